@@ -1,0 +1,1 @@
+"""Timings against other solvers: ``python -m benchmarks [FAMILY]``."""

@@ -1,0 +1,76 @@
+"""Newton's method for convex problems min f(x) + g(x). Use as ``import fbtn_core as fbtn``."""
+
+from fbtn_core.errors import BackendError, ConvergenceWarning, PluginWarning
+from fbtn_core.hooks import hookimpl
+from fbtn_core.methods.envelope import Envelope
+from fbtn_core.prox.base import Prox, Proximable
+from fbtn_core.prox.box import Box, NonNegative
+from fbtn_core.prox.calculus import Regularized, Scaled, Shifted, Tilted
+from fbtn_core.prox.cones import L2Ball, SecondOrderCone
+from fbtn_core.prox.conjugate import Conjugate, Support
+from fbtn_core.prox.groups import GroupL2, L2Norm, SparseGroup
+from fbtn_core.prox.kinks import Hinge, Pinball
+from fbtn_core.prox.norms import L1, ElasticNet, SquaredL2, Zero
+from fbtn_core.prox.separable_sum import SeparableSum
+from fbtn_core.registry import get_prox
+from fbtn_core.result import Result, Status
+from fbtn_core.settings import config
+from fbtn_core.smooth.custom import Smooth
+from fbtn_core.smooth.linear_models import (
+    Huber,
+    LeastSquares,
+    Logistic,
+    Multinomial,
+    Poisson,
+    SquaredHinge,
+)
+from fbtn_core.smooth.moreau import MoreauEnvelope
+from fbtn_core.smooth.quadratic import Linear, Quadratic
+from fbtn_core.solver import solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "L1",
+    "BackendError",
+    "Box",
+    "Conjugate",
+    "ConvergenceWarning",
+    "ElasticNet",
+    "Envelope",
+    "GroupL2",
+    "Hinge",
+    "Huber",
+    "L2Ball",
+    "L2Norm",
+    "LeastSquares",
+    "Linear",
+    "Logistic",
+    "MoreauEnvelope",
+    "Multinomial",
+    "NonNegative",
+    "Pinball",
+    "PluginWarning",
+    "Poisson",
+    "Prox",
+    "Proximable",
+    "Quadratic",
+    "Regularized",
+    "Result",
+    "Scaled",
+    "SecondOrderCone",
+    "SeparableSum",
+    "Shifted",
+    "Smooth",
+    "SparseGroup",
+    "SquaredHinge",
+    "SquaredL2",
+    "Status",
+    "Support",
+    "Tilted",
+    "Zero",
+    "config",
+    "get_prox",
+    "hookimpl",
+    "solve",
+]

@@ -1,0 +1,16 @@
+"""Where arrays live, and the operations that the array API standard lacks."""
+
+from fbtn_core.backends.base import Backend
+from fbtn_core.backends.linear_map import Array, LinearMap
+from fbtn_core.backends.lookup import NUMPY, backend_of, is_array, namespace, use_backend
+
+__all__ = [
+    "NUMPY",
+    "Array",
+    "Backend",
+    "LinearMap",
+    "backend_of",
+    "is_array",
+    "namespace",
+    "use_backend",
+]

@@ -1,0 +1,83 @@
+"""A matrix stored as a dense array."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from fbtn_core import cost
+from fbtn_core.backends.linear_map import Array, LinearMap
+from fbtn_core.meter import count
+
+if TYPE_CHECKING:
+    from fbtn_core.backends.base import Backend
+
+# Temporaries cover this many entries at a time, so that no second copy of A is ever made.
+CHUNK_ENTRIES = 1 << 19
+_FEWEST_CHUNK_ROWS = 256  # thinner slabs would waste a matrix-matrix product
+
+
+def row_chunks(shape: tuple[int, int], fewest: int = _FEWEST_CHUNK_ROWS) -> Iterator[slice]:
+    """Slices that cut a matrix of this shape into slabs of rows."""
+    rows = max(CHUNK_ENTRIES // max(shape[1], 1), fewest)
+    return (slice(first, min(first + rows, shape[0])) for first in range(0, shape[0], rows))
+
+
+class DenseMap(LinearMap):
+    """A two-dimensional array of any backend."""
+
+    stored = True
+
+    def __init__(self, backend: Backend, entries: Array) -> None:
+        self.backend = backend
+        self.entries = entries
+        self.shape = (entries.shape[0], entries.shape[1])
+        self.work = cost.CALL + cost.DENSE_ENTRY * self.shape[0] * self.shape[1]
+        self.precision = backend.precision(entries)
+
+    def apply(self, x: Array) -> Array:
+        count(self.counter)
+        return self.backend.product(self.entries, x)
+
+    def adjoint(self, y: Array) -> Array:
+        count(self.counter)
+        return self.entries.T @ y
+
+    def squared_column_norms(self, weights: Array | None = None) -> Array:
+        return self.backend.squared_column_norms(self.entries, weights)
+
+    def to(self, backend: Backend, precision: str) -> LinearMap:
+        if backend is self.backend and precision == self.precision:
+            return self
+        return DenseMap(backend, backend.adopt(self.entries, self.backend, precision))
+
+    def home(self) -> Backend:
+        return self.backend
+
+    def columns(self, index: Array, scale: Array | None = None) -> LinearMap:
+        chosen = self.backend.take_columns(self.entries, index)
+        if scale is not None:
+            chosen *= scale
+        part = DenseMap(self.backend, chosen)
+        part.counter = "subset_products"
+        return part
+
+    def dense(self) -> Array:
+        return self.entries
+
+    def gram(self, weights: Array | None = None, centre: Array | None = None) -> Array:
+        if weights is None and centre is None:
+            return self.entries.T @ self.entries
+        total = 0.0
+        for rows in row_chunks(self.shape):
+            slab = self.entries[rows, :]
+            if centre is not None:
+                slab = slab - centre
+            if weights is not None:
+                slab = slab * self.backend.xp.sqrt(weights[rows])[:, None]
+            total = total + slab.T @ slab
+        return total
+
+    def gram_work(self, columns: int) -> float:
+        rows = self.shape[0]
+        return 3 * cost.CALL + rows * columns * (cost.GATHER + cost.BLOCK_FLOP * columns)

@@ -1,0 +1,76 @@
+"""The interface of a matrix, however it is stored."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fbtn_core.backends.base import Backend
+
+Array = Any  # an array of any library that follows the array API standard
+
+
+class LinearMap(ABC):
+    """A matrix. Only the two products are required; the rest buys speed.
+
+    Attributes
+    ----------
+    shape : (int, int)
+    work : float
+        The cost of one product, in the units of `fbtn_core.cost`.
+    stored : bool
+        Whether the entries are at hand, so that `columns`, `dense` and `gram` work.
+    precision : str or None
+        ``"float32"`` or ``"float64"``; None if the map adapts to its argument.
+    """
+
+    shape: tuple[int, int]
+    work: float
+    stored = False
+    precision: str | None = None
+    counter = "products"  # the entry of Result.counts that a product adds to
+
+    @abstractmethod
+    def apply(self, x: Array) -> Array:
+        """A x, for a vector or a matrix x."""
+
+    @abstractmethod
+    def adjoint(self, y: Array) -> Array:
+        """A'y, for a vector or a matrix y."""
+
+    @abstractmethod
+    def squared_column_norms(self, weights: Array | None = None) -> Array:
+        """The diagonal of A' diag(weights) A, or an estimate of it."""
+
+    @abstractmethod
+    def to(self, backend: Backend, precision: str) -> LinearMap:
+        """The same map, acting on that backend's arrays."""
+
+    def home(self) -> Backend | None:
+        """The backend that holds the entries, if any does."""
+        return None
+
+    def columns(self, index: Array, scale: Array | None = None) -> LinearMap:
+        """The chosen columns, each multiplied by its scale."""
+        raise NotImplementedError
+
+    def dense(self) -> Array:
+        """The entries as a dense array."""
+        raise NotImplementedError
+
+    def gram(self, weights: Array | None = None, centre: Array | None = None) -> Array:
+        """C' diag(weights) C as a dense array, where C is A with `centre` taken from each row.
+
+        `centre` is the weighted mean of the rows, or None.
+        """
+        raise NotImplementedError
+
+    def gram_work(self, columns: int) -> float:
+        """The cost of `gram` on that many of the columns."""
+        return math.inf
+
+    def sparse(self) -> Any | None:
+        """The entries as a SciPy sparse array on the host, if they are stored sparse."""
+        return None

@@ -1,0 +1,68 @@
+"""Finds the backend that an array belongs to."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from fbtn_core.backends.base import Backend
+from fbtn_core.backends.linear_map import Array
+from fbtn_core.backends.numpy_backend import NUMPY
+from fbtn_core.errors import BackendError
+from fbtn_core.registry import installed
+
+_ACTIVE: ContextVar[Backend] = ContextVar("fbtn_backend", default=NUMPY)
+_BY_HOME: dict[tuple[type, str], Backend] = {}
+
+
+@contextmanager
+def use_backend(backend: Backend) -> Iterator[None]:
+    """Make `backend` the one that `backend_of` finds for its arrays inside the block."""
+    token = _ACTIVE.set(backend)
+    try:
+        with backend.activate():
+            yield
+    finally:
+        _ACTIVE.reset(token)
+
+
+def backend_of(array: Array) -> Backend:
+    """The backend that holds an array."""
+    active = _ACTIVE.get()
+    if (active is NUMPY and type(array) is np.ndarray) or active.owns(array):
+        return active
+    if NUMPY.owns(array):
+        return NUMPY
+    home = (type(array), str(array.device))
+    if home not in _BY_HOME:
+        _BY_HOME[home] = _backend_for(array)
+    return _BY_HOME[home]
+
+
+def _backend_for(array: Array) -> Backend:
+    for entry in installed().entries["backend"].values():
+        claim = getattr(entry.factory, "for_array", None)
+        claimed: Backend | None = claim(array) if claim else None
+        if claimed is not None:
+            return claimed
+    if array_api_compat.is_cupy_array(array):
+        raise BackendError("CuPy arrays need the plugin fbtn-gpu-cupy: pip install ./plugins/gpu_cupy")
+    return Backend(array_api_compat.array_namespace(array), array.device)
+
+
+def namespace(array: Array) -> Any:
+    """The array API namespace for working on `array`."""
+    return backend_of(array).xp
+
+
+def is_array(value: object) -> bool:
+    """Whether `value` is a dense array of some array API library."""
+    return isinstance(value, np.ndarray) or (
+        not isinstance(value, float | int | str | np.generic | None)
+        and array_api_compat.is_array_api_obj(value)
+        and not array_api_compat.is_pydata_sparse_array(value)
+        and not array_api_compat.is_dask_array(value)
+    )

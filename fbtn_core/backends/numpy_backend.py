@@ -1,0 +1,116 @@
+"""The built-in backend: NumPy arrays, SciPy's sparse matrices and LAPACK."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.linalg import lapack
+
+from fbtn_core.backends.base import Backend
+from fbtn_core.backends.dense import CHUNK_ENTRIES
+from fbtn_core.backends.linear_map import Array, LinearMap
+from fbtn_core.backends.sparse import SparseMap
+from fbtn_core.errors import FactorizationError
+
+# Gathering a column costs about this many times its share of a full product.
+_GATHER_PENALTY = 24
+# Below this many entries a product takes less time than looking for zeros in x.
+_SMALL_MATRIX = 1 << 15
+
+
+class NumpyBackend(Backend):
+    """Overrides the portable operations with direct calls, which matters on small problems."""
+
+    def __init__(self) -> None:
+        super().__init__(np)
+
+    def __reduce__(self) -> Any:
+        return "NUMPY" if self is NUMPY else super().__reduce__()
+
+    def owns(self, array: Array) -> bool:
+        return isinstance(array, np.ndarray | np.generic)
+
+    def from_host(self, array: Array) -> Array:
+        return array
+
+    def to_host(self, array: Array) -> Array:
+        return array
+
+    def read(self, *scalars: Array) -> list[float]:
+        return [float(scalar) for scalar in scalars]
+
+    def sparse_map(self, matrix: Any) -> LinearMap:
+        return SparseMap(self, matrix)
+
+    def as_real(self, mask: Array, like: Array) -> Array:
+        return mask.astype(like.dtype)
+
+    def total(self, array: Array) -> float:
+        return float(np.add.reduce(array, axis=None))
+
+    def dot(self, a: Array, b: Array) -> float:
+        return float(a.dot(b) if a.ndim == 1 else np.vdot(a, b))
+
+    def largest(self, array: Array) -> float:
+        return float(np.maximum.reduce(abs(array), axis=None, initial=0.0))
+
+    def nonzero(self, vector: Array) -> Array:
+        return vector.nonzero()[0]
+
+    def take(self, array: Array, index: Array) -> Array:
+        return array[index]
+
+    def take_columns(self, matrix: Array, index: Array) -> Array:
+        # `take` is the faster, but first copies a matrix that is not in C order.
+        return matrix.take(index, axis=1) if matrix.flags.c_contiguous else matrix.T[index].T
+
+    def put(self, array: Array, index: Array, values: Array) -> Array:
+        changed = array.copy()
+        changed[index] = values
+        return changed
+
+    def scatter(self, size: int, index: Array, values: Array) -> Array:
+        spread = np.zeros((size, *values.shape[1:]), values.dtype)
+        spread[index] = values
+        return spread
+
+    def top(self, scores: Array, how_many: int) -> Array:
+        return np.argpartition(scores, -how_many)[-how_many:]
+
+    def segment_sum(self, values: Array, labels: Array, segments: int) -> Array:
+        if values.ndim == 1:
+            return np.bincount(labels, values, segments).astype(values.dtype, copy=False)
+        size = len(labels)
+        members = scipy.sparse.csc_array(
+            (np.ones(size, values.dtype), labels, np.arange(size + 1)), shape=(segments, size)
+        )
+        return members @ values
+
+    def product(self, matrix: Array, x: Array) -> Array:
+        if matrix.size > _SMALL_MATRIX:
+            used = (x != 0 if x.ndim == 1 else x.any(axis=1)).nonzero()[0]
+            if _GATHER_PENALTY * len(used) < len(x):
+                return self.take_columns(matrix, used) @ x[used]
+        return matrix @ x
+
+    def squared_column_norms(self, matrix: Array, weights: Array | None) -> Array:
+        if weights is None:
+            return np.einsum("ij,ij->j", matrix, matrix)
+        if matrix.size <= CHUNK_ENTRIES:
+            return weights @ (matrix * matrix)
+        return np.einsum("i,ij,ij->j", weights, matrix, matrix)
+
+    def cholesky(self, matrix: Array, shift: Array | float) -> Callable[[Array], Array]:
+        single = matrix.dtype == np.float32
+        factorise, solve = (lapack.spotrf, lapack.spotrs) if single else (lapack.dpotrf, lapack.dpotrs)
+        shifted = np.array(matrix.T if matrix.flags.f_contiguous else matrix, order="C")
+        shifted.ravel()[:: len(shifted) + 1] += shift
+        factor, info = factorise(shifted.T, lower=True, overwrite_a=True, clean=False)
+        if info != 0 or not math.isfinite(factor[-1, -1]):
+            raise FactorizationError("the matrix is not positive definite")
+        return lambda rhs: solve(factor, rhs, lower=True)[0]
+
+
+NUMPY = NumpyBackend()

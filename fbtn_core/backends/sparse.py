@@ -1,0 +1,172 @@
+"""Matrices stored sparse, by columns."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fbtn_core import cost
+from fbtn_core.backends.dense import row_chunks
+from fbtn_core.backends.linear_map import Array, LinearMap
+from fbtn_core.lazy import lazy
+from fbtn_core.meter import count
+
+if TYPE_CHECKING:
+    from fbtn_core.backends.base import Backend
+
+
+class SparseMap(LinearMap):
+    """A compressed-column matrix with SciPy's interface, whose arrays live on the backend."""
+
+    stored = True
+
+    def __init__(self, backend: Backend, entries: Any) -> None:
+        self.backend = backend
+        self.entries = entries
+        self.shape = (entries.shape[0], entries.shape[1])
+        self.work = 2 * cost.CALL + cost.SPARSE_ENTRY * (entries.nnz + sum(self.shape))
+        self.precision = "float32" if entries.dtype == np.float32 else "float64"
+
+    @lazy
+    def _transposed(self) -> Any:
+        return self.entries.T
+
+    def apply(self, x: Array) -> Array:
+        count(self.counter)
+        return self.entries @ x
+
+    def adjoint(self, y: Array) -> Array:
+        count(self.counter)
+        return self._transposed @ y
+
+    def _with_values(self, values: Array, matrix: Any = None) -> Any:
+        matrix = self.entries if matrix is None else matrix
+        return type(matrix)((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+    def squared_column_norms(self, weights: Array | None = None) -> Array:
+        values = self.entries.data
+        if weights is None:
+            weights = self.backend.xp.ones(self.shape[0], dtype=values.dtype)
+        return self._with_values(values * values).T @ weights
+
+    def to(self, backend: Backend, precision: str) -> LinearMap:
+        if backend is self.backend and precision == self.precision:
+            return self
+        return backend.sparse_map(self.sparse().astype(precision, copy=False))
+
+    def home(self) -> Backend:
+        return self.backend
+
+    def columns(self, index: Array, scale: Array | None = None) -> LinearMap:
+        chosen = self.entries[:, index]
+        if scale is not None:
+            xp = self.backend.xp
+            chosen.data *= xp.repeat(scale, xp.diff(chosen.indptr))
+        part = type(self)(self.backend, chosen)
+        part.counter = "subset_products"
+        return part
+
+    def dense(self) -> Array:
+        return self.entries.toarray()
+
+    def gram(self, weights: Array | None = None, centre: Array | None = None) -> Array:
+        xp = self.backend.xp
+        rooted = self.entries
+        if weights is not None:
+            rooted = self._with_values(rooted.data * xp.sqrt(weights)[rooted.indices])
+        if self._slab_work(self.shape[1]) < self._pair_work(self.shape[1]):
+            by_rows = rooted.tocsr()
+            slabs = (by_rows[rows].toarray() for rows in row_chunks(self.shape))
+            total = sum(slab.T @ slab for slab in slabs)
+        else:
+            total = (rooted.T @ rooted).toarray()
+        if centre is None:
+            return total
+        mass = self.shape[0] if weights is None else xp.sum(weights)
+        return total - mass * centre[:, None] * centre
+
+    def _nonzeros(self, columns: int) -> float:
+        return float(self.entries.nnz * columns / max(self.shape[1], 1))
+
+    def _slab_work(self, columns: int) -> float:
+        return self.shape[0] * columns * (cost.DENSE_ENTRY + cost.BLOCK_FLOP * columns)
+
+    def _pair_work(self, columns: int) -> float:
+        # Real data has some long rows: about twice the pairs of an even spread.
+        pairs = 2 * self._nonzeros(columns) ** 2 / self.shape[0]
+        return cost.SPARSE_PAIR * pairs + cost.GATHER * columns**2
+
+    def gram_work(self, columns: int) -> float:
+        setup = 60 * cost.CALL + 2 * cost.SPARSE_PAIR * self._nonzeros(columns)
+        return setup + min(self._slab_work(columns), self._pair_work(columns))
+
+    def sparse(self) -> Any:
+        return self.entries
+
+
+class TripletMap(LinearMap):
+    """A sparse matrix for array libraries that have none.
+
+    Products gather and sum on the device. Column slices and Gram matrices are built on the
+    host, once per working set, and sent over.
+    """
+
+    stored = True
+
+    def __init__(self, backend: Backend, host: SparseMap) -> None:
+        self.backend = backend
+        self._host = host
+        self.shape, self.work, self.precision = host.shape, host.work, host.precision
+        triplets = host.entries.tocoo()
+        self._values = backend.from_host(triplets.data)
+        self._rows = backend.from_host(triplets.row.astype(np.int64))
+        self._columns = backend.from_host(triplets.col.astype(np.int64))
+
+    def _product(self, values: Array, x: Array, source: Array, target: Array, size: int) -> Array:
+        factors = values if x.ndim == 1 else values[:, None]
+        return self.backend.segment_sum(factors * self.backend.take(x, source), target, size)
+
+    def apply(self, x: Array) -> Array:
+        count(self.counter)
+        return self._product(self._values, x, self._columns, self._rows, self.shape[0])
+
+    def adjoint(self, y: Array) -> Array:
+        count(self.counter)
+        return self._product(self._values, y, self._rows, self._columns, self.shape[1])
+
+    def squared_column_norms(self, weights: Array | None = None) -> Array:
+        squares = self._values * self._values
+        if weights is not None:
+            squares = squares * self.backend.take(weights, self._rows)
+        return self.backend.segment_sum(squares, self._columns, self.shape[1])
+
+    def to(self, backend: Backend, precision: str) -> LinearMap:
+        if backend is self.backend and precision == self.precision:
+            return self
+        return self._host.to(backend, precision)
+
+    def home(self) -> Backend:
+        return self.backend
+
+    def _fetch(self, array: Array | None) -> Any:
+        return None if array is None else self.backend.to_host(array)
+
+    def columns(self, index: Array, scale: Array | None = None) -> LinearMap:
+        part = self.backend.sparse_map(
+            self._host.columns(self._fetch(index), self._fetch(scale)).sparse()
+        )
+        part.counter = "subset_products"
+        return part
+
+    def dense(self) -> Array:
+        return self.backend.from_host(self._host.dense())
+
+    def gram(self, weights: Array | None = None, centre: Array | None = None) -> Array:
+        return self.backend.from_host(self._host.gram(self._fetch(weights), self._fetch(centre)))
+
+    def gram_work(self, columns: int) -> float:
+        return self._host.gram_work(columns)
+
+    def sparse(self) -> Any:
+        return self._host.entries

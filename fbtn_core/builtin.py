@@ -1,0 +1,60 @@
+"""Registers what the core provides, through the same hooks as any plugin."""
+
+import fbtn_core as fbtn
+from fbtn_core.backends import NUMPY
+from fbtn_core.hooks import Factories, hookimpl
+from fbtn_core.linalg.auto import AutoSolver
+from fbtn_core.linalg.cg import ConjugateGradient
+from fbtn_core.linalg.cholesky import Cholesky
+
+
+@hookimpl
+def fbtn_prox_operators() -> Factories:
+    return {
+        "zero": fbtn.Zero,
+        "l1": fbtn.L1,
+        "squared_l2": fbtn.SquaredL2,
+        "elastic_net": fbtn.ElasticNet,
+        "l2_norm": fbtn.L2Norm,
+        "group_l2": fbtn.GroupL2,
+        "sparse_group": fbtn.SparseGroup,
+        "hinge": fbtn.Hinge,
+        "pinball": fbtn.Pinball,
+        "box": fbtn.Box,
+        "non_negative": fbtn.NonNegative,
+        "l2_ball": fbtn.L2Ball,
+        "second_order_cone": fbtn.SecondOrderCone,
+        "separable_sum": fbtn.SeparableSum,
+        "conjugate": fbtn.Conjugate,
+        "support": fbtn.Support,
+        "scaled": fbtn.Scaled,
+        "shifted": fbtn.Shifted,
+        "tilted": fbtn.Tilted,
+        "regularized": fbtn.Regularized,
+    }
+
+
+@hookimpl
+def fbtn_smooth_terms() -> Factories:
+    return {
+        "least_squares": fbtn.LeastSquares,
+        "logistic": fbtn.Logistic,
+        "multinomial": fbtn.Multinomial,
+        "huber": fbtn.Huber,
+        "squared_hinge": fbtn.SquaredHinge,
+        "poisson": fbtn.Poisson,
+        "quadratic": fbtn.Quadratic,
+        "linear": fbtn.Linear,
+        "moreau_envelope": fbtn.MoreauEnvelope,
+        "smooth": fbtn.Smooth,
+    }
+
+
+@hookimpl
+def fbtn_linear_solvers() -> Factories:
+    return {"auto": AutoSolver, "cg": ConjugateGradient, "cholesky": Cholesky}
+
+
+@hookimpl
+def fbtn_backends() -> Factories:
+    return {"numpy": lambda: NUMPY}

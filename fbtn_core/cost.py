@@ -1,0 +1,20 @@
+"""Rough costs of array operations, in nanoseconds on one CPU core.
+
+They only rank alternatives, such as a factorisation against CG steps, so their ratios matter
+and a factor of two does not.
+"""
+
+CALL = 4000.0  # the Python around one product or one small helper
+DENSE_ENTRY = 0.5  # one entry of a dense matrix-vector product, bound by memory
+SPARSE_ENTRY = 1.5  # one nonzero of a sparse matrix-vector product
+SPARSE_PAIR = 8.0  # one multiplication inside a sparse matrix-matrix product
+BLOCK_FLOP = 0.035  # one flop of a dense matrix-matrix product or factorisation
+GATHER = 2.5  # one entry copied by index
+
+# A dense square matrix of this order takes 200 MB; none larger is formed unasked.
+LARGEST_DENSE = 5000
+
+
+def cholesky(order: int) -> float:
+    """Factorising a dense matrix and solving with it once."""
+    return 3 * CALL + 1.5 * BLOCK_FLOP * order**3 / 3 + 6 * DENSE_ENTRY * order**2

@@ -1,0 +1,127 @@
+"""Checks users' arguments, and says which one is wrong and why."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from fbtn_core.backends import Array, backend_of, is_array
+
+
+def is_sparse(value: object) -> bool:
+    """Whether `value` is a SciPy, pydata or CuPy sparse matrix."""
+    library = type(value).__module__.partition(".")[0]
+    return scipy.sparse.issparse(value) or (library in ("sparse", "cupyx") and hasattr(value, "nnz"))
+
+
+def as_real(name: str, value: Any) -> Array:
+    """`value` as a float32 or float64 array on its own device. Its entries are not checked."""
+    if is_sparse(value):
+        raise TypeError(f"{name} must be a dense array, not a sparse one")
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or drop them first")
+    if isinstance(value, np.ndarray) or not is_array(value):
+        value = _host_array(name, value)
+    backend = backend_of(value)
+    if backend.precision(value) is not None:
+        return value.detach() if hasattr(value, "detach") else value
+    if backend.xp.isdtype(value.dtype, "complex floating"):
+        raise TypeError(f"{name} is complex; only real numbers are supported")
+    return backend.xp.astype(value, backend.xp.float64)
+
+
+def _host_array(name: str, value: Any) -> Array:
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and value is not None:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, but is {value!r:.60}")
+    return array
+
+
+def real_array(
+    name: str, value: Any, *, ndim: tuple[int, ...] | None = None, infinite: bool = False
+) -> Array:
+    """`value` as a non-empty real array with no NaN, and no infinity unless `infinite`."""
+    array = as_real(name, value)
+    check_dimensions(name, tuple(array.shape), ndim)
+    largest = backend_of(array).largest(array)
+    if math.isnan(largest):
+        raise ValueError(f"{name} contains NaN")
+    if math.isinf(largest) and not infinite:
+        raise ValueError(f"{name} contains inf")
+    return array
+
+
+def check_dimensions(name: str, shape: tuple[int, ...], ndim: tuple[int, ...] | None) -> None:
+    if 0 in shape:
+        raise ValueError(f"{name} is empty: its shape is {shape}")
+    if ndim is not None and len(shape) not in ndim:
+        wanted = " or ".join(map(str, ndim))
+        raise ValueError(f"{name} must have {wanted} dimensions, but its shape is {shape}")
+
+
+def parameter(name: str, value: Any, *, infinite: bool = False) -> Array | float:
+    """A Python float for a single number, else an array: a setting that may vary by entry."""
+    if type(value) is float and math.isfinite(value):
+        return value
+    array = real_array(name, value, infinite=infinite)
+    return float(array) if array.ndim == 0 else array
+
+
+def weights(name: str, value: Any, *, infinite: bool = False) -> Array | float:
+    """A `parameter` with no negative entry."""
+    checked = parameter(name, value, infinite=infinite)
+    if smallest(checked) < 0:
+        raise ValueError(f"{name} must not be negative, but has the value {smallest(checked):g}")
+    return checked
+
+
+def smallest(values: Array | float) -> float:
+    return values if isinstance(values, float) else float(backend_of(values).xp.min(values))
+
+
+def number(name: str, value: Any) -> float:
+    """One finite number."""
+    checked = parameter(name, value)
+    if not isinstance(checked, float):
+        raise ValueError(f"{name} must be a single number, but its shape is {tuple(checked.shape)}")
+    return checked
+
+
+def nonnegative(name: str, value: Any) -> float:
+    return float(weights(name, number(name, value)))
+
+
+def positive(name: str, value: Any) -> float:
+    checked = number(name, value)
+    if checked <= 0:
+        raise ValueError(f"{name} must be positive, but is {checked:g}")
+    return checked
+
+
+def whole_number(name: str, value: Any, lowest: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+        raise TypeError(f"{name} must be a whole number, but is {value!r}")
+    if value < lowest:
+        raise ValueError(f"{name} must be at least {lowest}, but is {value}")
+    return math.floor(value)
+
+
+def host_labels(name: str, value: Any) -> tuple[Array, Array]:
+    """The sorted distinct labels, and each entry's position among them, on the host."""
+    labels = backend_of(value).to_host(value) if is_array(value) else np.asarray(value)
+    labels = np.asarray(labels)
+    check_dimensions(name, labels.shape or (0,), None)
+    if labels.dtype.kind in "fc":
+        real_array(name, labels)
+    try:
+        distinct, codes = np.unique(labels, return_inverse=True)
+    except TypeError as error:
+        raise TypeError(f"{name} has missing labels or labels of mixed kinds: {error}") from None
+    return distinct, codes.reshape(labels.shape).astype(np.int64)

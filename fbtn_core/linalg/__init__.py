@@ -1,0 +1,1 @@
+"""Linear maps, Hessians, prox Jacobians and the Newton systems made of them."""

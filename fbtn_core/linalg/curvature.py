@@ -1,0 +1,263 @@
+"""Hessians: symmetric positive semidefinite operators on flat vectors, and their algebra."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from fbtn_core import cost
+from fbtn_core.backends import Array, backend_of
+from fbtn_core.meter import check_time
+
+# Up to this size the diagonal of a bare operator is found exactly, with one product per entry.
+_EXACT_DIAGONAL = 32
+_DIAGONAL_PROBES = 4
+
+
+class Curvature(ABC):
+    """A symmetric positive semidefinite operator H. Only `apply` is required.
+
+    The other methods expose structure, from which the linear solvers choose.
+
+    Parameters
+    ----------
+    size : int
+    like : array
+        Any array with the dtype and device of the vectors.
+    work : float
+        The cost of one product, in the units of `fbtn_core.cost`.
+    """
+
+    root_rows: int | None = None  # the height of the matrix that `root` returns, if it has one
+
+    def __init__(self, size: int, like: Array, work: float) -> None:
+        self.size, self.like, self.work = size, like, work
+        self.backend = backend_of(like)
+
+    @abstractmethod
+    def apply(self, d: Array) -> Array:
+        """H d."""
+
+    def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
+        """The rows and columns `index` (ascending), each multiplied by its scale."""
+        return Restricted(self, index, scale)
+
+    def diagonal(self) -> Array | None:
+        """The diagonal, or an estimate of it, if that costs no more than a few products."""
+        return None
+
+    def dense(self) -> Array:
+        """H as a dense array."""
+        identity, columns = self.backend.identity(self.size, self.like), []
+        for j in range(self.size):
+            check_time()
+            columns.append(self.apply(identity[j, :]))
+        matrix = self.backend.xp.stack(columns)
+        return (matrix + matrix.T) / 2
+
+    def dense_work(self, size: int) -> float:
+        """The cost of `dense` after a restriction to `size` entries."""
+        return size * (self.work + 3 * cost.CALL)
+
+    def root(self) -> Array:
+        """A dense C with H = C'C. Only for operators that set `root_rows`."""
+        raise NotImplementedError
+
+    def sparse_work(self) -> float:
+        """The cost of `sparse`; infinite if H is not sparse."""
+        return math.inf
+
+    def sparse(self) -> Any:
+        """H as a SciPy sparse array on the host. Only if `sparse_work` is finite."""
+        raise NotImplementedError
+
+    def rough_diagonal(self) -> Array:
+        """`diagonal`, or else the scale of each row as a few products show it."""
+        known = self.diagonal()
+        if known is not None:
+            return known
+        xp = self.backend.xp
+        if self.size <= _EXACT_DIAGONAL:
+            return abs(xp.linalg.diagonal(self.dense()))
+        probes = random_like(self.like, (_DIAGONAL_PROBES, self.size))
+        images = xp.stack([self.apply(probes[k, :]) for k in range(_DIAGONAL_PROBES)])
+        return xp.sqrt(xp.mean(images * images, axis=0))
+
+    def norm_estimate(self, steps: int = 12) -> float:
+        """The largest eigenvalue, from below, by power iteration."""
+        vector, estimate = random_like(self.like, (self.size,)), 0.0
+        for _ in range(steps):
+            vector = self.apply(vector / self.backend.norm(vector))
+            estimate = self.backend.norm(vector)
+            if not 0 < estimate < math.inf:
+                break
+        return estimate
+
+
+def random_like(like: Array, shape: tuple[int, ...], seed: int = 0) -> Array:
+    """Normal numbers that are the same on every backend and in every run."""
+    backend = backend_of(like)
+    numbers = np.random.default_rng(seed).standard_normal(shape)
+    return backend.from_host(numbers.astype(backend.precision(like)))
+
+
+class Action(Curvature):
+    """A Hessian known by its products alone, and perhaps by its diagonal."""
+
+    def __init__(
+        self,
+        product: Callable[[Array], Array],
+        like: Array,
+        work: float | None = None,
+        diagonal: Array | None = None,
+    ) -> None:
+        size = like.shape[0]
+        super().__init__(size, like, 5 * cost.CALL + 20 * size if work is None else work)
+        self._product, self._diagonal = product, diagonal
+
+    def apply(self, d: Array) -> Array:
+        return self._product(d)
+
+    def diagonal(self) -> Array | None:
+        return self._diagonal
+
+
+class Diagonal(Curvature):
+    def __init__(self, entries: Array) -> None:
+        size = entries.shape[0]
+        super().__init__(size, entries, cost.CALL / 4 + size)
+        self._entries = entries
+
+    def apply(self, d: Array) -> Array:
+        return self._entries * d
+
+    def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
+        entries = self.backend.take(self._entries, index)
+        return Diagonal(entries if scale is None else entries * scale * scale)
+
+    def diagonal(self) -> Array:
+        return self._entries
+
+    def dense(self) -> Array:
+        return self._entries * self.backend.identity(self.size, self.like)
+
+    def dense_work(self, size: int) -> float:
+        return cost.CALL + cost.DENSE_ENTRY * size**2
+
+    def sparse_work(self) -> float:
+        return 20 * cost.CALL + self.size
+
+    def sparse(self) -> Any:
+        return scipy.sparse.diags_array(self.backend.to_host(self._entries), format="csc")
+
+
+class Dense(Curvature):
+    def __init__(self, matrix: Array) -> None:
+        size = matrix.shape[0]
+        super().__init__(size, matrix, cost.CALL / 2 + cost.DENSE_ENTRY * size**2)
+        self._matrix = matrix
+
+    def apply(self, d: Array) -> Array:
+        return self.backend.product(self._matrix, d)
+
+    def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
+        block = self.backend.take_columns(self.backend.take(self._matrix, index), index)
+        return Dense(block if scale is None else block * scale * scale[:, None])
+
+    def diagonal(self) -> Array:
+        return self.backend.xp.linalg.diagonal(self._matrix)
+
+    def dense(self) -> Array:
+        return self._matrix
+
+    def dense_work(self, size: int) -> float:
+        return 0.0 if size == self.size else cost.GATHER * size**2
+
+
+class Restricted(Curvature):
+    """Rows and columns of an operator that has no better way to restrict itself."""
+
+    def __init__(self, whole: Curvature, index: Array, scale: Array | None) -> None:
+        super().__init__(index.shape[0], whole.like, whole.work + 2 * cost.CALL)
+        self._whole, self._index, self._scale = whole, index, scale
+
+    def apply(self, d: Array) -> Array:
+        scale = self._scale
+        spread = self.backend.scatter(self._whole.size, self._index, d if scale is None else scale * d)
+        image = self.backend.take(self._whole.apply(spread), self._index)
+        return image if scale is None else scale * image
+
+    def diagonal(self) -> Array | None:
+        whole = self._whole.diagonal()
+        return whole if whole is None else Diagonal(whole).restrict(self._index, self._scale).diagonal()
+
+
+class Rescaled(Curvature):
+    """S H S for a diagonal S, without copying H."""
+
+    def __init__(self, inner: Curvature, scale: Array) -> None:
+        super().__init__(inner.size, inner.like, inner.work + cost.CALL / 2)
+        self._inner, self._scale, self.root_rows = inner, scale, inner.root_rows
+
+    def apply(self, d: Array) -> Array:
+        return self._scale * self._inner.apply(self._scale * d)
+
+    def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
+        own = self.backend.take(self._scale, index)
+        return self._inner.restrict(index, own if scale is None else own * scale)
+
+    def diagonal(self) -> Array | None:
+        inner = self._inner.diagonal()
+        return None if inner is None else inner * self._scale * self._scale
+
+    def dense(self) -> Array:
+        return self._inner.dense() * self._scale * self._scale[:, None]
+
+    def dense_work(self, size: int) -> float:
+        return self._inner.dense_work(size) + 2 * cost.DENSE_ENTRY * size**2
+
+    def root(self) -> Array:
+        return self._inner.root() * self._scale
+
+    def sparse_work(self) -> float:
+        return self._inner.sparse_work()
+
+    def sparse(self) -> Any:
+        scale = scipy.sparse.diags_array(self.backend.to_host(self._scale))
+        return scale @ self._inner.sparse() @ scale
+
+
+class Sum(Curvature):
+    def __init__(self, parts: Sequence[Curvature]) -> None:
+        super().__init__(parts[0].size, parts[0].like, sum(part.work for part in parts))
+        self.parts = parts
+
+    def apply(self, d: Array) -> Array:
+        return sum(part.apply(d) for part in self.parts)
+
+    def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
+        return Sum([part.restrict(index, scale) for part in self.parts])
+
+    def diagonal(self) -> Array | None:
+        diagonals = [part.diagonal() for part in self.parts]
+        return None if any(each is None for each in diagonals) else sum(diagonals)  # type: ignore[arg-type]
+
+    def rough_diagonal(self) -> Array:
+        return sum(part.rough_diagonal() for part in self.parts)
+
+    def dense(self) -> Array:
+        return sum(part.dense() for part in self.parts)
+
+    def dense_work(self, size: int) -> float:
+        return sum(part.dense_work(size) + size**2 for part in self.parts)
+
+    def sparse_work(self) -> float:
+        return sum(part.sparse_work() for part in self.parts)
+
+    def sparse(self) -> Any:
+        return sum((part.sparse() for part in self.parts[1:]), self.parts[0].sparse())

@@ -1,0 +1,144 @@
+"""Hessians that come from a stored matrix: A'DA, or a sparse H itself."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from fbtn_core import cost
+from fbtn_core.backends import Array, LinearMap
+from fbtn_core.lazy import lazy
+from fbtn_core.linalg.curvature import Curvature, Diagonal
+
+# The dense root of a Gram matrix is only offered up to this many entries.
+_LARGEST_ROOT = cost.LARGEST_DENSE**2
+
+
+class Gram(Curvature):
+    """A' diag(weights) A, with the weighted mean row taken out of A if `centred`.
+
+    Centring is what minimising over an intercept does to the Hessian. It is applied to the
+    products, so a sparse A stays sparse.
+    """
+
+    def __init__(
+        self, matrix: LinearMap, weights: Array | None, like: Array, centred: bool = False
+    ) -> None:
+        rows, size = matrix.shape
+        super().__init__(size, like, 2 * matrix.work + rows)
+        self._matrix, self._weights, self._centred = matrix, weights, centred
+        if matrix.stored and rows * size <= _LARGEST_ROOT:
+            self.root_rows = rows
+
+    @lazy
+    def _shares(self) -> Array:
+        """The weights, scaled to sum to one."""
+        weights = self._weights
+        if weights is None:
+            weights = self.backend.full(self._matrix.shape[0], 1.0, self.like)
+        mass = self.backend.xp.sum(weights)
+        return weights / self.backend.xp.where(mass > 0, mass, 1.0)
+
+    @lazy
+    def _centre(self) -> Array | None:
+        return self._matrix.adjoint(self._shares) if self._centred else None
+
+    def apply(self, d: Array) -> Array:
+        image = self._matrix.apply(d)
+        if self._centred:
+            image = image - self._shares @ image
+        return self._matrix.adjoint(image if self._weights is None else self._weights * image)
+
+    def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
+        if not self._matrix.stored:
+            return super().restrict(index, scale)
+        return Gram(self._matrix.columns(index, scale), self._weights, self.like, self._centred)
+
+    @lazy
+    def _diagonal(self) -> Array:
+        squares = self._matrix.squared_column_norms(self._weights)
+        if self._centre is None:
+            return squares
+        rows = self._matrix.shape[0]
+        mass = rows if self._weights is None else self.backend.xp.sum(self._weights)
+        return centred_squares(squares, mass * self._centre**2, self.backend)
+
+    def diagonal(self) -> Array | None:
+        return self._diagonal if self._matrix.stored else None
+
+    def dense(self) -> Array:
+        if not self._matrix.stored:
+            return super().dense()
+        return self._matrix.gram(self._weights, self._centre)
+
+    def dense_work(self, size: int) -> float:
+        return self._matrix.gram_work(size) if self._matrix.stored else super().dense_work(size)
+
+    def root(self) -> Array:
+        root = self._matrix.dense()
+        if self._centred:
+            root = root - self._centre
+        if self._weights is not None:
+            root = root * self.backend.xp.sqrt(self._weights)[:, None]
+        return root
+
+    def sparse_work(self) -> float:
+        entries = self._matrix.sparse()
+        if entries is None or self._centred:
+            return math.inf
+        pairs = np.sum(np.bincount(entries.indices).astype(float) ** 2)
+        return 60 * cost.CALL + cost.SPARSE_PAIR * float(pairs + 2 * entries.nnz)
+
+    def sparse(self) -> Any:
+        entries: Any = self._matrix.sparse()
+        if self._weights is None:
+            return entries.T @ entries
+        # Zero weights drop their rows from the product, and so from the factorisation.
+        weighted = entries.copy()
+        weighted.data *= self.backend.to_host(self._weights)[entries.indices]
+        weighted.eliminate_zeros()
+        return entries.T @ weighted
+
+
+def centred_squares(squares: Array, of_means: Array, backend: Any) -> Array:
+    """Sums of squares about the mean; never below what rounding leaves of the difference."""
+    return backend.xp.maximum(squares - of_means, 16 * backend.eps(squares) * squares)
+
+
+class SparseSymmetric(Curvature):
+    """A Hessian stored as a sparse matrix."""
+
+    def __init__(self, matrix: LinearMap, like: Array) -> None:
+        super().__init__(matrix.shape[0], like, matrix.work)
+        self._matrix = matrix
+
+    def apply(self, d: Array) -> Array:
+        return self._matrix.apply(d)
+
+    def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
+        chosen = self.backend.to_host(index)
+        block = self.sparse()[:, chosen][chosen, :]
+        if scale is not None:
+            both_sides = Diagonal(scale).sparse()
+            block = both_sides @ block @ both_sides
+        part = self.backend.sparse_map(scipy.sparse.csc_array(block))
+        part.counter = "subset_products"
+        return SparseSymmetric(part, self.like)
+
+    def diagonal(self) -> Array:
+        return self.backend.from_host(self.sparse().diagonal())
+
+    def dense(self) -> Array:
+        return self._matrix.dense()
+
+    def dense_work(self, size: int) -> float:
+        return self.work + cost.DENSE_ENTRY * size**2
+
+    def sparse_work(self) -> float:
+        return 0.0
+
+    def sparse(self) -> Any:
+        return self._matrix.sparse()

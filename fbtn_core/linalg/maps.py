@@ -1,0 +1,124 @@
+"""Turns whatever the user calls a matrix into a `LinearMap`."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from fbtn_core import cost, inputs
+from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of
+from fbtn_core.backends.dense import DenseMap
+from fbtn_core.meter import count
+
+# Random probes give each column norm of an operator to within a factor of about two.
+_NORM_PROBES = 8
+# An operator's cost is unknown; assume that of a sparse matrix with this many entries a line.
+_ASSUMED_ENTRIES = 20
+
+
+class OperatorMap(LinearMap):
+    """An object with ``shape``, ``matvec`` and ``rmatvec``.
+
+    SciPy's operators work on the host, so vectors travel there and back; any other operator
+    receives the backend's arrays.
+    """
+
+    def __init__(self, operator: Any, backend: Backend = NUMPY, precision: str | None = None) -> None:
+        self._operator, self._backend = operator, backend
+        self.shape = (int(operator.shape[0]), int(operator.shape[1]))
+        self.work = 3 * cost.CALL + cost.SPARSE_ENTRY * _ASSUMED_ENTRIES * sum(self.shape)
+        single = str(getattr(operator, "dtype", "")).endswith("float32")
+        self.precision = precision or ("float32" if single else "float64")
+
+    def _product(self, product: Any, x: Array) -> Array:
+        backend = backend_of(x)
+        if x.ndim == 2:
+            columns = [self._product(product, x[:, j]) for j in range(x.shape[1])]
+            return backend.xp.stack(columns, axis=1)
+        count(self.counter)
+        if isinstance(self._operator, LinearOperator):
+            on_host = backend.to_host(x)
+            # The copy guards against operators that return one buffer again and again.
+            return backend.from_host(np.array(product(on_host), dtype=on_host.dtype))
+        return backend.xp.astype(product(x), x.dtype)
+
+    def apply(self, x: Array) -> Array:
+        return self._product(self._operator.matvec, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._product(self._operator.rmatvec, y)
+
+    def squared_column_norms(self, weights: Array | None = None) -> Array:
+        xp = self._backend.xp
+        # Normal probes, not signs: two equal rows of signs could cancel in every probe.
+        probes = np.random.default_rng(0).standard_normal((self.shape[0], _NORM_PROBES))
+        probes = self._backend.from_host(probes.astype(self.precision))
+        if weights is not None:
+            probes = probes * xp.sqrt(weights)[:, None]
+        return xp.mean(self.adjoint(probes) ** 2, axis=1)
+
+    def to(self, backend: Backend, precision: str) -> LinearMap:
+        return OperatorMap(self._operator, backend, precision)
+
+
+def as_linear_map(name: str, matrix: Any) -> LinearMap:
+    """Wrap a dense array, a sparse matrix or an operator. Its entries are not checked."""
+    if isinstance(matrix, LinearMap):
+        return matrix
+    if inputs.is_sparse(matrix):
+        return _sparse_map(name, matrix)
+    if hasattr(matrix, "matvec"):
+        inputs.check_dimensions(name, tuple(matrix.shape), (2,))
+        if "complex" in str(getattr(matrix, "dtype", "")):
+            raise TypeError(f"{name} is complex; only real numbers are supported")
+        return OperatorMap(matrix)
+    entries = inputs.as_real(name, matrix)
+    inputs.check_dimensions(name, tuple(entries.shape), (2,))
+    if isinstance(entries, np.ndarray) and entries.itemsize not in entries.strides:
+        entries = np.ascontiguousarray(entries)  # BLAS needs one contiguous axis
+    return DenseMap(backend_of(entries), entries)
+
+
+def _sparse_map(name: str, matrix: Any) -> LinearMap:
+    inputs.check_dimensions(name, tuple(matrix.shape), (2,))
+    if matrix.dtype.kind == "c":
+        raise TypeError(f"{name} is complex; only real numbers are supported")
+    backend: Backend = NUMPY
+    if hasattr(matrix, "fill_value"):  # pydata sparse, whose own products are slow
+        if matrix.fill_value != 0:
+            raise ValueError(f"{name} has the fill value {matrix.fill_value}; it must be 0")
+        matrix = (matrix if hasattr(matrix, "to_scipy_sparse") else matrix.to_coo()).to_scipy_sparse()
+    elif not scipy.sparse.issparse(matrix):  # cupyx
+        backend, matrix = backend_of(matrix.data), matrix.get()
+    precision = np.float32 if matrix.dtype == np.float32 else np.float64
+    # Cast before converting: duplicates of small integers would overflow when summed.
+    by_columns = scipy.sparse.csc_array(matrix if matrix.dtype == precision else _cast(matrix, precision))
+    if not by_columns.has_canonical_format:
+        by_columns = by_columns.copy()
+        by_columns.sum_duplicates()
+    return backend.sparse_map(by_columns)
+
+
+def _cast(matrix: Any, precision: type) -> Any:
+    # SciPy's astype sums duplicates in place, which would change the user's matrix.
+    triplets = matrix.tocoo()
+    return scipy.sparse.coo_array(
+        (triplets.data.astype(precision), (triplets.row, triplets.col)), shape=matrix.shape
+    )
+
+
+def checked_column_norms(name: str, matrix: LinearMap) -> Array:
+    """The squared column norms. Computing them is also the one pass that finds NaN and inf."""
+    try:
+        with np.errstate(all="ignore"):
+            norms = matrix.squared_column_norms()
+    except NotImplementedError:
+        raise TypeError(f"{name} is an operator with no rmatvec (product with A')") from None
+    largest = backend_of(norms).largest(norms)
+    if math.isnan(largest):
+        raise ValueError(f"{name} contains NaN")
+    if math.isinf(largest):
+        raise ValueError(f"{name} contains inf, or numbers whose squares overflow")
+    return norms

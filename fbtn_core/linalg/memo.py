@@ -1,0 +1,120 @@
+"""Forms a Hessian's dense matrix once that is cheaper than forming its blocks again and again."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from fbtn_core import cost
+from fbtn_core.backends import Array
+from fbtn_core.lazy import lazy
+from fbtn_core.linalg.curvature import Curvature, Dense
+
+# A model is good for about this many products, which is what a dense copy has to repay.
+_EXPECTED_PRODUCTS = 30
+# Once blocks have cost this share of the whole matrix, more of them are likely to follow.
+_RENT_SHARE = 0.3
+
+
+class Memoised(Curvature):
+    """The Hessian of one quadratic model, from which many Newton systems are cut."""
+
+    def __init__(self, inner: Curvature) -> None:
+        super().__init__(inner.size, inner.like, inner.work)
+        self.inner, self.root_rows = inner, inner.root_rows
+        self.whole: Dense | None = None
+        self._multiplier = inner
+        self._spent = 0.0
+        saving = inner.work - cost.CALL - cost.DENSE_ENTRY * self.size**2
+        self._price = inner.dense_work(self.size)
+        if self._price <= max(_EXPECTED_PRODUCTS * saving, 10 * cost.CALL):
+            self._buy()
+
+    def _buy(self) -> None:
+        if self.size <= cost.LARGEST_DENSE or self._price == 0:
+            self.whole = Dense(self.inner.dense())
+            if self.whole.work < self.inner.work:
+                self._multiplier, self.work = self.whole, self.whole.work
+
+    def charge(self, work: float) -> None:
+        """Note the cost of a block that is about to be formed."""
+        self._spent += work
+        if self.whole is None and self._spent >= _RENT_SHARE * self._price:
+            self._buy()
+
+    def apply(self, d: Array) -> Array:
+        return self._multiplier.apply(d)
+
+    def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
+        if scale is not None:
+            return self.inner.restrict(index, scale)
+        return _Block(self, index)
+
+    def diagonal(self) -> Array | None:
+        return (self.whole or self.inner).diagonal()
+
+    def dense(self) -> Array:
+        self.charge(self._price)
+        return (self.whole or self.inner).dense()
+
+    def dense_work(self, size: int) -> float:
+        return (self.whole or self.inner).dense_work(size)
+
+    def root(self) -> Array:
+        return self.inner.root()
+
+    @lazy
+    def _sparse_work(self) -> float:
+        return self.inner.sparse_work()
+
+    def sparse_work(self) -> float:
+        return self._sparse_work
+
+    def sparse(self) -> Any:
+        return self.inner.sparse()
+
+
+class _Block(Curvature):
+    """A principal block, cut out only in the form that the chosen linear solver asks for."""
+
+    def __init__(self, parent: Memoised, index: Array) -> None:
+        size = index.shape[0]
+        share = size / parent.size
+        work = parent.work * (share**2 if parent.work < parent.inner.work else share)
+        super().__init__(size, parent.like, max(work, cost.CALL))
+        self._parent, self._index, self.root_rows = parent, index, parent.root_rows
+
+    @lazy
+    def _structured(self) -> Curvature:
+        return self._parent.inner.restrict(self._index)
+
+    @lazy
+    def _multiplier(self) -> Curvature:
+        whole = self._parent.whole
+        if whole is not None and whole.work <= self._parent.inner.work:
+            return whole.restrict(self._index)
+        return self._structured
+
+    def apply(self, d: Array) -> Array:
+        return self._multiplier.apply(d)
+
+    def diagonal(self) -> Array | None:
+        whole = self._parent.diagonal()
+        return None if whole is None else self.backend.take(whole, self._index)
+
+    def dense(self) -> Array:
+        parent = self._parent
+        if parent.whole is None:
+            parent.charge(parent.inner.dense_work(self.size))
+        return (parent.whole.restrict(self._index) if parent.whole else self._structured).dense()
+
+    def dense_work(self, size: int) -> float:
+        return self._parent.dense_work(size)
+
+    def root(self) -> Array:
+        return self._structured.root()
+
+    def sparse_work(self) -> float:
+        return self._parent.sparse_work()
+
+    def sparse(self) -> Any:
+        return self._structured.sparse()

@@ -1,0 +1,56 @@
+"""Counts the work of the running solve and watches its clock.
+
+The state lives in a context variable, not in the terms, so threads can share terms.
+"""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+
+class OutOfTime(Exception):
+    """Unwinds inner loops to the driver when the time limit has passed."""
+
+
+class Meter:
+    """The counts and the clock of one solve."""
+
+    def __init__(self, time_limit: float | None) -> None:
+        self.counts = Counter(products=0, prox=0, cg_steps=0, factorizations=0)
+        self._started = time.perf_counter()
+        self.time_limit = math.inf if time_limit is None else time_limit
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+
+_RUNNING: ContextVar[Meter | None] = ContextVar("fbtn_meter", default=None)
+
+
+@contextmanager
+def metered(time_limit: float | None = None) -> Iterator[Meter]:
+    """Collect what `count` reports inside the block."""
+    meter = Meter(time_limit)
+    token = _RUNNING.set(meter)
+    try:
+        yield meter
+    finally:
+        _RUNNING.reset(token)
+
+
+def count(name: str, amount: int = 1) -> None:
+    """Add to an entry of ``Result.counts``. Does nothing outside a solve."""
+    meter = _RUNNING.get()
+    if meter is not None:
+        meter.counts[name] += amount
+
+
+def check_time() -> None:
+    """Leave the running solve if its time is up. Long loops call this once a pass."""
+    meter = _RUNNING.get()
+    if meter is not None and meter.seconds > meter.time_limit:
+        raise OutOfTime

@@ -1,0 +1,50 @@
+"""Recognises a problem whose objective falls without bound."""
+
+import math
+from collections.abc import Iterator
+
+from fbtn_core.methods.driver import Stop
+from fbtn_core.methods.problem import Candidate, Problem, prox_of
+from fbtn_core.result import Status
+
+_GROWTH = 1.5  # the ray is tried whenever x has moved this much further from the start
+_STRIDE = 100.0  # between the points that are tried along the ray
+
+
+def watch_divergence(problem: Problem, start: Candidate, iterates: Iterator[Candidate]) -> Iterator[Candidate]:
+    """Pass the iterates on, but stop once their direction is shown to descend for ever."""
+    anchor, reach = start, 0.0
+    for iterate in iterates:
+        distance = problem.backend.largest(iterate.x - start.x)
+        if distance > _GROWTH * reach:
+            if _descends_for_ever(problem, anchor, iterate):
+                raise Stop(
+                    Status.UNBOUNDED,
+                    "the objective falls without bound along a ray. Add a constraint or a penalty",
+                )
+            anchor, reach = iterate, distance
+        yield iterate
+
+
+def _descends_for_ever(problem: Problem, earlier: Candidate, later: Candidate) -> bool:
+    drop = earlier.objective - later.objective
+    if not 0 < drop < math.inf:
+        return False
+    backend, metric, direction = problem.backend, later.metric, later.x - earlier.x
+    z, gradient, natural = later.scaled
+    if metric.curvature:
+        # Further out than this, rounding in the curvature of f would hide any slope.
+        slopes = [later.point, problem.origin or later.point]
+        unit = natural * max(backend.largest(metric.outward(each.gradient)) for each in slopes)
+        horizon = problem.eps**-0.8 * unit
+    else:
+        horizon = problem.eps**-2 * backend.largest(z)
+    last = max(horizon / backend.largest(metric.inward(direction)), _STRIDE)
+    t = 1.0
+    while t < last:
+        t = min(t * _STRIDE, last)
+        # So short a step only projects onto the domain of g.
+        prox = prox_of(problem.g, later.x + t * direction, problem.eps * natural)
+        if not problem.f.at(prox.point).value + prox.value < later.objective - t * drop / 1000:
+            return False
+    return True

@@ -1,0 +1,172 @@
+"""The one loop that owns stopping, the history and the best point. Methods only yield iterates."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from fbtn_core.backends import Array, backend_of
+from fbtn_core.errors import FactorizationError
+from fbtn_core.meter import Meter, OutOfTime, check_time
+from fbtn_core.result import Record, Status
+
+# Progress means the error falls below this share of its best, or the objective falls at all.
+_IMPROVEMENT = 0.99
+# After the tolerance is met, at most this many iterations try to sharpen x itself.
+_MOST_POLISHING = 4
+
+
+class Stop(Exception):
+    """Ends a solve with a status."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(message)
+        self.status, self.message = status, message
+
+
+class Iterate(ABC):
+    """A point of the whole problem, with the evidence for its optimality."""
+
+    x: Array
+    objective: float
+    residual: float
+    gap: float | None = None
+    intercept: Array | None = None
+    duals: Sequence[Array] = ()
+    step: float | None = None
+    envelope: float | None = None
+
+    @property
+    def error(self) -> float:
+        error = self.residual if self.gap is None else self.gap
+        return math.inf if math.isnan(error) else error
+
+    def descends_from(self, other: Iterate, share: float = 0.0) -> bool:
+        """Whether the objective is lower than there, by this share of it and beyond rounding."""
+        rounding = 16 * backend_of(self.x).eps(self.x)
+        return self.objective < other.objective - max(share, rounding) * abs(other.objective)
+
+    def better_than(self, other: Iterate) -> bool:
+        return self.descends_from(other) or (not other.descends_from(self) and self.error < other.error)
+
+    @abstractmethod
+    def certified(self, tol: float) -> bool:
+        """Whether the error is within `tol`, after any checks that are too dear to make always."""
+
+    def sharp(self, previous: Iterate | None, tol: float) -> bool:
+        """Whether a certified point is also good enough that no further iteration is worthwhile."""
+        return True
+
+    def reconsider(self, tol: float) -> None:
+        """Called when progress has ceased, in case the error is rounding noise."""
+        return
+
+
+@dataclass(frozen=True)
+class Limits:
+    tol: float
+    max_iter: int
+    patience: int  # iterations without progress that count as a stall
+
+
+Observer = Callable[[Record, Iterate], None]
+
+
+class Driver:
+    """Runs a method to its end and keeps what the result needs."""
+
+    def __init__(self, limits: Limits, meter: Meter, observers: Sequence[Observer]) -> None:
+        self._limits, self._meter, self._observers = limits, meter, observers
+        self.history: list[Record] = []
+        self._certified: Iterate | None = None
+        self._lowest_error, self._idle, self._polished = math.inf, 0, 0
+
+    def run(self, start: Iterate, iterates: Iterator[Iterate]) -> tuple[Iterate, Status, str]:
+        """The point to return, the status and its message."""
+        self._best = start
+        try:
+            self._consider(start, None)
+            previous = start
+            for iterate in iterates:
+                self._consider(iterate, previous)
+                previous = iterate
+            ending = self._stall()
+        except Stop as stop:
+            ending = stop
+        except KeyboardInterrupt:
+            ending = Stop(Status.INTERRUPTED, "interrupted from the keyboard")
+        except OutOfTime:
+            ending = self._unfinished(Status.TIME_LIMIT, "the time limit passed", "Raise time_limit")
+        except FactorizationError as error:
+            ending = Stop(Status.NOT_FINITE, f"a decomposition failed: {error}. Rescale the data")
+        if self._certified is None or ending.status in (Status.INTERRUPTED, Status.UNBOUNDED):
+            return self._best, ending.status, ending.message
+        best = self._certified
+        return best, Status.CONVERGED, f"{_error_name(best)} {best.error:.1e} is within tol"
+
+    def _consider(self, iterate: Iterate, previous: Iterate | None) -> None:
+        tol, iteration = self._limits.tol, len(self.history)
+        if not math.isfinite(iterate.objective):
+            raise _not_finite(iterate, iteration)
+        progressed = iterate.error < _IMPROVEMENT * self._lowest_error or iterate.descends_from(self._best)
+        if not progressed or iteration == 0 or iterate.error == math.inf:
+            iterate.reconsider(tol)
+        self._idle = 0 if progressed else self._idle + 1
+        self._lowest_error = min(self._lowest_error, iterate.error)
+        if iterate.better_than(self._best):
+            self._best = iterate
+        certified = iterate.certified(tol)
+        self._track_certified(iterate, certified)
+        self._report(iterate, iteration)
+        if certified and iterate.sharp(previous, tol) or self._polished > _MOST_POLISHING:
+            raise Stop(Status.CONVERGED, "")
+        if self._idle >= self._limits.patience:
+            raise self._stall()
+        if iteration >= self._limits.max_iter:
+            advice = 'Raise max_iter, or pass this result as warm_start; method="auto" needs the fewest'
+            raise self._unfinished(Status.MAX_ITER, f"max_iter = {iteration} was reached", advice)
+        check_time()
+
+    def _track_certified(self, iterate: Iterate, certified: bool) -> None:
+        held = self._certified
+        if held is not None and iterate.descends_from(held, 10 * self._limits.tol):
+            # A small residual on an ill-conditioned problem, now shown up by a lower objective.
+            held, self._polished = None, 0
+        if certified and (held is None or iterate.better_than(held)):
+            held = iterate
+        self._certified = held
+        self._polished += held is not None
+
+    def _report(self, iterate: Iterate, iteration: int) -> None:
+        record = Record(
+            iteration, iterate.objective, iterate.error, self._meter.seconds, iterate.step, iterate.envelope
+        )
+        self.history.append(record)
+        for observe in self._observers:
+            observe(record, iterate)
+
+    def _stall(self) -> Stop:
+        self._best.reconsider(self._limits.tol)
+        if self._certified is None and self._best.certified(self._limits.tol):
+            self._certified = self._best
+        advice = "Rounding usually causes this: loosen tol, use float64, or rescale the data"
+        return self._unfinished(Status.STALLED, "no step makes progress", advice)
+
+    def _unfinished(self, status: Status, cause: str, advice: str) -> Stop:
+        best = self._best
+        standing = f"{_error_name(best)} {best.error:.1e} against tol {self._limits.tol:.1e}"
+        return Stop(status, f"{cause}, with {standing}. {advice}")
+
+
+def _error_name(iterate: Iterate) -> str:
+    return "the residual" if iterate.gap is None else "the duality gap"
+
+
+def _not_finite(iterate: Iterate, iteration: int) -> Stop:
+    if iteration == 0:
+        cause = "at the starting point. Pass an x0 inside the domain of f"
+    else:
+        cause = f"at iteration {iteration}. Check the terms for NaN and overflow, and rescale the data"
+    return Stop(Status.NOT_FINITE, f"the objective is {iterate.objective} {cause}")

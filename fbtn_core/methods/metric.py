@@ -1,0 +1,56 @@
+"""Units for the entries of x in which the Hessian of f has an even diagonal."""
+
+from __future__ import annotations
+
+import math
+
+from fbtn_core.backends import Array, backend_of
+from fbtn_core.prox.base import StructuredTerm
+from fbtn_core.smooth.base import Point
+
+
+class Metric:
+    """The change of variables x = scale * z, where g allows one.
+
+    Scales are powers of two, so going back and forth rounds nothing and bounds stay exact.
+
+    Attributes
+    ----------
+    scale : array or None
+        None if the units are left as they are.
+    curvature : float
+        The largest diagonal entry of the Hessian; 0 if f is flat.
+    g : StructuredTerm
+        g as a function of z.
+    """
+
+    def __init__(self, point: Point, g: StructuredTerm) -> None:
+        backend = self._backend = backend_of(point.x)
+        xp, diagonal = backend.xp, point.curvature_scales()
+        blocks = g.blocks() if g.rescalable else None
+        if blocks is not None:
+            diagonal = blocks.spread(blocks.sum(diagonal) / blocks.sum(xp.ones_like(diagonal)))
+        self.curvature = backend.largest(diagonal)
+        self.scale: Array | None = None
+        self.g = g
+        if not 0 < self.curvature < math.inf:
+            self.curvature = 0.0
+        elif g.rescalable and float(xp.min(diagonal)) < self.curvature / 2:
+            ratios = xp.where(diagonal > 0, diagonal / self.curvature, 1.0)
+            smallest = backend.eps(diagonal) ** 3  # keeps the squares of the scales finite
+            self.scale = 2.0 ** xp.round(xp.log2(xp.maximum(ratios, smallest)) / -2)
+            self.g = g.restrict(backend.arange(diagonal.shape[0]), self.scale)
+
+    def inward(self, x: Array) -> Array:
+        """A point in the new units."""
+        return x if self.scale is None else x / self.scale
+
+    def outward(self, z: Array) -> Array:
+        """A point in the old units; also a gradient in the new ones."""
+        return z if self.scale is None else z * self.scale
+
+    def natural_step(self, z: Array, gradient: Array) -> float:
+        """A step length in the problem's own units."""
+        if self.curvature:
+            return 1 / self.curvature
+        return (self._backend.largest(z) or 1.0) / (self._backend.largest(gradient) or 1.0)

@@ -1,0 +1,241 @@
+"""The interface of a nonsmooth term, and its optional structure."""
+
+from __future__ import annotations
+
+import enum
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+from fbtn_core import inputs
+from fbtn_core.backends import Array, backend_of, namespace
+from fbtn_core.lazy import lazy
+from fbtn_core.linalg.eigenform import Eigenform
+from fbtn_core.linalg.segments import Segments
+from fbtn_core.term import Movable
+
+Shape = tuple[int, ...]
+
+
+class Prox:
+    """The outcome of one proximal step.
+
+    Parameters
+    ----------
+    point : array
+        The minimiser of g(z) + ‖z - v‖²/(2γ).
+    value : float or callable
+        g at that point, or a function that computes it when it is first needed.
+    jacobian : callable, optional
+        ``d -> Pd`` for an element P of the Clarke Jacobian of the prox at v.
+    eigenform : callable, optional
+        Returns P as an ``Eigenform``, or None. This lets Newton systems shrink to the rank of P,
+        and makes `jacobian` unnecessary.
+    """
+
+    def __init__(
+        self,
+        point: Array,
+        value: float | Callable[[], float],
+        jacobian: Callable[[Array], Array] | None = None,
+        *,
+        eigenform: Callable[[], Eigenform | None] | None = None,
+    ) -> None:
+        if jacobian is None and eigenform is None:
+            raise TypeError("a Prox needs a jacobian or an eigenform")
+        self.point = point
+        self._value, self._jacobian, self._eigenform = value, jacobian, eigenform
+
+    @lazy
+    def value(self) -> float:
+        """g at `point`."""
+        return float(self._value() if callable(self._value) else self._value)
+
+    @lazy
+    def eigenform(self) -> Eigenform | None:
+        """The Jacobian's eigendecomposition on the flattened point, if the term offers it."""
+        return None if self._eigenform is None else self._eigenform()
+
+    def jacobian(self, d: Array) -> Array:
+        """The Jacobian's action on a direction of the shape of `point`."""
+        if self._jacobian is not None:
+            return self._jacobian(d)
+        assert self.eigenform is not None
+        return self.eigenform.apply(d)
+
+
+class Proximable(Movable, ABC):
+    """A closed convex function with a computable prox. Subclasses write two methods.
+
+    Attributes
+    ----------
+    shape : tuple or None
+        The shape of x, if the term implies one.
+    """
+
+    shape: Shape | None = None
+
+    @abstractmethod
+    def __call__(self, x: Array) -> float:
+        """The value at x; inf outside the domain."""
+
+    @abstractmethod
+    def prox(self, v: Array, gamma: float) -> Prox:
+        """Minimise g(z) + ‖z - v‖²/(2 gamma).
+
+        Return a `Prox`, or any object with ``point``, ``value`` and ``jacobian(d)``.
+        """
+
+
+class Growth(enum.IntEnum):
+    """How fast a term grows, which decides whether its conjugate gives a duality gap."""
+
+    UNKNOWN = 0
+    LINEAR = 1  # at least like a norm: the conjugate is finite near the origin
+    SUPERLINEAR = 2  # or a bounded domain: the conjugate is finite everywhere
+
+
+class StructuredTerm(Proximable):
+    """A term written for flat vectors, which may declare structure that buys speed.
+
+    Subclasses write `value` and `proximal`; shapes, devices and argument checks are handled here.
+
+    Attributes
+    ----------
+    separable : bool
+        The term is a sum over `blocks`, and `restrict` works. This enables working sets.
+    rescalable : bool
+        `restrict` accepts a scale too. This enables diagonal preconditioning.
+    growth : Growth
+        If it is known, `conjugate` works. This enables duality gaps.
+    finite : bool
+        The domain is the whole space.
+    """
+
+    separable = False
+    rescalable = False
+    growth = Growth.UNKNOWN
+    finite = False
+
+    @abstractmethod
+    def value(self, x: Array) -> float:
+        """The value at a flat x."""
+
+    @abstractmethod
+    def proximal(self, v: Array, gamma: float) -> Prox:
+        """The prox at a flat v."""
+
+    def for_shape(self, shape: Shape, like: Array) -> StructuredTerm:
+        """The term that acts on flattened arrays of this shape, or a ValueError if none can.
+
+        `like` has the dtype and device of those arrays. All other methods are called on the result.
+        """
+        if self.shape is not None and math.prod(self.shape) != math.prod(shape):
+            raise shape_error(self, "its data", self.shape, shape)
+        return self
+
+    def blocks(self) -> Segments | None:
+        """The blocks of a separable term; None if each entry is its own."""
+        return None
+
+    def restrict(self, index: Array, scale: Array | None = None) -> Self:
+        """The term z -> g(scale * z) on the entries `index`, which ascend and fill whole blocks.
+
+        `scale` is positive, and constant in each block.
+        """
+        raise NotImplementedError
+
+    def conjugate(self, u: Array) -> tuple[float, float]:
+        """The largest t ≤ 1 that puts t u in the domain of the conjugate g*, and g*(t u)."""
+        raise NotImplementedError
+
+    def _ready_for(self, x: Array) -> StructuredTerm:
+        backend = backend_of(x)
+        return self.to(backend, backend.precision(x) or "float64").for_shape(tuple(x.shape), x)
+
+    def __call__(self, x: Array) -> float:
+        x = inputs.as_real("x", x)
+        return float(self._ready_for(x).value(flat(x)))
+
+    def prox(self, v: Array, gamma: float) -> Prox:
+        v = inputs.as_real("v", v)
+        inner = self._ready_for(v).proximal(flat(v), inputs.positive("gamma", gamma))
+        xp, shape = namespace(v), tuple(v.shape)
+
+        def jacobian(d: Array) -> Array:
+            return xp.reshape(inner.jacobian(flat(inputs.as_real("d", d))), shape)
+
+        point = xp.reshape(inner.point, shape)
+        return Prox(point, lambda: inner.value, jacobian, eigenform=lambda: inner.eigenform)
+
+
+class _Opaque(StructuredTerm):
+    """A term known by its two public methods alone, seen on flat vectors."""
+
+    def __init__(self, term: Proximable, shape: Shape) -> None:
+        self._term, self._shape = term, shape
+
+    def _unflatten(self, x: Array) -> Array:
+        # A copy, because a stranger's code may write to its argument.
+        return namespace(x).reshape(x, self._shape, copy=True)
+
+    def _flatten(self, what: str, answer: Any, like: Array) -> Array:
+        if tuple(getattr(answer, "shape", ())) != self._shape:
+            raise ValueError(
+                f"{type(self._term).__name__}.prox gave a {what} of shape "
+                f"{getattr(answer, 'shape', type(answer).__name__)} for an input of shape {self._shape}"
+            )
+        return flat(namespace(like).astype(answer, like.dtype))
+
+    def value(self, x: Array) -> float:
+        return float(self._term(self._unflatten(x)))
+
+    def proximal(self, v: Array, gamma: float) -> Prox:
+        answer = self._term.prox(self._unflatten(v), gamma)
+        if not hasattr(answer, "point") or not hasattr(answer, "jacobian"):
+            raise TypeError(
+                f"{type(self._term).__name__}.prox must return an object with point, value and "
+                f"jacobian, such as fbtn_core.Prox, not {type(answer).__name__}"
+            )
+        return Prox(
+            self._flatten("point", answer.point, v),
+            lambda: answer.value,
+            lambda d: self._flatten("Jacobian", answer.jacobian(self._unflatten(d)), v),
+            eigenform=lambda: getattr(answer, "eigenform", None),
+        )
+
+
+def flatten(term: Proximable, shape: Shape, like: Array) -> StructuredTerm:
+    """Any term as one on flat vectors, with the structure that can be trusted."""
+    kind = type(term)
+    # A subclass that overrides a public method is another function than its parent describes.
+    if (
+        isinstance(term, StructuredTerm)
+        and kind.prox is StructuredTerm.prox
+        and kind.__call__ is StructuredTerm.__call__
+    ):
+        return term.for_shape(shape, like)
+    return _Opaque(term, shape)
+
+
+def checked_term(name: str, term: Any) -> Proximable:
+    if not isinstance(term, Proximable):
+        hint = f"; call it, as in {term.__name__}()" if isinstance(term, type) else ""
+        raise TypeError(
+            f"{name} must be a nonsmooth term (an instance of Proximable), not {type(term).__name__}{hint}"
+        )
+    return term
+
+
+def flat(x: Array) -> Array:
+    return x if x.ndim == 1 else namespace(x).reshape(x, (-1,))
+
+
+def shape_error(term: object, what: str, own: Shape, shape: Shape) -> ValueError:
+    return ValueError(f"{type(term).__name__}: {what} has shape {own}, which does not fit x of shape {shape}")
+
+
+def indicator(excess: float, scale: float, like: Array) -> float:
+    """0 if a constraint's `excess` is no more than rounding at this `scale` explains, else inf."""
+    return 0.0 if excess <= backend_of(like).eps(like) ** (2 / 3) * scale else math.inf

@@ -1,0 +1,54 @@
+"""Bounds on each entry."""
+
+import math
+from typing import Any, ClassVar
+
+from fbtn_core import inputs
+from fbtn_core.backends import Array, backend_of
+from fbtn_core.linalg.eigenform import Eigenform
+from fbtn_core.prox.base import Growth, Prox
+from fbtn_core.prox.entrywise import Entrywise, clip
+
+
+class Box(Entrywise):
+    """The indicator of lower ≤ x ≤ upper.
+
+    Parameters
+    ----------
+    lower, upper : float, array or None
+        One bound, or one per entry. None and ±inf mean no bound.
+    """
+
+    powers: ClassVar[dict[str, int]] = {"lower": -1, "upper": -1}
+
+    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+        self.lower = inputs.parameter("lower", -math.inf if lower is None else lower, infinite=True)
+        self.upper = inputs.parameter("upper", math.inf if upper is None else upper, infinite=True)
+        self._note_shape()
+        if inputs.smallest(-self.lower) == -math.inf or inputs.smallest(self.upper) == -math.inf:
+            raise ValueError("the box is empty: lower must be below inf, and upper above -inf")
+        if inputs.smallest(self.upper - self.lower) < 0:
+            raise ValueError("the box is empty: lower exceeds upper")
+        if inputs.smallest(self.lower - self.upper) > -math.inf:
+            self.growth = Growth.SUPERLINEAR
+
+    def value(self, x: Array) -> float:
+        inside = backend_of(x).xp.all((x >= self.lower) & (x <= self.upper))
+        return 0.0 if inside else math.inf
+
+    def proximal(self, v: Array, gamma: float) -> Prox:
+        def eigenform() -> Eigenform:
+            return Eigenform(backend_of(v).as_real((v > self.lower) & (v < self.upper), v))
+
+        return Prox(clip(v, self.lower, self.upper), 0.0, eigenform=eigenform)
+
+    def conjugate(self, u: Array) -> tuple[float, float]:
+        backend = backend_of(u)
+        return 1.0, backend.total(backend.xp.maximum(u * self.lower, u * self.upper))
+
+
+class NonNegative(Box):
+    """The indicator of x ≥ 0."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0, math.inf)

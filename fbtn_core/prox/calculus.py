@@ -1,0 +1,155 @@
+"""Rules that build one nonsmooth term from another. Jacobians and structure carry through."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, ClassVar, Self
+
+from fbtn_core import inputs
+from fbtn_core.backends import Array, backend_of
+from fbtn_core.linalg.eigenform import Eigenform
+from fbtn_core.linalg.segments import Segments
+from fbtn_core.prox.base import Growth, Prox, Proximable, Shape, StructuredTerm, checked_term, flatten
+from fbtn_core.prox.entrywise import PerEntry
+
+
+class Rule(PerEntry):
+    """A term built from one other, `g`, whose structure it inherits."""
+
+    inner: StructuredTerm  # g on flat vectors; set by for_shape
+
+    def __init__(self, g: Proximable, **parameters: Array | float) -> None:
+        self.g = checked_term("g", g)
+        vars(self).update(parameters)
+        self._note_shape()
+        self.shape = g.shape or self.shape
+
+    def for_shape(self, shape: Shape, like: Array) -> Self:
+        inner = flatten(self.g, shape, like)
+        traits = {name: getattr(inner, name) for name in ("separable", "rescalable", "growth", "finite")}
+        return super().for_shape(shape, like).replaced(inner=inner, **(traits | self._own_traits(inner)))
+
+    def _own_traits(self, inner: StructuredTerm) -> dict[str, Any]:
+        """The traits that differ from those of g."""
+        return {}
+
+    def blocks(self) -> Segments | None:
+        return self.inner.blocks()
+
+    def restrict(self, index: Array, scale: Array | None = None) -> Self:
+        return super().restrict(index, scale).replaced(inner=self.inner.restrict(index, scale))
+
+
+class Scaled(Rule):
+    """factor * g(x), for a positive factor."""
+
+    factor: float
+
+    def __init__(self, g: Proximable, factor: float) -> None:
+        super().__init__(g, factor=inputs.positive("factor", factor))
+
+    def value(self, x: Array) -> float:
+        return self.factor * self.inner.value(x)
+
+    def proximal(self, v: Array, gamma: float) -> Prox:
+        p = self.inner.proximal(v, gamma * self.factor)
+        return Prox(p.point, lambda: self.factor * p.value, p.jacobian, eigenform=lambda: p.eigenform)
+
+    def conjugate(self, u: Array) -> tuple[float, float]:
+        t, value = self.inner.conjugate(u / self.factor)
+        return t, self.factor * value
+
+
+class Shifted(Rule):
+    """g(x - offset)."""
+
+    powers: ClassVar[dict[str, int]] = {"offset": -1}
+    offset: Array | float
+
+    def __init__(self, g: Proximable, offset: Any) -> None:
+        super().__init__(g, offset=inputs.parameter("offset", offset))
+
+    def value(self, x: Array) -> float:
+        shifted = x - self.offset
+        value = self.inner.value(shifted)
+        if value < math.inf:
+            return value
+        # Adding the offset and taking it away again can round a point out of the domain.
+        backend = backend_of(x)
+        rounding = 8 * backend.eps(x) * backend.norm(abs(x) + abs(self.offset))
+        nearest = self.inner.proximal(shifted, backend.eps(x) ** 4)
+        return nearest.value if backend.norm(nearest.point - shifted) <= rounding else math.inf
+
+    def proximal(self, v: Array, gamma: float) -> Prox:
+        p = self.inner.proximal(v - self.offset, gamma)
+        return Prox(p.point + self.offset, lambda: p.value, p.jacobian, eigenform=lambda: p.eigenform)
+
+    def conjugate(self, u: Array) -> tuple[float, float]:
+        t, value = self.inner.conjugate(u)
+        return t, value + t * backend_of(u).total(u * self.offset)
+
+
+class Tilted(Rule):
+    """g(x) + q'x."""
+
+    powers: ClassVar[dict[str, int]] = {"q": 1}
+    q: Array | float
+
+    def __init__(self, g: Proximable, q: Any) -> None:
+        super().__init__(g, q=inputs.parameter("q", q))
+
+    def _own_traits(self, inner: StructuredTerm) -> dict[str, Any]:
+        # A tilt can cancel linear growth.
+        return {} if inner.growth is Growth.SUPERLINEAR else {"growth": Growth.UNKNOWN}
+
+    def _tilt(self, x: Array) -> float:
+        return backend_of(x).total(self.q * x)
+
+    def value(self, x: Array) -> float:
+        return self.inner.value(x) + self._tilt(x)
+
+    def proximal(self, v: Array, gamma: float) -> Prox:
+        p = self.inner.proximal(v - gamma * self.q, gamma)
+        return Prox(p.point, lambda: p.value + self._tilt(p.point), p.jacobian, eigenform=lambda: p.eigenform)
+
+    def conjugate(self, u: Array) -> tuple[float, float]:
+        return self.inner.conjugate(u - self.q)
+
+
+class Regularized(Rule):
+    """g(x) + weight ‖x‖²/2."""
+
+    weight: float
+
+    def __init__(self, g: Proximable, weight: float = 1.0) -> None:
+        super().__init__(g, weight=inputs.nonnegative("weight", weight))
+
+    def _own_traits(self, inner: StructuredTerm) -> dict[str, Any]:
+        # Rescaled, the weight would vary by entry, and the prox of g takes one step size.
+        return {"growth": Growth.SUPERLINEAR, "rescalable": False} if self.weight else {}
+
+    def _square(self, x: Array) -> float:
+        return self.weight * backend_of(x).dot(x, x) / 2
+
+    def value(self, x: Array) -> float:
+        return self.inner.value(x) + self._square(x)
+
+    def proximal(self, v: Array, gamma: float) -> Prox:
+        shrink = 1 / (1 + gamma * self.weight)
+        p = self.inner.proximal(shrink * v, shrink * gamma)
+
+        def eigenform() -> Eigenform | None:
+            return p.eigenform and p.eigenform.scaled(shrink)
+
+        return Prox(
+            p.point,
+            lambda: p.value + self._square(p.point),
+            lambda d: shrink * p.jacobian(d),
+            eigenform=eigenform,
+        )
+
+    def conjugate(self, u: Array) -> tuple[float, float]:
+        if not self.weight:
+            return self.inner.conjugate(u)
+        p = self.inner.proximal(u / self.weight, 1 / self.weight)
+        return 1.0, backend_of(u).dot(u, p.point) - p.value - self._square(p.point)

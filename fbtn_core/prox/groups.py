@@ -1,0 +1,130 @@
+"""Sums of Euclidean norms."""
+
+import math
+from typing import Any, ClassVar
+
+from fbtn_core import inputs
+from fbtn_core.backends import Array, backend_of
+from fbtn_core.linalg.eigenform import Eigenform
+from fbtn_core.prox.base import Growth, Prox
+from fbtn_core.prox.entrywise import scale_into, weighted_sum
+from fbtn_core.prox.grouped import Grouped
+from fbtn_core.prox.norms import soft_threshold, survivors
+
+_BISECTIONS = 52  # one per bit of a double
+
+
+def _shrinkage(norms: Array, threshold: Array | float) -> Array:
+    """max(0, 1 - threshold / norm), and 1 for a threshold of 0."""
+    xp = backend_of(norms).xp
+    passes = norms >= threshold
+    return xp.where(passes, 1 - threshold / xp.where(passes & (norms > 0), norms, 1.0), 0.0)
+
+
+class GroupL2(Grouped):
+    """g(x) = Σ weight ‖x in the group‖.
+
+    Parameters
+    ----------
+    groups : array
+        A label per entry of x, or per row of a matrix x. Groups may be uneven and interleaved.
+    weight : float or array
+        One number, or one per group in the order of the sorted labels.
+    """
+
+    powers: ClassVar[dict[str, int]] = {"weight": 1}
+    weight: Array | float
+
+    def __init__(self, groups: Any, weight: Any = 1.0) -> None:
+        super().__init__(groups, weight=inputs.weights("weight", weight, infinite=True))
+        self.growth = Growth.LINEAR if inputs.smallest(self.weight) > 0 else Growth.UNKNOWN
+        self.finite = inputs.smallest(-self.weight) > -math.inf
+
+    def value(self, x: Array) -> float:
+        return weighted_sum(self.weight, self.segments.norms(x))
+
+    def proximal(self, v: Array, gamma: float) -> Prox:
+        segments = self.segments
+        norms = segments.norms(v)
+        shrinkage = _shrinkage(norms, gamma * self.weight)
+        per_entry = segments.spread(shrinkage)
+
+        def eigenform() -> Eigenform:
+            # The printed Jacobian of a vanishing group is I; it is 0.
+            curved = (shrinkage > 0) & (shrinkage < 1)
+            pivots = segments.leaders & segments.spread(curved)
+            return Eigenform.along(segments, pivots, self._directions(v, norms, curved), 1.0, per_entry)
+
+        return Prox(per_entry * v, lambda: weighted_sum(self.weight, shrinkage * norms), eigenform=eigenform)
+
+    def conjugate(self, u: Array) -> tuple[float, float]:
+        return scale_into(self.segments.norms(u), self.weight), 0.0
+
+
+class L2Norm(GroupL2):
+    """g(x) = weight ‖x‖."""
+
+    def __init__(self, weight: Any = 1.0) -> None:
+        super().__init__(None, weight)
+
+
+class SparseGroup(Grouped):
+    """g(x) = Σ over groups of l1 ‖x‖₁ + l2 ‖x‖.
+
+    Parameters
+    ----------
+    groups : array
+        As for `GroupL2`.
+    l1, l2 : float or array
+        One number each, or one per group.
+    """
+
+    powers: ClassVar[dict[str, int]] = {"l1": 1, "l2": 1}
+    finite = True
+    l1: Array | float
+    l2: Array | float
+
+    def __init__(self, groups: Any, l1: Any = 1.0, l2: Any = 1.0) -> None:
+        super().__init__(groups, l1=inputs.weights("l1", l1), l2=inputs.weights("l2", l2))
+        self.growth = Growth.LINEAR if inputs.smallest(self.l1 + self.l2) > 0 else Growth.UNKNOWN
+
+    def _per_entry(self, per_group: Array | float) -> Array | float:
+        return per_group if isinstance(per_group, float) else self.segments.spread(per_group)
+
+    def value(self, x: Array) -> float:
+        sums, norms = self.segments.sum(abs(x)), self.segments.norms(x)
+        return weighted_sum(self.l1, sums) + weighted_sum(self.l2, norms)
+
+    def proximal(self, v: Array, gamma: float) -> Prox:
+        segments, threshold = self.segments, gamma * self._per_entry(self.l1)
+        sparse = soft_threshold(v, threshold)
+        norms = segments.norms(sparse)
+        shrinkage = _shrinkage(norms, gamma * self.l2)
+        per_entry = segments.spread(shrinkage)
+        point = per_entry * sparse
+
+        def eigenform() -> Eigenform:
+            curved = (shrinkage > 0) & (shrinkage < 1)
+            directions = self._directions(sparse, norms, curved)
+            pivots = segments.leaders_among(directions != 0)
+            return Eigenform.along(segments, pivots, directions, 1.0, per_entry * survivors(v, threshold))
+
+        return Prox(point, lambda: self.value(point), eigenform=eigenform)
+
+    def conjugate(self, u: Array) -> tuple[float, float]:
+        """Bisects, in all groups at once, for the scale at which the prox of t u vanishes."""
+        xp, segments, l1 = backend_of(u).xp, self.segments, self._per_entry(self.l1)
+
+        def vanishes(scales: Array) -> Array:
+            return segments.norms(soft_threshold(segments.spread(scales) * u, l1)) <= self.l2
+
+        norms = segments.norms(u)
+        # These scales are feasible, and within a factor √(group size) of the largest that are.
+        low = (self.l1 + self.l2) / xp.maximum(norms, self.l1 + self.l2)
+        high = xp.minimum(low * math.sqrt(u.shape[0]), 1.0)
+        low = xp.where(vanishes(high), high, low)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            fits = vanishes(middle)
+            low, high = xp.where(fits, middle, low), xp.where(fits, high, middle)
+        return float(xp.min(low)), 0.0

@@ -1,0 +1,153 @@
+"""Finds the installed plugins and looks their contributions up by name."""
+
+import difflib
+import importlib
+import threading
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any
+
+import pluggy
+
+from fbtn_core import hooks
+from fbtn_core.errors import PluginWarning
+
+HOOKS = {
+    "prox operator": "fbtn_prox_operators",
+    "smooth term": "fbtn_smooth_terms",
+    "linear solver": "fbtn_linear_solvers",
+    "backend": "fbtn_backends",
+}
+
+# What the project's own plugins provide, so that a missing one can be named.
+_PLUGIN_NAMES = {
+    "prox_polyhedral": (
+        "affine_set halfspace polyhedron simplex box_hyperplane l1_ball l_inf_norm max "
+        "sorted_l1 total_variation_1d fused_lasso isotonic"
+    ),
+    "prox_matrix": (
+        "spectral orthogonally_invariant psd_cone nuclear_norm spectral_norm nuclear_ball "
+        "spectral_ball spectraplex neg_log_det"
+    ),
+    "linear_solvers": "sparse_direct minres nystrom_cg",
+    "gpu_cupy": "cupy",
+}
+_PLUGIN_OF = {name: plugin for plugin, names in _PLUGIN_NAMES.items() for name in names.split()}
+_BUILTIN = "fbtn_core.builtin"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One registered name: what it builds and the distribution that provides it."""
+
+    factory: Callable[..., Any]
+    provider: str
+
+
+class Registry:
+    """Everything that the entry points of the group ``fbtn`` provide."""
+
+    def __init__(self) -> None:
+        self.entries: dict[str, dict[str, Entry]] = {kind: {} for kind in HOOKS}
+        self.problems: list[str] = []
+
+    def load(self, provider: str, import_plugin: Callable[[], object]) -> None:
+        """Add one plugin, or record why it could not be added. The first claim on a name wins."""
+        try:
+            offers = _call_hooks(import_plugin())
+        except Exception as error:
+            self.problems.append(
+                f"plugin {provider} failed to load: {type(error).__name__}: {error}"
+            )
+            return
+        for kind, name, factory in offers:
+            holder = self.entries[kind].setdefault(name, Entry(factory, provider))
+            if holder.factory is not factory:
+                self.problems.append(
+                    f"{kind} {name!r} is claimed by both {holder.provider} and {provider}; "
+                    f"the one from {holder.provider} is used"
+                )
+
+    def get(self, kind: str, name: str) -> Callable[..., Any]:
+        """The factory registered under a name, or an error that says where to get it."""
+        if not isinstance(name, str):
+            raise TypeError(f"the name of a {kind} must be a string, not {type(name).__name__}")
+        if name in self.entries[kind]:
+            return self.entries[kind][name].factory
+        message = f"unknown {kind} {name!r}"
+        if name in _PLUGIN_OF:
+            plugin = _PLUGIN_OF[name]
+            message += (
+                f": it comes with the plugin fbtn-{plugin.replace('_', '-')}. Install that from "
+                f"a clone of the FBTN repository with `pip install ./plugins/{plugin}`"
+            )
+        else:
+            message += near_matches(name, self.entries[kind])
+        raise ValueError("; ".join([message, *self.problems]))
+
+
+def close_names(name: str, known: Iterable[str]) -> list[str]:
+    """The known names that `name` could be a slip for, the likeliest first."""
+    choices = list(known)
+    similar = difflib.get_close_matches(name, choices, n=3)
+    return similar or [each for each in choices if name.startswith(each) and len(each) > 2]
+
+
+def near_matches(name: object, known: Iterable[str]) -> str:
+    """The tail of a message about an unknown name."""
+    choices = sorted(known)
+    close = close_names(str(name).lower(), choices)
+    if close:
+        return f"; did you mean {' or '.join(map(repr, close))}?"
+    return f"; choose from {', '.join(choices)}"
+
+
+def _call_hooks(plugin: object) -> list[tuple[str, str, Callable[..., Any]]]:
+    # One manager per plugin ties every offer and every failure to its provider.
+    manager = pluggy.PluginManager("fbtn")
+    manager.add_hookspecs(hooks)
+    manager.register(plugin)
+    manager.check_pending()
+    return [
+        (kind, name, factory)
+        for kind, hook in HOOKS.items()
+        for offered in getattr(manager.hook, hook)()
+        for name, factory in offered.items()
+    ]
+
+
+def discover() -> Registry:
+    """Load the built-ins, then every other entry point in the order of its provider's name."""
+    found = Registry()
+    # The built-ins load by module name, so that a copy without package metadata works too.
+    found.load("fbtn-core", lambda: importlib.import_module(_BUILTIN))
+    others = [
+        (f"{point.dist.name if point.dist else point.name} ({point.value})", point)
+        for point in metadata.entry_points(group="fbtn")
+        if point.value != _BUILTIN
+    ]
+    for provider, point in sorted(others, key=lambda pair: pair[0]):
+        found.load(provider, point.load)
+    return found
+
+
+_lock = threading.RLock()
+_installed: Registry | None = None
+
+
+def installed() -> Registry:
+    """The registry of this process, loaded on first use."""
+    global _installed
+    with _lock:
+        if _installed is None:
+            _installed = discover()
+            for problem in _installed.problems:
+                warnings.warn(problem, PluginWarning, stacklevel=2)
+        return _installed
+
+
+def get_prox(name: str) -> Callable[..., Any]:
+    """Return the class of the nonsmooth term registered as `name`, such as ``"group_l2"``."""
+    return installed().get("prox operator", name)

@@ -1,0 +1,140 @@
+"""Settings that can come from outside the call: ``backend``, ``linear_solver`` and ``tol``."""
+
+from __future__ import annotations
+
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+from fbtn_core import inputs
+from fbtn_core.backends import Backend
+from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.registry import close_names, installed, near_matches
+
+KEYS = ("backend", "linear_solver", "tol")
+_VARIABLES = {f"FBTN_{key.upper()}": key for key in KEYS}
+_FILE_VERSION = 1
+_OVERRIDES: ContextVar[Mapping[str, Any] | None] = ContextVar("fbtn_config", default=None)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the sources agreed on; None where all were silent."""
+
+    backend: Backend | None
+    linear_solver: LinearSolver
+    tol: float | None
+
+
+def config(**settings: Any) -> AbstractContextManager[None]:
+    """Set ``backend``, ``linear_solver`` or ``tol`` for the solves inside a ``with`` block.
+
+    The settings hold in this thread or task only. An argument of `solve` overrides them; they
+    override the environment and ``fbtn.toml``.
+    """
+    return _overriding(checked_settings(settings, "fbtn.config()"))
+
+
+@contextmanager
+def _overriding(settings: Mapping[str, Any]) -> Iterator[None]:
+    token = _OVERRIDES.set({**(_OVERRIDES.get() or {}), **settings})
+    try:
+        yield
+    finally:
+        _OVERRIDES.reset(token)
+
+
+def resolve(**arguments: Any) -> Settings:
+    """Combine the arguments of `solve` with the weaker sources."""
+    chosen = {**(_OVERRIDES.get() or {}), **checked_settings(arguments, "solve()")}
+    for key, (value, source) in {**_from_file(), **_from_environment()}.items():
+        if key not in chosen:
+            chosen[key] = _checked(key, value, source)
+    backend, solver = chosen.get("backend"), chosen.get("linear_solver", "auto")
+    return Settings(
+        installed().get("backend", backend)() if isinstance(backend, str) else backend,
+        installed().get("linear solver", solver)() if isinstance(solver, str) else solver,
+        chosen.get("tol"),
+    )
+
+
+def checked_settings(settings: Mapping[str, Any], source: str) -> dict[str, Any]:
+    _check_keys(settings, source)
+    return {key: _checked(key, value, source) for key, value in settings.items() if value is not None}
+
+
+def _check_keys(settings: Mapping[str, Any], source: str) -> None:
+    for key in settings:
+        if key not in KEYS:
+            raise ValueError(f"{source}: unknown setting {key!r}{near_matches(key, KEYS)}")
+
+
+def _checked(key: str, value: Any, source: str) -> Any:
+    try:
+        if key == "tol":
+            return inputs.positive("tol", value)
+        kind = Backend if key == "backend" else LinearSolver
+        if isinstance(value, str):
+            installed().get(key.replace("_", " "), value)
+        elif not isinstance(value, kind):
+            raise TypeError(f"{key} must be a name or a {kind.__name__}, not {type(value).__name__}")
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{key} from {source}: {error}") from None
+    return value
+
+
+def _from_environment() -> dict[str, tuple[Any, str]]:
+    found = {}
+    for variable in [name for name in os.environ if name.startswith("FBTN_")]:
+        text, source = os.environ[variable].strip(), f"the environment variable {variable}"
+        if variable in _VARIABLES and text:
+            key = _VARIABLES[variable]
+            found[key] = (_number_or_text(text) if key == "tol" else text, source)
+        elif variable not in _VARIABLES and variable != "FBTN_CONFIG":
+            _refuse_misspelling(variable, source)
+    return found
+
+
+def _refuse_misspelling(variable: str, source: str) -> None:
+    # Other tools may share the prefix, so only a name close to one of ours is an error.
+    known = [*_VARIABLES, "FBTN_CONFIG"]
+    close = close_names(variable.removeprefix("FBTN_"), [name.removeprefix("FBTN_") for name in known])
+    if close:
+        raise ValueError(f"{source}: unknown setting; did you mean FBTN_{close[0]}?")
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _from_file() -> dict[str, tuple[Any, str]]:
+    named = os.environ.get("FBTN_CONFIG")
+    path = named or "fbtn.toml"
+    if not named and not os.path.isfile(path):
+        return {}
+    source = f"{path} (named by FBTN_CONFIG)" if named else os.path.abspath(path)
+    table = read_toml(path, source)
+    if table.pop("version", _FILE_VERSION) != _FILE_VERSION:
+        raise ValueError(f"{source}: this release reads version = {_FILE_VERSION} only")
+    _check_keys(table, source)
+    return {key: (value, source) for key, value in table.items()}
+
+
+def read_toml(path: str | os.PathLike[str], source: str) -> dict[str, Any]:
+    """Read a TOML file, also as Windows editors save it."""
+    try:
+        with open(path, "rb") as file:
+            raw = file.read()
+        utf16 = raw.startswith((b"\xff\xfe", b"\xfe\xff"))
+        return tomllib.loads(raw.decode("utf-16" if utf16 else "utf-8-sig"))
+    except OSError as error:
+        raise ValueError(f"{source}: cannot be read: {error.strerror}") from None
+    except ValueError as error:
+        raise ValueError(f"{source}: not valid TOML: {error}") from None

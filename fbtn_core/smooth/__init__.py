@@ -1,0 +1,1 @@
+"""Smooth terms: each has a value, a gradient and a Hessian action."""

@@ -1,0 +1,154 @@
+"""The smooth term loss(Ax), with an optional intercept, for data held in this process."""
+
+from __future__ import annotations
+
+from typing import Self
+
+from fbtn_core import cost
+from fbtn_core.backends import Array, Backend, LinearMap, backend_of, namespace
+from fbtn_core.lazy import lazy
+from fbtn_core.linalg.curvature import Curvature
+from fbtn_core.linalg.gram import Gram
+from fbtn_core.linalg.maps import checked_column_norms
+from fbtn_core.linalg.segments import Segments
+from fbtn_core.prox.base import flat
+from fbtn_core.smooth.base import Point, SmoothTerm, between
+from fbtn_core.smooth.intercept import best_intercept
+from fbtn_core.smooth.losses import Loss, SampleHessian
+
+# Where the loss is flat at every sample, this share of its usual curvature still sets the units.
+_FLATTEST = 1e-12
+
+
+class Composition(SmoothTerm):
+    """min over c of loss(Ax + c), or loss(Ax)."""
+
+    has_conjugate = True
+
+    def __init__(self, matrix: LinearMap, loss: Loss, intercept: bool) -> None:
+        self.matrix, self.loss, self.intercept = matrix, loss, intercept
+        self.quadratic = loss.quadratic
+        self.shape = (matrix.shape[1], *loss.targets.shape[1:])
+        self.column_squares = checked_column_norms("A", matrix)
+        if intercept:
+            backend, rows = backend_of(self.column_squares), matrix.shape[0]
+            sums = matrix.adjoint(backend.full(rows, 1.0, self.column_squares))
+            self.column_squares = spread_about_mean(self.column_squares, sums, rows)
+
+    def at(self, x: Array) -> Point:
+        assert self.shape is not None
+        unknowns = x if len(self.shape) == 1 else namespace(x).reshape(x, self.shape)
+        return _ImagePoint(self, x, self.matrix.apply(unknowns))
+
+
+def spread_about_mean(squares: Array, sums: Array, rows: int) -> Array:
+    """Each column's sum of squares about its mean; about zero for a column that is constant."""
+    backend = backend_of(squares)
+    spread = squares - sums * sums / rows
+    return backend.xp.where(spread > backend.eps(squares) ** (2 / 3) * squares, spread, squares)
+
+
+def curvature_scales(squares: Array, mean_curvature: float, loss: Loss, size: int) -> Array:
+    """The Hessian's diagonal if all samples had the mean curvature."""
+    scales = max(mean_curvature, _FLATTEST * loss.typical_curvature) * squares
+    outputs = size // squares.shape[0]
+    return scales if outputs == 1 else namespace(squares).repeat(scales, outputs)
+
+
+class _ImagePoint(Point):
+    """Keeps the image Ax, so that points on a line through two others cost no product."""
+
+    term: Composition
+
+    def __init__(self, term: Composition, x: Array, image: Array) -> None:
+        super().__init__(term, x)
+        self._image = self._z = image
+        if term.intercept:
+            self.intercept = best_intercept(term.loss, image)
+            self._z = image + self.intercept
+
+    @lazy
+    def value(self) -> float:
+        return self.term.loss.value(self._z)
+
+    @lazy
+    def gradient(self) -> Array:
+        slopes = self.term.loss.gradient(self._z)
+        if self.term.intercept:
+            # The slopes sum to zero; what rounding leaves would be amplified by A's column means.
+            slopes = slopes - self._shares * namespace(slopes).sum(slopes, axis=0)
+        return flat(self.term.matrix.adjoint(slopes))
+
+    @lazy
+    def _sample_hessian(self) -> SampleHessian:
+        return self.term.loss.hessian(self._z)
+
+    @lazy
+    def _shares(self) -> Array:
+        xp, diagonal = namespace(self._z), self._sample_hessian.diagonal
+        mass = xp.sum(diagonal, axis=0)
+        return diagonal / xp.where(mass > 0, mass, 1.0)
+
+    @lazy
+    def hessian(self) -> Curvature:
+        return image_hessian(self.term.matrix, self.term.loss, self._sample_hessian, self.x, self.term.intercept)
+
+    def blend(self, other: Self, t: float) -> Point:
+        point = _ImagePoint(self.term, between(self.x, other.x, t), between(self._image, other._image, t))
+        if self.term.quadratic:
+            point.gradient = between(self.gradient, other.gradient, t)
+        return point
+
+    def curvature_scales(self) -> Array:
+        diagonal = self._sample_hessian.diagonal
+        mean = float(namespace(diagonal).mean(diagonal))
+        return curvature_scales(self.term.column_squares, mean, self.term.loss, self.x.shape[0])
+
+    def dual_slack(self, t: float) -> float:
+        return self.term.loss.slack(self._z, t)
+
+
+def image_hessian(
+    matrix: LinearMap, loss: Loss, samples: SampleHessian, like: Array, centred: bool
+) -> Curvature:
+    """A'WA for the loss's Hessian W, with the intercept eliminated if `centred`."""
+    if samples.diagonal.ndim == 2:
+        return _ManyOutputs(matrix, samples, like, centred)
+    plain = loss.quadratic and loss.weights is None
+    return Gram(matrix, None if plain else samples.diagonal, like, centred)
+
+
+class _ManyOutputs(Curvature):
+    """A'WA on a flattened matrix of unknowns."""
+
+    def __init__(self, matrix: LinearMap, samples: SampleHessian, like: Array, centred: bool) -> None:
+        rows, self._outputs = samples.diagonal.shape
+        work = matrix.work * (2 + self._outputs / 4) + 4 * cost.CALL + 6 * rows * self._outputs
+        super().__init__(matrix.shape[1] * self._outputs, like, work)
+        self._matrix, self._samples, self._centred = matrix, samples, centred
+
+    @lazy
+    def _intercept_inverse(self) -> Array:
+        return pseudo_inverse(self.backend, self._samples.total())
+
+    def apply(self, d: Array) -> Array:
+        xp = self.backend.xp
+        image = self._matrix.apply(xp.reshape(d, (-1, self._outputs)))
+        if self._centred:
+            image = image - self._intercept_inverse @ xp.sum(self._samples.apply(image), axis=0)
+        return flat(self._matrix.adjoint(self._samples.apply(image)))
+
+    def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
+        if not self._matrix.stored:
+            return super().restrict(index, scale)
+        features = Segments(self.backend.arange(self.size) // self._outputs, self._matrix.shape[1])
+        rows, kept = features.restrict(index)
+        part = _ManyOutputs(self._matrix.columns(kept), self._samples, self.like, self._centred)
+        return Curvature.restrict(part, rows.labels * self._outputs + index % self._outputs, scale)
+
+
+def pseudo_inverse(backend: Backend, matrix: Array) -> Array:
+    """Of a small positive semidefinite matrix."""
+    values, vectors = backend.eigh(matrix)
+    significant = values > backend.eps(matrix) ** 0.75 * values[-1]
+    return (vectors / backend.xp.where(significant, values, float("inf"))) @ vectors.T

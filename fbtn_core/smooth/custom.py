@@ -1,0 +1,104 @@
+"""A smooth term made of the user's own functions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+from fbtn_core import inputs
+from fbtn_core.backends import Array, backend_of, namespace
+from fbtn_core.lazy import lazy
+from fbtn_core.linalg.curvature import Action, Curvature
+from fbtn_core.prox.base import Shape, flat
+from fbtn_core.smooth.base import Point, SmoothTerm
+
+_STEP_RETRIES = 5  # each changes the difference step a thousandfold
+
+
+class Smooth(SmoothTerm):
+    """A convex function given by callables. Pass ``x0`` to `solve`, to fix the shape of x.
+
+    Parameters
+    ----------
+    value : callable
+        ``x -> float``. NaN or inf marks a point outside the domain.
+    gradient : callable
+        ``x -> array`` of the shape of x.
+    hvp : callable, optional
+        ``(x, d) -> Hd``. Without it, differences of gradients are used.
+    lipschitz : float, optional
+        A bound on the Hessian's norm. One that is too small is noticed and raised.
+    """
+
+    trusted = False
+
+    def __init__(
+        self,
+        value: Callable[[Array], float],
+        gradient: Callable[[Array], Array],
+        hvp: Callable[[Array, Array], Array] | None = None,
+        lipschitz: float | None = None,
+    ) -> None:
+        self.functions: dict[str, Any] = {"value": value, "gradient": gradient}
+        if hvp is not None:
+            self.functions["hvp"] = hvp
+        for name, function in self.functions.items():
+            if not callable(function):
+                raise TypeError(f"{name} must be callable, not {type(function).__name__}")
+        self.lipschitz = None if lipschitz is None else inputs.nonnegative("lipschitz", lipschitz)
+
+    def for_shape(self, shape: Shape, like: Array) -> Self:
+        return self.replaced(shape=shape)
+
+    def at(self, x: Array) -> Point:
+        return _CustomPoint(self, x)
+
+    def call(self, name: str, *vectors: Array) -> Array:
+        """Call the user's function on copies, and return a flat copy of its answer."""
+        x = vectors[0]
+        backend = backend_of(x)
+        answer = self.functions[name](*(backend.xp.reshape(each, self.shape, copy=True) for each in vectors))
+        answer = inputs.as_real(f"the result of {name}", answer)
+        shape, wanted = tuple(answer.shape), () if name == "value" else self.shape or ()
+        if shape != wanted and not math.prod(shape) == math.prod(wanted) == 1:
+            raise ValueError(f"{name} returned shape {shape}, but must return shape {wanted}")
+        return +flat(backend.adopt(answer, backend_of(answer), backend.precision(x) or "float64"))
+
+
+class _CustomPoint(Point):
+    term: Smooth
+
+    @lazy
+    def value(self) -> float:
+        return float(self.term.call("value", self.x)[0])
+
+    @lazy
+    def gradient(self) -> Array:
+        return self.term.call("gradient", self.x)
+
+    @lazy
+    def hessian(self) -> Curvature:
+        if "hvp" in self.term.functions:
+            return Action(lambda d: self.term.call("hvp", self.x, d), self.x)
+        return Action(self._difference, self.x)
+
+    def _difference(self, d: Array) -> Array:
+        """A central difference of gradients, with a step that neither overflows nor drowns."""
+        backend = backend_of(d)
+        length, eps = backend.norm(d), backend.eps(d)
+        if length == 0:
+            return namespace(d).zeros_like(d)
+        step = eps ** (1 / 3) * (backend.norm(self.x) or 1.0) / length
+        usable = namespace(d).zeros_like(d)
+        for _ in range(_STEP_RETRIES):
+            ahead, behind = (self.term.call("gradient", self.x + sign * step * d) for sign in (1, -1))
+            change = backend.norm(ahead - behind)
+            if not math.isfinite(change):
+                step /= 1000
+                continue
+            usable = (ahead - behind) / (2 * step)
+            if change > math.sqrt(eps) * backend.norm(ahead):
+                break
+            step *= 1000
+        return usable

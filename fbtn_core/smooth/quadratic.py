@@ -1,0 +1,152 @@
+"""Quadratic and linear functions."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from fbtn_core import inputs
+from fbtn_core.backends import NUMPY, Array, LinearMap, backend_of, namespace
+from fbtn_core.errors import FactorizationError
+from fbtn_core.lazy import lazy
+from fbtn_core.linalg.cg import conjugate_gradient
+from fbtn_core.linalg.curvature import Action, Curvature, Dense, Diagonal, random_like
+from fbtn_core.linalg.gram import SparseSymmetric
+from fbtn_core.linalg.maps import as_linear_map, checked_column_norms
+from fbtn_core.meter import count
+from fbtn_core.prox.base import Shape, flat
+from fbtn_core.smooth.base import Point, SmoothTerm, between
+
+# Asymmetry or a negative eigenvalue up to this share of ‖H‖ passes as rounding in the data.
+_PLAINLY_WRONG = 1e-5
+_EXACT_TEST_SIZE = 400  # larger matrices are searched for negative curvature by CG instead
+_SEARCH_STEPS = 12
+
+
+class QuadraticPoint(Point):
+    """A quadratic function at x. Its gradient is affine in x, so blends cost no product."""
+
+    term: Expansion
+
+    def __init__(self, term: Expansion, x: Array, gradient: Array) -> None:
+        super().__init__(term, x)
+        self.gradient, self.hessian = gradient, term.curvature
+
+    @lazy
+    def value(self) -> float:
+        term = self.term
+        return backend_of(self.x).dot(self.x - term.origin, self.gradient + term.slope) / 2
+
+    def blend(self, other: Self, t: float) -> Point:
+        gradient = between(self.gradient, other.gradient, t)
+        return QuadraticPoint(self.term, between(self.x, other.x, t), gradient)
+
+
+class Expansion(SmoothTerm):
+    """slope'd + d'Hd/2 with d = x - origin, on flat vectors."""
+
+    quadratic = True
+
+    def __init__(self, curvature: Curvature, slope: Array, origin: Array | float = 0.0) -> None:
+        self.curvature, self.slope, self.origin = curvature, slope, origin
+
+    def at(self, x: Array) -> Point:
+        return QuadraticPoint(self, x, self.slope + self.curvature.apply(x - self.origin))
+
+
+class _CountedDense(Dense):
+    def apply(self, d: Array) -> Array:
+        count("products")
+        return super().apply(d)
+
+
+def _curvature(matrix: LinearMap, like: Array) -> Curvature:
+    if not matrix.stored:
+        return Action(matrix.apply, like, matrix.work)
+    return _CountedDense(matrix.dense()) if matrix.sparse() is None else SparseSymmetric(matrix, like)
+
+
+class Linear(SmoothTerm):
+    """f(x) = q'x, summed over all entries; x has the shape of q."""
+
+    quadratic = True
+    lipschitz: float | None = 0.0
+
+    def __init__(self, q: Any) -> None:
+        self.q = inputs.real_array("q", q)
+        self.shape, self.home = tuple(self.q.shape), backend_of(self.q)
+        self.precision = self.home.precision(self.q) if hasattr(q, "dtype") else None
+
+    def _hessian(self, like: Array) -> Curvature:
+        return Diagonal(namespace(like).zeros_like(like))
+
+    def for_shape(self, shape: Shape, like: Array) -> Self:
+        slope = flat(self.q)
+        return super().for_shape(shape, like).replaced(_expansion=Expansion(self._hessian(slope), slope))
+
+    _expansion: Expansion
+
+    def at(self, x: Array) -> Point:
+        return self._expansion.at(x)
+
+
+class Quadratic(Linear):
+    """f(x) = x'Hx/2 + q'x.
+
+    Parameters
+    ----------
+    H : matrix
+        Symmetric and positive semidefinite; dense, sparse or a LinearOperator.
+    q : array, optional
+        Zero by default.
+    """
+
+    lipschitz = None
+
+    def __init__(self, H: Any, q: Any = None) -> None:
+        self.H = as_linear_map("H", H)
+        size = self.H.shape[1]
+        if self.H.shape[0] != size:
+            raise ValueError(f"H must be square, but its shape is {self.H.shape}")
+        super().__init__(np.zeros(size) if q is None else q)
+        if math.prod(self.q.shape) != size:
+            raise ValueError(f"q has shape {self.shape}, but H is {size} by {size}")
+        given = [self.H.precision, None if q is None else self.precision]
+        self.precision = max(each for each in given if each)
+        self.home = self.H.home() if self.home is NUMPY else self.home
+        _check_semidefinite(self.H)
+
+    def _hessian(self, like: Array) -> Curvature:
+        return _curvature(self.H, like)
+
+
+def _check_semidefinite(matrix: LinearMap) -> None:
+    """Refuse a matrix that is plainly not symmetric and positive semidefinite."""
+    home, size = matrix.home() or NUMPY, matrix.shape[0]
+    like = home.from_host(np.zeros(size, matrix.precision))
+    if matrix.stored:
+        checked_column_norms("H", matrix)
+    hessian = _curvature(matrix, like)
+    u, v = random_like(like, (size,)), random_like(like, (size,), seed=1)
+    image = inputs.real_array("H", hessian.apply(u))
+    mirrored = matrix.adjoint(u) - image if matrix.stored else v @ image - u @ hessian.apply(v)
+    if home.largest(mirrored) > 10 * _PLAINLY_WRONG * home.norm(image):
+        raise ValueError("H is not symmetric; pass the whole matrix, such as (H + H.T) / 2")
+    margin = max(_PLAINLY_WRONG, 100 * home.eps(like)) * home.norm(image)
+    if margin and _has_negative_curvature(hessian, margin, u):
+        raise ValueError("H is not positive semidefinite, so the problem is not convex")
+
+
+def _has_negative_curvature(hessian: Curvature, margin: float, probe: Array) -> bool:
+    diagonal = hessian.diagonal()
+    if diagonal is not None and inputs.smallest(diagonal) < -margin:
+        return True
+    if hessian.size > _EXACT_TEST_SIZE:
+        return conjugate_gradient(lambda d: hessian.apply(d) + margin * d, probe, _PLAINLY_WRONG, _SEARCH_STEPS).indefinite
+    try:
+        hessian.backend.cholesky(hessian.dense(), margin)
+    except FactorizationError:
+        return True
+    return False

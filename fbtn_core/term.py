@@ -1,0 +1,44 @@
+"""What smooth and nonsmooth terms share: they can move to another backend."""
+
+import copy
+from typing import Any, Self
+
+from fbtn_core.backends import Backend, LinearMap, backend_of, is_array
+
+
+class Movable:
+    """An object whose arrays can follow a solve to its backend and precision."""
+
+    def to(self, backend: Backend, precision: str) -> Self:
+        """An equal object with its arrays on `backend`; this one is left as it is.
+
+        Arrays are found in the attributes, also inside lists, tuples, dicts and other terms.
+        Return ``self`` instead if the arrays must stay on the host.
+        """
+        attributes = vars(self)
+        moved = _move(attributes, backend, precision)
+        return self if moved is attributes else self.replaced(**moved)
+
+    def replaced(self, **attributes: Any) -> Self:
+        """A shallow copy with some attributes changed, unchecked."""
+        twin = copy.copy(self)
+        vars(twin).update(attributes)
+        return twin
+
+
+def _move(value: Any, backend: Backend, precision: str) -> Any:
+    """`value` on the backend; the very same object if nothing in it had to move."""
+    if value is None or isinstance(value, float | int | str):
+        return value
+    if is_array(value):
+        if getattr(value.dtype, "kind", "f") not in "biuf":
+            return value
+        return backend.adopt(value, backend_of(value), precision)
+    if isinstance(value, Movable | LinearMap):
+        return value.to(backend, precision)
+    if type(value) in (list, tuple, dict):
+        old = list(value.values() if isinstance(value, dict) else value)
+        new = [_move(item, backend, precision) for item in old]
+        if any(a is not b for a, b in zip(old, new, strict=True)):
+            return dict(zip(value, new, strict=True)) if isinstance(value, dict) else type(value)(new)
+    return value
