@@ -18,10 +18,19 @@ class OutOfTime(Exception):
 class Meter:
     """The counts and the clock of one solve."""
 
-    def __init__(self, time_limit: float | None) -> None:
+    def __init__(self) -> None:
         self.counts = Counter(products=0, prox=0, cg_steps=0, factorizations=0)
         self._started = time.perf_counter()
+        self.time_limit = math.inf
+
+    @contextmanager
+    def limited(self, time_limit: float | None) -> Iterator[None]:
+        """Let `check_time` enforce a limit inside the block."""
         self.time_limit = math.inf if time_limit is None else time_limit
+        try:
+            yield
+        finally:
+            self.time_limit = math.inf
 
     @property
     def seconds(self) -> float:
@@ -32,9 +41,9 @@ _RUNNING: ContextVar[Meter | None] = ContextVar("fbtn_meter", default=None)
 
 
 @contextmanager
-def metered(time_limit: float | None = None) -> Iterator[Meter]:
+def metered() -> Iterator[Meter]:
     """Collect what `count` reports inside the block."""
-    meter = Meter(time_limit)
+    meter = Meter()
     token = _RUNNING.set(meter)
     try:
         yield meter

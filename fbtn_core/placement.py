@@ -68,8 +68,6 @@ def _shape(
     f: SmoothTerm, g: Proximable, x0: Array | None, terms: Sequence[tuple[Proximable, LinearMap | None]]
 ) -> Shape:
     if x0 is not None:
-        if f.shape is not None and f.shape != tuple(x0.shape):
-            raise ValueError(f"x0 has shape {tuple(x0.shape)}, but f needs x of shape {f.shape}")
         return tuple(x0.shape)
     widths = [(matrix.shape[1],) for _, matrix in terms if matrix is not None]
     for shape in [f.shape, *widths, g.shape, *(h.shape for h, matrix in terms if matrix is None)]:

@@ -1,12 +1,10 @@
-"""`solve`: checks the arguments, runs a method and builds the result."""
+"""`solve`: checks the arguments, runs a method under the driver and builds the result."""
 
 from __future__ import annotations
 
-import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,22 +13,23 @@ from fbtn_core import inputs, settings
 from fbtn_core.backends import Array, Backend, use_backend
 from fbtn_core.errors import ConvergenceWarning
 from fbtn_core.linalg.system import LinearSolver
-from fbtn_core.meter import metered
+from fbtn_core.meter import Meter, metered
 from fbtn_core.methods import classic
 from fbtn_core.methods.divergence import watch_divergence
 from fbtn_core.methods.driver import Driver, Iterate, Limits, Observer
 from fbtn_core.methods.fast import FastPath
 from fbtn_core.methods.options import Options
-from fbtn_core.methods.problem import Problem, feasible_start
+from fbtn_core.methods.problem import Candidate, Problem, feasible_start
 from fbtn_core.observers import ProgressTable, calling
 from fbtn_core.placement import Placement
 from fbtn_core.prox.base import Proximable, checked_term
 from fbtn_core.prox.norms import Zero
 from fbtn_core.registry import near_matches
 from fbtn_core.result import Record, Result, Status
-from fbtn_core.smooth.base import SmoothTerm, checked_smooth
+from fbtn_core.smooth.base import Point, SmoothTerm, checked_smooth
+from fbtn_core.smooth.quadratic import Nothing
 
-_DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
+_DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-5}
 # For each method: the default max_iter, and the iterations without progress that make a stall.
 _BUDGETS = {"auto": (500, 8), "fbtn": (10_000, 100), "fista": (100_000, 2000), "fbs": (100_000, 2000)}
 _CLASSIC = {"fbtn": classic.truncated_newton, "fista": classic.fista, "fbs": classic.forward_backward}
@@ -41,7 +40,7 @@ def solve(
     g: Proximable | None = None,
     x0: Any = None,
     *,
-    terms: Any = (),
+    terms: Iterable[tuple[Proximable, Any]] = (),
     method: str = "auto",
     linear_solver: str | LinearSolver | None = None,
     backend: str | Backend | None = None,
@@ -53,25 +52,167 @@ def solve(
     progress: bool = False,
     options: Mapping[str, float] | None = None,
 ) -> Result:
-    chosen = settings.resolve(backend=backend, linear_solver=linear_solver, tol=tol)
-    f = checked_smooth("f", f)
-    g = Zero() if g is None else checked_term("g", g)
-    parsed = Options.parse(options)
-    x0 = None if x0 is None else inputs.real_array("x0", x0)
-    place = Placement(f, g, x0, (), chosen.backend)
-    tol = chosen.tol or _DEFAULT_TOL[place.precision]
-    limits = Limits(tol, _BUDGETS[method][0] if max_iter is None else max_iter, _BUDGETS[method][1])
-    observers = [ProgressTable()] if progress else []
-    with use_backend(place.backend), np.errstate(all="ignore"), metered(time_limit) as meter:
-        x = place.zeros() if x0 is None else place.bring(x0)
-        ff, gg = place.smooth(f, x), place.nonsmooth(g, x)
-        x, penalty = feasible_start(gg, x)
-        point = ff.at(x)
-        problem = Problem(ff, gg, point)
+    """Minimise f(x) + g(x) + Σ h(Cx).
+
+    Parameters
+    ----------
+    f : SmoothTerm or None
+    g : Proximable, optional
+    x0 : array, optional
+        The starting point; zero by default. Needed only if no term tells the shape of x.
+    terms : sequence of (h, C)
+        Further nonsmooth terms. C is a matrix or an operator, or None for the identity.
+    method : {"auto", "fbtn", "fista", "fbs"}
+        ``"auto"`` is the fast path and ``"fbtn"`` the paper's Algorithm 1.
+    linear_solver : str or LinearSolver, optional
+        A registered name or an instance. Unless configured otherwise, ``"auto"``.
+    backend : str or Backend, optional
+        Unless configured otherwise, the work happens where the input arrays live.
+    tol : float, optional
+        The relative duality gap to reach, or the relative residual where there is no gap.
+        Unless configured otherwise, 1e-8 in float64 and 1e-5 in float32.
+    max_iter : int, optional
+    time_limit : float, optional
+        In seconds.
+    warm_start : Result, optional
+        Start from its ``x`` (unless `x0` is given) and its ``duals``.
+    callback : callable, optional
+        Gets a record with ``iteration``, ``x``, ``objective`` and ``error`` after each iteration.
+        Returning True, or raising StopIteration, ends the solve as ``interrupted``.
+    progress : bool
+        Print a row per iteration.
+    options : dict, optional
+        ``gamma``, ``lipschitz``, ``sigma``, ``eta``, ``rho``, ``zeta`` and ``nu`` of Algorithm 1.
+        The first two apply to ``"fista"`` and ``"fbs"`` too; ``"auto"`` tunes itself.
+
+    Returns
+    -------
+    Result
+        With the best point found. Check ``converged``.
+
+    Warns
+    -----
+    ConvergenceWarning
+        For every ending but ``converged`` and ``interrupted``.
+    """
+    solver = Solver(
+        f,
+        g,
+        x0,
+        terms=terms,
+        method=method,
+        linear_solver=linear_solver,
+        backend=backend,
+        tol=tol,
+        max_iter=max_iter,
+        time_limit=time_limit,
+        warm_start=warm_start,
+        callback=callback,
+        progress=progress,
+        options=options,
+    )
+    return solver.run(g)
+
+
+class Solver:
+    """One f with checked settings. Each `run` goes on from where the one before ended."""
+
+    def __init__(
+        self,
+        f: SmoothTerm | None,
+        g: Proximable | None,
+        x0: Any = None,
+        *,
+        terms: Iterable[tuple[Proximable, Any]] = (),
+        method: str = "auto",
+        linear_solver: str | LinearSolver | None = None,
+        backend: str | Backend | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        warm_start: Result | None = None,
+        callback: Callable[[Record], Any] | None = None,
+        progress: bool = False,
+        options: Mapping[str, float] | None = None,
+    ) -> None:
+        if not isinstance(method, str) or method not in _BUDGETS:
+            raise ValueError(f"unknown method {method!r}{near_matches(method, _BUDGETS)}")
+        self._method, self._options = method, Options.parse(options)
+        self._f = Nothing() if f is None else checked_smooth("f", f)
+        self._x0 = _starting_point(self._f, x0, warm_start)
+        chosen = settings.resolve(backend=backend, linear_solver=linear_solver, tol=tol)
+        self._linear_solver = chosen.linear_solver
+        self._place = Placement(self._f, _nonsmooth(g), self._x0, (), chosen.backend)
+        most, patience = _BUDGETS[method]
+        most = most if max_iter is None else inputs.whole_number("max_iter", max_iter)
+        self._limits = Limits(chosen.tol or _DEFAULT_TOL[self._place.precision], most, patience)
+        unlimited = time_limit is None or time_limit == math.inf
+        self._time_limit = None if unlimited else inputs.nonnegative("time_limit", time_limit)
+        self._observers: list[Observer] = [ProgressTable()] if progress else []
+        if callback is not None:
+            self._observers.append(calling(callback, self._place.export))
+        self._fast = FastPath(self._linear_solver, self._limits.tol)
+        self._last: Point | None = None
+        self._problem: Problem | None = None
+
+    def run(self, g: Proximable | None) -> Result:
+        with use_backend(self._place.backend), np.errstate(all="ignore"), metered() as meter:
+            start, iterates = self._begin(_nonsmooth(g))
+            driver = Driver(self._limits, meter, self._observers)
+            with meter.limited(self._time_limit):
+                best, status, message = driver.run(start, iterates)
+            self._last = best.point if isinstance(best, Candidate) else None
+            result = self._result(best, status, message, driver.history, meter)
+        if status not in (Status.CONVERGED, Status.INTERRUPTED):
+            warnings.warn(f"{status}: {message}", ConvergenceWarning, stacklevel=3)
+        return result
+
+    def _begin(self, g: Proximable) -> tuple[Iterate, Iterator[Iterate]]:
+        place, last = self._place, self._last
+        x = last.x if last else place.zeros() if self._x0 is None else place.bring(self._x0)
+        f = self._problem.f if self._problem else place.smooth(self._f, x)
+        flat_g = place.nonsmooth(g, x)
+        feasible, penalty = feasible_start(flat_g, x)
+        point = last if last and feasible is x else f.at(feasible)
+        problem = self._problem = Problem(f, flat_g, point, self._problem and self._problem.origin)
         start = problem.iterate(point, penalty)
-        it = FastPath(chosen.linear_solver, tol).iterates(problem, start) if method == "auto" else _CLASSIC[method](problem, start, chosen.linear_solver, parsed)
-        if not problem.has_gap:
-            it = watch_divergence(problem, start, it)
-        driver = Driver(limits, meter, observers)
-        best, status, message = driver.run(start, it)
-        return Result(x=place.export(best.x), objective=best.objective, status=status, message=message, residual=best.residual, gap=best.gap, intercept=place.export_intercept(best.intercept), iterations=len(driver.history) - 1, history=driver.history, counts=dict(meter.counts))
+        if self._method == "auto":
+            iterates = self._fast.iterates(problem, start)
+        else:
+            iterates = _CLASSIC[self._method](problem, start, self._linear_solver, self._options)
+        return start, iterates if problem.has_gap else watch_divergence(problem, start, iterates)
+
+    def _result(self, best: Iterate, status: Status, message: str, history: list[Record], meter: Meter) -> Result:
+        try:
+            residual, gap = best.residual, best.gap
+        except KeyboardInterrupt:  # a second Ctrl-C must not cost the point
+            residual, gap = math.nan, None
+        return Result(
+            x=self._place.export(best.x),
+            objective=best.objective,
+            status=status,
+            message=message,
+            residual=residual,
+            gap=gap,
+            intercept=self._place.export_intercept(best.intercept),
+            duals=[self._place.export(dual, tuple(dual.shape)) for dual in best.duals],
+            iterations=max(len(history) - 1, 0),
+            history=history,
+            counts=dict(meter.counts),
+        )
+
+
+def _nonsmooth(g: Proximable | None) -> Proximable:
+    return Zero() if g is None else checked_term("g", g)
+
+
+def _starting_point(f: SmoothTerm, x0: Any, warm_start: Result | None) -> Array | None:
+    if warm_start is not None and not isinstance(warm_start, Result):
+        raise TypeError(f"warm_start must be a Result, not {type(warm_start).__name__}; pass an array as x0")
+    name, given = ("warm_start.x", warm_start.x) if x0 is None and warm_start else ("x0", x0)
+    if given is None:
+        return None
+    start = inputs.real_array(name, given)
+    if f.shape is not None and f.shape != tuple(start.shape):
+        raise ValueError(f"{name} has shape {tuple(start.shape)}, but f needs x of shape {f.shape}")
+    return start

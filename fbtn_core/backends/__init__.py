@@ -1,6 +1,7 @@
 """Where arrays live, and the operations that the array API standard lacks."""
 
 from fbtn_core.backends.base import Backend
+from fbtn_core.backends.compiled import Pieces
 from fbtn_core.backends.linear_map import Array, LinearMap
 from fbtn_core.backends.lookup import NUMPY, backend_of, is_array, namespace, use_backend
 
@@ -9,6 +10,7 @@ __all__ = [
     "Array",
     "Backend",
     "LinearMap",
+    "Pieces",
     "backend_of",
     "is_array",
     "namespace",

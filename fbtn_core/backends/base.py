@@ -30,6 +30,9 @@ class Backend:
         Where new arrays go; the namespace's default if None.
     """
 
+    # An optional kernel with the signature of fbtn_core.backends.compiled.minimise_pieces.
+    minimise_pieces: Callable[..., tuple[Array, bool]] | None = None
+
     def __init__(self, xp: Any, device: Any = None) -> None:
         self.xp = xp
         self.device = device
@@ -207,6 +210,12 @@ class Backend:
     def svd(self, matrix: Array) -> tuple[Array, ...]:
         """The thin U, descending singular values and V', or `FactorizationError`."""
         return self._decompose(lambda: self.xp.linalg.svd(matrix, full_matrices=False))
+
+    def eigvalsh(self, matrix: Array) -> Array:
+        return self._decompose(lambda: (self.xp.linalg.eigvalsh(matrix),))[0]
+
+    def svdvals(self, matrix: Array) -> Array:
+        return self._decompose(lambda: (self.xp.linalg.svdvals(matrix),))[0]
 
     def _decompose(self, decomposition: Callable[[], Any]) -> tuple[Array, ...]:
         failure = getattr(self.xp.linalg, "LinAlgError", np.linalg.LinAlgError)

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy.linalg import lapack
 
+from fbtn_core.backends import compiled
 from fbtn_core.backends.base import Backend
 from fbtn_core.backends.dense import CHUNK_ENTRIES
 from fbtn_core.backends.linear_map import Array, LinearMap
@@ -23,8 +24,10 @@ _SMALL_MATRIX = 1 << 15
 class NumpyBackend(Backend):
     """Overrides the portable operations with direct calls, which matters on small problems."""
 
-    def __init__(self) -> None:
+    def __init__(self, kernels: bool = True) -> None:
         super().__init__(np)
+        if kernels and compiled.AVAILABLE:
+            self.minimise_pieces = compiled.minimise_pieces
 
     def __reduce__(self) -> Any:
         return "NUMPY" if self is NUMPY else super().__reduce__()
@@ -42,7 +45,7 @@ class NumpyBackend(Backend):
         return [float(scalar) for scalar in scalars]
 
     def sparse_map(self, matrix: Any) -> LinearMap:
-        return SparseMap(self, matrix)
+        return (compiled.CompiledSparseMap if self.minimise_pieces else SparseMap)(self, matrix)
 
     def as_real(self, mask: Array, like: Array) -> Array:
         return mask.astype(like.dtype)

@@ -40,8 +40,8 @@ class SparseMap(LinearMap):
         count(self.counter)
         return self._transposed @ y
 
-    def _with_values(self, values: Array, matrix: Any = None) -> Any:
-        matrix = self.entries if matrix is None else matrix
+    def _with_values(self, values: Array) -> Any:
+        matrix = self.entries
         return type(matrix)((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
     def squared_column_norms(self, weights: Array | None = None) -> Array:
@@ -70,17 +70,24 @@ class SparseMap(LinearMap):
     def dense(self) -> Array:
         return self.entries.toarray()
 
+    def _rooted(self, weights: Array | None) -> Any:
+        if weights is None:
+            return self.entries
+        return self._with_values(self.entries.data * self.backend.xp.sqrt(weights)[self.entries.indices])
+
+    def _gram_by_pairs(self, weights: Array | None) -> Array:
+        rooted = self._rooted(weights)
+        return (rooted.T @ rooted).toarray()
+
+    def _gram_by_slabs(self, weights: Array | None) -> Array:
+        by_rows = self._rooted(weights).tocsr()
+        slabs = (by_rows[rows].toarray() for rows in row_chunks(self.shape))
+        return sum(slab.T @ slab for slab in slabs)
+
     def gram(self, weights: Array | None = None, centre: Array | None = None) -> Array:
-        xp = self.backend.xp
-        rooted = self.entries
-        if weights is not None:
-            rooted = self._with_values(rooted.data * xp.sqrt(weights)[rooted.indices])
-        if self._slab_work(self.shape[1]) < self._pair_work(self.shape[1]):
-            by_rows = rooted.tocsr()
-            slabs = (by_rows[rows].toarray() for rows in row_chunks(self.shape))
-            total = sum(slab.T @ slab for slab in slabs)
-        else:
-            total = (rooted.T @ rooted).toarray()
+        xp, size = self.backend.xp, self.shape[1]
+        full_enough = self._slab_work(size) < self._pair_work(size)
+        total = self._gram_by_slabs(weights) if full_enough else self._gram_by_pairs(weights)
         if centre is None:
             return total
         mass = self.shape[0] if weights is None else xp.sum(weights)
@@ -90,7 +97,7 @@ class SparseMap(LinearMap):
         return float(self.entries.nnz * columns / max(self.shape[1], 1))
 
     def _slab_work(self, columns: int) -> float:
-        return self.shape[0] * columns * (cost.DENSE_ENTRY + cost.BLOCK_FLOP * columns)
+        return self.shape[0] * columns * (cost.GATHER + cost.BLOCK_FLOP * columns)
 
     def _pair_work(self, columns: int) -> float:
         # Real data has some long rows: about twice the pairs of an even spread.

@@ -151,6 +151,19 @@ class Eigenform:
         values = backend_of(rest).xp.where(pivots, value, rest)
         return cls(values, [Reflections.onto(segments, pivots, directions)])
 
+    @classmethod
+    def across(cls, normal: Array, free: Array) -> Eigenform:
+        """The projector onto the entries `free` (zeros and ones), at right angles to `normal`.
+
+        `normal` is zero outside those entries.
+        """
+        backend = backend_of(normal)
+        length = backend.norm(normal)
+        if length == 0:
+            return cls(free)
+        pivot = backend.arange(normal.shape[0]) == backend.xp.argmax(abs(normal))
+        return cls.along(Segments.whole(normal), pivot, normal / length, 0.0, free)
+
     def rotate(self, x: Array) -> Array:
         """W x."""
         for rotation in reversed(self.rotations):

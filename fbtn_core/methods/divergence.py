@@ -28,9 +28,10 @@ def watch_divergence(problem: Problem, start: Candidate, iterates: Iterator[Cand
 
 def _descends_for_ever(problem: Problem, earlier: Candidate, later: Candidate) -> bool:
     drop = earlier.objective - later.objective
-    if not 0 < drop < math.inf:
-        return False
     backend, metric, direction = problem.backend, later.metric, later.x - earlier.x
+    final_slope = backend.dot(later.point.gradient, direction) + later.penalty - earlier.penalty
+    if not 0 < drop < math.inf or final_slope > -drop / 4:
+        return False  # the descent is levelling off, which costs no evaluation to see
     z, gradient, natural = later.scaled
     if metric.curvature:
         # Further out than this, rounding in the curvature of f would hide any slope.

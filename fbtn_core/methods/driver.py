@@ -14,8 +14,8 @@ from fbtn_core.result import Record, Status
 
 # Progress means the error falls below this share of its best, or the objective falls at all.
 _IMPROVEMENT = 0.99
-# After the tolerance is met, at most this many iterations try to sharpen x itself.
-_MOST_POLISHING = 4
+# After the tolerance is met, x is sharpened for at most this many iterations or as many again.
+_POLISHING = 4
 
 
 class Stop(Exception):
@@ -120,7 +120,8 @@ class Driver:
         certified = iterate.certified(tol)
         self._track_certified(iterate, certified)
         self._report(iterate, iteration)
-        if certified and iterate.sharp(previous, tol) or self._polished > _MOST_POLISHING:
+        polished_enough = self._polished > max(_POLISHING, iteration / 2)
+        if polished_enough or (certified and iterate.sharp(previous, tol)):
             raise Stop(Status.CONVERGED, "")
         if self._idle >= self._limits.patience:
             raise self._stall()

@@ -21,15 +21,13 @@ from fbtn_core.methods.problem import prox_of
 from fbtn_core.prox.base import Prox, StructuredTerm
 from fbtn_core.smooth.quadratic import Expansion
 
-import os
-_E = lambda k, v: float(os.environ.get(k, v))
-_INEXACTNESS = _E("INEX", 0.3)  # a subproblem is solved once ‖z - w‖_H ≤ this * ‖z - c‖/√s
-_LINE_ACCURACY = _E("LINE", 0.3)
+_INEXACTNESS = 0.3  # a subproblem is solved once ‖z - w‖_H ≤ this * ‖z - c‖/√s
+_LINE_ACCURACY = 0.3
 _EXACT_SLOPE = 1e-9  # a unit step that leaves this share of the slope has crossed no kink
 _MOST_NEWTON_STEPS = 40  # per subproblem
 _MOST_SUBPROBLEMS = 25  # per model; the caller comes back if that was not enough
 # s grows by the factor beside the first bound that the subproblem's Newton steps stay within.
-_GROWTH = ((1, _E("G1", 20.0)), (3, _E("G2", 8.0)), (6, _E("G3", 4.0)), (12, 2.0), (_MOST_NEWTON_STEPS - 1, 1.0), (_MOST_NEWTON_STEPS, 0.2))
+_GROWTH = ((1, 20.0), (3, 8.0), (6, 4.0), (12, 2.0), (_MOST_NEWTON_STEPS - 1, 1.0), (_MOST_NEWTON_STEPS, 0.2))
 
 
 @dataclass
@@ -38,6 +36,7 @@ class Outcome:
 
     x: Array
     step: float  # the s to go on with
+    prox: Prox | None = None  # the prox whose point x is
     rough: bool = False  # a large s amplifies rounding, and only that keeps x from its goal
     capped: bool = False  # s reached its limit first
 
@@ -116,11 +115,11 @@ def proximal_point(
         if not math.isfinite(residual):
             return Outcome(centre, step / 100)
         if residual <= goal:
-            return Outcome(prox.point, step)
+            return Outcome(prox.point, step, prox)
         if dual.exact and largest(drift) <= max(goal, residual / 10):
             return Outcome(dual.w, step, rough=True)
         if step >= longest:
-            return Outcome(prox.point, step, capped=True)
+            return Outcome(prox.point, step, prox, capped=True)
         if steps < _MOST_NEWTON_STEPS:
             centre = prox.point
         step = min(step * next(factor for bound, factor in _GROWTH if steps <= bound), longest)

@@ -18,7 +18,7 @@ _ROUNDINGS = 200
 # A prox-gradient step resolves a residual only if it is within this factor of the size of x.
 _STEP_RANGE = 1e4
 # A gap can be the square of the error in x, so x counts as sharp at this multiple of tol.
-_SHARP_RESIDUAL = 10
+_SHARP_RESIDUAL = 5
 
 
 def prox_of(g: StructuredTerm, v: Array, gamma: float) -> Prox:
@@ -56,6 +56,8 @@ class Problem:
     def _at_origin(self) -> Point | None:
         if self.backend.largest(self._start.x) == 0:
             return self._start
+        if not self.f.probe_origin:
+            return None
         try:
             origin = self.f.at(self.backend.xp.zeros_like(self._start.x))
             return origin if math.isfinite(origin.value + self.backend.largest(origin.gradient)) else None

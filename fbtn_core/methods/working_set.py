@@ -6,12 +6,10 @@ from fbtn_core.backends import Array, backend_of
 from fbtn_core.methods.problem import prox_of
 from fbtn_core.prox.base import StructuredTerm
 
-import os
-_E = lambda k, v: float(os.environ.get(k, v))
-_SMALLEST = int(_E("WS", 100))  # entries; below this a smaller model saves nothing
-_ROOM = _E("ROOM", 2.0)  # the set holds this many times the support
+_SMALLEST = 100  # entries; below this a smaller model saves nothing
+_ROOM = 2.0  # the set holds this many times the support
 _WHOLE_SHARE = 0.4  # beyond this share of the entries, copying their columns does not pay
-_FEW = int(_E("FEW", 5))  # with so few new violators the set is probably final
+_FEW = 5  # with so few new violators the set is probably final
 
 
 class WorkingSet:
@@ -27,7 +25,7 @@ class WorkingSet:
         Whether it found few violators outside the set.
     """
 
-    def __init__(self, g: StructuredTerm, like: Array) -> None:
+    def __init__(self, g: StructuredTerm, like: Array, earlier: WorkingSet | None = None) -> None:
         backend = self._backend = backend_of(like)
         self._size = like.shape[0]
         self.index: Array | None = None
@@ -40,6 +38,13 @@ class WorkingSet:
             self._rest, self._blocks = rest.point, g.blocks()
             form = rest.eigenform
             self._in_use = form is not None and backend.total(form.values) < _WHOLE_SHARE * self._size
+        if self._in_use and earlier is not None and earlier.index is not None:
+            inherited = backend.scatter(self._size, earlier.index, backend.full(earlier.index.shape[0], 1.0, like))
+            self._adopt(self._per_block(inherited) > 0)
+
+    def _adopt(self, members: Array) -> None:
+        self._members = members
+        self.index = self._backend.nonzero(members if self._blocks is None else self._blocks.spread(members))
 
     def _per_block(self, magnitudes: Array) -> Array:
         return magnitudes if self._blocks is None else self._blocks.norms(magnitudes)
@@ -70,5 +75,4 @@ class WorkingSet:
         eligible = backend.nonzero(rank > 0)
         if eligible.shape[0] > wanted:
             eligible = backend.take(eligible, backend.top(backend.take(rank, eligible), wanted))
-        self._members = backend.scatter(blocks, eligible, backend.take(rank, eligible)) > 0
-        self.index = backend.nonzero(self._members if self._blocks is None else self._blocks.spread(self._members))
+        self._adopt(backend.scatter(blocks, eligible, backend.take(rank, eligible)) > 0)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, backend_of, namespace
+from fbtn_core.backends import Array, Pieces, backend_of, namespace
 from fbtn_core.lazy import lazy
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.linalg.segments import Segments
@@ -150,6 +150,10 @@ class StructuredTerm(Proximable):
         """The largest t ≤ 1 that puts t u in the domain of the conjugate g*, and g*(t u)."""
         raise NotImplementedError
 
+    def pieces(self) -> Pieces | None:
+        """The term as one piecewise quadratic per entry, if it is that. This enables pivoting."""
+        return None
+
     def _ready_for(self, x: Array) -> StructuredTerm:
         backend = backend_of(x)
         return self.to(backend, backend.precision(x) or "float64").for_shape(tuple(x.shape), x)
@@ -239,3 +243,13 @@ def shape_error(term: object, what: str, own: Shape, shape: Shape) -> ValueError
 def indicator(excess: float, scale: float, like: Array) -> float:
     """0 if a constraint's `excess` is no more than rounding at this `scale` explains, else inf."""
     return 0.0 if excess <= backend_of(like).eps(like) ** (2 / 3) * scale else math.inf
+
+
+def value_near(term: StructuredTerm, x: Array, rounding: float) -> float:
+    """The value at x, or at the nearest point of the domain if that is within `rounding` of x."""
+    value = term.value(x)
+    if value < math.inf:
+        return value
+    backend = backend_of(x)
+    nearest = term.proximal(x, backend.eps(x) ** 4)
+    return nearest.value if backend.norm(nearest.point - x) <= rounding else math.inf

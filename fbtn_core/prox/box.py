@@ -4,7 +4,7 @@ import math
 from typing import Any, ClassVar
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, backend_of
+from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox
 from fbtn_core.prox.entrywise import Entrywise, clip
@@ -45,6 +45,9 @@ class Box(Entrywise):
     def conjugate(self, u: Array) -> tuple[float, float]:
         backend = backend_of(u)
         return 1.0, backend.total(backend.xp.maximum(u * self.lower, u * self.upper))
+
+    def pieces(self) -> Pieces:
+        return Pieces(self.lower, self.upper)
 
 
 class NonNegative(Box):

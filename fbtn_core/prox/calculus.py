@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, ClassVar, Self
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, backend_of
+from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.linalg.segments import Segments
-from fbtn_core.prox.base import Growth, Prox, Proximable, Shape, StructuredTerm, checked_term, flatten
+from fbtn_core.prox.base import Growth, Prox, Proximable, Shape, StructuredTerm, checked_term, flatten, value_near
 from fbtn_core.prox.entrywise import PerEntry
 
 
@@ -32,6 +31,14 @@ class Rule(PerEntry):
     def _own_traits(self, inner: StructuredTerm) -> dict[str, Any]:
         """The traits that differ from those of g."""
         return {}
+
+    def pieces(self) -> Pieces | None:
+        inner = self.inner.pieces()
+        return inner and self._own_pieces(inner)
+
+    def _own_pieces(self, p: Pieces) -> Pieces | None:
+        """The pieces of this term, given those of g."""
+        return None
 
     def blocks(self) -> Segments | None:
         return self.inner.blocks()
@@ -59,6 +66,9 @@ class Scaled(Rule):
         t, value = self.inner.conjugate(u / self.factor)
         return t, self.factor * value
 
+    def _own_pieces(self, p: Pieces) -> Pieces:
+        return p._replace(left=self.factor * p.left, right=self.factor * p.right, ridge=self.factor * p.ridge)
+
 
 class Shifted(Rule):
     """g(x - offset)."""
@@ -70,15 +80,10 @@ class Shifted(Rule):
         super().__init__(g, offset=inputs.parameter("offset", offset))
 
     def value(self, x: Array) -> float:
-        shifted = x - self.offset
-        value = self.inner.value(shifted)
-        if value < math.inf:
-            return value
         # Adding the offset and taking it away again can round a point out of the domain.
         backend = backend_of(x)
         rounding = 8 * backend.eps(x) * backend.norm(abs(x) + abs(self.offset))
-        nearest = self.inner.proximal(shifted, backend.eps(x) ** 4)
-        return nearest.value if backend.norm(nearest.point - shifted) <= rounding else math.inf
+        return value_near(self.inner, x - self.offset, rounding)
 
     def proximal(self, v: Array, gamma: float) -> Prox:
         p = self.inner.proximal(v - self.offset, gamma)
@@ -87,6 +92,10 @@ class Shifted(Rule):
     def conjugate(self, u: Array) -> tuple[float, float]:
         t, value = self.inner.conjugate(u)
         return t, value + t * backend_of(u).total(u * self.offset)
+
+    def _own_pieces(self, p: Pieces) -> Pieces:
+        offset, pull = self.offset, p.ridge * self.offset
+        return Pieces(p.lower + offset, p.upper + offset, p.kink + offset, p.left - pull, p.right - pull, p.ridge)
 
 
 class Tilted(Rule):
@@ -114,6 +123,9 @@ class Tilted(Rule):
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         return self.inner.conjugate(u - self.q)
+
+    def _own_pieces(self, p: Pieces) -> Pieces:
+        return p._replace(left=p.left + self.q, right=p.right + self.q)
 
 
 class Regularized(Rule):
@@ -153,3 +165,6 @@ class Regularized(Rule):
             return self.inner.conjugate(u)
         p = self.inner.proximal(u / self.weight, 1 / self.weight)
         return 1.0, backend_of(u).dot(u, p.point) - p.value - self._square(p.point)
+
+    def _own_pieces(self, p: Pieces) -> Pieces:
+        return p._replace(ridge=p.ridge + self.weight)

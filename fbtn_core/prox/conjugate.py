@@ -10,7 +10,7 @@ from fbtn_core.prox.base import Growth, Prox, Proximable, StructuredTerm
 from fbtn_core.prox.calculus import Rule
 
 # Steps for the numerical supremum: powers of ten that span any sensible scale of g.
-_ASCENT_STEPS = [10.0**power for power in range(-16, 25, 2)]
+_ASCENT_STEPS = [10.0**power for power in range(-12, 25, 4)]
 
 
 class Conjugate(Rule):

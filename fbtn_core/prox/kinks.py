@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, backend_of
+from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox
 from fbtn_core.prox.entrywise import Entrywise, clip, scale_into
@@ -38,6 +38,9 @@ class _Kinked(Entrywise):
         backend = backend_of(u)
         t = scale_into(backend.xp.maximum(u / self.left, u / self.right), 1.0)
         return t, t * backend.total(u * self.kink)
+
+    def pieces(self) -> Pieces:
+        return Pieces(kink=self.kink, left=self.left, right=self.right)
 
 
 class Hinge(_Kinked):

@@ -4,7 +4,7 @@ import math
 from typing import Any, ClassVar
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, backend_of
+from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox
 from fbtn_core.prox.entrywise import Entrywise, clip, scale_into, weighted_sum
@@ -29,6 +29,9 @@ class Zero(Entrywise):
 
     def proximal(self, v: Array, gamma: float) -> Prox:
         return Prox(+v, 0.0, eigenform=lambda: Eigenform(backend_of(v).xp.ones_like(v)))
+
+    def pieces(self) -> Pieces:
+        return Pieces()
 
 
 class L1(Entrywise):
@@ -58,6 +61,9 @@ class L1(Entrywise):
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         return scale_into(u, self.weight), 0.0
+
+    def pieces(self) -> Pieces:
+        return Pieces(left=-self.weight, right=self.weight)
 
 
 class ElasticNet(Entrywise):
@@ -92,6 +98,9 @@ class ElasticNet(Entrywise):
             return scale_into(u, self.l1), 0.0
         excess = soft_threshold(u, self.l1)
         return 1.0, backend_of(u).dot(excess, excess / self.l2) / 2
+
+    def pieces(self) -> Pieces:
+        return Pieces(left=-self.l1, right=self.l1, ridge=self.l2)
 
 
 class SquaredL2(ElasticNet):

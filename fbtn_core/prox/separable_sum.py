@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from fbtn_core.backends import Array, backend_of, is_array
+from fbtn_core.backends import Array, Pieces, backend_of, is_array
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.linalg.newton import SMALL_JACOBIAN, diagonalise
 from fbtn_core.linalg.segments import Segments
@@ -171,6 +171,16 @@ class _Partition(StructuredTerm):
                 own_scale = None if scale is None else backend.take(scale, positions)
                 parts.append((g.restrict(kept, own_scale), positions))
         return type(self)(parts)
+
+    def pieces(self) -> Pieces | None:
+        columns = []
+        for g, index in self._parts:
+            pieces = g.pieces()
+            if pieces is None:
+                return None
+            zeros = self._backend.xp.zeros_like(index, dtype=self._backend.xp.float64)
+            columns.append([zeros + field for field in pieces])
+        return Pieces(*(self._join(list(fields)) for fields in zip(*columns, strict=True)))
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         t = min(g.conjugate(piece)[0] for g, piece in self._split(u))

@@ -74,6 +74,8 @@ class SmoothTerm(Movable, ABC):
         Its points offer ``dual_slack``, and it is bounded below.
     trusted : bool
         The gradient is known to match the value, so a solve need not check that.
+    probe_origin : bool
+        A solve may evaluate the term at zero, to learn the scale of its gradient.
     """
 
     shape: Shape | None = None
@@ -83,6 +85,7 @@ class SmoothTerm(Movable, ABC):
     quadratic = False
     has_conjugate = False
     trusted = True
+    probe_origin = True
 
     __array_ufunc__ = None  # so that a NumPy number times a term reaches __rmul__
 
@@ -155,6 +158,7 @@ class Combination(SmoothTerm):
         self.precision = max((term.precision for term in terms if term.precision), default=None)
         self.quadratic = all(term.quadratic for term in terms)
         self.has_conjugate = all(term.has_conjugate for term in terms)
+        self.probe_origin = all(term.probe_origin for term in terms)
         self.trusted = all(term.trusted for term in terms)
         bound = sum(math.inf if term.lipschitz is None else weight * term.lipschitz for weight, term in parts)
         self.lipschitz = bound if bound < math.inf else None

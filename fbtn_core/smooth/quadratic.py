@@ -56,6 +56,17 @@ class Expansion(SmoothTerm):
         return QuadraticPoint(self, x, self.slope + self.curvature.apply(x - self.origin))
 
 
+class Nothing(SmoothTerm):
+    """f = 0, for problems with no smooth part."""
+
+    quadratic = True
+    lipschitz = 0.0
+
+    def at(self, x: Array) -> Point:
+        zeros = namespace(x).zeros_like(x)
+        return QuadraticPoint(Expansion(Diagonal(zeros), zeros), x, zeros)
+
+
 class _CountedDense(Dense):
     def apply(self, d: Array) -> Array:
         count("products")

@@ -1,0 +1,45 @@
+"""Fixtures for the tests of the core and of every plugin."""
+
+import os
+from pathlib import Path
+
+# Tests run in parallel processes, where BLAS threads would only fight over the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import array_api_strict
+import numpy as np
+import pytest
+
+from fbtn_core.extend import NUMPY, Backend
+
+STRICT = Backend(array_api_strict, array_api_strict.Device("device1"))
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(params=["numpy", "strict"])
+def backend(request):
+    return NUMPY if request.param == "numpy" else STRICT
+
+
+@pytest.fixture
+def strict():
+    return STRICT
+
+
+@pytest.fixture
+def data():
+    """The folder of public data sets."""
+    folder = os.environ.get("FBTN_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set FBTN_DATA to the folder of public data sets")
+    return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def _no_outside_settings(monkeypatch):
+    for name in ("FBTN_BACKEND", "FBTN_LINEAR_SOLVER", "FBTN_TOL", "FBTN_CONFIG"):
+        monkeypatch.delenv(name, raising=False)

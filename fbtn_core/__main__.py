@@ -1,0 +1,7 @@
+"""``python -m fbtn_core`` is the ``fbtn`` command."""
+
+import sys
+
+from fbtn_core.cli import main
+
+sys.exit(main())

@@ -1,0 +1,46 @@
+/* Loops over contiguous doubles, written so that compilers vectorise them. */
+#ifndef FBTN_VECTORS_H
+#define FBTN_VECTORS_H
+
+#include <stddef.h>
+#include <stdlib.h>
+
+/* Builds a function twice, and picks the AVX2 version at load time where the CPU has it. */
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 12
+#define WIDE __attribute__((target_clones("arch=x86-64-v3", "default")))
+#else
+#define WIDE
+#endif
+
+typedef ptrdiff_t index_t;
+
+WIDE static double dot(index_t n, const double *a, const double *b) {
+    double lanes[16] = {0}, sum = 0;
+    index_t i = 0;
+    for (; i + 16 <= n; i += 16)
+        for (int lane = 0; lane < 16; lane++) lanes[lane] += a[i + lane] * b[i + lane];
+    for (; i < n; i++) sum += a[i] * b[i];
+    for (int lane = 0; lane < 16; lane++) sum += lanes[lane];
+    return sum;
+}
+
+WIDE static void add_row(index_t n, double *__restrict to, double factor, const double *row) {
+    for (index_t i = 0; i < n; i++) to[i] += factor * row[i];
+}
+
+/* Four rows at once: `to` is loaded and stored a quarter as often. */
+WIDE static void add_four_rows(index_t n, double *__restrict to, const double *factors, const double **rows) {
+    const double *a = rows[0], *b = rows[1], *c = rows[2], *d = rows[3];
+    const double p = factors[0], q = factors[1], r = factors[2], s = factors[3];
+    for (index_t i = 0; i < n; i++) to[i] += p * a[i] + q * b[i] + r * c[i] + s * d[i];
+}
+
+WIDE static void rotate_rows(index_t n, double *__restrict a, double *__restrict b, double cosine, double sine) {
+    for (index_t i = 0; i < n; i++) {
+        const double first = a[i], second = b[i];
+        a[i] = cosine * first + sine * second;
+        b[i] = cosine * second - sine * first;
+    }
+}
+
+#endif

@@ -1,0 +1,69 @@
+"""Names for plugin authors: the optional structure of terms, inner solvers and backends.
+
+A plain nonsmooth term needs none of them, only ``fbtn_core.Proximable`` and ``fbtn_core.Prox``.
+"""
+
+from fbtn_core import cost
+from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, Pieces, backend_of, namespace
+from fbtn_core.backends.sparse import SparseMap
+from fbtn_core.errors import FactorizationError
+from fbtn_core.inputs import as_real, is_sparse, nonnegative, number, parameter, positive, real_array, weights
+from fbtn_core.lazy import lazy
+from fbtn_core.linalg.cg import conjugate_gradient
+from fbtn_core.linalg.curvature import Action, Curvature, Diagonal
+from fbtn_core.linalg.eigenform import Eigenform, Rotation
+from fbtn_core.linalg.maps import as_linear_map
+from fbtn_core.linalg.segments import Segments
+from fbtn_core.linalg.system import LinearSolver, LinearSystem, Solution
+from fbtn_core.meter import check_time, count
+from fbtn_core.prox.base import Growth, StructuredTerm, flatten, indicator, value_near
+from fbtn_core.prox.simplex import L1Ball, LInfNorm, Max, Simplex
+from fbtn_core.smooth.base import Point, SmoothTerm
+from fbtn_core.term import Movable
+
+__all__ = [
+    "Movable",
+    "NUMPY",
+    "Action",
+    "Array",
+    "Backend",
+    "Curvature",
+    "Diagonal",
+    "Eigenform",
+    "FactorizationError",
+    "Growth",
+    "LinearMap",
+    "LinearSolver",
+    "LinearSystem",
+    "Pieces",
+    "Point",
+    "Segments",
+    "SmoothTerm",
+    "Solution",
+    "SparseMap",
+    "StructuredTerm",
+    "as_linear_map",
+    "backend_of",
+    "check_time",
+    "conjugate_gradient",
+    "cost",
+    "count",
+    "flatten",
+    "indicator",
+    "lazy",
+    "namespace",
+    "nonnegative",
+    "number",
+    "parameter",
+    "positive",
+    "real_array",
+    "value_near",
+    "weights",
+    "L1Ball",
+    "LInfNorm",
+    "Max",
+    "Rotation",
+    "Simplex",
+    "as_real",
+    "is_sparse",
+]

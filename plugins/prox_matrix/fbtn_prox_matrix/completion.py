@@ -1,0 +1,68 @@
+"""Matrix completion with the nuclear norm."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+import fbtn_core as fbtn
+from fbtn_core.extend import Array, Diagonal, Point, SmoothTerm, as_linear_map, as_real, backend_of, is_sparse
+from fbtn_prox_matrix.named import NuclearNorm
+
+
+def complete_matrix(M: Any, weight: float, **keywords: Any) -> fbtn.Result:
+    """Minimise Σ over the seen entries of (X - M)²/2, plus weight times the nuclear norm of X.
+
+    Parameters
+    ----------
+    M : array or sparse matrix
+        NaN marks a missing entry. Of a sparse matrix the stored entries are seen, zeros included.
+    **keywords
+        Passed on to ``solve``.
+    """
+    return fbtn.solve(_SeenSquares(_with_gaps(M)), NuclearNorm(weight), **keywords)
+
+
+def _with_gaps(M: Any) -> Array:
+    if not is_sparse(M):
+        return as_real("M", M)
+    stored = scipy.sparse.coo_array(as_linear_map("M", M).sparse())
+    matrix = np.full(stored.shape, np.nan, stored.dtype)
+    matrix[stored.row, stored.col] = stored.data
+    return matrix
+
+
+class _SeenSquares(SmoothTerm):
+    quadratic = has_conjugate = True
+    lipschitz = 1.0
+
+    def __init__(self, matrix: Array) -> None:
+        backend = self.home = backend_of(matrix)
+        xp = backend.xp
+        if matrix.ndim != 2:
+            raise ValueError(f"M must be a matrix, but its shape is {tuple(matrix.shape)}")
+        self.shape, self.precision = tuple(matrix.shape), backend.precision(matrix)
+        entries = xp.reshape(matrix, (-1,))
+        self.seen = backend.as_real(~xp.isnan(entries), entries)
+        self.targets = xp.where(xp.isnan(entries), 0.0, entries)
+        if backend.total(self.seen) == 0:
+            raise ValueError("M has no entry that is seen")
+        if math.isinf(backend.largest(self.targets)):
+            raise ValueError("M contains inf; mark missing entries with NaN")
+
+    def at(self, x: Array) -> Point:
+        return _SeenPoint(self, x)
+
+
+class _SeenPoint(Point):
+    def __init__(self, term: _SeenSquares, x: Array) -> None:
+        super().__init__(term, x)
+        self.gradient = term.seen * x - term.targets
+        self.value = backend_of(x).dot(self.gradient, self.gradient) / 2
+        self.hessian = Diagonal(term.seen)
+
+    def dual_slack(self, t: float) -> float:
+        return (1 - t) ** 2 * self.value

@@ -1,0 +1,124 @@
+"""The nearest correlation matrix, by Newton's method on the dual (Qi and Sun, 2006)."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+import fbtn_core as fbtn
+from fbtn_core.extend import Action, Array, Curvature, Point, SmoothTerm, as_real, backend_of, cost, lazy, nonnegative
+from fbtn_prox_matrix.spectral import EigenStep
+from fbtn_prox_matrix.symmetric import Entries, symmetric_matrix
+
+
+def nearest_correlation(G: Any, *, fixed: Any = None, min_eigenvalue: float = 0.0, **keywords: Any) -> fbtn.Result:
+    """Minimise ‖X - G‖²/2 over positive semidefinite X with a unit diagonal.
+
+    Parameters
+    ----------
+    G : array
+        Symmetric.
+    fixed : array of bool, optional
+        The entries that must keep their values from G. The status is ``infeasible`` if they cannot.
+    min_eigenvalue : float
+        A floor on the eigenvalues of X, below 1.
+    **keywords
+        Passed on to ``solve``. The history and a callback show the dual problem.
+
+    Returns
+    -------
+    Result
+        Whatever the status, ``x`` is a correlation matrix with an exact unit diagonal.
+    """
+    matrix, floor = symmetric_matrix("G", G), nonnegative("min_eigenvalue", min_eigenvalue)
+    if floor >= 1:
+        raise ValueError(f"min_eigenvalue must be below 1, the mean eigenvalue, but is {floor:g}")
+    dual = _Dual(matrix, _held(fixed, matrix.shape[0]), floor)
+    earlier = keywords.pop("warm_start", None)
+    start = dual.targets if earlier is None else dual.unconstrained + earlier.duals[0]
+    with warnings.catch_warnings(action="ignore", category=fbtn.ConvergenceWarning):
+        result = fbtn.solve(dual, None, start, **keywords)
+    if result.status == "unbounded":
+        message = "no correlation matrix has the fixed entries. Fix fewer, or lower min_eigenvalue"
+        result = dataclasses.replace(result, status=fbtn.Status.INFEASIBLE, message=message)
+    if result.status not in ("converged", "interrupted"):
+        warnings.warn(f"{result.status}: {result.message}", fbtn.ConvergenceWarning, stacklevel=2)
+    X = dual.correlation(result.x, exact=result.converged)
+    objective = backend_of(X).dot(X - matrix, X - matrix) / 2
+    return dataclasses.replace(result, x=X, objective=objective, duals=[result.x - dual.unconstrained])
+
+
+def _held(fixed: Any, order: int) -> Array:
+    """The mask of all constrained entries, on the host."""
+    held = np.eye(order, dtype=bool)
+    if fixed is None:
+        return held
+    given = as_real("fixed", fixed)
+    mask = backend_of(given).to_host(given)
+    if mask.shape != held.shape or not np.isin(mask, (0, 1)).all():
+        raise ValueError(f"fixed must be a boolean mask of the shape of G, {held.shape}")
+    return held | (mask != 0) | (mask.T != 0)
+
+
+class _Dual(SmoothTerm):
+    """‖Z‖²/2 - <targets, u>, where Z projects G, with u in its held entries, onto the cone.
+
+    The unknown u is G plus the multipliers, so that it has the scale of a correlation.
+    """
+
+    def __init__(self, matrix: Array, held: Array, floor: float) -> None:
+        backend = self.home = backend_of(matrix)
+        self.entries, self.floor = Entries(held, matrix), floor
+        shifted = matrix - floor * backend.identity(len(held), matrix)
+        self.unconstrained = self.entries.pick(shifted)
+        self.targets = backend.xp.where(self.entries.copies == 1, 1 - floor, self.unconstrained)
+        self.rest = shifted - self.entries.fill(self.unconstrained)
+        self.shape, self.precision = tuple(self.targets.shape), backend.precision(matrix)
+        self.diagonal_only = self.shape == (len(held),)
+        # Only fixed entries can make u diverge, which is what the probe guards against.
+        self.probe_origin = not self.diagonal_only
+        self._latest: list[_DualPoint] = []
+
+    def at(self, x: Array) -> _DualPoint:
+        self._latest[:] = [_DualPoint(self, x)]
+        return self._latest[0]
+
+    def correlation(self, u: Array, exact: bool) -> Array:
+        """The primal point, scaled to a unit diagonal. If `exact`, fixed entries lose their rounding."""
+        backend = backend_of(u)
+        xp, latest = backend.xp, self._latest
+        known = latest and backend.owns(latest[0].x) and xp.all(latest[0].x == u)
+        Z = (latest[0] if known else self.at(u)).step.matrix
+        diagonal, identity = xp.linalg.diagonal(Z), backend.identity(Z.shape[0], Z)
+        scale = xp.sqrt((1 - self.floor) / xp.where(diagonal > 0, diagonal, 1.0))
+        X = Z * (scale[:, None] * scale)
+        if exact and not self.diagonal_only:
+            X = xp.where(self.entries.fill(xp.ones_like(u)) > 0, self.entries.fill(self.targets), X)
+        return xp.where(identity > 0, 1.0, xp.minimum(xp.maximum(X, -1.0), 1.0))
+
+
+class _DualPoint(Point):
+    term: _Dual
+
+    def __init__(self, term: _Dual, x: Array) -> None:
+        super().__init__(term, x)
+        backend, entries = backend_of(x), term.entries
+        step = self.step = EigenStep(term.rest + entries.fill(x), fbtn.NonNegative(), 1.0)
+        kept = step.prox.point
+        held = (step.vectors * step.vectors) @ kept if term.diagonal_only else entries.pick(step.matrix)
+        self.value = backend.dot(kept, kept) / 2 - backend.dot(entries.copies * term.targets, x)
+        self.gradient = entries.copies * (held - term.targets)
+
+    @lazy
+    def hessian(self) -> Curvature:
+        entries, step = self.term.entries, self.step
+        work = 10 * cost.CALL + 2 * cost.BLOCK_FLOP * entries.order**3
+        if self.term.diagonal_only:
+            return Action(step.diagonal_jacobian, self.x, work)
+        return Action(lambda d: entries.copies * entries.pick(step.jacobian(entries.fill(d))), self.x, 2 * work)
+
+    def curvature_scales(self) -> Array:
+        return backend_of(self.x).xp.ones_like(self.x)

@@ -1,0 +1,99 @@
+"""The common functions of a spectrum."""
+
+from __future__ import annotations
+
+import math
+
+import fbtn_core as fbtn
+from fbtn_core.extend import (
+    Array,
+    Eigenform,
+    L1Ball,
+    LInfNorm,
+    Simplex,
+    StructuredTerm,
+    backend_of,
+    nonnegative,
+    positive,
+)
+from fbtn_prox_matrix.lift import Lift
+from fbtn_prox_matrix.singular import OrthogonallyInvariant
+from fbtn_prox_matrix.spectral import Spectral
+
+# These h are symmetric by construction, so each constructor skips the test and calls Lift's.
+
+
+class PSDCone(Spectral):
+    """The indicator of the symmetric positive semidefinite matrices."""
+
+    def __init__(self) -> None:
+        Lift.__init__(self, fbtn.NonNegative())
+
+
+class Spectraplex(Spectral):
+    """The indicator of the positive semidefinite matrices with the given trace."""
+
+    def __init__(self, trace: float = 1.0) -> None:
+        Lift.__init__(self, Simplex(nonnegative("trace", trace)))
+
+
+class NegLogDet(Spectral):
+    """g(X) = -weight log det X on the symmetric positive definite matrices."""
+
+    def __init__(self, weight: float = 1.0) -> None:
+        Lift.__init__(self, _NegLog(positive("weight", weight)))
+
+    def _value_of(self, spectrum: Array) -> float:
+        return self.vector_term.value(spectrum)  # the domain is open: there is no edge to round to
+
+
+class NuclearNorm(OrthogonallyInvariant):
+    """g(X) = weight * the sum of the singular values."""
+
+    def __init__(self, weight: float = 1.0) -> None:
+        self.weight = nonnegative("weight", weight)
+        Lift.__init__(self, fbtn.L1(self.weight))
+
+    def conjugate(self, u: Array) -> tuple[float, float]:
+        tall = self._tall(u)  # only the largest singular value counts, and U'U has that accurately
+        return 1 / max(math.sqrt(float(backend_of(u).eigvalsh(tall.T @ tall)[-1])) / self.weight, 1.0), 0.0
+
+
+class SpectralNorm(OrthogonallyInvariant):
+    """g(X) = weight * the largest singular value."""
+
+    def __init__(self, weight: float = 1.0) -> None:
+        Lift.__init__(self, LInfNorm(weight))
+
+
+class NuclearBall(OrthogonallyInvariant):
+    """The indicator of the matrices whose singular values sum to at most the radius."""
+
+    def __init__(self, radius: float = 1.0) -> None:
+        Lift.__init__(self, L1Ball(radius))
+
+
+class SpectralBall(OrthogonallyInvariant):
+    """The indicator of the matrices with no singular value above the radius."""
+
+    def __init__(self, radius: float = 1.0) -> None:
+        bound = nonnegative("radius", radius)
+        Lift.__init__(self, fbtn.Box(-bound, bound))
+
+
+class _NegLog(StructuredTerm):
+    """-weight Σ log x."""
+
+    def __init__(self, weight: float) -> None:
+        self.weight = weight
+
+    def value(self, x: Array) -> float:
+        backend = backend_of(x)
+        return -self.weight * backend.total(backend.xp.log(x)) if backend.xp.all(x > 0) else math.inf
+
+    def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
+        xp, product = backend_of(v).xp, gamma * self.weight
+        root = xp.sqrt(v * v + 4 * product)
+        larger = (abs(v) + root) / 2  # of the two roots of x² - vx - γw, free of cancellation
+        point = xp.where(v >= 0, larger, product / larger)
+        return fbtn.Prox(point, lambda: self.value(point), eigenform=lambda: Eigenform(point / root))

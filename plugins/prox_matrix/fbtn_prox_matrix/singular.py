@@ -1,0 +1,113 @@
+"""Functions of the singular values of a matrix."""
+
+from __future__ import annotations
+
+from typing import Self
+
+import fbtn_core as fbtn
+from fbtn_core.extend import Array, StructuredTerm, backend_of, lazy
+from fbtn_prox_matrix.lift import Lift, divided_differences, moving_entries, tie_tolerance, unit_interval
+
+# From this order on, the eigenvectors of X'X are worth trying in place of a slower SVD.
+_GRAM_ORDER = 40
+# They lose accuracy as (σmax / σ)², so every σ that matters must be this close to the largest.
+_GRAM_RANGE = 300.0
+
+
+class OrthogonallyInvariant(Lift):
+    """g(X) = h(singular values of X).
+
+    h is any term that permuting its entries and changing their signs leave unchanged.
+    """
+
+    def __init__(self, h: fbtn.Proximable) -> None:
+        super().__init__(h)
+        self._require_symmetry(signs=True)
+
+    def for_shape(self, shape: tuple[int, ...], like: Array) -> Self:
+        if len(shape) != 2:
+            raise ValueError(f"{type(self).__name__} needs a matrix, but x has shape {shape}")
+        term = self._on_matrices((shape[0], shape[1]), like)
+        return term.replaced(finite=term.vector_term.finite)
+
+    def _tall(self, x: Array) -> Array:
+        matrix = self._matrix(x)
+        return matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
+
+    def _flat(self, tall: Array) -> Array:
+        wide = self.matrix_shape[0] < self.matrix_shape[1]
+        return backend_of(tall).xp.reshape(tall.T if wide else tall, (-1,))
+
+    def value(self, x: Array) -> float:
+        backend = backend_of(x)
+        if backend.largest(x) == 0:  # the usual starting point needs no decomposition
+            return self.vector_term.value(x[: min(self.matrix_shape)])
+        return self._value_of(backend.svdvals(self._tall(x)))
+
+    def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
+        step = _SingularStep(self._tall(v), self.vector_term, gamma)
+        return fbtn.Prox(
+            self._flat(step.matrix), lambda: step.prox.value, lambda d: self._flat(step.jacobian(self._tall(d)))
+        )
+
+    def conjugate(self, u: Array) -> tuple[float, float]:
+        return self.vector_term.conjugate(backend_of(u).svdvals(self._tall(u)))
+
+
+class _SingularStep:
+    """One decomposition of a tall matrix, which serves the prox, its value and its Jacobian."""
+
+    def __init__(self, tall: Array, h: StructuredTerm, gamma: float) -> None:
+        backend = self._backend = backend_of(tall)
+        if tall.shape[1] < _GRAM_ORDER or backend.precision(tall) != "float64" or not self._from_gram(tall, h, gamma):
+            self._left, values, right = backend.svd(tall)
+            self._take_step(values, right.T, h, gamma)
+        k = self._rank
+        self._left_k = self._left[:, :k]
+        self.matrix = (self._left_k * self.prox.point[:k]) @ self._right[:, :k].T
+
+    def _take_step(self, values: Array, right: Array, h: StructuredTerm, gamma: float) -> None:
+        self._values, self._right, self.prox = values, right, h.proximal(values, gamma)
+        moving = moving_entries(self.prox.point, self.prox.jacobian)
+        self._rank = int(moving[-1]) + 1 if moving.shape[0] else 0
+
+    def _from_gram(self, tall: Array, h: StructuredTerm, gamma: float) -> bool:
+        """Whether X'X gave an accurate step. Small singular values only ever act through X V."""
+        backend = self._backend
+        xp = backend.xp
+        squares, right = backend.eigh(tall.T @ tall)
+        values = xp.sqrt(xp.maximum(xp.flip(squares), backend.eps(tall) * squares[-1]))
+        self._take_step(values, backend.take_columns(right, xp.flip(backend.arange(right.shape[1]))), h, gamma)
+        if not float(values[0]) < _GRAM_RANGE * float(values[max(self._rank - 1, 0)]):
+            return False
+        self._left = tall @ (self._right / values)
+        return True
+
+    @lazy
+    def _weights(self) -> tuple[Array, Array, Array, Array]:
+        """The weights of U'DV and of its transpose, p/σ, and the diagonal's mask: k rows of each."""
+        backend, values, point, k = self._backend, self._values, self.prox.point, self._rank
+        xp, rows = backend.xp, backend.arange(k)
+        # At zero the odd extension of the prox has its derivative in place of p/σ.
+        vanishing = values <= tie_tolerance(values)
+        slopes = self.prox.jacobian(backend.as_real(vanishing, values))
+        ratios = unit_interval(xp.where(vanishing, slopes, point / xp.where(vanishing, 1.0, values)))[:k]
+        both = vanishing[:k][:, None] & vanishing
+        sums = (point[:k][:, None] + point) / xp.where(both, 1.0, values[:k][:, None] + values)
+        skew = unit_interval(xp.where(both, ratios[:, None], sums))
+        symmetric = divided_differences(values, point, self.prox.jacobian, rows)
+        diagonal = backend.as_real(rows[:, None] == backend.arange(values.shape[0]), values)
+        return (symmetric + skew) / 2 * (1 - diagonal), (symmetric - skew) / 2 * (1 - diagonal), ratios, diagonal
+
+    def jacobian(self, direction: Array) -> Array:
+        """The action on a tall direction, in O(kmn) when k singular values move."""
+        xp, k, left, right = self._backend.xp, self._rank, self._left, self._right
+        if k == 0:
+            return xp.zeros_like(direction)
+        same, swapped, ratios, diagonal = self._weights
+        along = direction @ right[:, :k]
+        rows, columns = (self._left_k.T @ direction) @ right, along.T @ left  # of U'DV; both k by n
+        top = same * rows + swapped * columns + diagonal * self.prox.jacobian(xp.sum(rows * diagonal, axis=0))
+        side = (same * columns + swapped * rows) * (1 - xp.sum(diagonal, axis=0))
+        outside = left @ (side - ratios[:, None] * columns).T + along * ratios
+        return xp.concat([self._left_k, outside], axis=1) @ xp.concat([top @ right.T, right[:, :k].T])

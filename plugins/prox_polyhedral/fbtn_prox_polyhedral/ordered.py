@@ -1,0 +1,69 @@
+"""Terms whose prox is an isotonic regression, by SciPy's pool-adjacent-violators on the host."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+import fbtn_core as fbtn
+from fbtn_core import extend
+from fbtn_core.extend import Array, Backend, Eigenform, Growth, StructuredTerm, backend_of, indicator
+from fbtn_prox_polyhedral.host import fetch, send
+from fbtn_prox_polyhedral.runs import averaging, require_vector, run_starts
+
+
+class Isotonic(StructuredTerm):
+    """The indicator of x[0] ≤ x[1] ≤ ..."""
+
+    def for_shape(self, shape: tuple[int, ...], like: Array) -> Self:
+        require_vector(self, shape)
+        return self
+
+    def value(self, x: Array) -> float:
+        backend = backend_of(x)
+        return indicator(backend.largest(backend.xp.maximum(x[:-1] - x[1:], 0.0)), backend.largest(x), x)
+
+    def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
+        fitted = isotonic_regression(fetch(v)).x
+        return fbtn.Prox(send(fitted, v), 0.0, eigenform=lambda: averaging(run_starts(fitted), np.ones_like(fitted), v))
+
+
+class SortedL1(StructuredTerm):
+    """g(x) = Σ weights[i] * (the i-th largest |x|), known as SLOPE or OWL.
+
+    The weights, one per entry, must not be negative and must not increase.
+    """
+
+    finite = True
+
+    def __init__(self, weights: Any) -> None:
+        self.weights = fetch(extend.weights("weights", extend.real_array("weights", weights, ndim=(1,))))
+        if np.any(np.diff(self.weights) > 0):
+            raise ValueError("weights must not increase, or the penalty is not convex")
+        self.shape = self.weights.shape
+        self.growth = Growth.LINEAR if self.weights[0] > 0 else Growth.UNKNOWN
+
+    def to(self, backend: Backend, precision: str) -> Self:
+        return self
+
+    def value(self, x: Array) -> float:
+        return float(np.sort(np.abs(fetch(x)))[::-1] @ self.weights)
+
+    def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
+        signed = fetch(v)
+        order = np.argsort(-np.abs(signed))
+        signed = signed[order]
+        pooled = isotonic_regression(np.abs(signed) - gamma * self.weights, increasing=False).x
+        sizes, point = np.maximum(pooled, 0), np.empty_like(signed)
+        point[order] = np.copysign(sizes, signed) + 0.0  # the sum turns -0.0 into 0.0
+
+        def eigenform() -> Eigenform:
+            return averaging(run_starts(pooled), np.copysign(pooled >= 0, signed), v, order)
+
+        return fbtn.Prox(send(point, v), float(sizes @ self.weights), eigenform=eigenform)
+
+    def conjugate(self, u: Array) -> tuple[float, float]:
+        largest_sums = np.cumsum(np.sort(np.abs(fetch(u)))[::-1])
+        return 1 / max(float(np.max(largest_sums / np.cumsum(self.weights))), 1.0), 0.0

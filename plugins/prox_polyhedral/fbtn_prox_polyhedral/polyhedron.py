@@ -1,0 +1,100 @@
+"""General polyhedra, projected onto exactly by non-negative least squares on the host."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from scipy.optimize import nnls
+
+import fbtn_core as fbtn
+from fbtn_core.extend import Array, Backend, FactorizationError, StructuredTerm, indicator
+from fbtn_prox_polyhedral.host import fetch, send, unit_rows
+from fbtn_prox_polyhedral.subspace import complement_projector, reflector, row_space
+
+_EPS = float(np.finfo(float).eps)
+_PARALLEL = 1e-10  # a row with less than this outside the span of the equalities is constant
+_PASSES = 4  # later ones remove the rounding errors of a far-away v
+
+
+class Polyhedron(StructuredTerm):
+    """The indicator of Cx ≤ d, Ax = b. An empty set is refused.
+
+    Each prox solves a dense quadratic program, so this suits up to some hundreds of rows. For
+    more, pass the constraints to ``solve`` as ``terms=[(Box(None, d), C)]``.
+    """
+
+    def __init__(self, C: Any, d: Any, A: Any = None, b: Any = None) -> None:
+        if (A is None) != (b is None):
+            raise ValueError("A and b must be given together")
+        rows, bounds = _dense(*unit_rows(("C", "d"), C, d, infinite=True))
+        self.shape = (rows.shape[1],)
+        self._rows, self._bounds = rows[bounds < np.inf], bounds[bounds < np.inf]
+        equalities = (rows[:0], bounds[:0]) if A is None else _dense(*unit_rows(("A", "b"), A, b))
+        if equalities[0].shape[1] != rows.shape[1]:
+            raise ValueError(f"A has {equalities[0].shape[1]} columns, but C has {rows.shape[1]}")
+        self._basis, self._level = row_space(*equalities)
+        self._tangents = self._rows - (self._rows @ self._basis) @ self._basis.T
+        self._tangents[np.linalg.norm(self._tangents, axis=1) < _PARALLEL] = 0
+        if bounds.min() == -np.inf or not self._holds_a_point(*equalities):
+            raise ValueError("the polyhedron is empty: no x satisfies all its constraints")
+
+    def _holds_a_point(self, rows: Array, right: Array) -> bool:
+        x = self._project(np.zeros(self._rows.shape[1]))[0]
+        mismatch = max(self._excess(x), float(np.linalg.norm(rows @ x - right)))
+        return bool(mismatch <= 1e-9 * np.linalg.norm(x))
+
+    def to(self, backend: Backend, precision: str) -> Self:
+        return self
+
+    def _excess(self, x: Array) -> float:
+        off_plane = float(np.linalg.norm(x @ self._basis - self._level))
+        return max(float(np.max(self._rows @ x - self._bounds, initial=0)), off_plane)
+
+    def value(self, x: Array) -> float:
+        point = fetch(x)
+        return indicator(self._excess(point), float(np.linalg.norm(point)), x)
+
+    def _active_rows(self, x: Array) -> Array:
+        """Independent rows that carry the multipliers of projecting x, a point on the equalities.
+
+        This is Lawson and Hanson's least-distance program, which degenerate vertices do not trouble.
+        """
+        rounding = 8 * _EPS * (np.linalg.norm(x) + np.abs(self._bounds))
+        violation = self._rows @ x - self._bounds - rounding
+        worst = np.max(violation, initial=0)
+        if not worst > 0:
+            return np.zeros(len(violation), dtype=bool)
+        # A row with a huge slack cannot bind, and would only spoil the scaling.
+        system = np.vstack([self._tangents.T, np.maximum(violation / worst, -1 / np.sqrt(_EPS))])
+        target = np.zeros(len(system))
+        target[-1] = 1
+        try:
+            return nnls(system / np.maximum(np.linalg.norm(system, axis=0), 1), target, maxiter=30 * sum(system.shape))[0] > 0
+        except RuntimeError as error:
+            raise FactorizationError(f"the projection onto the polyhedron failed: {error}") from None
+
+    def _project(self, v: Array) -> tuple[Array, Array]:
+        """The projection, and a basis of the normals of its face."""
+        x, faces = v, []
+        for _ in range(_PASSES):
+            x = x - self._basis @ (x @ self._basis - self._level)
+            active = self._active_rows(x)
+            face, level = row_space(
+                np.vstack([self._basis.T, self._rows[active]]), np.r_[self._level, self._bounds[active]]
+            )
+            faces.append(face)
+            for _ in range(2):
+                x = face @ level if face.shape[1] == len(x) else x - face @ (x @ face - level)
+            if self._excess(x) <= 100 * _EPS * np.linalg.norm(x):
+                break
+        return x, faces[0]
+
+    def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
+        point, face = self._project(fetch(v))
+        return fbtn.Prox(send(point, v), 0.0, eigenform=lambda: complement_projector(send(reflector(face), v)))
+
+
+def _dense(rows: Any, right: Array) -> tuple[Array, Array]:
+    return rows.toarray() if scipy.sparse.issparse(rows) else rows, right
