@@ -10,6 +10,7 @@ import array_api_strict
 import numpy as np
 import pytest
 
+from fbtn_core import registry
 from fbtn_core.extend import NUMPY, Backend
 
 STRICT = Backend(array_api_strict, array_api_strict.Device("device1"))
@@ -43,3 +44,20 @@ def data():
 def _no_outside_settings(monkeypatch):
     for name in ("FBTN_BACKEND", "FBTN_LINEAR_SOLVER", "FBTN_TOL", "FBTN_CONFIG"):
         monkeypatch.delenv(name, raising=False)
+
+
+@pytest.fixture
+def install_plugin(tmp_path, monkeypatch, request):
+    """Installs a throw-away plugin, as a real distribution on the import path."""
+
+    def install(name, source):
+        module = f"{name}_{abs(hash(request.node.nodeid))}"
+        (tmp_path / f"{module}.py").write_text("import fbtn_core as fbtn\n" + source)
+        info = tmp_path / f"{name}-1.0.dist-info"
+        info.mkdir()
+        (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.0\n")
+        (info / "entry_points.txt").write_text(f"[fbtn]\n{name} = {module}\n")
+        monkeypatch.syspath_prepend(tmp_path)  # also clears the import caches
+        monkeypatch.setattr(registry, "_installed", None)
+
+    return install

@@ -7,10 +7,10 @@ from fbtn_core import cost
 from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, Pieces, backend_of, namespace
 from fbtn_core.backends.sparse import SparseMap
 from fbtn_core.errors import FactorizationError
-from fbtn_core.inputs import as_real, is_sparse, nonnegative, number, parameter, positive, real_array, weights
+from fbtn_core.inputs import as_real, is_sparse, nonnegative, number, parameter, positive, real_array, weights, whole_number
 from fbtn_core.lazy import lazy
-from fbtn_core.linalg.cg import conjugate_gradient
-from fbtn_core.linalg.curvature import Action, Curvature, Diagonal
+from fbtn_core.linalg.cg import conjugate_gradient, jacobi
+from fbtn_core.linalg.curvature import Action, Curvature, Diagonal, random_like
 from fbtn_core.linalg.eigenform import Eigenform, Rotation
 from fbtn_core.linalg.maps import as_linear_map
 from fbtn_core.linalg.segments import Segments
@@ -50,6 +50,8 @@ __all__ = [
     "count",
     "flatten",
     "indicator",
+    "jacobi",
+    "random_like",
     "lazy",
     "namespace",
     "nonnegative",
@@ -59,6 +61,7 @@ __all__ = [
     "real_array",
     "value_near",
     "weights",
+    "whole_number",
     "L1Ball",
     "LInfNorm",
     "Max",

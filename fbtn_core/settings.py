@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -56,10 +57,21 @@ def resolve(**arguments: Any) -> Settings:
             chosen[key] = _checked(key, value, source)
     backend, solver = chosen.get("backend"), chosen.get("linear_solver", "auto")
     return Settings(
-        installed().get("backend", backend)() if isinstance(backend, str) else backend,
+        _named_backend(backend) if isinstance(backend, str) else backend,
         installed().get("linear solver", solver)() if isinstance(solver, str) else solver,
         chosen.get("tol"),
     )
+
+
+def _named_backend(name: str) -> Backend:
+    """``"cupy"``, or ``"cupy:1"`` for a backend whose factory takes a device number."""
+    kind, _, device = name.partition(":")
+    factory = installed().get("backend", kind)
+    if not device:
+        return factory()
+    if not device.isdigit() or not inspect.signature(factory).parameters:
+        raise ValueError(f"backend {kind!r} has no device {device!r}")
+    return factory(int(device))
 
 
 def checked_settings(settings: Mapping[str, Any], source: str) -> dict[str, Any]:
@@ -79,7 +91,7 @@ def _checked(key: str, value: Any, source: str) -> Any:
             return inputs.positive("tol", value)
         kind = Backend if key == "backend" else LinearSolver
         if isinstance(value, str):
-            installed().get(key.replace("_", " "), value)
+            installed().get(key.replace("_", " "), value.partition(":")[0] if key == "backend" else value)
         elif not isinstance(value, kind):
             raise TypeError(f"{key} must be a name or a {kind.__name__}, not {type(value).__name__}")
     except (TypeError, ValueError) as error:

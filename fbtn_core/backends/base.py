@@ -200,24 +200,25 @@ class Backend:
         """
         shifted = matrix + shift * self.identity(matrix.shape[0], matrix)
         # The standard has no triangular solve, so the factor is inverted once.
-        inverse = self._decompose(lambda: (self.xp.linalg.inv(self.xp.linalg.cholesky(shifted)),))[0]
+        inverse = self.decompose(lambda: (self.xp.linalg.inv(self.xp.linalg.cholesky(shifted)),))[0]
         return lambda rhs: inverse.T @ (inverse @ rhs)
 
     def eigh(self, matrix: Array) -> tuple[Array, ...]:
         """Ascending eigenvalues and their vectors, or `FactorizationError`."""
-        return self._decompose(lambda: self.xp.linalg.eigh(matrix))
+        return self.decompose(lambda: self.xp.linalg.eigh(matrix))
 
     def svd(self, matrix: Array) -> tuple[Array, ...]:
         """The thin U, descending singular values and V', or `FactorizationError`."""
-        return self._decompose(lambda: self.xp.linalg.svd(matrix, full_matrices=False))
+        return self.decompose(lambda: self.xp.linalg.svd(matrix, full_matrices=False))
 
     def eigvalsh(self, matrix: Array) -> Array:
-        return self._decompose(lambda: (self.xp.linalg.eigvalsh(matrix),))[0]
+        return self.decompose(lambda: (self.xp.linalg.eigvalsh(matrix),))[0]
 
     def svdvals(self, matrix: Array) -> Array:
-        return self._decompose(lambda: (self.xp.linalg.svdvals(matrix),))[0]
+        return self.decompose(lambda: (self.xp.linalg.svdvals(matrix),))[0]
 
-    def _decompose(self, decomposition: Callable[[], Any]) -> tuple[Array, ...]:
+    def decompose(self, decomposition: Callable[[], Any]) -> tuple[Array, ...]:
+        """Run a decomposition, and turn its failure into `FactorizationError`."""
         failure = getattr(self.xp.linalg, "LinAlgError", np.linalg.LinAlgError)
         try:
             factors = tuple(decomposition())

@@ -61,11 +61,14 @@ class SparseMap(LinearMap):
     def columns(self, index: Array, scale: Array | None = None) -> LinearMap:
         chosen = self.entries[:, index]
         if scale is not None:
-            xp = self.backend.xp
-            chosen.data *= xp.repeat(scale, xp.diff(chosen.indptr))
+            chosen.data *= self.per_entry(scale, chosen)
         part = type(self)(self.backend, chosen)
         part.counter = "subset_products"
         return part
+
+    def per_entry(self, per_column: Array, matrix: Any) -> Array:
+        """For each stored entry of `matrix`, the number that belongs to its column."""
+        return np.repeat(per_column, np.diff(matrix.indptr))
 
     def dense(self) -> Array:
         return self.entries.toarray()

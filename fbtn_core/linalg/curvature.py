@@ -34,6 +34,7 @@ class Curvature(ABC):
     """
 
     root_rows: int | None = None  # the height of the matrix that `root` returns, if it has one
+    stored = False  # whether `dense` reads entries, and need not multiply once per column
 
     def __init__(self, size: int, like: Array, work: float) -> None:
         self.size, self.like, self.work = size, like, work
@@ -42,6 +43,14 @@ class Curvature(ABC):
     @abstractmethod
     def apply(self, d: Array) -> Array:
         """H d."""
+
+    def apply_many(self, directions: Array) -> Array:
+        """H D for a matrix D."""
+        images = []
+        for j in range(directions.shape[1]):
+            check_time()
+            images.append(self.apply(directions[:, j]))
+        return self.backend.xp.stack(images, axis=1)
 
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
         """The rows and columns `index` (ascending), each multiplied by its scale."""
@@ -53,11 +62,7 @@ class Curvature(ABC):
 
     def dense(self) -> Array:
         """H as a dense array."""
-        identity, columns = self.backend.identity(self.size, self.like), []
-        for j in range(self.size):
-            check_time()
-            columns.append(self.apply(identity[j, :]))
-        matrix = self.backend.xp.stack(columns)
+        matrix = self.apply_many(self.backend.identity(self.size, self.like))
         return (matrix + matrix.T) / 2
 
     def dense_work(self, size: int) -> float:
@@ -128,6 +133,8 @@ class Action(Curvature):
 
 
 class Diagonal(Curvature):
+    stored = True
+
     def __init__(self, entries: Array) -> None:
         size = entries.shape[0]
         super().__init__(size, entries, cost.CALL / 4 + size)
@@ -157,6 +164,8 @@ class Diagonal(Curvature):
 
 
 class Dense(Curvature):
+    stored = True
+
     def __init__(self, matrix: Array) -> None:
         size = matrix.shape[0]
         super().__init__(size, matrix, cost.CALL / 2 + cost.DENSE_ENTRY * size**2)
@@ -164,6 +173,9 @@ class Dense(Curvature):
 
     def apply(self, d: Array) -> Array:
         return self.backend.product(self._matrix, d)
+
+    def apply_many(self, directions: Array) -> Array:
+        return self._matrix @ directions
 
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
         block = self.backend.take_columns(self.backend.take(self._matrix, index), index)
@@ -202,10 +214,14 @@ class Rescaled(Curvature):
 
     def __init__(self, inner: Curvature, scale: Array) -> None:
         super().__init__(inner.size, inner.like, inner.work + cost.CALL / 2)
-        self._inner, self._scale, self.root_rows = inner, scale, inner.root_rows
+        self._inner, self._scale = inner, scale
+        self.root_rows, self.stored = inner.root_rows, inner.stored
 
     def apply(self, d: Array) -> Array:
         return self._scale * self._inner.apply(self._scale * d)
+
+    def apply_many(self, directions: Array) -> Array:
+        return self._scale[:, None] * self._inner.apply_many(self._scale[:, None] * directions)
 
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
         own = self.backend.take(self._scale, index)
@@ -235,7 +251,7 @@ class Rescaled(Curvature):
 class Sum(Curvature):
     def __init__(self, parts: Sequence[Curvature]) -> None:
         super().__init__(parts[0].size, parts[0].like, sum(part.work for part in parts))
-        self.parts = parts
+        self.parts, self.stored = parts, all(part.stored for part in parts)
 
     def apply(self, d: Array) -> Array:
         return sum(part.apply(d) for part in self.parts)

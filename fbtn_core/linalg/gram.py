@@ -30,6 +30,7 @@ class Gram(Curvature):
         rows, size = matrix.shape
         super().__init__(size, like, 2 * matrix.work + rows)
         self._matrix, self._weights, self._centred = matrix, weights, centred
+        self.stored = matrix.stored
         if matrix.stored and rows * size <= _LARGEST_ROOT:
             self.root_rows = rows
 
@@ -50,7 +51,13 @@ class Gram(Curvature):
         image = self._matrix.apply(d)
         if self._centred:
             image = image - self._shares @ image
-        return self._matrix.adjoint(image if self._weights is None else self._weights * image)
+        if self._weights is not None:
+            image = image * (self._weights if d.ndim == 1 else self._weights[:, None])
+        return self._matrix.adjoint(image)
+
+    def apply_many(self, directions: Array) -> Array:
+        fits = self._matrix.shape[0] * directions.shape[1] <= _LARGEST_ROOT
+        return self.apply(directions) if fits else super().apply_many(directions)
 
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
         if not self._matrix.stored:
@@ -110,6 +117,8 @@ def centred_squares(squares: Array, of_means: Array, backend: Any) -> Array:
 
 class SparseSymmetric(Curvature):
     """A Hessian stored as a sparse matrix."""
+
+    stored = True
 
     def __init__(self, matrix: LinearMap, like: Array) -> None:
         super().__init__(matrix.shape[0], like, matrix.work)

@@ -20,7 +20,7 @@ class Memoised(Curvature):
 
     def __init__(self, inner: Curvature) -> None:
         super().__init__(inner.size, inner.like, inner.work)
-        self.inner, self.root_rows = inner, inner.root_rows
+        self.inner, self.root_rows, self.stored = inner, inner.root_rows, inner.stored
         self.whole: Dense | None = None
         self._multiplier = inner
         self._spent = 0.0
@@ -43,6 +43,9 @@ class Memoised(Curvature):
 
     def apply(self, d: Array) -> Array:
         return self._multiplier.apply(d)
+
+    def apply_many(self, directions: Array) -> Array:
+        return self._multiplier.apply_many(directions)
 
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
         if scale is not None:
@@ -81,7 +84,8 @@ class _Block(Curvature):
         share = size / parent.size
         work = parent.work * (share**2 if parent.work < parent.inner.work else share)
         super().__init__(size, parent.like, max(work, cost.CALL))
-        self._parent, self._index, self.root_rows = parent, index, parent.root_rows
+        self._parent, self._index = parent, index
+        self.root_rows, self.stored = parent.root_rows, parent.stored
 
     @lazy
     def _structured(self) -> Curvature:
@@ -96,6 +100,9 @@ class _Block(Curvature):
 
     def apply(self, d: Array) -> Array:
         return self._multiplier.apply(d)
+
+    def apply_many(self, directions: Array) -> Array:
+        return self._multiplier.apply_many(directions)
 
     def diagonal(self) -> Array | None:
         whole = self._parent.diagonal()

@@ -41,7 +41,7 @@ class _Rotated(Curvature):
         rows = form.values.shape[0]
         work = 6 * cost.CALL + 30 * rows + (2 * matrix.work if matrix else 0)
         super().__init__(like.shape[0], like, work)
-        self._form, self._matrix = form, matrix
+        self._form, self._matrix, self.stored = form, matrix, matrix is None or matrix.stored
 
     def apply(self, d: Array) -> Array:
         if self._matrix is None:

@@ -43,7 +43,8 @@ class Projected(Curvature):
     def __init__(self, inner: Curvature, factor: ThinFactor) -> None:
         work = inner.work + 8 * cost.CALL + 20 * inner.size
         super().__init__(factor.values.shape[0], inner.like, work)
-        self._inner, self._factor, self.root_rows = inner, factor, inner.root_rows
+        self._inner, self._factor = inner, factor
+        self.root_rows, self.stored = inner.root_rows, inner.stored
 
     def apply(self, d: Array) -> Array:
         return self._factor.reduce(self._inner.apply(self._factor.expand(d)))

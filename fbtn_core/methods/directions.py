@@ -19,7 +19,10 @@ _DAMPING_FALL, _DAMPING_RISE = 8.0, 4.0  # after a unit step; after two or more 
 
 
 class TruncatedNewton:
-    """The paper's direction: (H + δI) d ≈ -∇φ_γ by CG, warm-started at the last direction."""
+    """The paper's direction: (H + δI) d ≈ -∇φ_γ by CG, warm-started at the last direction.
+
+    A solver that factorises gets the reduced form of the same system, whose entries are at hand.
+    """
 
     def __init__(self, options: Options, solver: LinearSolver) -> None:
         self._options = options
@@ -36,6 +39,8 @@ class TruncatedNewton:
         progress = min(norm / self._first_norm, 1.0) if norm else 0.0
         delta = options.zeta * progress**options.nu / here.gamma
         eta = min(options.eta, progress**options.rho)
+        if self._solver.direct:
+            return _reduced_direction(self._solver, here, delta)
         hessian = Action(here.hessian, gradient, 2 * here.point.hessian.work + 4 * cost.CALL)
         start = self._last
         if start is not None and here.backend.norm(hessian.apply(start) + delta * start + gradient) > norm:
@@ -64,10 +69,12 @@ class ReducedNewton:
             self._damping /= _DAMPING_FALL
         elif last_step <= 1 / 4:
             self._damping = min(self._damping * _DAMPING_RISE, 1 / here.gamma)
-        gamma, residual = here.gamma, here.residual
-        damping = max(self._damping, here.backend.eps(residual) / gamma)
-        solution = solve_reduced(
-            self._solver, here.point.hessian, here.prox, gamma, damping, -here.gradient, _REDUCED_TOLERANCE
-        )
-        direction = solution.x - gamma * residual
-        return direction if math.isfinite(here.backend.largest(direction)) else -gamma * residual
+        return _reduced_direction(self._solver, here, self._damping)
+
+
+def _reduced_direction(solver: LinearSolver, here: ForwardBackward, damping: float) -> Array:
+    gamma, residual = here.gamma, here.residual
+    damping = max(damping, here.backend.eps(residual) / gamma)
+    solution = solve_reduced(solver, here.point.hessian, here.prox, gamma, damping, -here.gradient, _REDUCED_TOLERANCE)
+    direction = solution.x - gamma * residual
+    return direction if math.isfinite(here.backend.largest(direction)) else -gamma * residual

@@ -22,7 +22,7 @@ def nearest_correlation(G: Any, *, fixed: Any = None, min_eigenvalue: float = 0.
     G : array
         Symmetric.
     fixed : array of bool, optional
-        The entries that must keep their values from G. The status is ``infeasible`` if they cannot.
+        The entries that keep their values from G, to within ``tol``; else it is ``infeasible``.
     min_eigenvalue : float
         A floor on the eigenvalues of X, below 1.
     **keywords
@@ -46,7 +46,7 @@ def nearest_correlation(G: Any, *, fixed: Any = None, min_eigenvalue: float = 0.
         result = dataclasses.replace(result, status=fbtn.Status.INFEASIBLE, message=message)
     if result.status not in ("converged", "interrupted"):
         warnings.warn(f"{result.status}: {result.message}", fbtn.ConvergenceWarning, stacklevel=2)
-    X = dual.correlation(result.x, exact=result.converged)
+    X = dual.correlation(result.x)
     objective = backend_of(X).dot(X - matrix, X - matrix) / 2
     return dataclasses.replace(result, x=X, objective=objective, duals=[result.x - dual.unconstrained])
 
@@ -86,8 +86,8 @@ class _Dual(SmoothTerm):
         self._latest[:] = [_DualPoint(self, x)]
         return self._latest[0]
 
-    def correlation(self, u: Array, exact: bool) -> Array:
-        """The primal point, scaled to a unit diagonal. If `exact`, fixed entries lose their rounding."""
+    def correlation(self, u: Array) -> Array:
+        """The primal point, scaled to a unit diagonal."""
         backend = backend_of(u)
         xp, latest = backend.xp, self._latest
         known = latest and backend.owns(latest[0].x) and xp.all(latest[0].x == u)
@@ -95,8 +95,6 @@ class _Dual(SmoothTerm):
         diagonal, identity = xp.linalg.diagonal(Z), backend.identity(Z.shape[0], Z)
         scale = xp.sqrt((1 - self.floor) / xp.where(diagonal > 0, diagonal, 1.0))
         X = Z * (scale[:, None] * scale)
-        if exact and not self.diagonal_only:
-            X = xp.where(self.entries.fill(xp.ones_like(u)) > 0, self.entries.fill(self.targets), X)
         return xp.where(identity > 0, 1.0, xp.minimum(xp.maximum(X, -1.0), 1.0))
 
 

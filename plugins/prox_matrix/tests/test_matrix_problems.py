@@ -60,7 +60,7 @@ def test_fixed_entries_and_a_floor_equal_cvxpy(rng, backend):
     result = nearest_correlation(G, fixed=fixed, min_eigenvalue=0.05, backend=backend)
     assert result.converged and result.objective == pytest.approx(best, rel=1e-7)
     assert_correlation(result.x, 0.05)
-    np.testing.assert_array_equal(result.x[fixed], G[fixed])
+    np.testing.assert_allclose(result.x[fixed], G[fixed], rtol=0, atol=1e-8)
 
 
 def test_impossible_fixed_entries_are_infeasible():

@@ -11,7 +11,7 @@ import fbtn_core as fbtn
 from fbtn_core.extend import Array, Eigenform, StructuredTerm, backend_of, indicator, number, real_array
 from fbtn_prox_polyhedral.host import fetch
 
-_PASSES = 3  # later ones remove the rounding errors of a large v
+_PASSES = 4  # later ones remove the rounding errors of a large v
 
 
 class _Cut(StructuredTerm):
@@ -94,7 +94,11 @@ class BoxHyperplane(_Cut):
         inner = (anchor + float(kinks[high])) / 2 if 0 < high < kinks.shape[0] else beyond
         free = self._free(v - inner * a) * a
         slope = backend.dot(free, free)
-        return anchor + (backend.dot(a, self._clip(v - anchor * a)) - self.b) / slope if slope else anchor
+        excess = backend.dot(a, self._clip(v - inner * a)) - self.b
+        root = inner + excess / slope if slope else math.copysign(math.inf, excess)
+        # With a large v, neighbouring kinks round to one number, and the root sits on a kink.
+        root = min(max(root, anchor if low >= 0 else -math.inf), float(kinks[high]) if high < kinks.shape[0] else math.inf)
+        return root if math.isfinite(root) else anchor
 
     def _free(self, x: Array) -> Array:
         return backend_of(x).as_real((x > self.lower) & (x < self.upper), x)
