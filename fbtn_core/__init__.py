@@ -1,8 +1,11 @@
 """Newton's method for convex problems min f(x) + g(x). Use as ``import fbtn_core as fbtn``."""
 
+from fbtn_core.derivatives import sensitivity
 from fbtn_core.errors import BackendError, ConvergenceWarning, PluginWarning
 from fbtn_core.hooks import hookimpl
 from fbtn_core.methods.envelope import Envelope
+from fbtn_core.operators import finite_differences, selection
+from fbtn_core.path import lambda_max, solve_path
 from fbtn_core.prox.base import Prox, Proximable
 from fbtn_core.prox.box import Box, NonNegative
 from fbtn_core.prox.calculus import Regularized, Scaled, Shifted, Tilted
@@ -70,7 +73,12 @@ __all__ = [
     "Tilted",
     "Zero",
     "config",
+    "finite_differences",
     "get_prox",
     "hookimpl",
+    "selection",
+    "lambda_max",
+    "sensitivity",
     "solve",
+    "solve_path",
 ]

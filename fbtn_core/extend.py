@@ -19,6 +19,8 @@ from fbtn_core.meter import check_time, count
 from fbtn_core.prox.base import Growth, StructuredTerm, flatten, indicator, value_near
 from fbtn_core.prox.simplex import L1Ball, LInfNorm, Max, Simplex
 from fbtn_core.smooth.base import Point, SmoothTerm
+from fbtn_core.solver import Solver, warn_if_unfinished
+from fbtn_core.registry import get_smooth
 from fbtn_core.term import Movable
 
 __all__ = [
@@ -60,6 +62,9 @@ __all__ = [
     "positive",
     "real_array",
     "value_near",
+    "Solver",
+    "get_smooth",
+    "warn_if_unfinished",
     "weights",
     "whole_number",
     "L1Ball",

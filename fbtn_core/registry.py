@@ -151,3 +151,8 @@ def installed() -> Registry:
 def get_prox(name: str) -> Callable[..., Any]:
     """Return the class of the nonsmooth term registered as `name`, such as ``"group_l2"``."""
     return installed().get("prox operator", name)
+
+
+def get_smooth(name: str) -> Callable[..., Any]:
+    """Return the class of the smooth term registered as `name`, such as ``"least_squares"``."""
+    return installed().get("smooth term", name)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from fbtn_core import inputs, settings
+from fbtn_core import coupling, inputs, settings
 from fbtn_core.backends import Array, Backend, use_backend
 from fbtn_core.errors import ConvergenceWarning
 from fbtn_core.linalg.system import LinearSolver
@@ -18,8 +18,9 @@ from fbtn_core.methods import classic
 from fbtn_core.methods.divergence import watch_divergence
 from fbtn_core.methods.driver import Driver, Iterate, Limits, Observer
 from fbtn_core.methods.fast import FastPath
+from fbtn_core.methods.multipliers.method import Multipliers
 from fbtn_core.methods.options import Options
-from fbtn_core.methods.problem import Candidate, Problem, feasible_start
+from fbtn_core.methods.problem import Problem, feasible_start
 from fbtn_core.observers import ProgressTable, calling
 from fbtn_core.placement import Placement
 from fbtn_core.prox.base import Proximable, checked_term
@@ -32,6 +33,7 @@ from fbtn_core.smooth.quadratic import Nothing
 _DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-5}
 # For each method: the default max_iter, and the iterations without progress that make a stall.
 _BUDGETS = {"auto": (500, 8), "fbtn": (10_000, 100), "fista": (100_000, 2000), "fbs": (100_000, 2000)}
+_MULTIPLIER_BUDGET = (500, 40)
 _CLASSIC = {"fbtn": classic.truncated_newton, "fista": classic.fista, "fbs": classic.forward_backward}
 
 
@@ -111,11 +113,21 @@ def solve(
         progress=progress,
         options=options,
     )
-    return solver.run(g)
+    return warn_if_unfinished(solver.run(g))
+
+
+def warn_if_unfinished(result: Result, category: type[Warning] = ConvergenceWarning) -> Result:
+    """Warn, at the caller's caller, unless the solve converged or was interrupted."""
+    if result.status not in (Status.CONVERGED, Status.INTERRUPTED):
+        warnings.warn(f"{result.status}: {result.message}", category, stacklevel=3)
+    return result
 
 
 class Solver:
-    """One f with checked settings. Each `run` goes on from where the one before ended."""
+    """One f with checked settings. Each `run` goes on from where the one before ended.
+
+    The arguments are those of `solve`; g serves only to tell the shape of x. It never warns.
+    """
 
     def __init__(
         self,
@@ -140,10 +152,14 @@ class Solver:
         self._method, self._options = method, Options.parse(options)
         self._f = Nothing() if f is None else checked_smooth("f", f)
         self._x0 = _starting_point(self._f, x0, warm_start)
+        self._pairs = coupling.checked_pairs(terms)
+        if self._pairs and method in ("fista", "fbs"):
+            raise ValueError(f'method {method!r} cannot take terms; use method="auto"')
+        self._duals: Sequence[Array] = warm_start.duals if warm_start else ()
         chosen = settings.resolve(backend=backend, linear_solver=linear_solver, tol=tol)
         self._linear_solver = chosen.linear_solver
-        self._place = Placement(self._f, _nonsmooth(g), self._x0, (), chosen.backend)
-        most, patience = _BUDGETS[method]
+        self._place = Placement(self._f, _nonsmooth(g), self._x0, self._pairs, chosen.backend)
+        most, patience = _MULTIPLIER_BUDGET if self._pairs else _BUDGETS[method]
         most = most if max_iter is None else inputs.whole_number("max_iter", max_iter)
         self._limits = Limits(chosen.tol or _DEFAULT_TOL[self._place.precision], most, patience)
         unlimited = time_limit is None or time_limit == math.inf
@@ -161,19 +177,18 @@ class Solver:
             driver = Driver(self._limits, meter, self._observers)
             with meter.limited(self._time_limit):
                 best, status, message = driver.run(start, iterates)
-            self._last = best.point if isinstance(best, Candidate) else None
-            result = self._result(best, status, message, driver.history, meter)
-        if status not in (Status.CONVERGED, Status.INTERRUPTED):
-            warnings.warn(f"{status}: {message}", ConvergenceWarning, stacklevel=3)
-        return result
+            self._last, self._duals = best.point, best.duals
+            return self._result(best, status, message, driver.history, meter)
 
     def _begin(self, g: Proximable) -> tuple[Iterate, Iterator[Iterate]]:
         place, last = self._place, self._last
         x = last.x if last else place.zeros() if self._x0 is None else place.bring(self._x0)
-        f = self._problem.f if self._problem else place.smooth(self._f, x)
+        f = last.term if last else place.smooth(self._f, x)
         flat_g = place.nonsmooth(g, x)
         feasible, penalty = feasible_start(flat_g, x)
         point = last if last and feasible is x else f.at(feasible)
+        if self._pairs:
+            return self._begin_multipliers(point, g)
         problem = self._problem = Problem(f, flat_g, point, self._problem and self._problem.origin)
         start = problem.iterate(point, penalty)
         if self._method == "auto":
@@ -181,6 +196,14 @@ class Solver:
         else:
             iterates = _CLASSIC[self._method](problem, start, self._linear_solver, self._options)
         return start, iterates if problem.has_gap else watch_divergence(problem, start, iterates)
+
+    def _begin_multipliers(self, start: Point, g: Proximable) -> tuple[Iterate, Iterator[Iterate]]:
+        has_g = type(g) is not Zero
+        pairs = [*self._pairs, (g, None)] if has_g else self._pairs
+        terms = [coupling.placed_term(pair, number, self._place, start.x) for number, pair in enumerate(pairs)]
+        duals = coupling.placed_duals(self._duals, terms[: len(self._pairs)], self._place)
+        method = Multipliers(start, terms, has_g, duals, self._linear_solver, self._limits.tol)
+        return method.first, method.iterates()
 
     def _result(self, best: Iterate, status: Status, message: str, history: list[Record], meter: Meter) -> Result:
         try:

@@ -46,6 +46,9 @@ class DenseMap(LinearMap):
     def squared_column_norms(self, weights: Array | None = None) -> Array:
         return self.backend.squared_column_norms(self.entries, weights)
 
+    def squared_row_norms(self, weights: Array) -> Array:
+        return self.backend.squared_column_norms(self.entries.T, weights)
+
     def to(self, backend: Backend, precision: str) -> LinearMap:
         if backend is self.backend and precision == self.precision:
             return self

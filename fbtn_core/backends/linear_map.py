@@ -45,6 +45,10 @@ class LinearMap(ABC):
         """The diagonal of A' diag(weights) A, or an estimate of it."""
 
     @abstractmethod
+    def squared_row_norms(self, weights: Array) -> Array:
+        """The diagonal of A diag(weights) A', or an estimate of it."""
+
+    @abstractmethod
     def to(self, backend: Backend, precision: str) -> LinearMap:
         """The same map, acting on that backend's arrays."""
 

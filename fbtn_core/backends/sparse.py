@@ -50,6 +50,9 @@ class SparseMap(LinearMap):
             weights = self.backend.xp.ones(self.shape[0], dtype=values.dtype)
         return self._with_values(values * values).T @ weights
 
+    def squared_row_norms(self, weights: Array) -> Array:
+        return self._with_values(self.entries.data**2) @ weights
+
     def to(self, backend: Backend, precision: str) -> LinearMap:
         if backend is self.backend and precision == self.precision:
             return self
@@ -150,6 +153,9 @@ class TripletMap(LinearMap):
         if weights is not None:
             squares = squares * self.backend.take(weights, self._rows)
         return self.backend.segment_sum(squares, self._columns, self.shape[1])
+
+    def squared_row_norms(self, weights: Array) -> Array:
+        return self._product(self._values**2, weights, self._columns, self._rows, self.shape[0])
 
     def to(self, backend: Backend, precision: str) -> LinearMap:
         if backend is self.backend and precision == self.precision:

@@ -50,14 +50,20 @@ class OperatorMap(LinearMap):
     def adjoint(self, y: Array) -> Array:
         return self._product(self._operator.rmatvec, y)
 
-    def squared_column_norms(self, weights: Array | None = None) -> Array:
+    def _probe(self, product: Any, size: int, weights: Array | None) -> Array:
         xp = self._backend.xp
         # Normal probes, not signs: two equal rows of signs could cancel in every probe.
-        probes = np.random.default_rng(0).standard_normal((self.shape[0], _NORM_PROBES))
+        probes = np.random.default_rng(0).standard_normal((size, _NORM_PROBES))
         probes = self._backend.from_host(probes.astype(self.precision))
         if weights is not None:
             probes = probes * xp.sqrt(weights)[:, None]
-        return xp.mean(self.adjoint(probes) ** 2, axis=1)
+        return xp.mean(product(probes) ** 2, axis=1)
+
+    def squared_column_norms(self, weights: Array | None = None) -> Array:
+        return self._probe(self.adjoint, self.shape[0], weights)
+
+    def squared_row_norms(self, weights: Array) -> Array:
+        return self._probe(self.apply, self.shape[1], weights)
 
     def to(self, backend: Backend, precision: str) -> LinearMap:
         return OperatorMap(self._operator, backend, precision)

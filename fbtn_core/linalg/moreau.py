@@ -14,8 +14,11 @@ from fbtn_core.linalg.gram import Gram
 from fbtn_core.linalg.newton import Jacobian
 
 
-def moreau_hessian(prox: Jacobian, gamma: float, matrix: LinearMap | None, like: Array) -> Curvature:
-    """C'(I - P)C / γ with as much structure as P and C have. None stands for the identity."""
+def moreau_hessian(prox: Jacobian, gamma: Array | float, matrix: LinearMap | None, like: Array) -> Curvature:
+    """C'(I - P)C / γ with as much structure as P and C have. None stands for the identity.
+
+    γ may vary between the blocks of a separable term.
+    """
     form = prox.eigenform
     if form is not None:
         form = form.complement().scaled(1 / gamma)

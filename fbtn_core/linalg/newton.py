@@ -122,6 +122,14 @@ def solve_damped(
             damped = LinearSystem(system.curvature, system.shift + ridge)
 
 
+def reduced_system(hessian: Curvature, factor: ThinFactor, gamma: float, damping: float) -> LinearSystem:
+    """The system for w, where u = V w."""
+    whole = factor.support.shape[0] == hessian.size
+    block = hessian if whole else hessian.restrict(factor.support)
+    shift = (1 / factor.values - 1) / gamma + damping
+    return LinearSystem(block if factor.selects else Projected(block, factor), shift)
+
+
 def solve_reduced(
     solver: LinearSolver,
     hessian: Curvature,
@@ -141,12 +149,7 @@ def solve_reduced(
     factor = form.thin
     if factor.values.shape[0] == 0:
         return Solution(backend.xp.zeros_like(rhs))
-    support = factor.support
-    block = hessian if support.shape[0] == size else hessian.restrict(support)
-    system = LinearSystem(
-        block if factor.selects else Projected(block, factor),
-        (1 / factor.values - 1) / gamma + damping,
-    )
+    support, system = factor.support, reduced_system(hessian, factor, gamma, damping)
     solution = solve_damped(solver, system, factor.reduce(backend.take(rhs, support)), tolerance)
     solution.x = backend.scatter(size, support, factor.expand(solution.x))
     return solution

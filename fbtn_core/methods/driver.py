@@ -11,6 +11,7 @@ from fbtn_core.backends import Array, backend_of
 from fbtn_core.errors import FactorizationError
 from fbtn_core.meter import Meter, OutOfTime, check_time
 from fbtn_core.result import Record, Status
+from fbtn_core.smooth.base import Point
 
 # Progress means the error falls below this share of its best, or the objective falls at all.
 _IMPROVEMENT = 0.99
@@ -30,6 +31,7 @@ class Iterate(ABC):
     """A point of the whole problem, with the evidence for its optimality."""
 
     x: Array
+    point: Point  # f there
     objective: float
     residual: float
     gap: float | None = None

@@ -35,6 +35,20 @@ def feasible_start(g: StructuredTerm, x: Array) -> tuple[Array, float]:
     return prox.point, prox.value
 
 
+def point_at_origin(start: Point) -> Point | None:
+    """The same term at zero; None if it cannot be evaluated there."""
+    backend = backend_of(start.x)
+    if backend.largest(start.x) == 0:
+        return start
+    if not start.term.probe_origin:
+        return None
+    try:
+        origin = start.term.at(backend.xp.zeros_like(start.x))
+        return origin if math.isfinite(origin.value + backend.largest(origin.gradient)) else None
+    except (ArithmeticError, ValueError):  # the user's f is not defined there
+        return None
+
+
 class Problem:
     """Flat terms f and g, with the scales against which their residuals are measured.
 
@@ -51,18 +65,7 @@ class Problem:
         self.eps = self.backend.eps(start.x)
         self.has_gap = g.growth is Growth.SUPERLINEAR or (g.growth is Growth.LINEAR and f.has_conjugate)
         self._start, self._iterates = start, 0
-        self.origin = origin or self._at_origin()
-
-    def _at_origin(self) -> Point | None:
-        if self.backend.largest(self._start.x) == 0:
-            return self._start
-        if not self.f.probe_origin:
-            return None
-        try:
-            origin = self.f.at(self.backend.xp.zeros_like(self._start.x))
-            return origin if math.isfinite(origin.value + self.backend.largest(origin.gradient)) else None
-        except (ArithmeticError, ValueError):  # the user's f is not defined there
-            return None
+        self.origin = origin or point_at_origin(start)
 
     @lazy
     def metric(self) -> Metric:

@@ -92,6 +92,7 @@ class _Suite(Caller):
         self.same(f"{kind} product with a matrix", stored.apply(self.send(x)), matrix @ x)
         self.same(f"{kind} adjoint", stored.adjoint(self.send(y)), matrix.T @ y)
         self.same(f"{kind} column norms", stored.squared_column_norms(self.send(weights)), weights @ matrix**2)
+        self.same(f"{kind} row norms", stored.squared_row_norms(self.send(weights[:9])), matrix**2 @ weights[:9])
         index, scale = np.array([1, 4, 8]), rng.random(3)
         columns = stored.columns(self.backend.from_host(index), self.send(scale))
         self.same(f"{kind} column slice", columns.dense(), matrix[:, index] * scale)

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Action, Array, Curvature, Point, SmoothTerm, as_real, backend_of, cost, lazy, nonnegative
+from fbtn_core.extend import Action, Array, Curvature, Point, SmoothTerm, Solver, warn_if_unfinished, as_real, backend_of, cost, lazy, nonnegative
 from fbtn_prox_matrix.spectral import EigenStep
 from fbtn_prox_matrix.symmetric import Entries, symmetric_matrix
 
@@ -39,13 +38,11 @@ def nearest_correlation(G: Any, *, fixed: Any = None, min_eigenvalue: float = 0.
     dual = _Dual(matrix, _held(fixed, matrix.shape[0]), floor)
     earlier = keywords.pop("warm_start", None)
     start = dual.targets if earlier is None else dual.unconstrained + earlier.duals[0]
-    with warnings.catch_warnings(action="ignore", category=fbtn.ConvergenceWarning):
-        result = fbtn.solve(dual, None, start, **keywords)
+    result = Solver(dual, None, start, **keywords).run(None)
     if result.status == "unbounded":
         message = "no correlation matrix has the fixed entries. Fix fewer, or lower min_eigenvalue"
         result = dataclasses.replace(result, status=fbtn.Status.INFEASIBLE, message=message)
-    if result.status not in ("converged", "interrupted"):
-        warnings.warn(f"{result.status}: {result.message}", fbtn.ConvergenceWarning, stacklevel=2)
+    warn_if_unfinished(result)
     X = dual.correlation(result.x)
     objective = backend_of(X).dot(X - matrix, X - matrix) / 2
     return dataclasses.replace(result, x=X, objective=objective, duals=[result.x - dual.unconstrained])

@@ -1,0 +1,1 @@
+"""A proximal method of multipliers for min f(x) + g(x) + Σ h(Cx)."""

@@ -1,0 +1,97 @@
+"""Judges a point with its multipliers by the residuals of the optimality conditions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from fbtn_core.backends import Array, backend_of
+from fbtn_core.methods.audit import audit_gradient
+from fbtn_core.methods.driver import Iterate
+from fbtn_core.methods.multipliers.scaling import Scaling
+from fbtn_core.methods.multipliers.subproblem import State
+
+_FLOOR = 1e-6  # where x or the multipliers vanish, this share of their typical size stands in
+_CANCELLATION = 1e-3  # where a sum cancels, this share of the size of its terms stands in
+_SHARP = 1e-4  # cheap iterations go on until this share of tol, while they still gain
+
+
+class Judge:
+    """Relative residuals. Each is the larger of the one in the user's units and the equilibrated one."""
+
+    def __init__(self, scaling: Scaling) -> None:
+        self._scaling, self._backend = scaling, backend_of(scaling.unit)
+        self._largest = self._backend.largest
+
+    def primal(self, state: State, x: Array, images: Sequence[Array]) -> float:
+        """Of Cx = z."""
+        largest, worst = self._largest, 0.0
+        length = max(largest(x / self._scaling.unit), _FLOOR * self._scaling.length)
+        for term, split, image in zip(state.terms, state.splits, images, strict=True):
+            error = image - split.z
+            size = max(largest(image), largest(split.z), _CANCELLATION * length * largest(1 / term.unit))
+            worst = max(worst, largest(error) / size, largest(term.unit * error) / length)
+        return worst
+
+    def dual(self, state: State, residual: Array) -> float:
+        """Of ∇f + Σ C'y = 0."""
+        largest, scaling = self._largest, self._scaling
+        sizes = scaling.reference
+        for part in (state.point.gradient, *state.pulls):
+            sizes = self._backend.xp.maximum(sizes, abs(part))
+        slope = max(largest(scaling.unit * sizes), self._multiplier_size(state), _FLOOR * scaling.slope)
+        size = max(largest(sizes), _CANCELLATION * slope * largest(1 / scaling.unit))
+        return max(largest(residual) / size, largest(scaling.unit * residual) / slope)
+
+    def _multiplier_size(self, state: State) -> float:
+        pairs = zip(state.terms, state.splits, strict=True)
+        return _CANCELLATION * max(self._largest(split.multiplier / term.unit) for term, split in pairs)
+
+    def objective_error(self, state: State, images: Sequence[Array], values: Sequence[float]) -> float:
+        """How far the two residuals can move the objective, to first order, relative to it."""
+        dot, scaling, point = self._backend.dot, self._scaling, state.point
+        slip = sum(dot(split.multiplier, image - split.z) for split, image in zip(state.splits, images, strict=True))
+        parts = sum(map(abs, values)) + dot(abs(point.x), abs(point.gradient) + scaling.reference)
+        size = max(abs(sum(values)), _CANCELLATION * parts, _FLOOR * scaling.slope * scaling.length)
+        return (abs(slip) + abs(dot(point.x, state.dual_residual))) / size
+
+
+class Estimate(Iterate):
+    """A solution with its multipliers. If the last term is g, x is that term's z: in its domain."""
+
+    def __init__(self, state: State, judge: Judge, has_g: bool, cheap: bool = False) -> None:
+        self._cheap = cheap
+        images = [split.image for split in state.splits]
+        if has_g:
+            moved = State(state.point.term.at(state.splits[-1].z), state.terms, state.splits)
+            if math.isfinite(moved.point.value):
+                moved.pulls, state = state.pulls, moved
+                images = [term.image(state.point.x) for term in state.terms]
+        self.point, self.intercept = state.point, state.point.intercept
+        self.x = state.splits[-1].z if has_g else state.point.x
+        values = [state.point.value]
+        for term, split, image in zip(state.terms, state.splits, images, strict=True):
+            # A constraint holds only up to the residual, so it is valued at z.
+            value = math.inf if image is split.z else term.h.value(image)
+            values.append(value if value < math.inf else split.prox.value)
+        self.objective = sum(values)
+        self.residual = max(
+            judge.primal(state, state.point.x, images),
+            judge.dual(state, state.dual_residual),
+            judge.objective_error(state, images, values),
+        )
+        if not math.isfinite(backend_of(self.x).largest(state.dual_residual)):
+            self.residual = math.nan
+        listed = list(zip(state.terms, state.splits, strict=True))[: len(state.terms) - has_g]
+        self.duals = [term.backend.xp.reshape(split.multiplier, term.shape) for term, split in listed]
+
+    def descends_from(self, other: Iterate, share: float = 0.0) -> bool:
+        return False  # the objective of an infeasible point proves nothing
+
+    def certified(self, tol: float) -> bool:
+        if self.error <= tol and not self.point.term.trusted:
+            audit_gradient(self.point.term, self.point, tol)
+        return self.error <= tol
+
+    def sharp(self, previous: Iterate | None, tol: float) -> bool:
+        return previous is None or not self._cheap or self.error <= _SHARP * tol or self.error > previous.error / 2

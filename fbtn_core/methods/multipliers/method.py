@@ -1,0 +1,148 @@
+"""The outer loop: solve a subproblem, take its multipliers, and tighten the penalties.
+
+g joins the other terms with C = I. The choice of penalties follows QPALM (Hermans, Themelis and
+Patrinos, 2022): each row has its own, which grows while that row's residual is slow to fall.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+from fbtn_core.backends import Array, backend_of
+from fbtn_core.linalg.memo import Memoised
+from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.methods.multipliers.certificate import Estimate, Judge
+from fbtn_core.methods.multipliers.rays import check_rays
+from fbtn_core.methods.multipliers.scaling import Scaling
+from fbtn_core.methods.multipliers.subproblem import State, Subproblem
+from fbtn_core.methods.multipliers.terms import Term
+from fbtn_core.methods.problem import point_at_origin
+from fbtn_core.smooth.base import Point
+
+# The penalties σ start at Scaling.penalty, and the damping ρ of x at this share of it.
+_FIRST_DAMPING = 1e-2
+# σ stays below eps^-0.6 and ρ above eps^0.65 of that, or Newton systems would be all rounding.
+_PENALTY_POWER, _DAMPING_POWER = -0.6, 0.65
+_SLOW = 0.1  # a residual that keeps more than this share of itself asks for a larger σ
+_INNER_SHARE = 0.1  # a subproblem is solved to this share of the outer residual
+_TIGHTEST_CG, _LOOSEST_CG = 1e-2, 0.1
+_FEW_STEPS, _MOST_STEPS = 4, 100  # Newton steps in one subproblem
+# σ grows and ρ falls by the factor beside the first bound that the Newton steps stay within.
+_GROWTH = ((_FEW_STEPS, 20.0), (15, 8.0), (_MOST_STEPS - 1, 4.0), (_MOST_STEPS, 1.0))
+
+
+class Multipliers:
+    """The state of the method.
+
+    Parameters
+    ----------
+    terms : sequence of Term
+        With g last, if `has_g`.
+    duals : sequence of arrays or None
+        Starting multipliers of the terms other than g.
+    """
+
+    def __init__(
+        self,
+        start: Point,
+        terms: Sequence[Term],
+        has_g: bool,
+        duals: Sequence[Array] | None,
+        solver: LinearSolver,
+        tol: float,
+    ) -> None:
+        self._terms, self._has_g, self._solver, self._tol = terms, has_g, solver, tol
+        self._backend = backend_of(start.x)
+        self._eps = self._backend.eps(start.x)
+        self._scaling = Scaling(start, point_at_origin(start), terms)
+        self._judge = Judge(self._scaling)
+        self._curvature = Memoised(start.hessian) if start.term.quadratic and math.isfinite(start.value) else None
+        self._levels = [term.zeros + 1 for term in terms]
+        self._damping, self._inner_tol, self._finest = _FIRST_DAMPING, 1.0, tol / 10
+        self._multipliers = [term.zeros for term in terms] if duals is None else list(duals)
+        if duals is not None and has_g:  # the multiplier of g is whatever balances the others
+            self._multipliers.append(-sum((t.pull(y) for t, y in zip(terms, duals, strict=False)), start.gradient))
+        self._state = self._subproblem(start).state(start)
+        self.first = Estimate(self._state, self._judge, has_g)
+
+    def _subproblem(self, centre: Point) -> Subproblem:
+        scaling = self._scaling
+        for term, level in zip(self._terms, self._levels, strict=True):
+            term.set_penalty(scaling.penalty * level * term.unit**2)
+        damping = scaling.penalty * self._damping / scaling.unit**2
+        return Subproblem(centre, self._terms, self._multipliers, damping, scaling.diagonal)
+
+    def iterates(self) -> Iterator[Estimate]:
+        previous = self.first
+        while True:
+            before = self._state
+            # Starting from fresh products keeps the rounding of updated ones from building up.
+            centre = before.point.term.at(before.point.x)
+            subproblem = self._subproblem(centre)
+            self._state, steps, solved = self._minimise(subproblem, subproblem.state(centre))
+            estimate = Estimate(self._state, self._judge, self._has_g, cheap=steps <= _FEW_STEPS)
+            self._finest = min(self._tol / 10, estimate.error / 100)
+            yield estimate
+            if estimate.error > max(previous.error / 4, self._tol):
+                check_rays(before, self._state, self._scaling)
+            self._multipliers = [split.multiplier for split in self._state.splits]
+            self._adapt(before, steps, solved)
+            previous = estimate
+
+    def _primal(self, state: State) -> float:
+        return self._judge.primal(state, state.point.x, [split.image for split in state.splits])
+
+    def _minimise(self, subproblem: Subproblem, state: State) -> tuple[State, int, bool]:
+        """Newton steps until the gradient is small beside the outer residuals, or lost in rounding."""
+        for steps in range(_MOST_STEPS):
+            drag = subproblem.drag(state.point.x)
+            error = self._judge.dual(state, state.dual_residual + drag)
+            outer = max(self._primal(state), self._judge.dual(state, drag))
+            goal = max(min(_INNER_SHARE * outer, self._inner_tol), self._finest)
+            if error <= goal and steps:
+                self._inner_tol = goal / 2
+                return state, steps, True
+            if steps and error <= self._noise(state):
+                return state, steps, False
+            tolerance = min(max(0.3 * goal / (error or goal), _TIGHTEST_CG), _LOOSEST_CG)
+            following = subproblem.newton_step(state, self._curvature or state.point.hessian, self._solver, tolerance)
+            if following is None:
+                return state, steps, error <= goal
+            state = following
+        return state, _MOST_STEPS, False
+
+    def _noise(self, state: State) -> float:
+        """The dual residual that σ times the rounding of Cx causes."""
+        rounding = 0 * state.point.x
+        for term, split in zip(self._terms, state.splits, strict=True):
+            active = self._backend.as_real(split.multiplier != 0, split.z)
+            rounding = rounding + abs(term.pull(active * term.penalty * abs(split.z)))
+        return self._judge.dual(state, 2 * self._eps * rounding)
+
+    def _adapt(self, before: State, steps: int, solved: bool) -> None:
+        state = self._state
+        growth = next(factor for bound, factor in _GROWTH if steps <= bound)
+        primal, dual = self._primal(state), self._judge.dual(state, state.dual_residual)
+        if not solved and dual > max(primal, self._finest / 3):
+            # σ makes the subproblem too hard, or amplifies rounding, for a residual that is ahead.
+            self._levels = [level / 4 for level in self._levels]
+        elif primal > max(self._finest, dual):
+            self._raise_penalties(_row_residuals(before), _row_residuals(state), growth)
+        self._damping = max(self._damping / growth, self._eps**_DAMPING_POWER)
+
+    def _raise_penalties(self, old: list[Array], new: list[Array], growth: float) -> None:
+        """Most for the slow rows with the largest residuals."""
+        xp, largest = self._backend.xp, self._backend.largest
+        worst = max(map(largest, new))
+        for k, term in enumerate(self._terms):
+            if term.h.rescalable:
+                slow = term.pooled(xp.where(new[k] > _SLOW * old[k], new[k], 0.0))
+            else:
+                slow = term.zeros + (largest(new[k]) if largest(new[k]) > _SLOW * largest(old[k]) else 0.0)
+            factor = xp.maximum(growth * xp.sqrt(slow / worst), 1.0)
+            self._levels[k] = xp.minimum(self._levels[k] * factor, self._eps**_PENALTY_POWER)
+
+
+def _row_residuals(state: State) -> list[Array]:
+    return [abs(term.unit * (split.image - split.z)) for term, split in zip(state.terms, state.splits, strict=True)]
