@@ -1,0 +1,120 @@
+"""Solutions for a sequence of penalties, each started from the one before."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from fbtn_core import inputs
+from fbtn_core.backends import backend_of
+from fbtn_core.placement import Placement
+from fbtn_core.prox.base import Proximable, checked_term
+from fbtn_core.result import Result, Status
+from fbtn_core.smooth.base import SmoothTerm, checked_smooth
+from fbtn_core.solver import Solver, warn_if_unfinished
+
+_SPAN = 1e-3  # an automatic path ends at this share of λmax
+_SEARCH_RANGE = 1e30  # λmax is sought within this factor of the gradient's size
+_BISECTIONS = 60  # of the logarithm over that range: down to rounding
+_BAR_WIDTH = 30
+
+
+class Path(list[Result]):
+    """A list of results. Its attribute ``values`` holds the value that belongs to each."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.values: list[Any] = []
+
+
+def solve_path(
+    f: SmoothTerm, make_g: Callable[[Any], Proximable], values: Iterable[Any] | int = 100, **keywords: Any
+) -> Path:
+    """Solve min f + make_g(value) for each value in turn.
+
+    Each solve takes over the solution, gradient, working set and step sizes of the one before.
+
+    Parameters
+    ----------
+    make_g : callable
+        From a value to a nonsmooth term, such as ``fbtn.L1``.
+    values : sequence or int
+        In the order given; falling weights are the fastest. An integer asks for that many, spaced
+        geometrically from `lambda_max` down to a thousandth of it.
+    **keywords
+        Those of `solve`. Limits hold for each solve, and ``progress`` shows one bar for the path.
+
+    Returns
+    -------
+    list of Result
+        With the attribute ``values``. It ends early if a solve is interrupted.
+    """
+    _check_maker(make_g)
+    if isinstance(values, numbers.Integral):
+        top = lambda_max(f, make_g)
+        values = (top * np.geomspace(1, _SPAN, inputs.whole_number("values", values, 1))).tolist()
+    if not isinstance(values, Iterable):
+        raise TypeError(f"values must be a sequence, or how many to choose, not {type(values).__name__}")
+    values, path, progress = list(values), Path(), keywords.pop("progress", False)
+    # Building every term first means that a bad value costs no finished solves.
+    penalties = [checked_term("the result of make_g", make_g(value)) for value in values]
+    solver = Solver(f, penalties[0] if penalties else None, **keywords)
+    for value, g in zip(values, penalties, strict=True):
+        try:
+            result = solver.run(g)
+        except KeyboardInterrupt:
+            break
+        path.append(warn_if_unfinished(result))
+        path.values.append(value)
+        if progress:
+            _show(path, len(values))
+        if result.status is Status.INTERRUPTED:
+            break
+    if progress:
+        print()
+    return path
+
+
+def _show(path: Path, total: int) -> None:
+    # Returning to the line's start redraws it in terminals and in notebooks alike.
+    bar = "#" * (_BAR_WIDTH * len(path) // total)
+    converged = sum(result.converged for result in path)
+    sys.stdout.write(f"\rpath [{bar:<{_BAR_WIDTH}}] {len(path)}/{total} solved, {converged} converged")
+    sys.stdout.flush()
+
+
+def _check_maker(make_g: Any) -> None:
+    if isinstance(make_g, Proximable) or not callable(make_g):
+        raise TypeError("make_g must build a term from a value, as fbtn.L1 or lambda w: fbtn.GroupL2(groups, w) do")
+
+
+def lambda_max(f: SmoothTerm, make_g: Callable[[float], Proximable]) -> float:
+    """The smallest value for which x = 0 minimises f + make_g(value).
+
+    Raises ValueError if no value makes zero a solution, as for a ridge or an unpenalised entry.
+    """
+    _check_maker(make_g)
+    place = Placement(checked_smooth("f", f), checked_term("the result of make_g", make_g(1.0)), None)
+    zeros = place.zeros()
+    descent = -place.smooth(f, zeros).at(zeros).gradient
+    largest = backend_of(descent).largest
+
+    def zero_is_optimal(value: float) -> bool:
+        return largest(place.nonsmooth(make_g(value), zeros).proximal(descent, 1.0).point) == 0
+
+    size = largest(descent)
+    low, high = size / _SEARCH_RANGE, size * _SEARCH_RANGE
+    with np.errstate(all="ignore"):
+        if zero_is_optimal(low):
+            return 0.0
+        if not zero_is_optimal(high):
+            raise ValueError("this penalty has no λmax: no value makes x = 0 a solution. Pass the values yourself")
+        for _ in range(_BISECTIONS):
+            middle = math.sqrt(low) * math.sqrt(high)
+            low, high = (low, middle) if zero_is_optimal(middle) else (middle, high)
+    return high

@@ -1,0 +1,66 @@
+"""Paths, λmax and plots."""
+
+import matplotlib
+import numpy as np
+import pytest
+from sklearn.linear_model import lasso_path
+
+import fbtn_core as fbtn
+from benchmarks.data import gaussian
+from fbtn_core import plot
+from tests.test_catalogue import Stranger
+
+matplotlib.use("Agg")
+A, b = gaussian(50, 400, support=8)
+F, LABELS = fbtn.LeastSquares(A, b), np.arange(400) // 4
+
+
+def test_a_path_equals_scikit_learn_with_few_products(backend):
+    path = fbtn.solve_path(F, fbtn.L1, np.abs(A.T @ b).max() * np.geomspace(1, 0.02, 20), backend=backend)
+    expected = lasso_path(A, b, alphas=np.array(path.values) / 50, tol=1e-13, max_iter=100_000)[1]
+    assert all(result.converged for result in path)
+    np.testing.assert_allclose(np.transpose([result.x for result in path]), expected, atol=1e-6)
+    cold = sum(fbtn.solve(F, fbtn.L1(value)).counts["products"] for value in path.values)
+    assert sum(result.counts["products"] for result in path) < 0.7 * cold
+
+
+@pytest.mark.parametrize(
+    ("make_g", "expected"),
+    [
+        (fbtn.L1, np.abs(A.T @ b).max()),
+        (lambda w: fbtn.ElasticNet(w / 2, w), 2 * np.abs(A.T @ b).max()),
+        (lambda w: fbtn.GroupL2(LABELS, w), np.sqrt(np.bincount(LABELS, (A.T @ b) ** 2)).max()),
+        (lambda w: fbtn.Scaled(Stranger(), w), np.abs(A.T @ b).max()),
+    ],
+)
+def test_lambda_max(make_g, expected):
+    assert fbtn.lambda_max(F, make_g) == pytest.approx(expected, rel=1e-12)
+    first, second = fbtn.solve_path(F, make_g, 2)
+    assert not first.x.any() and second.x.any() and second.converged
+
+
+def test_a_ridge_has_no_lambda_max():
+    with pytest.raises(ValueError, match="no λmax"):
+        fbtn.solve_path(F, fbtn.SquaredL2)
+
+
+def test_shrinking_sets_and_further_terms():
+    for terms in ((), [(fbtn.Box(0, 0), np.ones((1, 400)))]):
+        path = fbtn.solve_path(F, fbtn.L2Ball, [0.3, 0.2, 0.1], terms=terms)
+        np.testing.assert_allclose([np.linalg.norm(result.x) for result in path], path.values, rtol=1e-7)
+
+
+def test_an_interrupted_path_keeps_its_results_and_shows_progress(capsys):
+    path = fbtn.solve_path(F, fbtn.L1, 10, callback=lambda record: np.count_nonzero(record.x) > 10, progress=True)
+    assert 1 < len(path) < 10 and path[-1].status == "interrupted"
+    assert f"{len(path)}/10 solved" in capsys.readouterr().out
+
+
+def test_plots_draw_the_results():
+    path = fbtn.solve_path(F, fbtn.L1, 6)
+    lines = plot.coefficient_path(path, names=[f"f{k}" for k in range(400)]).lines
+    assert len(lines) == np.any([result.x for result in path], axis=0).sum()
+    results = {method: fbtn.solve(F, fbtn.L1(20), method=method) for method in ("auto", "fista")}
+    axes = plot.convergence(results, x="iteration")
+    assert [len(line.get_xdata()) for line in axes.lines] == [len(result.history) for result in results.values()]
+    assert axes.get_ylabel() == "relative duality gap"
