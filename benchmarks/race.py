@@ -31,6 +31,7 @@ class Race:
 class Timing:
     """Every run of a contender as (seconds, error), and its best time to each accuracy."""
 
+    cap: float
     runs: list[tuple[float, float]] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
     timed_out: bool = False
@@ -76,7 +77,7 @@ def time_contender(contender: Contender, race: Race, kind: str) -> Timing:
     process = context.Process(target=_walk, args=(contender, race.error, kind, sender))
     process.start()
     sender.close()
-    timing, wait = Timing(), race.cap
+    timing, wait = Timing(race.cap), race.cap
     try:
         while receiver.poll(wait):
             message, *content = receiver.recv()

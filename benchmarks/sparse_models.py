@@ -49,12 +49,13 @@ def lasso(load: Callable[[], data.Data], share: float) -> Race:
     }
     if not scipy.sparse.issparse(A):
         lars = linear_model.LassoLars(alpha, fit_intercept=False, max_iter=_LARS_STEPS, fit_path=False)
-        peers["lars"] = lambda tol: lars.fit(A, b).coef_.ravel()
+        peers = {"lars": lambda tol: lars.fit(A, b).coef_.ravel(), **peers}
     return Race(
         partial(squares_gap, A, b, weight),
         lambda **settings: fbtn.solve(fbtn.LeastSquares(A, b), fbtn.L1(weight), **settings).x,
         peers,
         exact=("lars",),
+        cap=20.0 if A.size > 10**7 else 10.0,
     )
 
 
@@ -65,11 +66,11 @@ def logistic(load: Callable[[], data.Data], share: float) -> Race:
     by_rows = A.tocsr() if scipy.sparse.issparse(A) else np.ascontiguousarray(A)
     liblinear = {"C": 1 / weight, "l1_ratio": 1, "solver": "liblinear", "max_iter": _MANY, "random_state": 0}
     peers = {
-        "liblinear": _fitted(linear_model.LogisticRegression, by_rows, y, **liblinear),
         "skglm": _fitted(skglm.SparseLogisticRegression, A, y, alpha=weight / len(y), max_iter=200),
         "celer": lambda tol: celer.celer_path(
             A, y, "logreg", alphas=[weight], tol=tol, max_iter=200, use_PN=True
         )[1][:, 0],
+        "liblinear": _fitted(linear_model.LogisticRegression, by_rows, y, **liblinear),
     }
     return Race(
         partial(logistic_gap, A, y, weight),
@@ -110,9 +111,9 @@ def lasso_path(load: Callable[[], data.Data]) -> Race:
         return solutions
 
     peers = {
+        "lars": lars,
         "celer": lambda tol: celer.celer_path(A, b, "lasso", alphas=alphas, tol=tol, max_epochs=_MANY)[1].T,
         "sklearn": lambda tol: linear_model.lasso_path(A, b, alphas=alphas, tol=tol, max_iter=_MANY)[1].T,
-        "lars": lars,
     }
     return Race(
         lambda path: max(squares_gap(A, b, weight, x) for weight, x in zip(weights, path, strict=True)),

@@ -21,6 +21,7 @@ from fbtn_core.prox.simplex import L1Ball, LInfNorm, Max, Simplex
 from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.solver import Solver, warn_if_unfinished
 from fbtn_core.registry import get_smooth
+from fbtn_core.smooth.blocks import RowBlocks
 from fbtn_core.term import Movable
 
 __all__ = [
@@ -62,6 +63,7 @@ __all__ = [
     "positive",
     "real_array",
     "value_near",
+    "RowBlocks",
     "Solver",
     "get_smooth",
     "warn_if_unfinished",

@@ -33,3 +33,9 @@ def fbtn_linear_solvers() -> Factories:
 def fbtn_backends() -> Factories:
     """Backends: each factory takes no argument and returns a ``Backend``."""
     raise NotImplementedError
+
+
+@_hookspec
+def fbtn_data_sources() -> Factories:
+    """Holders of data outside this process: subclasses of ``RowBlocks``."""
+    raise NotImplementedError

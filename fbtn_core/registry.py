@@ -19,6 +19,7 @@ HOOKS = {
     "smooth term": "fbtn_smooth_terms",
     "linear solver": "fbtn_linear_solvers",
     "backend": "fbtn_backends",
+    "data source": "fbtn_data_sources",
 }
 
 # What the project's own plugins provide, so that a missing one can be named.
@@ -33,6 +34,7 @@ _PLUGIN_NAMES = {
     ),
     "linear_solvers": "sparse_direct minres nystrom_cg",
     "gpu_cupy": "cupy",
+    "dask_cluster": "dask",
 }
 _PLUGIN_OF = {name: plugin for plugin, names in _PLUGIN_NAMES.items() for name in names.split()}
 _BUILTIN = "fbtn_core.builtin"

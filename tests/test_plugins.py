@@ -55,7 +55,7 @@ def test_the_core_alone_solves_and_names_the_missing_plugin(monkeypatch):
 def test_the_advice_covers_all_that_our_plugins_provide():
     for entries in registry.installed().entries.values():
         for name, entry in entries.items():
-            if entry.provider.startswith("fbtn-") and entry.provider != "fbtn-core" and name != "dask":
+            if entry.provider.startswith("fbtn-") and entry.provider != "fbtn-core":
                 assert registry._PLUGIN_OF[name].replace("_", "-") in entry.provider
 
 

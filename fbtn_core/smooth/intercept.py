@@ -34,8 +34,7 @@ def intercept_sums(loss: Loss, z: Array) -> InterceptSums:
     xp, slopes = backend.xp, loss.gradient(z)
     sums = [xp.reshape(xp.sum(each, axis=0), (1, -1)) for each in (slopes, abs(slopes))]
     table = np.asarray(backend.to_host(xp.concat([*sums, loss.hessian(z).total()])), dtype=float)
-    mass = z.shape[0] if loss.weights is None else backend.total(loss.weights)
-    return InterceptSums(table[0], table[2:], table[1], loss.typical_curvature * mass)
+    return InterceptSums(table[0], table[2:], table[1], loss.typical_curvature * loss.mass)
 
 
 def minimise_intercept(sums_at: Callable[[Array], InterceptSums], start: Array, eps: float) -> Array:
@@ -77,4 +76,4 @@ def best_intercept(loss: Loss, z: Array) -> Array:
 
     start = np.asarray(backend.to_host(backend.xp.reshape(guess, (-1,))), dtype=float)
     found = minimise_intercept(lambda c: intercept_sums(loss, z + on_device(c)), start, backend.eps(z))
-    return on_device(found)
+    return loss.preferred(on_device(found))

@@ -7,43 +7,75 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_dask_array
 
 from fbtn_core import inputs
-from fbtn_core.backends import NUMPY, Array, backend_of
+from fbtn_core.backends import NUMPY, Array, backend_of, is_array
+from fbtn_core.registry import installed
+from fbtn_core.smooth.blocks import Block, RowBlocks
+from fbtn_core.smooth.remote import RemoteComposition
 from fbtn_core.linalg.maps import as_linear_map
 from fbtn_core.smooth import losses
 from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.smooth.composition import Composition
 
 
-class LinearModel(SmoothTerm):
-    """A sum over samples of a loss of the predictions Ax (+ intercept).
+def _source_of(A: Any) -> Any | None:
+    """The plugin's class that takes this A, if A is held outside this process."""
+    if is_array(A) or inputs.is_sparse(A):
+        return None
+    sources: list[Any] = [entry.factory for entry in installed().entries["data source"].values()]
+    source = next((each for each in sources if each.accepts(A)), None)
+    return installed().get("data source", "dask") if source is None and is_dask_array(A) else source
 
-    Parameters
-    ----------
-    A : matrix
-        One row per sample: a dense array, a SciPy or pydata sparse matrix, or a LinearOperator.
-    sample_weight : array, optional
-        A non-negative weight per sample.
-    intercept : bool
-        Fit an unpenalised intercept, reported as ``result.intercept``.
-    """
+
+def _labels_of(raw: tuple[Any, Any, Any]) -> Array:
+    return inputs.host_labels("y", raw[1])[0]
+
+
+class LinearModel(SmoothTerm):
+    """A sum over samples of a loss of the predictions Ax; `LeastSquares` lists the arguments."""
 
     has_conjugate = True
     _targets_name = "y"
+    _loss: Callable[[Array, Array | None], losses.Loss]
 
     def __init__(self, A: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False) -> None:
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError(f"intercept must be True or False, not {intercept!r}")
         self.intercept = bool(intercept)
+        source = _source_of(A)
+        self._composition = self._local(A, y, sample_weight) if source is None else self._remote(source(A, y, sample_weight), A, y)
+        self.shape, self.quadratic = self._composition.shape, self._composition.quadratic
+
+    def _local(self, A: Any, y: Any, sample_weight: Any) -> SmoothTerm:
         matrix = as_linear_map("A", A)
-        loss = self.make_loss(y, sample_weight, matrix.shape[0])
-        self.check_intercept(loss)
-        self._composition: SmoothTerm = Composition(matrix, loss, self.intercept)
-        homes = [matrix.home() or NUMPY, backend_of(y) if hasattr(y, "device") else NUMPY]
+        loss = self._make_loss(y, sample_weight, matrix.shape[0])
+        if self.intercept:
+            self._check_intercept(loss.mass, loss.target_size)
+        homes = [matrix.home() or NUMPY, backend_of(y) if is_array(y) else NUMPY]
         self.home = min(homes, key=lambda home: home is NUMPY)
         self.precision = self._precision(matrix.precision, A, y)
-        self.shape, self.quadratic = self._composition.shape, self._composition.quadratic
+        return Composition(matrix, loss, self.intercept)
+
+    def _remote(self, blocks: RowBlocks, A: Any, y: Any) -> SmoothTerm:
+        self.home = NUMPY
+        self.precision = self._precision("float32" if A.dtype == np.float32 else "float64", A, y)
+        few = self._few_targets(blocks, y)
+        example = self._make_loss(few, None, len(few))
+        blocks.transform(self.replaced()._make_block)
+        composition = RemoteComposition(blocks, example, self.intercept)
+        if self.intercept:
+            self._check_intercept(composition.summary.mass, composition.summary.target_size)
+        return composition
+
+    def _few_targets(self, blocks: RowBlocks, y: Any) -> Array:
+        """Targets that are like those of the blocks, and have all their classes."""
+        return np.ones((1, *np.shape(y)[1:]))
+
+    def _make_block(self, raw: tuple[Any, Any, Any]) -> Block:
+        matrix = as_linear_map("A", raw[0])
+        return Block(matrix, self._make_loss(raw[1], raw[2], matrix.shape[0]), self.precision or "float64")
 
     def at(self, x: Array) -> Point:
         return self._composition.at(x)
@@ -55,9 +87,7 @@ class LinearModel(SmoothTerm):
         """The targets as the loss wants them."""
         return inputs.real_array(self._targets_name, y, ndim=(1, 2))
 
-    _loss: Callable[[Array, Array | None], losses.Loss]
-
-    def make_loss(self, y: Any, sample_weight: Any, rows: int) -> losses.Loss:
+    def _make_loss(self, y: Any, sample_weight: Any, rows: int) -> losses.Loss:
         """The checked loss for that many samples."""
         targets = self._encode(y)
         if targets.shape[0] != rows:
@@ -71,9 +101,9 @@ class LinearModel(SmoothTerm):
             raise ValueError(f"sample_weight has shape {tuple(weights.shape)}, but A has {rows} rows")
         return self._loss(targets, weights)
 
-    def check_intercept(self, loss: losses.Loss) -> None:
+    def _check_intercept(self, mass: float, target_size: float) -> None:
         """Refuse data for which no finite intercept is best."""
-        if self.intercept and loss.weights is not None and backend_of(loss.weights).total(loss.weights) == 0:
+        if mass == 0:
             raise ValueError("sample_weight is zero for every sample, so there is no best intercept")
 
 
@@ -93,7 +123,8 @@ class LeastSquares(_Regression):
     Parameters
     ----------
     A : matrix
-        One row per sample: a dense array, a SciPy or pydata sparse matrix, or a LinearOperator.
+        One row per sample: a dense array, a SciPy or pydata sparse matrix, a LinearOperator, or
+        (with the Dask plugin) a Dask array.
     b : array
     sample_weight : array, optional
         A non-negative weight per sample.
@@ -128,9 +159,9 @@ class Poisson(LinearModel):
     def _encode(self, y: Any) -> Array:
         return inputs.weights("y", super()._encode(y))
 
-    def check_intercept(self, loss: losses.Loss) -> None:
-        super().check_intercept(loss)
-        if self.intercept and backend_of(loss.targets).largest(loss.targets) == 0:
+    def _check_intercept(self, mass: float, target_size: float) -> None:
+        super()._check_intercept(mass, target_size)
+        if target_size == 0:
             raise ValueError("y is zero for every sample, so the best intercept is -inf")
 
 
@@ -139,14 +170,19 @@ class _Classifier(LinearModel):
 
     def _codes(self, y: Any) -> Array:
         """Each label's position in `classes`."""
-        self.classes, codes = inputs.host_labels("y", y)
+        present, codes = inputs.host_labels("y", y)
+        if not hasattr(self, "classes"):  # a block of rows may lack some of them
+            self.classes = present
         if codes.ndim != 1:
             raise ValueError(f"y must hold one label per sample, but its shape is {codes.shape}")
-        return codes
+        return np.searchsorted(self.classes, present)[codes]
 
-    def check_intercept(self, loss: losses.Loss) -> None:
-        super().check_intercept(loss)
-        if self.intercept and len(self.classes) < 2:
+    def _few_targets(self, blocks: RowBlocks, y: Any) -> Array:
+        return blocks.reduce(_labels_of, np.union1d)
+
+    def _check_intercept(self, mass: float, target_size: float) -> None:
+        super()._check_intercept(mass, target_size)
+        if len(self.classes) < 2:
             raise ValueError("y has only one class, so the best intercept is infinite")
 
 

@@ -24,6 +24,15 @@ class Loss(Movable, ABC):
         self.targets = targets
         self.weights = weights if weights is None or targets.ndim == 1 else weights[:, None]
 
+    @property
+    def mass(self) -> float:
+        """The sum of the weights."""
+        return self.targets.shape[0] if self.weights is None else backend_of(self.weights).total(self.weights)
+
+    @property
+    def target_size(self) -> float:
+        return backend_of(self.targets).largest(self.targets)
+
     @abstractmethod
     def _values(self, z: Array) -> Array: ...
 
@@ -58,6 +67,10 @@ class Loss(Movable, ABC):
     def intercept_guess(self, z: Array) -> Array:
         """Where the search for the best intercept starts; for a quadratic loss, the answer."""
         return -self._mean(z)
+
+    def preferred(self, intercept: Array) -> Array:
+        """The one to report, among intercepts that fit equally well."""
+        return intercept
 
     def _mean(self, per_sample: Array) -> Array:
         xp = namespace(per_sample)
@@ -216,6 +229,9 @@ class MultinomialLoss(Loss):
 
     def _curvatures(self, z: Array) -> Array:
         return namespace(z).exp(self._log_chances(z))
+
+    def preferred(self, intercept: Array) -> Array:
+        return intercept - namespace(intercept).mean(intercept)
 
     def hessian(self, z: Array) -> SampleHessian:
         chances = self._curvatures(z)

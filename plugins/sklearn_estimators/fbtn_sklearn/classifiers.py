@@ -54,8 +54,6 @@ class _LinearClassifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
             results.append(self._solve(f, self._penalty(total), start))
         self.coef_ = np.vstack([result.x.T for result in results])
         self.intercept_ = np.zeros(len(self.coef_), X.dtype) + np.hstack([intercept_of(result) for result in results]).astype(X.dtype)
-        if name == "multinomial":
-            self.intercept_ -= self.intercept_.mean()
         self.n_iter_ = np.array([max(1, *(result.iterations for result in results))])
         return self
 

@@ -1,0 +1,113 @@
+"""Runs a family of cases, and reports its table and its plot."""
+
+import json
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks import constrained, matrices, sparse_models
+from benchmarks.data import MissingData
+from benchmarks.race import ACCURACIES, Race, Timing, time_contender
+
+
+class Family(NamedTuple):
+    cases: Mapping[str, Callable[[], Race]]
+    target: tuple[float, float]  # for the geometric mean and the worst case, at 1e-8
+
+
+FAMILIES = {
+    "lasso": Family(sparse_models.LASSO, (5, 1)),
+    "logistic": Family(sparse_models.LOGISTIC, (2, 0.5)),
+    "group": Family(sparse_models.GROUP, (4, 1)),
+    "bounds": Family(constrained.BOUNDS, (2, 0.3)),
+    "correlation": Family(matrices.CORRELATION, (20, 5)),
+    "completion": Family(matrices.COMPLETION, (2, 1)),
+    "path": Family(sparse_models.PATH, (2, 0.7)),
+}
+OURS = "fbtn auto"
+_BASELINES = {"Algorithm 1": "fbtn", "our FISTA": "fista"}
+_FINEST = f"{ACCURACIES[-1]:g}"
+_MANY = 1_000_000
+
+
+def _time_case(race: Race, settings: Mapping[str, Any], baselines: bool) -> dict[str, Timing]:
+    def ours(tol: float, **more: Any) -> Any:
+        return race.ours(tol=tol, **settings, **more)
+
+    timings = {OURS: time_contender(ours, race, "ours")}
+    for name, method in _BASELINES.items() if baselines else ():
+        timings[name] = time_contender(partial(ours, method=method, max_iter=_MANY), race, "ours")
+    for name, peer in race.peers.items():
+        timings[name] = time_contender(peer, race, "exact" if name in race.exact else "peer")
+        # A peer that needs twice the time of another cannot be the fastest, so it is not waited for.
+        race = replace(race, cap=min(race.cap, max(2 * timings[name].seconds.get(_FINEST, math.inf), 1.0)))
+    return timings
+
+
+def _cell(timing: Timing, accuracy: str) -> str:
+    if accuracy in timing.seconds:
+        return f"{timing.seconds[accuracy]:.3g}"
+    return f">{timing.cap:.2g}" if timing.timed_out else "never"
+
+
+def _ratio(race: Race, timings: Mapping[str, Timing], accuracy: str) -> float | None:
+    if not race.peers:
+        return None
+    fastest = min(timings[name].seconds.get(accuracy, race.cap) for name in race.peers)
+    return fastest / timings[OURS].seconds.get(accuracy, math.inf)
+
+
+def run(name: str, folder: Path, settings: Mapping[str, Any], baselines: bool, only: str) -> None:
+    """Print Markdown rows as the cases finish. The baselines run on the first case, or on all."""
+    family, accuracies = FAMILIES[name], [f"{each:g}" for each in reversed(ACCURACIES)]
+    sparse_models.warm_up(name)
+    print(f"\n### {name}\n\n| case | FBTN | ratio | others |\n|---|---|---|---|")
+    results: dict[str, dict[str, Timing]] = {}
+    ratios = []
+    for case, build in family.cases.items():
+        if only not in case:
+            continue
+        try:
+            race = build()
+        except MissingData as missing:
+            print(f"| {case} | skipped: {missing} | | |")
+            continue
+        timings = results[case] = _time_case(race, settings, baselines or not results)
+        shown = {who: " / ".join(_cell(timing, each) for each in accuracies) for who, timing in timings.items()}
+        pair = [_ratio(race, timings, each) for each in accuracies]
+        ratios += [pair] if race.peers else []
+        ratio = " / ".join(f"{each:.1f}" for each in pair if each is not None)
+        print(f"| {case} | {shown.pop(OURS)} | {ratio} | {'; '.join(f'{who} {text}' for who, text in shown.items())} |", flush=True)
+    if ratios:
+        table = np.array(ratios, dtype=float)
+        means, worst = (" / ".join(f"{each:.1f}" for each in row) for row in (table.prod(axis=0) ** (1 / len(table)), table.min(axis=0)))
+        print(f"\nGeometric mean {means}, worst {worst}; the targets are {family.target[0]} and {family.target[1]}.", flush=True)
+    if results:
+        (folder / f"{name}.json").write_text(json.dumps(results, default=asdict, indent=1))
+        _plot(results).savefig(folder / f"{name}.png", dpi=80)
+
+
+def _plot(results: Mapping[str, Mapping[str, Timing]]) -> Figure:
+    columns = min(len(results), 3)
+    rows = math.ceil(len(results) / columns)
+    figure = Figure(figsize=(3.8 * columns, 2.7 * rows + 0.4), layout="constrained")
+    names = list(dict.fromkeys(who for timings in results.values() for who in timings))
+    lines = {}
+    for number, (case, timings) in enumerate(results.items(), start=1):
+        axes = figure.add_subplot(rows, columns, number, title=case, xlabel="seconds", ylabel="error")
+        for who, timing in timings.items():
+            # The frontier: the runs that no faster run beats.
+            runs = sorted((seconds, max(error, 1e-16)) for seconds, error in timing.runs)
+            best = [run for k, run in enumerate(runs) if all(run[1] < earlier[1] for earlier in runs[:k])]
+            if best:
+                (lines[who],) = axes.loglog(*zip(*best, strict=True), "o-", color=f"C{names.index(who)}", markersize=4)
+        axes.axhline(ACCURACIES[-1], color="0.6", linestyle=":")
+        axes.tick_params(which="minor", labelbottom=False)
+    figure.legend(list(lines.values()), list(lines), loc="outside upper center", ncols=len(lines), frameon=False)
+    return figure

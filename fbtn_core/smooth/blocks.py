@@ -1,0 +1,120 @@
+"""The seam for data that lives elsewhere in blocks of rows, and the sums that a block contributes."""
+
+from __future__ import annotations
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fbtn_core.backends import NUMPY, Array, LinearMap
+from fbtn_core.linalg.curvature import Curvature
+from fbtn_core.linalg.maps import checked_column_norms
+from fbtn_core.smooth.composition import image_hessian
+from fbtn_core.smooth.intercept import InterceptSums, intercept_sums
+from fbtn_core.smooth.losses import Loss
+
+
+def add_fields(one: Any, other: Any) -> Any:
+    """Adds numbers and arrays, and named tuples of them field by field."""
+    return type(one)(*map(add_fields, one, other)) if isinstance(one, tuple) else operator.add(one, other)
+
+
+class RowBlocks(ABC):
+    """Samples held in blocks of rows, outside this process. A plugin supplies the transport.
+
+    The hook ``fbtn_data_sources`` registers a subclass, which is built as
+    ``cls(A, y, sample_weight)``. Each block starts as such a triple of host arrays. A ValueError or
+    TypeError that a function raises on a block must reach the caller naming that block.
+
+    Attributes
+    ----------
+    latency : float
+        The cost of one `reduce` beyond its arithmetic, in the units of `fbtn_core.cost`.
+    count : int
+        The number of blocks.
+    """
+
+    latency: float
+    count: int
+
+    @staticmethod
+    @abstractmethod
+    def accepts(A: Any) -> bool:
+        """Whether A is this source's kind of array."""
+
+    @abstractmethod
+    def transform(self, function: Callable[[Any], Any]) -> None:
+        """Replace each block by `function` of it, and keep that where the block is."""
+
+    @abstractmethod
+    def reduce(self, function: Callable[[Any], Any], combine: Callable[[Any, Any], Any]) -> Any:
+        """`function` of each block, combined pair by pair: one round trip."""
+
+
+class Summary(NamedTuple):
+    rows: int
+    mass: float
+    target_size: float
+    column_squares: Array
+    column_sums: Array
+    work: float
+    gram_work: float
+
+
+class Evaluation(NamedTuple):
+    value: float
+    gradient: Array
+    curvature: float  # summed over all predictions
+    intercept: InterceptSums
+
+
+class HessianParts(NamedTuple):
+    """A'WA or its product with a vector, and the Hessian's border for the intercept."""
+
+    main: Array
+    cross: Array
+    corner: Array
+
+
+class Block:
+    """One block's share of loss(Ax + c). Its methods run where the block is, on NumPy."""
+
+    def __init__(self, matrix: LinearMap, loss: Loss, precision: str) -> None:
+        self._matrix, self._loss = matrix.to(NUMPY, precision), loss.to(NUMPY, precision)
+        self._squares = checked_column_norms("A", self._matrix)
+
+    def summary(self) -> Summary:
+        rows, columns = self._matrix.shape
+        sums = self._matrix.adjoint(np.ones(rows, self._squares.dtype))
+        work = self._matrix.work, self._matrix.gram_work(columns)
+        return Summary(rows, self._loss.mass, self._loss.target_size, self._squares, sums, *work)
+
+    def _predictions(self, x: Array, intercept: Array) -> Array:
+        return self._matrix.apply(x) + intercept
+
+    @np.errstate(all="ignore")
+    def evaluate(self, x: Array, intercept: Array) -> Evaluation:
+        loss, z = self._loss, self._predictions(x, intercept)
+        sums = intercept_sums(loss, z)
+        curvature = float(loss.hessian(z).diagonal.sum())
+        return Evaluation(loss.value(z), self._matrix.adjoint(loss.gradient(z)).ravel(), curvature, sums)
+
+    @np.errstate(all="ignore")
+    def slack(self, x: Array, intercept: Array, t: float) -> float:
+        return self._loss.slack(self._predictions(x, intercept), t)
+
+    def hessian(self, x: Array, intercept: Array, index: Array | None, d: Array | None, bordered: bool) -> HessianParts:
+        """On the entries `index`: the dense matrix, or its product with d."""
+        z = self._predictions(x, intercept)
+        samples = self._loss.hessian(z)
+        whole: Curvature = image_hessian(self._matrix, self._loss, samples, x.ravel(), centred=False)
+        block = whole if index is None else whole.restrict(index)
+        main = block.dense() if d is None else block.apply(d)
+        if not bordered:
+            return HessianParts(main, 0.0, 0.0)
+        units = np.eye(intercept.size, dtype=x.dtype).reshape(-1, *intercept.shape)
+        cross = np.array([self._matrix.adjoint(samples.apply(np.zeros_like(z) + unit)).ravel() for unit in units])
+        return HessianParts(main, cross if index is None else cross[:, index], samples.total())

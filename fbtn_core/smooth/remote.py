@@ -1,0 +1,131 @@
+"""The smooth term loss(Ax) for data in blocks of rows elsewhere. Only sums over rows travel."""
+
+from __future__ import annotations
+
+from operator import methodcaller
+from typing import Any, Self
+
+import numpy as np
+
+from fbtn_core import cost
+from fbtn_core.backends import NUMPY, Array, Backend, backend_of
+from fbtn_core.lazy import lazy
+from fbtn_core.linalg.curvature import Curvature, Rescaled
+from fbtn_core.meter import count
+from fbtn_core.prox.base import Shape
+from fbtn_core.smooth.base import Point, SmoothTerm
+from fbtn_core.smooth.blocks import Evaluation, HessianParts, RowBlocks, Summary, add_fields
+from fbtn_core.smooth.composition import curvature_scales, pseudo_inverse, spread_about_mean
+from fbtn_core.smooth.intercept import InterceptSums, minimise_intercept
+from fbtn_core.smooth.losses import Loss
+
+_TRANSFER = 10.0  # the cost of sending one number
+
+
+class RemoteComposition(SmoothTerm):
+    """min over c of loss(Ax + c), or loss(Ax). `example` is the loss on any few samples."""
+
+    has_conjugate = True
+
+    def __init__(self, blocks: RowBlocks, example: Loss, intercept: bool) -> None:
+        self.blocks, self.example, self.intercept = blocks, example, intercept
+        self.summary: Summary = blocks.reduce(methodcaller("summary"), add_fields)
+        squares = self.summary.column_squares
+        self.squares = spread_about_mean(squares, self.summary.column_sums, self.summary.rows) if intercept else squares
+        self.quadratic, self.shape = example.quadratic, (len(squares), *example.targets.shape[1:])
+        self.last_intercept = np.zeros(self.shape[1:], squares.dtype)
+
+    def to(self, backend: Backend, precision: str) -> Self:
+        return self.replaced()  # a copy of its own for each solve, which moves `last_intercept`
+
+    def at(self, x: Array) -> Point:
+        return _RemotePoint(self, x)
+
+    def ask(self, method: str, *arguments: Any) -> Any:
+        count("round_trips")
+        return self.blocks.reduce(methodcaller(method, *arguments), add_fields)
+
+
+class _RemotePoint(Point):
+    term: RemoteComposition
+
+    def __init__(self, term: RemoteComposition, x: Array) -> None:
+        super().__init__(term, x)
+        shape: Shape = term.shape or ()
+        self.host_x, self.host_intercept = self.fetch(x).reshape(shape), term.last_intercept
+        if term.intercept:
+            start = np.ravel(term.last_intercept).astype(float)
+            minimise_intercept(self._evaluate, start, NUMPY.eps(self.host_x))
+            self.intercept = self.send(term.example.preferred(self.host_intercept))
+            if np.isfinite(self._sums.value):
+                term.last_intercept = self.host_intercept
+        else:
+            self._evaluate(term.last_intercept)
+        self.value, self.gradient = self._sums.value, self.send(self._sums.gradient)
+
+    def fetch(self, vector: Array) -> Array:
+        return backend_of(vector).to_host(vector).astype(self.term.squares.dtype, copy=False)
+
+    def send(self, array: Array) -> Array:
+        backend = backend_of(self.x)
+        return backend.from_host(np.asarray(array, backend.precision(self.x)))
+
+    def _evaluate(self, intercept: Array) -> InterceptSums:
+        """Each trial intercept brings value and gradient along, so the last needs no further trip."""
+        count("products", 2)
+        self.host_intercept = intercept.reshape(self.host_x.shape[1:]).astype(self.host_x.dtype)
+        self._sums: Evaluation = self.term.ask("evaluate", self.host_x, self.host_intercept)
+        return self._sums.intercept
+
+    @lazy
+    def hessian(self) -> Curvature:
+        return _RemoteHessian(self, None)
+
+    def curvature_scales(self) -> Array:
+        term = self.term
+        mean = self._sums.curvature / (term.summary.rows * self.host_intercept.size)
+        return self.send(curvature_scales(term.squares, mean, term.example, self.x.shape[0]))
+
+    def dual_slack(self, t: float) -> float:
+        if self.term.quadratic:
+            return (1 - t) ** 2 * self.value
+        return self.term.ask("slack", self.host_x, self.host_intercept, t)
+
+
+class _RemoteHessian(Curvature):
+    """A product costs a round trip, and so does a whole working set's matrix, which is thus preferred."""
+
+    stored = True
+
+    def __init__(self, point: _RemotePoint, index: Array | None) -> None:
+        term = point.term
+        super().__init__(point.x.shape[0] if index is None else len(index), point.x, term.blocks.latency + 3 * term.summary.work)
+        self._point, self._index = point, index
+
+    def _ask(self, d: Array | None) -> Array:
+        point, bordered = self._point, self._point.term.intercept
+        parts: HessianParts = point.term.ask("hessian", point.host_x, point.host_intercept, self._index, d, bordered)
+        if not bordered:
+            return point.send(parts.main)
+        cross = parts.cross if d is None else parts.cross @ d
+        return point.send(parts.main - parts.cross.T @ (pseudo_inverse(NUMPY, parts.corner) @ cross))
+
+    def apply(self, d: Array) -> Array:
+        return self._ask(self._point.fetch(d))
+
+    def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
+        chosen = self.backend.to_host(index)
+        block = _RemoteHessian(self._point, chosen if self._index is None else self._index[chosen])
+        return block if scale is None else Rescaled(block, scale)
+
+    def diagonal(self) -> Array:
+        scales = self._point.curvature_scales()
+        return scales if self._index is None else self.backend.take(scales, self.backend.from_host(self._index))
+
+    def dense(self) -> Array:
+        return self._ask(None)
+
+    def dense_work(self, size: int) -> float:
+        term = self._point.term
+        arithmetic = term.summary.gram_work * (size / len(term.squares)) ** 2
+        return self.work + arithmetic + (_TRANSFER + cost.DENSE_ENTRY) * term.blocks.count * size**2
