@@ -101,7 +101,7 @@ CORRELATION = {
     "bccd16": partial(correlation, partial(stored_matrix, "bccd16"), alone=True),
 }
 COMPLETION = {
-    "jester5k 1e-1": partial(completion, jester, 0.1),
+    "jester5k 2e-1": partial(completion, jester, 0.2),
     "rank 5, 20% seen, 5e-2": partial(completion, partial(low_rank, 0.2), 0.05),
-    "rank 5, 10% seen, 1e-2": partial(completion, partial(low_rank, 0.1), 0.01),
+    "rank 5, 10% seen, 3e-2": partial(completion, partial(low_rank, 0.1), 0.03),
 }

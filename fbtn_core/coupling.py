@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import scipy.sparse
+import scipy
 
 from fbtn_core import inputs
 from fbtn_core.backends import NUMPY, Array, LinearMap

@@ -5,15 +5,14 @@ import numbers
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from fbtn_core.backends import Array, backend_of, is_array
 
 
 def is_sparse(value: object) -> bool:
     """Whether `value` is a SciPy, pydata or CuPy sparse matrix."""
-    library = type(value).__module__.partition(".")[0]
-    return scipy.sparse.issparse(value) or (library in ("sparse", "cupyx") and hasattr(value, "nnz"))
+    # Asking SciPy would import scipy.sparse, which takes longer than many a solve.
+    return hasattr(type(value), "nnz")
 
 
 def as_real(name: str, value: Any) -> Array:

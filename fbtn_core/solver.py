@@ -189,7 +189,7 @@ class Solver:
         point = last if last and feasible is x else f.at(feasible)
         if self._pairs:
             return self._begin_multipliers(point, g)
-        problem = self._problem = Problem(f, flat_g, point, self._problem and self._problem.origin)
+        problem = self._problem = Problem(f, flat_g, point, self._problem)
         start = problem.iterate(point, penalty)
         if self._method == "auto":
             iterates = self._fast.iterates(problem, start)

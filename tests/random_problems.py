@@ -129,6 +129,7 @@ class RandomProblem:
     model: cp.Problem
     x: cp.Variable
     intercept: Any
+    may_separate: bool
 
 
 def random_problem(seed):
@@ -164,4 +165,4 @@ def random_problem(seed):
     x0 = (unit * rng.standard_normal(x.shape) * (rng.random() < 0.3)).astype(precision)
     label = f"seed {seed}: {loss}, {name}, {method}, {keywords['linear_solver']}, {form}, {precision}"
     problem = cp.Problem(cp.Minimize(objective + value), constraints)
-    return RandomProblem(label, (f, fbtn.Scaled(g, worth), x0), keywords, unit, str(precision), problem, x, intercept)
+    return RandomProblem(label, (f, fbtn.Scaled(g, worth), x0), keywords, unit, str(precision), problem, x, intercept, loss in ("logistic", "multinomial", "custom"))

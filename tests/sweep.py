@@ -21,7 +21,7 @@ TIME_LIMIT = 8  # a solve this long counts as a hang
 class Verdict(NamedTuple):
     label: str
     outcome: str  # a status, or "false ..." if the judge refutes it, or "crash"
-    must_converge: bool  # "auto" in float64, on a problem that CVXPY solves
+    must_converge: bool  # "auto" in float64, on a problem that has a minimiser
     detail: str = ""
 
 
@@ -34,6 +34,8 @@ def reference(problem):
     if not problem.model.status.startswith("optimal"):
         return None
     feasible = all(np.max(constraint.violation()) < 1e-8 for constraint in problem.model.constraints)
+    # Rounding to float32 turns a null space into a valley with a far minimum that it cannot resolve.
+    feasible &= problem.precision == "float64" or np.abs(problem.x.value).max() < 1e4
     return problem.model.objective.value if feasible else None
 
 
@@ -52,6 +54,8 @@ def judge(seed):
             variable.value = np.zeros(variable.shape)
         # Where the optimum is near zero, a share of the objective at the origin sets the scale.
         scale = abs(best) + 1e-3 * abs(problem.model.objective.value) + 1e-6
+        # On separable classes the loss only tends to zero, so there is no minimum to converge to.
+        must_converge &= not (problem.may_separate and best < 1e-3 * scale)
         problem.x.value = result.x.astype(float) / problem.unit
         if problem.intercept is not None:
             problem.intercept.value = np.reshape(result.intercept, problem.intercept.shape).astype(float)

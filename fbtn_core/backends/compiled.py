@@ -55,8 +55,10 @@ def minimise_pieces(
     x = np.array(origin, dtype=np.float64)
     gradient = slope + table[-1] * x
     table[-1] += damping
+    # The gradient is updated, not recomputed, so it is only as exact as its largest start.
+    rounding = 8 * np.finfo(np.float64).eps * np.abs(gradient).max()
     square = np.ascontiguousarray(hessian.T if hessian.flags.f_contiguous else hessian, dtype=np.float64)
-    reached, sweeps, pivots = _kernels.minimise(square, table, x, gradient, goal, _JITTER[hessian.dtype], _MOST_WORK)
+    reached, sweeps, pivots = _kernels.minimise(square, table, x, gradient, max(goal, rounding), _JITTER[hessian.dtype], _MOST_WORK)
     count("sweeps", sweeps)
     count("pivots", pivots)
     count("factorizations", pivots > 0)

@@ -5,8 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-from scipy.linalg import lapack
+import scipy
 
 from fbtn_core.backends import compiled
 from fbtn_core.backends.base import Backend
@@ -106,7 +105,7 @@ class NumpyBackend(Backend):
         return np.einsum("i,ij,ij->j", weights, matrix, matrix)
 
     def cholesky(self, matrix: Array, shift: Array | float) -> Callable[[Array], Array]:
-        single = matrix.dtype == np.float32
+        lapack, single = scipy.linalg.lapack, matrix.dtype == np.float32
         factorise, solve = (lapack.spotrf, lapack.spotrs) if single else (lapack.dpotrf, lapack.dpotrs)
         shifted = np.array(matrix.T if matrix.flags.f_contiguous else matrix, order="C")
         shifted.ravel()[:: len(shifted) + 1] += shift

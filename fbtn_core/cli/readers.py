@@ -13,8 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.io
-import scipy.sparse
+import scipy
 
 from fbtn_core.cli.raw import check_size, decode, read_bytes
 from fbtn_core.cli.table import Table

@@ -87,7 +87,9 @@ class Table:
     def numbers_or_labels(self, position: int, context: Sequence[int]) -> Any:
         """One column, which may hold class names. The columns `context` help to tell the decimal mark."""
         column = self._columns[position]
-        if any(map(cells.is_number, column)):
+        # Cells such as $12.50 are no class names: hardly any two are alike.
+        measured = 2 * len(set(column)) > len(column) + 2 and re.search(r"\d", column[0])
+        if measured or any(map(cells.is_number, column)):
             return self.numbers([*context, position])[:, -1]
         for i, cell in enumerate(column):
             if cell.lower() in _MISSING[:5]:
@@ -97,6 +99,8 @@ class Table:
     def _bad_cell(self, index: int, position: int) -> ValueError:
         cell, name = self._columns[position][index], repr(self.names[position]) if self.names else position
         cause = "the value is missing" if cell.lower() in _MISSING else f"{cell!r} is not a number"
+        if not any(map(cells.is_number, self._columns[position])):
+            cause += f". To leave the column out, set drop = [{name}]"
         return ValueError(f"row {self._rows[index].number}, column {name}: {cause}")
 
 

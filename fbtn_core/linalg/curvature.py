@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from fbtn_core import cost
 from fbtn_core.backends import Array, backend_of
@@ -155,6 +155,9 @@ class Diagonal(Curvature):
 
     def dense_work(self, size: int) -> float:
         return cost.CALL + cost.DENSE_ENTRY * size**2
+
+    def norm_estimate(self, steps: int = 12) -> float:
+        return self.backend.largest(self._entries)
 
     def sparse_work(self) -> float:
         return 20 * cost.CALL + self.size

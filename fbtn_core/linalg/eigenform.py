@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.lazy import lazy
@@ -66,13 +66,16 @@ class Reflections(Rotation):
 
     def apply(self, x: Array, transposed: bool = False) -> Array:
         normals = self.normals if x.ndim == 1 else self.normals[:, None]
+        if self.segments.count == 1:
+            return x - normals * (self.normals @ x)
         return x - normals * self.segments.spread(self.segments.sum(normals * x))
 
     def moved(self, size: int) -> Array:
         return self.normals != 0
 
     def restrict(self, index: Array) -> Rotation:
-        return Reflections(self.segments.restrict(index)[0], backend_of(index).take(self.normals, index))
+        normals = backend_of(index).take(self.normals, index)
+        return Reflections(Segments.whole(normals) if self.segments.count == 1 else self.segments.restrict(index)[0], normals)
 
     def embed(self, index: Array, size: int) -> Rotation:
         backend, segments = backend_of(index), self.segments

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from fbtn_core import cost
 from fbtn_core.backends import Array, LinearMap

@@ -4,8 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
+import scipy
 
 from fbtn_core import cost, inputs
 from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of
@@ -38,7 +37,7 @@ class OperatorMap(LinearMap):
             columns = [self._product(product, x[:, j]) for j in range(x.shape[1])]
             return backend.xp.stack(columns, axis=1)
         count(self.counter)
-        if isinstance(self._operator, LinearOperator):
+        if isinstance(self._operator, scipy.sparse.linalg.LinearOperator):
             on_host = backend.to_host(x)
             # The copy guards against operators that return one buffer again and again.
             return backend.from_host(np.array(product(on_host), dtype=on_host.dtype))

@@ -62,6 +62,9 @@ class Memoised(Curvature):
     def dense_work(self, size: int) -> float:
         return (self.whole or self.inner).dense_work(size)
 
+    def norm_estimate(self, steps: int = 12) -> float:
+        return self._multiplier.norm_estimate(steps)
+
     def root(self) -> Array:
         return self.inner.root()
 

@@ -14,7 +14,7 @@ from fbtn_core.linalg.system import LinearSolver, LinearSystem
 from fbtn_core.methods.envelope import ForwardBackward
 from fbtn_core.methods.options import Options
 
-_REDUCED_TOLERANCE = 1e-3
+_REDUCED_TOLERANCE = 0.03  # tighter CG solves cost more than the Newton steps that they save
 _DAMPING_FALL, _DAMPING_RISE = 8.0, 4.0  # after a unit step; after two or more halvings
 
 
@@ -61,15 +61,15 @@ def _too_long(here: ForwardBackward, refusals: int) -> bool:
 class ReducedNewton:
     """d = -γR + u, with u from the reduced system, and damping that follows the line search."""
 
-    def __init__(self, solver: LinearSolver, damping: float) -> None:
-        self._solver, self._damping = solver, damping
+    def __init__(self, solver: LinearSolver, damping: float, least_damping: float) -> None:
+        self._solver, self._damping, self._least = solver, damping, least_damping
 
     def __call__(self, here: ForwardBackward, last_step: float) -> Array | None:
         if last_step == 1:
             self._damping /= _DAMPING_FALL
         elif last_step <= 1 / 4:
             self._damping = min(self._damping * _DAMPING_RISE, 1 / here.gamma)
-        return _reduced_direction(self._solver, here, self._damping)
+        return _reduced_direction(self._solver, here, max(self._damping, self._least))
 
 
 def _reduced_direction(solver: LinearSolver, here: ForwardBackward, damping: float) -> Array:

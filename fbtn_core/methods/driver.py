@@ -101,8 +101,8 @@ class Driver:
             ending = Stop(Status.INTERRUPTED, "interrupted from the keyboard")
         except OutOfTime:
             ending = self._unfinished(Status.TIME_LIMIT, "the time limit passed", "Raise time_limit")
-        except FactorizationError as error:
-            ending = Stop(Status.NOT_FINITE, f"a decomposition failed: {error}. Rescale the data")
+        except (FactorizationError, OverflowError) as error:
+            ending = Stop(Status.NOT_FINITE, f"the arithmetic broke down: {error}. Rescale the data")
         if self._certified is None or ending.status in (Status.INTERRUPTED, Status.UNBOUNDED):
             return self._best, ending.status, ending.message
         best = self._certified
@@ -113,7 +113,7 @@ class Driver:
         if not math.isfinite(iterate.objective):
             raise _not_finite(iterate, iteration)
         progressed = iterate.error < _IMPROVEMENT * self._lowest_error or iterate.descends_from(self._best)
-        if not progressed or iteration == 0 or iterate.error == math.inf:
+        if not progressed or iterate.error == math.inf:
             iterate.reconsider(tol)
         self._idle = 0 if progressed else self._idle + 1
         self._lowest_error = min(self._lowest_error, iterate.error)

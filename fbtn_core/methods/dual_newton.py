@@ -34,10 +34,9 @@ _GROWTH = ((1, 20.0), (3, 8.0), (6, 4.0), (12, 2.0), (_MOST_NEWTON_STEPS - 1, 1.
 class Outcome:
     """Where the proximal-point steps ended."""
 
-    x: Array
+    prox: Prox | None  # its point is the last centre; None if no subproblem was solved
     step: float  # the s to go on with
-    prox: Prox | None = None  # the prox whose point x is
-    rough: bool = False  # a large s amplifies rounding, and only that keeps x from its goal
+    rough: Array | None = None  # a better point, if only amplified rounding keeps that from the goal
     capped: bool = False  # s reached its limit first
 
 
@@ -107,20 +106,20 @@ def proximal_point(
     s starts at `step` and grows up to `longest`. `unit` is the size of the Hessian's diagonal.
     """
     largest = backend_of(model.slope).largest
-    dual, centre = _Dual(model, g, solver, unit), model.origin
+    dual, centre, last = _Dual(model, g, solver, unit), model.origin, None
     for _ in range(_MOST_SUBPROBLEMS):
         prox, correction, steps = dual.solve(centre, step)
         drift = (centre - prox.point) / step
         residual = largest(drift + correction)
         if not math.isfinite(residual):
-            return Outcome(centre, step / 100)
+            return Outcome(last, step / 100)
         if residual <= goal:
-            return Outcome(prox.point, step, prox)
+            return Outcome(prox, step)
         if dual.exact and largest(drift) <= max(goal, residual / 10):
-            return Outcome(dual.w, step, rough=True)
-        if step >= longest:
-            return Outcome(prox.point, step, prox, capped=True)
+            return Outcome(prox, step, rough=dual.w)
         if steps < _MOST_NEWTON_STEPS:
-            centre = prox.point
+            if step >= longest:
+                return Outcome(prox, step, capped=True)
+            centre, last = prox.point, prox
         step = min(step * next(factor for bound, factor in _GROWTH if steps <= bound), longest)
-    return Outcome(centre, step)
+    return Outcome(last, step)

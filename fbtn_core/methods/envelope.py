@@ -65,7 +65,7 @@ class ForwardBackward:
     def obeys_bound(self, lipschitz: float) -> bool:
         """Whether f(T) ≤ f(x) + ∇f(x)'(T - x) + L‖T - x‖²/2, as far as rounding can tell."""
         backend, eps = self.backend, self.backend.eps(self.residual)
-        room = lipschitz * self.gamma**2 * self.squared_residual / 2
+        room = lipschitz * self.gamma * self.gamma * self.squared_residual / 2
         if not math.isfinite(self.landing.value):
             return False
         if self.landing.value <= self._linearised + room + 8 * eps * abs(self.point.value):

@@ -9,7 +9,7 @@ from fbtn_core.backends import Array
 from fbtn_core.linalg.curvature import Curvature, Rescaled
 from fbtn_core.linalg.memo import Memoised
 from fbtn_core.linalg.system import LinearSolver
-from fbtn_core.methods.model import ModelSolver
+from fbtn_core.methods.model import Goal, ModelSolver
 from fbtn_core.methods.problem import Candidate, Problem
 from fbtn_core.methods.working_set import WorkingSet
 from fbtn_core.prox.base import StructuredTerm
@@ -31,7 +31,8 @@ class FastPath:
     def iterates(self, problem: Problem, current: Candidate) -> Iterator[Candidate]:
         """Each iteration takes one gradient of f, and minimises f's quadratic model plus g."""
         backend, f, inner = problem.backend, problem.f, self._inner
-        working = self._working = WorkingSet(problem.g, current.x, self._working)
+        working = self._working = WorkingSet(problem.g, current.point, self._working)
+        inner.begin(current.natural_prox)
         exact = f.quadratic and (f.has_conjugate or problem.has_gap)
         hessian: Curvature | None = None
         while True:
@@ -66,17 +67,18 @@ def _restricted(current: Candidate, index: Array | None) -> tuple[Curvature, Str
     return Memoised(hessian.restrict(index, scale)), metric.g.restrict(index)
 
 
-def _goal(problem: Problem, current: Candidate, nearly_final: bool, tol: float) -> float:
+def _goal(problem: Problem, current: Candidate, nearly_final: bool, tol: float) -> Goal:
     """The residual to which the model is solved."""
     largest, error = problem.backend.largest, current.error
-    share = _LOOSE
+    stage, final = _LOOSE, _LOOSE / 5
     if nearly_final and not problem.f.quadratic:
-        share = min(max(math.sqrt(error), _STAGE), _LOOSE)
+        stage = final = min(max(math.sqrt(error), _STAGE), _LOOSE)
     elif nearly_final:
+        final = min(_MARGIN * tol / error, _LOOSE) if error > tol else _STAGE
         # Go all the way if a second stage would have little left to do.
-        enough = _MARGIN * tol / error if error > tol else _STAGE
-        share = min(enough, _LOOSE) if enough > _STAGE**2 else _STAGE
-    return max(share * largest(current.violation), problem.eps * largest(current.scaled[1]))
+        stage = final if final > _STAGE**2 else _STAGE
+    residual, rounding = largest(current.violation), problem.eps * largest(current.scaled[1])
+    return Goal(max(stage * residual, rounding), max(final * residual, rounding))
 
 
 def _line_search(problem: Problem, current: Candidate, x: Array, penalty: float) -> Candidate | None:

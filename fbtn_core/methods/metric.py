@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from fbtn_core.backends import Array, backend_of
+from fbtn_core.linalg.segments import Segments
 from fbtn_core.prox.base import StructuredTerm
 from fbtn_core.smooth.base import Point
 
@@ -13,6 +14,7 @@ class Metric:
     """The change of variables x = scale * z, where g allows one.
 
     Scales are powers of two, so going back and forth rounds nothing and bounds stay exact.
+    An `earlier` metric must be of the same Hessian; its measurements are reused where they apply.
 
     Attributes
     ----------
@@ -20,26 +22,42 @@ class Metric:
         None if the units are left as they are.
     curvature : float
         The largest diagonal entry of the Hessian; 0 if f is flat.
+    spread : float
+        How many times smaller the smallest nonzero entry is, in the new units.
     g : StructuredTerm
         g as a function of z.
     """
 
-    def __init__(self, point: Point, g: StructuredTerm) -> None:
+    scale: Array | None
+    curvature: float
+    spread: float
+    _by_entry: bool
+
+    def __init__(self, point: Point, g: StructuredTerm, earlier: Metric | None = None) -> None:
         backend = self._backend = backend_of(point.x)
-        xp, diagonal = backend.xp, point.curvature_scales()
         blocks = g.blocks() if g.rescalable else None
+        self._by_entry = g.rescalable and blocks is None
+        if earlier is not None and earlier._by_entry and self._by_entry:
+            self.curvature, self.scale, self.spread = earlier.curvature, earlier.scale, earlier.spread
+        else:
+            self._measure(point.curvature_scales(), blocks, g.rescalable)
+        self.g = g if self.scale is None else g.restrict(backend.arange(point.x.shape[0]), self.scale)
+
+    def _measure(self, diagonal: Array, blocks: Segments | None, rescalable: bool) -> None:
+        backend, xp = self._backend, self._backend.xp
         if blocks is not None:
             diagonal = blocks.spread(blocks.sum(diagonal) / blocks.sum(xp.ones_like(diagonal)))
         self.curvature = backend.largest(diagonal)
-        self.scale: Array | None = None
-        self.g = g
+        self.scale, self.spread = None, 1.0
         if not 0 < self.curvature < math.inf:
             self.curvature = 0.0
-        elif g.rescalable and float(xp.min(diagonal)) < self.curvature / 2:
+        elif rescalable and float(xp.min(diagonal)) < self.curvature / 2:
             ratios = xp.where(diagonal > 0, diagonal / self.curvature, 1.0)
             smallest = backend.eps(diagonal) ** 3  # keeps the squares of the scales finite
             self.scale = 2.0 ** xp.round(xp.log2(xp.maximum(ratios, smallest)) / -2)
-            self.g = g.restrict(backend.arange(diagonal.shape[0]), self.scale)
+        else:
+            least = float(xp.min(xp.where(diagonal > 0, diagonal, self.curvature)))
+            self.spread = min(self.curvature / least, 1 / backend.eps(diagonal))
 
     def inward(self, x: Array) -> Array:
         """A point in the new units."""

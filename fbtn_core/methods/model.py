@@ -1,38 +1,67 @@
-"""Minimises a quadratic model of f plus g, by the best route that their capabilities allow."""
+"""Minimises a quadratic model of f plus g, by the best route that their capabilities allow.
+
+- g is piecewise quadratic by entry, and the Hessian can be dense: the backend's pivoting kernel.
+- g has no kink at all: one Newton system.
+- g has a thin factor: Newton on the dual with factorisations, then FBTN if rounding requires.
+- g has only a Jacobian action: FISTA, then reduced FBTN; the dual only if those make no headway.
+"""
 
 from __future__ import annotations
 
 import itertools
+import math
+from typing import NamedTuple
 
 from fbtn_core import cost
-from fbtn_core.backends import Array, backend_of
+from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.linalg.auto import AutoSolver
-from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.linalg.curvature import Curvature
+from fbtn_core.linalg.newton import SMALL_JACOBIAN, solve_damped
+from fbtn_core.linalg.system import LinearSolver, LinearSystem
+from fbtn_core.methods.classic import accelerated_steps
 from fbtn_core.methods.directions import ReducedNewton
 from fbtn_core.methods.dual_newton import proximal_point
-from fbtn_core.methods.envelope import StepSize
+from fbtn_core.methods.envelope import ForwardBackward, StepSize
 from fbtn_core.methods.fbtn import fbtn
 from fbtn_core.methods.options import Options
 from fbtn_core.prox.base import Prox, StructuredTerm
+from fbtn_core.smooth.base import Point
 from fbtn_core.smooth.quadratic import Expansion
 
 _RESTART = 5.0  # s shrinks this much when the model changes
 # The limit on s, in natural steps. Its inverse is the damping: it acts as a trust region, and
 # keeps x finite where the model is unbounded.
 _FIRST_LIMIT, _LAST_LIMIT = 1e4, 1e14
-_FINISH_STEPS = 8
-# The array route takes at least this many products, which is what a dense Hessian may cost.
-_PRODUCTS_SAVED = 1000
+# A dense Hessian may cost this many products: if it is read from stored entries, and if not.
+_STORED_PRODUCTS, _PROBED_PRODUCTS = 1000, 40
+# FISTA's cheap steps bring the residual down this far before Newton-CG takes over, and again
+# this much further each time that proves too early.
+_WARM_SHARE, _WARMER = 2e-3, 0.2
+_MOST_WARM_STEPS = 200
+_MOST_FBTN_STEPS, _MOST_SHORT_STEPS = 12, 2  # beyond either, the support has not settled
+
+
+class Goal(NamedTuple):
+    """Bounds on the largest entry of the model's residual."""
+
+    stage: float  # for routes that pay by the digit, and should report back on the way
+    final: float  # for a route that ends exactly in any case
 
 
 class ModelSolver:
-    """Carries the proximal step s and its limit from one model to the next."""
+    """Carries the choice of route, the proximal step s and its limit from one model to the next."""
 
     def __init__(self, solver: LinearSolver) -> None:
         self._solver = solver
         self._step, self._limit = 1.0, _FIRST_LIMIT
         self._held_back = False
-        self._pivoting = isinstance(solver, AutoSolver)  # a solver that was asked for is used
+
+    def begin(self, first: Prox) -> None:
+        """Prepare for another g, given any prox of it."""
+        self._pivoting = isinstance(self._solver, AutoSolver)  # a solver that was asked for is used
+        # With no factor, the dual's systems go to CG, and their condition grows with s.
+        self._primal = first.point.shape[0] > SMALL_JACOBIAN and not self._solver.direct and first.eigenform is None
+        self._warm_goal = 0.0
 
     def restart(self) -> None:
         """Prepare for a model with another Hessian."""
@@ -45,41 +74,82 @@ class ModelSolver:
 
     def narrow(self, share: float) -> None:
         """Trust it less, after only this share of the step was of use."""
-        self._limit = max(self._step * share, 1.0)
+        self._limit = max((self._limit if self._held_back else self._step) * share, 1 / _LAST_LIMIT)
 
-    def minimise(self, model: Expansion, g: StructuredTerm, goal: float, natural: float, exact: bool) -> tuple[Array, Prox | None]:
-        """A point where no entry of the model's residual exceeds `goal`, or the best on the way.
+    def minimise(
+        self, model: Expansion, g: StructuredTerm, goal: Goal, natural: float, exact: bool
+    ) -> tuple[Array, Prox | None]:
+        """A point that meets the goal, or the best on the way; and the prox it came from, if any.
 
         `natural` is the inverse of the Hessian's diagonal. An `exact` model is f itself and is
-        bounded below, so it needs no damping. If the point came from a prox, that comes with it.
+        bounded below, so it needs no damping.
         """
-        kernel = backend_of(model.slope).minimise_pieces
-        pieces = g.pieces() if kernel and self._pivoting and self._affords_dense(model) else None
-        if kernel and pieces:
+        kernel, pieces = backend_of(model.slope).minimise_pieces, g.pieces()
+        self._held_back = True
+        if kernel and pieces and self._pivoting and _affords_dense(model.curvature):
             damping = 1 / (natural * (_LAST_LIMIT if exact else self._limit))
-            x, reached = kernel(model.curvature.dense(), model.slope, model.origin, pieces, goal, damping)
-            self._step, self._held_back = self._limit, True
-            if not reached:
-                self._pivoting, self._step = False, 1.0
+            x, self._pivoting = kernel(model.curvature.dense(), model.slope, model.origin, pieces, goal.final, damping)
             return x, None
+        if pieces and _is_smooth(pieces):
+            return self._newton_step(model, pieces, goal.stage, 1 / (natural * self._limit)), None
+        prox = (self._primal_route if self._primal else self._dual_route)(model, g, goal.stage, natural)
+        return (model.origin, None) if prox is None else (prox.point, prox)
+
+    def _newton_step(self, model: Expansion, pieces: Pieces, goal: float, damping: float) -> Array:
+        gradient = model.slope + pieces.left + pieces.ridge * model.origin
+        tolerance = goal / (backend_of(gradient).largest(gradient) or 1.0)
+        system = LinearSystem(model.curvature, pieces.ridge + damping)
+        return model.origin + solve_damped(self._solver, system, -gradient, min(tolerance, 0.1)).x
+
+    def _dual_route(self, model: Expansion, g: StructuredTerm, goal: float, natural: float) -> Prox | None:
         step, longest = natural * min(self._step, self._limit), natural * self._limit
         outcome = proximal_point(model, g, self._solver, goal, step, longest, 1 / natural)
         self._step, self._held_back = outcome.step / natural, outcome.capped
-        if not outcome.rough:
-            return outcome.x, outcome.prox
-        prox = self._finish(model, g, outcome.x, goal, outcome.step)
-        return prox.point, prox
+        if outcome.rough is None:
+            return outcome.prox
+        # FBTN's short prox step does not amplify rounding as a large s does.
+        start, newton = model.at(outcome.rough), ReducedNewton(self._solver, 1 / outcome.step, 0.0)
+        return _fbtn_to_goal(start, StepSize(g, start, Options()), newton, goal)[0].prox
 
-    def _affords_dense(self, model: Expansion) -> bool:
-        hessian = model.curvature
-        work = hessian.dense_work(hessian.size) + cost.cholesky(hessian.size // 2)
-        return hessian.size <= cost.LARGEST_DENSE and work <= _PRODUCTS_SAVED * (hessian.work + 4 * cost.CALL)
-
-    def _finish(self, model: Expansion, g: StructuredTerm, x: Array, goal: float, s: float) -> Prox:
-        """Reduced FBTN steps, whose short prox step does not amplify rounding."""
-        start = model.at(x)
-        steps = fbtn(start, StepSize(g, start, Options()), ReducedNewton(self._solver, 1 / s))
-        for step, _ in itertools.islice(steps, _FINISH_STEPS):
+    def _primal_route(self, model: Expansion, g: StructuredTerm, goal: float, natural: float) -> Prox:
+        start: Point = model.at(model.origin)
+        size = StepSize(g, start, Options())
+        for step in itertools.islice(accelerated_steps(start, size), _MOST_WARM_STEPS):
+            residual = math.sqrt(step.squared_residual)
+            self._warm_goal = self._warm_goal or _WARM_SHARE * residual
             if step.backend.largest(step.residual) <= goal:
+                return step.prox
+            if residual <= self._warm_goal:
                 break
+        else:
+            self._primal = False
+            return step.prox
+        newton = ReducedNewton(self._solver, 1 / (natural * _FIRST_LIMIT), 1 / (natural * self._limit))
+        step, settled = _fbtn_to_goal(step.landing, size, newton, goal)
+        if not settled:
+            self._warm_goal = _WARMER * math.sqrt(step.squared_residual)
         return step.prox
+
+
+def _affords_dense(hessian: Curvature) -> bool:
+    if hessian.size > cost.LARGEST_DENSE:
+        return False
+    work = hessian.dense_work(hessian.size) + cost.cholesky(hessian.size // 2)
+    return work <= (_STORED_PRODUCTS if hessian.stored else _PROBED_PRODUCTS) * (hessian.work + 4 * cost.CALL)
+
+
+def _is_smooth(pieces: Pieces) -> bool:
+    edges = (pieces.lower, pieces.upper, pieces.right - pieces.left)
+    return all(isinstance(each, float) for each in edges) and edges == (-math.inf, math.inf, 0)
+
+
+def _fbtn_to_goal(start: Point, size: StepSize, newton: ReducedNewton, goal: float) -> tuple[ForwardBackward, bool]:
+    """The last of a few FBTN steps, and whether it reached the goal."""
+    short_steps = 0
+    for step, tau in itertools.islice(fbtn(start, size, newton), _MOST_FBTN_STEPS):
+        short_steps += tau < 1
+        if step.backend.largest(step.residual) <= goal:
+            return step, True
+        if short_steps > _MOST_SHORT_STEPS:
+            break
+    return step, False

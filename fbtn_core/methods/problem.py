@@ -56,20 +56,21 @@ class Problem:
     ----------
     start : Point
         f at the starting point.
-    origin : Point, optional
-        f at zero, if it is known already.
+    earlier : Problem, optional
+        One with the same f, whose measurements of it are reused.
     """
 
-    def __init__(self, f: SmoothTerm, g: StructuredTerm, start: Point, origin: Point | None = None) -> None:
+    def __init__(self, f: SmoothTerm, g: StructuredTerm, start: Point, earlier: Problem | None = None) -> None:
         self.f, self.g, self.backend = f, g, backend_of(start.x)
         self.eps = self.backend.eps(start.x)
         self.has_gap = g.growth is Growth.SUPERLINEAR or (g.growth is Growth.LINEAR and f.has_conjugate)
         self._start, self._iterates = start, 0
-        self.origin = origin or point_at_origin(start)
+        self.origin: Point | None = earlier.origin if earlier else point_at_origin(start)
+        self._earlier_metric = earlier.metric if earlier and f.quadratic else None
 
     @lazy
     def metric(self) -> Metric:
-        return Metric(self._start, self.g)
+        return Metric(self._start, self.g, self._earlier_metric)
 
     def iterate(
         self, point: Point, penalty: float, step: float | None = None, envelope: float | None = None
@@ -114,7 +115,7 @@ class Candidate(Iterate):
         if not self._metric_is_own and math.isfinite(self.objective):
             self._metric_is_own = True
             self.metric = self._problem.metric = Metric(self.point, self._problem.g)
-            for name in ("scaled", "violation", "residual"):
+            for name in ("scaled", "natural_prox", "violation", "residual"):
                 vars(self).pop(name, None)
 
     @lazy
@@ -140,9 +141,14 @@ class Candidate(Iterate):
         return (z - prox_of(self.metric.g, z - gamma * gradient, gamma).point) / gamma
 
     @lazy
+    def natural_prox(self) -> Prox:
+        z, gradient, gamma = self.scaled
+        return prox_of(self.metric.g, z - gamma * gradient, gamma)
+
+    @lazy
     def violation(self) -> Array:
         """R(x) in the metric's units: zero in the entries that are optimal given the others."""
-        return self._fixed_point_residual(self.scaled[2])
+        return (self.scaled[0] - self.natural_prox.point) / self.scaled[2]
 
     @lazy
     def residual(self) -> float:
@@ -163,13 +169,32 @@ class Candidate(Iterate):
         if size and slope and not 1 / _STEP_RANGE <= natural * slope / size <= _STEP_RANGE:
             gamma = size / slope * min(max(natural * slope / size, 1 / _STEP_RANGE), _STEP_RANGE)
             worst = max(worst, self._relative(self._fixed_point_residual(gamma), gamma, size, slope))
+        if metric.spread > _STEP_RANGE:
+            worst = max(worst, self._hidden_descent(natural * metric.spread, slope * size))
         return worst
+
+    def _hidden_descent(self, gamma: float, energy: float) -> float:
+        """The share of the objective that a step as long as the flattest entry allows could gain.
+
+        Where g rules out a change of units, the natural step is too short to move such an entry.
+        """
+        backend, gradient = self._problem.backend, self.scaled[1]
+        rounding = 4 * self._problem.eps * backend.largest(gradient)
+        excess = max(backend.largest(self._fixed_point_residual(gamma)) - rounding, 0.0)
+        origin = self._problem.origin or self.point
+        reach = abs(origin.value) + backend.dot(abs(origin.gradient), abs(self.x))
+        scale = max(abs(self.objective), reach / _STEP_RANGE) or energy
+        return gamma * excess * excess / scale if excess and scale else 0.0
 
     def _relative(self, residual: Array, gamma: float, size: float, slope: float) -> float:
         problem, metric, (z, gradient, _) = self._problem, self.metric, self.scaled
         xp, largest, rounding = problem.backend.xp, problem.backend.largest, 4 * problem.eps
         value = min(abs(self.point.value), abs((problem.origin or self.point).value))
-        noise = rounding * (abs(z) / gamma + abs(gradient) + math.sqrt(metric.curvature * value))
+        floor = math.sqrt(metric.curvature * value)
+        if problem.f.has_conjugate and problem.origin:
+            # A loss may flatten out for ever, as on separable classes. This is where that ends.
+            floor += largest(metric.outward(problem.origin.gradient))
+        noise = rounding * (abs(z) / gamma + abs(gradient) + floor)
         excess = xp.maximum(abs(residual) - noise, 0.0)
         if largest(excess) == 0:
             return 0.0

@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+from fbtn_core import cost
 from fbtn_core.backends import Array, backend_of
+from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.methods.problem import prox_of
 from fbtn_core.prox.base import StructuredTerm
+from fbtn_core.smooth.base import Point
 
 _SMALLEST = 100  # entries; below this a smaller model saves nothing
-_ROOM = 2.0  # the set holds this many times the support
+_ROOM = 2  # the set holds this many times the support
+_GROWTH = 1.3  # of its least size, each time that the violators do not fit in
 _WHOLE_SHARE = 0.4  # beyond this share of the entries, copying their columns does not pay
 _FEW = 5  # with so few new violators the set is probably final
+# The worst violators tend to be near copies of each other. So the last places go to a sample
+# from among this many times as many.
+_POOL = 200
+_SOLVE_COST = 20.0  # of solving a model, per entry of its Hessian
 
 
 class WorkingSet:
@@ -25,54 +33,71 @@ class WorkingSet:
         Whether it found few violators outside the set.
     """
 
-    def __init__(self, g: StructuredTerm, like: Array, earlier: WorkingSet | None = None) -> None:
-        backend = self._backend = backend_of(like)
-        self._size = like.shape[0]
+    def __init__(self, g: StructuredTerm, point: Point, earlier: WorkingSet | None = None) -> None:
+        backend = self._backend = backend_of(point.x)
+        self._size, self._fewest = point.x.shape[0], _fewest_entries(point.hessian)
         self.index: Array | None = None
-        self.changed, self.nearly_final = True, True
+        self.changed = self.nearly_final = True
         self._members: Array | None = None
-        self._in_use = g.separable and _WHOLE_SHARE * self._size > _SMALLEST
+        self._in_use = g.separable and _WHOLE_SHARE * self._size > self._fewest
         if self._in_use:
             # The support is whatever has left the point where g alone would hold it.
-            rest = prox_of(g, backend.xp.zeros_like(like), 1.0)
-            self._rest, self._blocks = rest.point, g.blocks()
-            form = rest.eigenform
+            rest = prox_of(g, backend.xp.zeros_like(point.x), 1.0)
+            self._rest, self._blocks, form = rest.point, g.blocks(), rest.eigenform
             self._in_use = form is not None and backend.total(form.values) < _WHOLE_SHARE * self._size
         if self._in_use and earlier is not None and earlier.index is not None:
-            inherited = backend.scatter(self._size, earlier.index, backend.full(earlier.index.shape[0], 1.0, like))
-            self._adopt(self._per_block(inherited) > 0)
+            ones = backend.full(earlier.index.shape[0], 1.0, point.x)
+            self._adopt(self._per_block(backend.scatter(self._size, earlier.index, ones)) > 0)
 
     def _adopt(self, members: Array) -> None:
         self._members = members
         self.index = self._backend.nonzero(members if self._blocks is None else self._blocks.spread(members))
 
-    def _per_block(self, magnitudes: Array) -> Array:
-        return magnitudes if self._blocks is None else self._blocks.norms(magnitudes)
+    def _per_block(self, entries: Array) -> Array:
+        return entries if self._blocks is None else self._blocks.norms(entries)
 
     def update(self, x: Array, violation: Array) -> None:
+        self.changed = False
         if not self._in_use:
-            self.changed = False
             return
         backend, xp = self._backend, self._backend.xp
-        scores = self._per_block(abs(violation))
-        support = self._per_block(x - self._rest) != 0
-        outside = scores > 0 if self._members is None else (scores > 0) & ~self._members
-        violators = int(xp.count_nonzero(outside))
-        self.nearly_final = violators <= _FEW
-        self.changed = violators > 0 or self._members is None
+        scores, support = self._per_block(violation), self._per_block(x - self._rest) != 0
+        violating = scores != 0
+        outside = int(xp.count_nonzero(violating if self._members is None else violating & ~self._members))
+        self.nearly_final, self.changed = outside <= _FEW, outside > 0 or self._members is None
         if not self.changed:
             return
-        blocks = scores.shape[0]
-        fewest = max(_SMALLEST * blocks // self._size, 2)
-        wanted = max(fewest, int(_ROOM * int(xp.count_nonzero(support))))
+        blocks, kept = scores.shape[0], backend.nonzero(support)
+        wanted = max(self._fewest * blocks // self._size, _ROOM * kept.shape[0], 2)
+        if outside > wanted and self._members is not None:
+            self._fewest = int(self._fewest * _GROWTH)
         if wanted > _WHOLE_SHARE * blocks:
             self._in_use, self.index, self.nearly_final = False, None, True
             return
-        relative = scores / (backend.largest(scores) or 1.0)
-        rank = xp.where(support, 3.0, relative + backend.as_real(scores > 0, scores))
+        room = wanted - kept.shape[0]
+        chosen = [kept, self._newcomers(backend.nonzero(violating & ~support), scores, room)]
         if self._members is not None:
-            rank = xp.maximum(rank, backend.as_real(self._members, scores) / 2)
-        eligible = backend.nonzero(rank > 0)
-        if eligible.shape[0] > wanted:
-            eligible = backend.take(eligible, backend.top(backend.take(rank, eligible), wanted))
-        self._adopt(backend.scatter(blocks, eligible, backend.take(rank, eligible)) > 0)
+            idle = backend.nonzero(self._members & ~(support | violating))
+            chosen.append(idle[: min(room - chosen[1].shape[0], idle.shape[0])])
+        members = xp.concat(chosen)
+        self._adopt(backend.scatter(blocks, members, members >= 0))
+
+    def _newcomers(self, violators: Array, scores: Array, room: int) -> Array:
+        backend, count = self._backend, violators.shape[0]
+        if count <= room:
+            return violators
+        ranked = backend.take(violators, backend.xp.argsort(-abs(backend.take(scores, violators)), stable=False))
+        places = backend.arange(room)
+        skipped = (backend.as_real(places, scores) / room) ** 4 * (min(count, _POOL * room) - room)
+        return backend.take(ranked, places + backend.as_real(skipped, places))
+
+
+def _fewest_entries(hessian: Curvature) -> int:
+    """The dearer a gradient is, the larger a model it pays for."""
+    size, affordable = _SMALLEST, hessian.work / 5 + 100 * cost.CALL
+    while size < hessian.size:
+        larger = size + size // 5
+        if hessian.dense_work(larger) + _SOLVE_COST * size**2 > affordable:
+            break
+        size = larger
+    return size

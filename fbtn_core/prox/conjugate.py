@@ -39,9 +39,17 @@ class Conjugate(Rule):
         scaled = v / gamma
         p = self.inner.proximal(scaled, 1 / gamma)
         point = gamma * (scaled - p.point)
+
+        def value() -> float:
+            # Fenchel's equality. For an indicator and a short step it leaves only rounding.
+            backend = backend_of(v)
+            difference = backend.dot(point, p.point) - p.value
+            rounding = 16 * backend.eps(v) * backend.norm(v) * backend.norm(p.point)
+            return difference if abs(difference) > rounding else 0.0
+
         return Prox(
             point,
-            lambda: backend_of(v).dot(point, p.point) - p.value,  # Fenchel's equality
+            value,
             lambda d: d - p.jacobian(d),
             eigenform=lambda: p.eigenform and p.eigenform.complement(),
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Self
 
 from fbtn_core import cost
@@ -15,9 +16,6 @@ from fbtn_core.prox.base import flat
 from fbtn_core.smooth.base import Point, SmoothTerm, between
 from fbtn_core.smooth.intercept import best_intercept
 from fbtn_core.smooth.losses import Loss, SampleHessian
-
-# Where the loss is flat at every sample, this share of its usual curvature still sets the units.
-_FLATTEST = 1e-12
 
 
 class Composition(SmoothTerm):
@@ -48,9 +46,9 @@ def spread_about_mean(squares: Array, sums: Array, rows: int) -> Array:
     return backend.xp.where(spread > backend.eps(squares) ** (2 / 3) * squares, spread, squares)
 
 
-def curvature_scales(squares: Array, mean_curvature: float, loss: Loss, size: int) -> Array:
+def curvature_scales(squares: Array, mean_curvature: float, size: int) -> Array:
     """The Hessian's diagonal if all samples had the mean curvature."""
-    scales = max(mean_curvature, _FLATTEST * loss.typical_curvature) * squares
+    scales = mean_curvature * squares
     outputs = size // squares.shape[0]
     return scales if outputs == 1 else namespace(squares).repeat(scales, outputs)
 
@@ -72,8 +70,12 @@ class _ImagePoint(Point):
         return self.term.loss.value(self._z)
 
     @lazy
+    def _slopes(self) -> Array:
+        return self.term.loss.gradient(self._z)
+
+    @lazy
     def gradient(self) -> Array:
-        slopes = self.term.loss.gradient(self._z)
+        slopes = self._slopes
         if self.term.intercept:
             # The slopes sum to zero; what rounding leaves would be amplified by A's column means.
             slopes = slopes - self._shares * namespace(slopes).sum(slopes, axis=0)
@@ -100,9 +102,10 @@ class _ImagePoint(Point):
         return point
 
     def curvature_scales(self) -> Array:
-        diagonal = self._sample_hessian.diagonal
-        mean = float(namespace(diagonal).mean(diagonal))
-        return curvature_scales(self.term.column_squares, mean, self.term.loss, self.x.shape[0])
+        total, diagonal = backend_of(self.x).total, self._sample_hessian.diagonal
+        secant = self.term.loss.secant_curvature(self.value, total(abs(self._slopes)))
+        mean = max(total(diagonal), secant) / math.prod(diagonal.shape)
+        return curvature_scales(self.term.column_squares, mean, self.x.shape[0])
 
     def dual_slack(self, t: float) -> float:
         return self.term.loss.slack(self._z, t)

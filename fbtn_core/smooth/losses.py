@@ -64,6 +64,13 @@ class Loss(Movable, ABC):
     def slack(self, z: Array, t: float) -> float:
         return backend_of(z).total(self.weighted(self._slacks(z, t)))
 
+    def secant_curvature(self, value: float, steepness: float) -> float:
+        """The curvature of the parabola with this value and Σ|slope|, summed over the samples.
+
+        It sets the units where the loss is steep but has no curvature, as Huber's is far out.
+        """
+        return steepness * (steepness / (2 * value)) if value > 0 else 0.0
+
     def intercept_guess(self, z: Array) -> Array:
         """Where the search for the best intercept starts; for a quadratic loss, the answer."""
         return -self._mean(z)
@@ -200,6 +207,9 @@ class PoissonLoss(Loss):
         rate = namespace(z).exp(z)
         mixed = t * rate + (1 - t) * self.targets
         return mixed * (_log(mixed) - z) - mixed + rate
+
+    def secant_curvature(self, value: float, steepness: float) -> float:
+        return steepness  # the value may be negative, and z has no units
 
     def intercept_guess(self, z: Array) -> Array:
         xp = namespace(z)

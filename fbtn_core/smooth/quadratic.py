@@ -76,7 +76,12 @@ class _CountedDense(Dense):
 def _curvature(matrix: LinearMap, like: Array) -> Curvature:
     if not matrix.stored:
         return Action(matrix.apply, like, matrix.work)
-    return _CountedDense(matrix.dense()) if matrix.sparse() is None else SparseSymmetric(matrix, like)
+    entries = matrix.sparse()
+    if entries is None:
+        return _CountedDense(matrix.dense())
+    if entries.nnz == np.count_nonzero(diagonal := entries.diagonal()):
+        return Diagonal(backend_of(like).from_host(diagonal))
+    return SparseSymmetric(matrix, like)
 
 
 class Linear(SmoothTerm):

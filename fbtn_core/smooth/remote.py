@@ -83,8 +83,9 @@ class _RemotePoint(Point):
 
     def curvature_scales(self) -> Array:
         term = self.term
-        mean = self._sums.curvature / (term.summary.rows * self.host_intercept.size)
-        return self.send(curvature_scales(term.squares, mean, term.example, self.x.shape[0]))
+        secant = term.example.secant_curvature(self.value, float(self._sums.intercept.magnitude.sum()))
+        mean = max(self._sums.curvature, secant) / (term.summary.rows * self.host_intercept.size)
+        return self.send(curvature_scales(term.squares, mean, self.x.shape[0]))
 
     def dual_slack(self, t: float) -> float:
         if self.term.quadratic:

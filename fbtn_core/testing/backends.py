@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 import fbtn_core as fbtn
 from fbtn_core.backends import Array, Backend, LinearMap, use_backend

@@ -29,6 +29,7 @@ static void factor_compute(Factor *f, const double *floors) {
                 const double *rows[4];
                 double factors[4];
                 for (int j = 0; j < 4; j++) rows[j] = factor_row(f, k + j) + i, factors[j] = -rows[j][0];
+                if (factors[0] == 0 && factors[1] == 0 && factors[2] == 0 && factors[3] == 0) continue;
                 add_four_rows(n - i, factor_row(f, i) + i, factors, rows);
             }
         for (index_t i = first; i < last; i++) {

@@ -30,7 +30,12 @@ typedef struct {
     Factor factor;
 } Face;
 
-enum { MOST_SWEEPS = 50, FEWEST_CHANGES = 2 };
+enum {
+    MOST_SWEEPS = 50,   /* spent on finding the support */
+    FEWEST_CHANGES = 2, /* a sweep that changes fewer entries has found it */
+    RATE_WINDOW = 4,    /* sweeps over which their rate of convergence is measured */
+    FACTOR_SPEED = 2    /* a factorisation multiplies this much faster than a sweep */
+};
 
 static double diagonal(const Model *m, index_t j) { return m->hessian[j * m->n + j] + m->ridge[j]; }
 
@@ -80,6 +85,25 @@ static index_t sweep(Model *m) {
     }
     m->sweeps++;
     return changes;
+}
+
+/* Sweeps while that beats pivoting. Returns whether the goal was reached. */
+static int sweep_while_cheaper(Model *m) {
+    double earlier[RATE_WINDOW] = {0};
+    while (m->work < m->most_work) {
+        const index_t changes = sweep(m), worst = worst_entry(m);
+        if (worst < 0) return 1;
+        const double now = fabs(violation(m, worst)), before = earlier[m->sweeps % RATE_WINDOW];
+        earlier[m->sweeps % RATE_WINDOW] = now;
+        /* A sweep costs about as much as a pivot, which changes one entry. */
+        if (changes >= FEWEST_CHANGES && m->sweeps < MOST_SWEEPS) continue;
+        double size = 0;
+        for (index_t j = 0; j < m->n; j++) size += is_free(m, j);
+        const double sweeps_per_factor = size * size / (FACTOR_SPEED * 6.0 * (double)m->n);
+        const double sweeps_to_go = before == 0 ? RATE_WINDOW : RATE_WINDOW * log(now / m->goal) / log(before / now);
+        if (!(sweeps_to_go > 0 && sweeps_to_go < sweeps_per_factor && m->sweeps < MOST_SWEEPS + 2 * sweeps_per_factor)) break;
+    }
+    return 0;
 }
 
 /* Lists entry j as free on the piece above or below its present value. */
@@ -188,11 +212,7 @@ static int pivot_to_goal(Model *m, Face *face) {
 /* Returns 1 if the goal was reached, 0 if not, and -1 if memory ran out. */
 static int minimise_model(Model *m) {
     const size_t n = (size_t)m->n;
-    /* A sweep costs about as much as a pivot, which changes one entry. */
-    for (index_t changes = FEWEST_CHANGES; changes >= FEWEST_CHANGES && m->sweeps < MOST_SWEEPS;) {
-        changes = sweep(m);
-        if (worst_entry(m) < 0) return 1;
-    }
+    if (sweep_while_cheaper(m)) return 1;
     double *vectors = calloc(6 * n, sizeof(double));
     Face face = {malloc(n * sizeof(index_t)), vectors, vectors + n, vectors + 2 * n, vectors + 3 * n,
                  vectors + 4 * n, vectors + 5 * n, calloc(n, 1), {malloc(n * n * sizeof(double)), 0, m->n}};

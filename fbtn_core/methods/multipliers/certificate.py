@@ -22,38 +22,59 @@ class Judge:
     def __init__(self, scaling: Scaling) -> None:
         self._scaling, self._backend = scaling, backend_of(scaling.unit)
         self._largest = self._backend.largest
+        self._length = self._slope = 0.0  # stand-ins for an x and for multipliers that vanish
+        self._flat_at_zero = self._largest(scaling.reference) == 0
+
+    def observe(self, state: State) -> None:
+        """Raise the stand-ins. An estimated size counts only as far as the iterates bear it out."""
+        scaling, largest = self._scaling, self._largest
+        length = max(largest(term.unit * split.z) for term, split in zip(state.terms, state.splits, strict=True))
+        length = max(length, largest(state.point.x / scaling.unit))
+        self._length = max(self._length, _FLOOR * min(scaling.length, length))
+        if self._flat_at_zero:
+            self._slope = max(self._slope, _FLOOR * min(scaling.slope, self._multiplier_size(state)))
 
     def primal(self, state: State, x: Array, images: Sequence[Array]) -> float:
         """Of Cx = z."""
         largest, worst = self._largest, 0.0
-        length = max(largest(x / self._scaling.unit), _FLOOR * self._scaling.length)
+        length = max(largest(x / self._scaling.unit), self._length)
         for term, split, image in zip(state.terms, state.splits, images, strict=True):
             error = image - split.z
             size = max(largest(image), largest(split.z), _CANCELLATION * length * largest(1 / term.unit))
-            worst = max(worst, largest(error) / size, largest(term.unit * error) / length)
+            worst = max(worst, _ratio(largest(error), size), _ratio(largest(term.unit * error), length))
         return worst
 
     def dual(self, state: State, residual: Array) -> float:
         """Of ∇f + Σ C'y = 0."""
         largest, scaling = self._largest, self._scaling
-        sizes = scaling.reference
+        # If f is least at zero, its gradient there is no scale, but its curvature gives one.
+        sizes = scaling.diagonal * abs(state.point.x) if self._flat_at_zero else scaling.reference
         for part in (state.point.gradient, *state.pulls):
             sizes = self._backend.xp.maximum(sizes, abs(part))
-        slope = max(largest(scaling.unit * sizes), self._multiplier_size(state), _FLOOR * scaling.slope)
+        slope = max(largest(scaling.unit * sizes), _CANCELLATION * self._multiplier_size(state), self._slope)
         size = max(largest(sizes), _CANCELLATION * slope * largest(1 / scaling.unit))
-        return max(largest(residual) / size, largest(scaling.unit * residual) / slope)
+        return max(_ratio(largest(residual), size), _ratio(largest(scaling.unit * residual), slope))
 
     def _multiplier_size(self, state: State) -> float:
         pairs = zip(state.terms, state.splits, strict=True)
-        return _CANCELLATION * max(self._largest(split.multiplier / term.unit) for term, split in pairs)
+        return max(self._largest(split.multiplier / term.unit) for term, split in pairs)
 
     def objective_error(self, state: State, images: Sequence[Array], values: Sequence[float]) -> float:
         """How far the two residuals can move the objective, to first order, relative to it."""
         dot, scaling, point = self._backend.dot, self._scaling, state.point
         slip = sum(dot(split.multiplier, image - split.z) for split, image in zip(state.splits, images, strict=True))
         parts = sum(map(abs, values)) + dot(abs(point.x), abs(point.gradient) + scaling.reference)
-        size = max(abs(sum(values)), _CANCELLATION * parts, _FLOOR * scaling.slope * scaling.length)
-        return (abs(slip) + abs(dot(point.x, state.dual_residual))) / size
+        slope = max(self._slope, self._multiplier_size(state), self._largest(scaling.unit * scaling.reference))
+        length = max(self._length, _FLOOR * self._largest(point.x / scaling.unit))
+        floor = slope * length + self._slope * length / _FLOOR
+        if self._flat_at_zero:
+            floor += _FLOOR * dot(scaling.diagonal, point.x**2)
+        size = max(abs(sum(values)), _CANCELLATION * parts, floor)
+        return _ratio(abs(slip) + abs(dot(point.x, state.dual_residual)), size)
+
+
+def _ratio(error: float, size: float) -> float:
+    return error / size if size else (1.0 if error else 0.0)
 
 
 class Estimate(Iterate):
@@ -61,6 +82,7 @@ class Estimate(Iterate):
 
     def __init__(self, state: State, judge: Judge, has_g: bool, cheap: bool = False) -> None:
         self._cheap = cheap
+        judge.observe(state)
         images = [split.image for split in state.splits]
         if has_g:
             moved = State(state.point.term.at(state.splits[-1].z), state.terms, state.splits)

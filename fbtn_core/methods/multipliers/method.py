@@ -113,12 +113,12 @@ class Multipliers:
         return state, _MOST_STEPS, False
 
     def _noise(self, state: State) -> float:
-        """The dual residual that σ times the rounding of Cx causes."""
+        """The dual residual that rounding explains: mostly that of Cx, times σ."""
         rounding = 0 * state.point.x
         for term, split in zip(self._terms, state.splits, strict=True):
             active = self._backend.as_real(split.multiplier != 0, split.z)
             rounding = rounding + abs(term.pull(active * term.penalty * abs(split.z)))
-        return self._judge.dual(state, 2 * self._eps * rounding)
+        return self._judge.dual(state, 2 * self._eps * rounding) + 10 * self._eps
 
     def _adapt(self, before: State, steps: int, solved: bool) -> None:
         state = self._state

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import scipy.sparse
+import scipy
 
 from fbtn_core import BackendError
 from fbtn_core.extend import Array, Backend, LinearMap, SparseMap, lazy

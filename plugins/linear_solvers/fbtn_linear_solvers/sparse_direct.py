@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 import qdldl
-import scipy.sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+import scipy
 
 from fbtn_core.extend import NUMPY, Array, FactorizationError, LinearSolver, LinearSystem, Solution, cost, count
 
@@ -123,7 +122,7 @@ def _in_pattern(upper: Any, pattern: Any) -> Any | None:
 def _band_flops(upper: Any) -> float:
     """The flops of a factorisation in a band ordering: cheap to find, and an upper bound."""
     full = (upper + upper.T).tocsr()
-    rank = np.argsort(reverse_cuthill_mckee(full, symmetric_mode=True))
+    rank = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(full, symmetric_mode=True))
     rows, size = full.tocoo().row, len(rank)
     first = rank.copy()
     np.minimum.at(first, rows, rank[full.indices])

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 import fbtn_core as fbtn
 from fbtn_core.extend import Array, Diagonal, Point, SmoothTerm, as_linear_map, as_real, backend_of, is_sparse

@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import splu
+import scipy
 
 import fbtn_core as fbtn
 from fbtn_core.extend import Array, StructuredTerm, backend_of, indicator, lazy
@@ -67,7 +66,7 @@ class _SparseProjector:
     @lazy
     def _factor(self) -> Any:
         gram = self._rows @ self._rows.T + _RIDGE * scipy.sparse.eye_array(len(self.right))
-        return splu(gram.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        return scipy.sparse.linalg.splu(gram.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
     def excess(self, x: Array) -> float:
         return float(np.abs(self._rows @ x - self.right).max())

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from fbtn_core.extend import Array, as_linear_map, backend_of, real_array
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, Self
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy
 
 import fbtn_core as fbtn
 from fbtn_core import extend
@@ -26,7 +26,7 @@ class Isotonic(StructuredTerm):
         return indicator(backend.largest(backend.xp.maximum(x[:-1] - x[1:], 0.0)), backend.largest(x), x)
 
     def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
-        fitted = isotonic_regression(fetch(v)).x
+        fitted = scipy.optimize.isotonic_regression(fetch(v)).x
         return fbtn.Prox(send(fitted, v), 0.0, eigenform=lambda: averaging(run_starts(fitted), np.ones_like(fitted), v))
 
 
@@ -55,7 +55,7 @@ class SortedL1(StructuredTerm):
         signed = fetch(v)
         order = np.argsort(-np.abs(signed))
         signed = signed[order]
-        pooled = isotonic_regression(np.abs(signed) - gamma * self.weights, increasing=False).x
+        pooled = scipy.optimize.isotonic_regression(np.abs(signed) - gamma * self.weights, increasing=False).x
         sizes, point = np.maximum(pooled, 0), np.empty_like(signed)
         point[order] = np.copysign(sizes, signed) + 0.0  # the sum turns -0.0 into 0.0
 

@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
-from scipy.optimize import nnls
+import scipy
 
 import fbtn_core as fbtn
 from fbtn_core.extend import Array, Backend, FactorizationError, StructuredTerm, indicator
@@ -71,7 +70,7 @@ class Polyhedron(StructuredTerm):
         target = np.zeros(len(system))
         target[-1] = 1
         try:
-            return nnls(system / np.maximum(np.linalg.norm(system, axis=0), 1), target, maxiter=30 * sum(system.shape))[0] > 0
+            return scipy.optimize.nnls(system / np.maximum(np.linalg.norm(system, axis=0), 1), target, maxiter=30 * sum(system.shape))[0] > 0
         except RuntimeError as error:
             raise FactorizationError(f"the projection onto the polyhedron failed: {error}") from None
 
