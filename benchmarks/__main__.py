@@ -14,13 +14,23 @@ REPORTS = ("scaling", "conformance", "cluster")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Public data is found through FBTN_DATA.")
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks", description="Public data is found through FBTN_DATA."
+    )
     known = [*families.FAMILIES, *REPORTS]
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(known)}; all the families by default")
-    parser.add_argument("--threads", type=int, default=1, help="BLAS threads; 0 for all (default 1)")
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"{', '.join(known)}; all the families by default"
+    )
+    parser.add_argument(
+        "--threads", type=int, default=1, help="BLAS threads; 0 for all (default 1)"
+    )
     parser.add_argument("--backend", help="FBTN's backend, such as cupy")
     parser.add_argument("--case", default="", help="run only the cases whose name contains this")
-    parser.add_argument("--baselines", action="store_true", help="run Algorithm 1 and FISTA on every case, not only the first")
+    parser.add_argument(
+        "--baselines",
+        action="store_true",
+        help="run Algorithm 1 and FISTA on every case, not only the first",
+    )
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(known):
@@ -34,7 +44,9 @@ def main() -> None:
                 if name in REPORTS:
                     importlib.import_module(f"benchmarks.{name}").report()
                 else:
-                    families.run(name, arguments.output, settings, arguments.baselines, arguments.case)
+                    families.run(
+                        name, arguments.output, settings, arguments.baselines, arguments.case
+                    )
             except MissingData as missing:
                 print(f"the rest of {name} is skipped: it {missing}")
 

@@ -22,8 +22,13 @@ def loopback_client(workers: int) -> Iterator[Any]:
     addresses = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(
-            n_workers=workers, threads_per_worker=1, processes=True, host="127.0.0.1", protocol="tcp://",
-            scheduler_kwargs={"dashboard": False}, **addresses,
+            n_workers=workers,
+            threads_per_worker=1,
+            processes=True,
+            host="127.0.0.1",
+            protocol="tcp://",
+            scheduler_kwargs={"dashboard": False},
+            **addresses,
         ) as cluster,
         Client(cluster) as client,
     ):
@@ -45,12 +50,21 @@ def _row(name: str, workers: int, A: Any, y: Any, weight: float) -> None:
     tracemalloc.stop()
     started = time.perf_counter()
     result = fbtn.solve(f, fbtn.L1(weight))
-    cells = [name, workers, result.status, result.counts["round_trips"], f"{time.perf_counter() - started:.2f}", f"{peak / 1e6:.1f}"]
+    cells = [
+        name,
+        workers,
+        result.status,
+        result.counts["round_trips"],
+        f"{time.perf_counter() - started:.2f}",
+        f"{peak / 1e6:.1f}",
+    ]
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 def report() -> None:
-    print("| ℓ1 logistic | workers | status | round trips | seconds | driver's peak, MB |\n|---|---|---|---|---|---|")
+    print(
+        "| ℓ1 logistic | workers | status | round trips | seconds | driver's peak, MB |\n|---|---|---|---|---|---|"
+    )
     for workers, sizes in ((1, [2_000_000]), (2, [2_000_000, 250_000])):
         with loopback_client(workers):
             for rows in sizes:

@@ -22,7 +22,9 @@ def solve_piqp(tol: float, P: Any, c: Any, **constraints: Any) -> Any:
     sparse = scipy.sparse.issparse(P)
     solver = piqp.SparseSolver() if sparse else piqp.DenseSolver()
     settings = solver.settings
-    settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = tol
+    settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = (
+        settings.eps_duality_gap_rel
+    ) = tol
     solver.setup(scipy.sparse.csc_matrix(P) if sparse else np.asfortranarray(P), c, **constraints)
     solver.solve()
     return np.array(solver.result.x)
@@ -31,7 +33,14 @@ def solve_piqp(tol: float, P: Any, c: Any, **constraints: Any) -> Any:
 def _lbfgsb(value_and_gradient: Callable[[Any], Any], size: int, upper: float, tol: float) -> Any:
     options = {"gtol": tol, "ftol": 0, "maxiter": _MANY, "maxfun": _MANY}
     bounds = scipy.optimize.Bounds(0, upper)
-    return scipy.optimize.minimize(value_and_gradient, np.zeros(size), jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    return scipy.optimize.minimize(
+        value_and_gradient,
+        np.zeros(size),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds,
+        options=options,
+    ).x
 
 
 def nnls(load: Callable[[], data.Data]) -> Race:
@@ -53,7 +62,12 @@ def nnls(load: Callable[[], data.Data]) -> Race:
         "nnls": lambda tol: scipy.optimize.nnls(dense, b, maxiter=_MANY)[0],
         "l-bfgs-b": partial(_lbfgsb, squares, size, np.inf),
     }
-    return Race(error, lambda **settings: fbtn.solve(fbtn.LeastSquares(A, b), fbtn.NonNegative(), **settings).x, peers, ("nnls",))
+    return Race(
+        error,
+        lambda **settings: fbtn.solve(fbtn.LeastSquares(A, b), fbtn.NonNegative(), **settings).x,
+        peers,
+        ("nnls",),
+    )
 
 
 def deconvolution() -> data.Data:
@@ -68,7 +82,10 @@ def svm_dual(name: str = "splice.gz", bound: float = 10.0) -> Race:
     """A Gaussian kernel of scikit-learn's default width, and no bias; judged by the duality gap."""
     X, y = data.libsvm(f"classification/{name}")
     X = X.toarray()
-    H, ones = np.exp(-cdist(X, X, "sqeuclidean") / (X.shape[1] * X.var())) * np.outer(y, y), np.ones(len(y))
+    H, ones = (
+        np.exp(-cdist(X, X, "sqeuclidean") / (X.shape[1] * X.var())) * np.outer(y, y),
+        np.ones(len(y)),
+    )
 
     def dual(x: Any) -> tuple[float, Any]:
         gradient = H @ x - 1
@@ -83,7 +100,11 @@ def svm_dual(name: str = "splice.gz", bound: float = 10.0) -> Race:
         "l-bfgs-b": partial(_lbfgsb, dual, len(y), bound),
         "piqp": lambda tol: solve_piqp(tol, H, -ones, x_l=0 * ones, x_u=bound * ones),
     }
-    return Race(error, lambda **settings: fbtn.solve(fbtn.Quadratic(H, -ones), fbtn.Box(0, bound), **settings).x, peers)
+    return Race(
+        error,
+        lambda **settings: fbtn.solve(fbtn.Quadratic(H, -ones), fbtn.Box(0, bound), **settings).x,
+        peers,
+    )
 
 
 def factor_model(assets: int = 1500, factors: int = 20) -> Race:
@@ -98,11 +119,15 @@ def factor_model(assets: int = 1500, factors: int = 20) -> Race:
         return float((gradient @ x - gradient.min()) / abs(x @ (gradient - means) / 2))
 
     def ours(**settings: Any) -> Any:
-        f = fbtn.LeastSquares(F.T, np.zeros(factors)) + fbtn.Quadratic(scipy.sparse.diags_array(own), -means)
+        f = fbtn.LeastSquares(F.T, np.zeros(factors)) + fbtn.Quadratic(
+            scipy.sparse.diags_array(own), -means
+        )
         return fbtn.solve(f, Simplex(), **settings).x
 
     def lifted(tol: float) -> Any:
-        rows = scipy.sparse.csc_matrix(np.block([[F.T, -np.eye(factors)], [np.ones(assets), np.zeros(factors)]]))
+        rows = scipy.sparse.csc_matrix(
+            np.block([[F.T, -np.eye(factors)], [np.ones(assets), np.zeros(factors)]])
+        )
         P, c = scipy.sparse.diags(np.r_[own, np.ones(factors)]), np.r_[-means, np.zeros(factors)]
         lower = np.r_[np.zeros(assets), np.full(factors, -np.inf)]
         return solve_piqp(tol, P, c, A=rows, b=np.r_[np.zeros(factors), 1], x_l=lower)[:assets]

@@ -46,7 +46,9 @@ def _time_case(race: Race, settings: Mapping[str, Any], baselines: bool) -> dict
     for name, peer in race.peers.items():
         timings[name] = time_contender(peer, race, "exact" if name in race.exact else "peer")
         # A peer that needs twice the time of another cannot be the fastest, so it is not waited for.
-        race = replace(race, cap=min(race.cap, max(2 * timings[name].seconds.get(_FINEST, math.inf), 1.0)))
+        race = replace(
+            race, cap=min(race.cap, max(2 * timings[name].seconds.get(_FINEST, math.inf), 1.0))
+        )
     return timings
 
 
@@ -79,15 +81,27 @@ def run(name: str, folder: Path, settings: Mapping[str, Any], baselines: bool, o
             print(f"| {case} | skipped: {missing} | | |")
             continue
         timings = results[case] = _time_case(race, settings, baselines or not results)
-        shown = {who: " / ".join(_cell(timing, each) for each in accuracies) for who, timing in timings.items()}
+        shown = {
+            who: " / ".join(_cell(timing, each) for each in accuracies)
+            for who, timing in timings.items()
+        }
         pair = [_ratio(race, timings, each) for each in accuracies]
         ratios += [pair] if race.peers else []
         ratio = " / ".join(f"{each:.1f}" for each in pair if each is not None)
-        print(f"| {case} | {shown.pop(OURS)} | {ratio} | {'; '.join(f'{who} {text}' for who, text in shown.items())} |", flush=True)
+        print(
+            f"| {case} | {shown.pop(OURS)} | {ratio} | {'; '.join(f'{who} {text}' for who, text in shown.items())} |",
+            flush=True,
+        )
     if ratios:
         table = np.array(ratios, dtype=float)
-        means, worst = (" / ".join(f"{each:.1f}" for each in row) for row in (table.prod(axis=0) ** (1 / len(table)), table.min(axis=0)))
-        print(f"\nGeometric mean {means}, worst {worst}; the targets are {family.target[0]} and {family.target[1]}.", flush=True)
+        means, worst = (
+            " / ".join(f"{each:.1f}" for each in row)
+            for row in (table.prod(axis=0) ** (1 / len(table)), table.min(axis=0))
+        )
+        print(
+            f"\nGeometric mean {means}, worst {worst}; the targets are {family.target[0]} and {family.target[1]}.",
+            flush=True,
+        )
     if results:
         (folder / f"{name}.json").write_text(json.dumps(results, default=asdict, indent=1))
         _plot(results).savefig(folder / f"{name}.png", dpi=80)
@@ -100,14 +114,28 @@ def _plot(results: Mapping[str, Mapping[str, Timing]]) -> Figure:
     names = list(dict.fromkeys(who for timings in results.values() for who in timings))
     lines = {}
     for number, (case, timings) in enumerate(results.items(), start=1):
-        axes = figure.add_subplot(rows, columns, number, title=case, xlabel="seconds", ylabel="error")
+        axes = figure.add_subplot(
+            rows, columns, number, title=case, xlabel="seconds", ylabel="error"
+        )
         for who, timing in timings.items():
             # The frontier: the runs that no faster run beats.
             runs = sorted((seconds, max(error, 1e-16)) for seconds, error in timing.runs)
-            best = [run for k, run in enumerate(runs) if all(run[1] < earlier[1] for earlier in runs[:k])]
+            best = [
+                run
+                for k, run in enumerate(runs)
+                if all(run[1] < earlier[1] for earlier in runs[:k])
+            ]
             if best:
-                (lines[who],) = axes.loglog(*zip(*best, strict=True), "o-", color=f"C{names.index(who)}", markersize=4)
+                (lines[who],) = axes.loglog(
+                    *zip(*best, strict=True), "o-", color=f"C{names.index(who)}", markersize=4
+                )
         axes.axhline(ACCURACIES[-1], color="0.6", linestyle=":")
         axes.tick_params(which="minor", labelbottom=False)
-    figure.legend(list(lines.values()), list(lines), loc="outside upper center", ncols=len(lines), frameon=False)
+    figure.legend(
+        list(lines.values()),
+        list(lines),
+        loc="outside upper center",
+        ncols=len(lines),
+        frameon=False,
+    )
     return figure

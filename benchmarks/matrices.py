@@ -34,12 +34,19 @@ def correlation(load: Callable[[], Any], alone: bool = False) -> Race:
 
     def scs(tol: float) -> Any:
         X = cp.Variable(G.shape, PSD=True)
-        cp.Problem(cp.Minimize(cp.sum_squares(X - G)), [cp.diag(X) == 1]).solve(solver="SCS", eps=tol)
+        cp.Problem(cp.Minimize(cp.sum_squares(X - G)), [cp.diag(X) == 1]).solve(
+            solver="SCS", eps=tol
+        )
         return X.value
 
-    peers = {"statsmodels": lambda tol: corr_nearest(G, n_fact=_iterations(tol) / len(G)), "scs": scs}
+    peers = {
+        "statsmodels": lambda tol: corr_nearest(G, n_fact=_iterations(tol) / len(G)),
+        "scs": scs,
+    }
     ours = lambda **settings: nearest_correlation(G, **settings).x  # noqa: E731
-    return Race(partial(correlation_error, G), ours, {} if alone else peers, cap=200.0 if alone else 30.0)
+    return Race(
+        partial(correlation_error, G), ours, {} if alone else peers, cap=200.0 if alone else 30.0
+    )
 
 
 def stored_matrix(name: str) -> Any:
@@ -76,10 +83,19 @@ def completion(load: Callable[[], Any], share: float) -> Race:
 
     def library(tol: float) -> Any:
         f = pyproximal.L2(pylops.Restriction(M.size, np.flatnonzero(seen)), M[seen])
-        run = partial(pyproximal.optimization.primal.ProximalGradient, tau=1.0, acceleration="fista")
-        return run(f, pyproximal.Nuclear(M.shape, weight), np.zeros(M.size), niter=_iterations(tol)).reshape(M.shape)
+        run = partial(
+            pyproximal.optimization.primal.ProximalGradient, tau=1.0, acceleration="fista"
+        )
+        return run(
+            f, pyproximal.Nuclear(M.shape, weight), np.zeros(M.size), niter=_iterations(tol)
+        ).reshape(M.shape)
 
-    return Race(gap, lambda **settings: complete_matrix(M, weight, **settings).x, {"fista": fista, "pyproximal": library}, cap=30.0)
+    return Race(
+        gap,
+        lambda **settings: complete_matrix(M, weight, **settings).x,
+        {"fista": fista, "pyproximal": library},
+        cap=30.0,
+    )
 
 
 def jester() -> Any:
@@ -91,7 +107,9 @@ def jester() -> Any:
 
 def low_rank(share_seen: float, size: int = 300, rank: int = 5) -> Any:
     rng = np.random.default_rng(0)
-    M = rng.standard_normal((size, rank)) @ rng.standard_normal((rank, size)) + 0.1 * rng.standard_normal((size, size))
+    M = rng.standard_normal((size, rank)) @ rng.standard_normal(
+        (rank, size)
+    ) + 0.1 * rng.standard_normal((size, size))
     return np.where(rng.random(M.shape) < share_seen, M, np.nan)
 
 

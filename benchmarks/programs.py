@@ -64,7 +64,9 @@ def netlib(name: str) -> QuadraticProgram:
         reader.readModel(str(plain))
     lp = reader.getLp()
     stored, size = lp.a_matrix_, lp.num_col_
-    rows = scipy.sparse.csc_matrix((stored.value_, stored.index_, stored.start_), (lp.num_row_, size))
+    rows = scipy.sparse.csc_matrix(
+        (stored.value_, stored.index_, stored.start_), (lp.num_row_, size)
+    )
     return QuadraticProgram(
         scipy.sparse.csc_matrix((size, size)),
         np.array(lp.col_cost_),
@@ -94,11 +96,17 @@ class SemidefiniteProgram:
 
     def violation(self, x: Any) -> float:
         slacks = [(C @ x).reshape(offset.shape) - offset for C, offset in self.blocks]
-        return max(0.0, *(-(np.linalg.eigvalsh(each) if each.ndim == 2 else each).min() for each in slacks))
+        return max(
+            0.0, *(-(np.linalg.eigvalsh(each) if each.ndim == 2 else each).min() for each in slacks)
+        )
 
 
 def sdplib(name: str) -> SemidefiniteProgram:
-    lines = [line for line in path(f"sdplib/{name}.dat-s").read_text().splitlines() if line[:1] not in '"*']
+    lines = [
+        line
+        for line in path(f"sdplib/{name}.dat-s").read_text().splitlines()
+        if line[:1] not in '"*'
+    ]
     numbers = np.array(re.sub(r"[{}(),]", " ", " ".join(lines)).split(), dtype=float)
     count, sizes = int(numbers[0]), numbers[2 : 2 + int(numbers[1])].astype(int)
     c, table = np.split(numbers[2 + len(sizes) :], [count])
@@ -110,7 +118,9 @@ def sdplib(name: str) -> SemidefiniteProgram:
         which, i, j = (entries[:, [0, 2, 3]].astype(int) - [0, 1, 1]).T
         shape = (size, size) if size > 1 else (abs(size),)
         position = i * size + j if size > 1 else i
-        stacked = scipy.sparse.csc_array((entries[:, 4], (position, which)), (np.prod(shape), count + 1))
+        stacked = scipy.sparse.csc_array(
+            (entries[:, 4], (position, which)), (np.prod(shape), count + 1)
+        )
         blocks.append((stacked[:, 1:], stacked[:, [0]].toarray().reshape(shape)))
     return SemidefiniteProgram(c, blocks)
 
@@ -124,4 +134,8 @@ def portfolio(number: int) -> tuple[Any, Any, Any]:
     i, j = pairs[:, :2].astype(int).T - 1
     correlation = np.eye(size)
     correlation[i, j] = correlation[j, i] = pairs[:, 2]
-    return means, correlation * np.outer(deviations, deviations), np.loadtxt(path(f"portfolio/portef{number}.txt"))
+    return (
+        means,
+        correlation * np.outer(deviations, deviations),
+        np.loadtxt(path(f"portfolio/portef{number}.txt")),
+    )

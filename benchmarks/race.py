@@ -57,7 +57,11 @@ def _walk(contender: Contender, error: Callable[[Any], float], kind: str, pipe: 
     for accuracy in ACCURACIES:
         # We are asked for the accuracy itself. Peers walk two digits at a time, then try one back.
         own = round(-math.log10(accuracy))
-        ladder = {"ours": range(own, own + 4), "exact": [_TIGHTEST], "peer": range(2, _TIGHTEST + 1, 2)}[kind]
+        ladder = {
+            "ours": range(own, own + 4),
+            "exact": [_TIGHTEST],
+            "peer": range(2, _TIGHTEST + 1, 2),
+        }[kind]
         digits = next((each for each in ladder if reaches(each, accuracy)), None)
         if digits is None:
             return

@@ -19,7 +19,9 @@ _MANY = 1_000_000  # an iteration limit that never binds
 _LARS_STEPS = 5000  # never binds either, but LARS allocates its square
 
 
-def squares_gap(A: Any, b: Any, weight: float, x: Any, norms: Callable[[Any], Any] = np.abs) -> float:
+def squares_gap(
+    A: Any, b: Any, weight: float, x: Any, norms: Callable[[Any], Any] = np.abs
+) -> float:
     residual = b - A @ x
     primal = residual @ residual / 2 + weight * norms(x).sum()
     dual_point = residual * min(1, weight / norms(A.T @ residual).max())
@@ -34,7 +36,9 @@ def logistic_gap(A: Any, y: Any, weight: float, x: Any) -> float:
     return float((primal + (xlogy(p, p) + xlogy(1 - p, 1 - p)).sum()) / primal)
 
 
-def _fitted(estimator: Callable[..., Any], A: Any, y: Any, **settings: Any) -> Callable[[float], Any]:
+def _fitted(
+    estimator: Callable[..., Any], A: Any, y: Any, **settings: Any
+) -> Callable[[float], Any]:
     return lambda tol: estimator(tol=tol, fit_intercept=False, **settings).fit(A, y).coef_.ravel()
 
 
@@ -48,7 +52,9 @@ def lasso(load: Callable[[], data.Data], share: float) -> Race:
         "sklearn": _fitted(linear_model.Lasso, A, b, alpha=alpha, max_iter=_MANY, copy_X=False),
     }
     if not scipy.sparse.issparse(A):
-        lars = linear_model.LassoLars(alpha, fit_intercept=False, max_iter=_LARS_STEPS, fit_path=False)
+        lars = linear_model.LassoLars(
+            alpha, fit_intercept=False, max_iter=_LARS_STEPS, fit_path=False
+        )
         peers = {"lars": lambda tol: lars.fit(A, b).coef_.ravel(), **peers}
     return Race(
         partial(squares_gap, A, b, weight),
@@ -64,7 +70,13 @@ def logistic(load: Callable[[], data.Data], share: float) -> Race:
     y = np.sign(y)
     weight = share * np.abs(A.T @ y).max() / 2
     by_rows = A.tocsr() if scipy.sparse.issparse(A) else np.ascontiguousarray(A)
-    liblinear = {"C": 1 / weight, "l1_ratio": 1, "solver": "liblinear", "max_iter": _MANY, "random_state": 0}
+    liblinear = {
+        "C": 1 / weight,
+        "l1_ratio": 1,
+        "solver": "liblinear",
+        "max_iter": _MANY,
+        "random_state": 0,
+    }
     peers = {
         "skglm": _fitted(skglm.SparseLogisticRegression, A, y, alpha=weight / len(y), max_iter=200),
         "celer": lambda tol: celer.celer_path(
@@ -91,8 +103,13 @@ def group_lasso(load: Callable[[], data.Data], size: int, share: float) -> Race:
     settings = {"groups": groups, "alpha": weight / len(b), "max_iter": 200, "max_epochs": _MANY}
     return Race(
         partial(squares_gap, A, b, weight, norms=norms),
-        lambda **settings: fbtn.solve(fbtn.LeastSquares(A, b), fbtn.GroupL2(labels, weight), **settings).x,
-        {"celer": _fitted(celer.GroupLasso, A, b, **settings), "skglm": _fitted(skglm.GroupLasso, A, b, **settings)},
+        lambda **settings: (
+            fbtn.solve(fbtn.LeastSquares(A, b), fbtn.GroupL2(labels, weight), **settings).x
+        ),
+        {
+            "celer": _fitted(celer.GroupLasso, A, b, **settings),
+            "skglm": _fitted(skglm.GroupLasso, A, b, **settings),
+        },
     )
 
 
@@ -102,21 +119,32 @@ def lasso_path(load: Callable[[], data.Data]) -> Race:
     alphas = weights / len(b)
 
     def ours(**settings: Any) -> Any:
-        return [result.x for result in fbtn.solve_path(fbtn.LeastSquares(A, b), fbtn.L1, weights, **settings)]
+        return [
+            result.x
+            for result in fbtn.solve_path(fbtn.LeastSquares(A, b), fbtn.L1, weights, **settings)
+        ]
 
     def lars(tol: float) -> Any:
-        knots, _, path = linear_model.lars_path(A, b, method="lasso", alpha_min=alphas[-1], max_iter=_LARS_STEPS)
+        knots, _, path = linear_model.lars_path(
+            A, b, method="lasso", alpha_min=alphas[-1], max_iter=_LARS_STEPS
+        )
         solutions, used = np.zeros((len(alphas), A.shape[1])), np.flatnonzero(path.any(axis=1))
         solutions[:, used] = np.transpose([np.interp(-alphas, -knots, path[j]) for j in used])
         return solutions
 
     peers = {
         "lars": lars,
-        "celer": lambda tol: celer.celer_path(A, b, "lasso", alphas=alphas, tol=tol, max_epochs=_MANY)[1].T,
-        "sklearn": lambda tol: linear_model.lasso_path(A, b, alphas=alphas, tol=tol, max_iter=_MANY)[1].T,
+        "celer": lambda tol: (
+            celer.celer_path(A, b, "lasso", alphas=alphas, tol=tol, max_epochs=_MANY)[1].T
+        ),
+        "sklearn": lambda tol: (
+            linear_model.lasso_path(A, b, alphas=alphas, tol=tol, max_iter=_MANY)[1].T
+        ),
     }
     return Race(
-        lambda path: max(squares_gap(A, b, weight, x) for weight, x in zip(weights, path, strict=True)),
+        lambda path: max(
+            squares_gap(A, b, weight, x) for weight, x in zip(weights, path, strict=True)
+        ),
         ours,
         peers,
         exact=("lars",),

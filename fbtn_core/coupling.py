@@ -24,7 +24,9 @@ def checked_pairs(terms: Iterable[tuple[Proximable, Any]] | None) -> list[Pair]:
     pairs: list[Pair] = []
     for number, pair in enumerate(terms or ()):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise TypeError(f"terms[{number}] must be a pair (h, C), with C = None for the identity")
+            raise TypeError(
+                f"terms[{number}] must be a pair (h, C), with C = None for the identity"
+            )
         h, name = checked_term(f"h of terms[{number}]", pair[0]), f"C of terms[{number}]"
         matrix = None if pair[1] is None else as_linear_map(name, pair[1])
         if matrix is not None:
@@ -46,7 +48,12 @@ def placed_term(pair: Pair, number: int, place: Placement, like: Array) -> Term:
         else:
             raise ValueError(f"C of terms[{number}] has {columns} columns, but x has shape {shape}")
         matrix = matrix.to(place.backend, place.precision)
-    return Term(place.nonsmooth(h, like, shape), matrix, shape, place.backend.full(math.prod(shape), 0.0, like))
+    return Term(
+        place.nonsmooth(h, like, shape),
+        matrix,
+        shape,
+        place.backend.full(math.prod(shape), 0.0, like),
+    )
 
 
 def _on_each_column(matrix: LinearMap, columns: int) -> LinearMap:
@@ -56,7 +63,9 @@ def _on_each_column(matrix: LinearMap, columns: int) -> LinearMap:
     return as_linear_map("C", scipy.sparse.kron(entries, scipy.sparse.eye_array(columns), "csc"))
 
 
-def placed_duals(duals: Sequence[Any], terms: Sequence[Term], place: Placement) -> list[Array] | None:
+def placed_duals(
+    duals: Sequence[Any], terms: Sequence[Term], place: Placement
+) -> list[Array] | None:
     """The multipliers of a warm start; None if it came from a solve with no terms."""
     if not len(duals):
         return None

@@ -63,11 +63,15 @@ def sensitivity(f: SmoothTerm, g: Proximable | None, result: Result) -> Callable
 
 def _solver(hessian: Curvature, prox: Prox, gamma: float) -> Solve:
     backend, size = hessian.backend, hessian.size
-    form = prox.eigenform or (diagonalise(prox.jacobian, prox.point) if size <= _DENSE_JACOBIAN else None)
+    form = prox.eigenform or (
+        diagonalise(prox.jacobian, prox.point) if size <= _DENSE_JACOBIAN else None
+    )
     if form is None:
         shifted, tolerance = LinearSystem(hessian, -1 / gamma), backend.eps(prox.point) ** 0.45
         return _probed(
-            lambda rhs: conjugate_gradient(shifted.apply, rhs, tolerance, _CG_STEPS, None, prox.jacobian, 1 / gamma),
+            lambda rhs: conjugate_gradient(
+                shifted.apply, rhs, tolerance, _CG_STEPS, None, prox.jacobian, 1 / gamma
+            ),
             prox.point,
         )
     factor = form.thin
@@ -83,7 +87,12 @@ def _system_solver(system: LinearSystem, like: Array) -> Solve:
     backend = system.backend
     xp, eps = backend.xp, backend.eps(like)
     if system.size > _DENSE_SYSTEM:
-        return _probed(lambda rhs: conjugate_gradient(system.apply, rhs, eps**0.7, _CG_STEPS, None, jacobi(system)), like)
+        return _probed(
+            lambda rhs: conjugate_gradient(
+                system.apply, rhs, eps**0.7, _CG_STEPS, None, jacobi(system)
+            ),
+            like,
+        )
     matrix = system.curvature.dense() + system.shift * backend.identity(system.size, like)
     diagonal = xp.linalg.diagonal(matrix)
     if not inputs.smallest(diagonal) > 0:

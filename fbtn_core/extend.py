@@ -7,7 +7,17 @@ from fbtn_core import cost
 from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, Pieces, backend_of, namespace
 from fbtn_core.backends.sparse import SparseMap
 from fbtn_core.errors import FactorizationError
-from fbtn_core.inputs import as_real, is_sparse, nonnegative, number, parameter, positive, real_array, weights, whole_number
+from fbtn_core.inputs import (
+    as_real,
+    is_sparse,
+    nonnegative,
+    number,
+    parameter,
+    positive,
+    real_array,
+    weights,
+    whole_number,
+)
 from fbtn_core.lazy import lazy
 from fbtn_core.linalg.cg import conjugate_gradient, jacobi
 from fbtn_core.linalg.curvature import Action, Curvature, Diagonal, random_like
@@ -18,14 +28,13 @@ from fbtn_core.linalg.system import LinearSolver, LinearSystem, Solution
 from fbtn_core.meter import check_time, count
 from fbtn_core.prox.base import Growth, StructuredTerm, flatten, indicator, value_near
 from fbtn_core.prox.simplex import L1Ball, LInfNorm, Max, Simplex
-from fbtn_core.smooth.base import Point, SmoothTerm
-from fbtn_core.solver import Solver, warn_if_unfinished
 from fbtn_core.registry import get_smooth
+from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.smooth.blocks import RowBlocks
+from fbtn_core.solver import Solver, warn_if_unfinished
 from fbtn_core.term import Movable
 
 __all__ = [
-    "Movable",
     "NUMPY",
     "Action",
     "Array",
@@ -35,45 +44,46 @@ __all__ = [
     "Eigenform",
     "FactorizationError",
     "Growth",
+    "L1Ball",
+    "LInfNorm",
     "LinearMap",
     "LinearSolver",
     "LinearSystem",
+    "Max",
+    "Movable",
     "Pieces",
     "Point",
+    "Rotation",
+    "RowBlocks",
     "Segments",
+    "Simplex",
     "SmoothTerm",
     "Solution",
+    "Solver",
     "SparseMap",
     "StructuredTerm",
     "as_linear_map",
+    "as_real",
     "backend_of",
     "check_time",
     "conjugate_gradient",
     "cost",
     "count",
     "flatten",
+    "get_smooth",
     "indicator",
+    "is_sparse",
     "jacobi",
-    "random_like",
     "lazy",
     "namespace",
     "nonnegative",
     "number",
     "parameter",
     "positive",
+    "random_like",
     "real_array",
     "value_near",
-    "RowBlocks",
-    "Solver",
-    "get_smooth",
     "warn_if_unfinished",
     "weights",
     "whole_number",
-    "L1Ball",
-    "LInfNorm",
-    "Max",
-    "Rotation",
-    "Simplex",
-    "as_real",
-    "is_sparse",
 ]

@@ -12,7 +12,9 @@ import scipy
 from fbtn_core import inputs
 
 
-def finite_differences(shape: int | Sequence[int], *, axes: Sequence[int] | None = None, pad: bool = False) -> Any:
+def finite_differences(
+    shape: int | Sequence[int], *, axes: Sequence[int] | None = None, pad: bool = False
+) -> Any:
     """The differences of neighbouring entries of an array of this shape, as a sparse matrix.
 
     Parameters
@@ -25,11 +27,18 @@ def finite_differences(shape: int | Sequence[int], *, axes: Sequence[int] | None
     """
     lengths = [inputs.whole_number("shape", each, 1) for each in np.atleast_1d(shape).tolist()]
     blocks = []
-    for axis in np.lib.array_utils.normalize_axis_tuple(range(len(lengths)) if axes is None else axes, len(lengths), "axes"):
+    for axis in np.lib.array_utils.normalize_axis_tuple(
+        range(len(lengths)) if axes is None else axes, len(lengths), "axes"
+    ):
         length = lengths[axis]
-        step = scipy.sparse.eye_array(length - 1, length, k=1) - scipy.sparse.eye_array(length - 1, length)
+        step = scipy.sparse.eye_array(length - 1, length, k=1) - scipy.sparse.eye_array(
+            length - 1, length
+        )
         step.resize((length - (not pad), length))
-        before, after = (scipy.sparse.eye_array(math.prod(part)) for part in (lengths[:axis], lengths[axis + 1 :]))
+        before, after = (
+            scipy.sparse.eye_array(math.prod(part))
+            for part in (lengths[:axis], lengths[axis + 1 :])
+        )
         blocks.append(scipy.sparse.kron(scipy.sparse.kron(before, step, "csr"), after, "csr"))
     return scipy.sparse.vstack(blocks, format="csr")
 

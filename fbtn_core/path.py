@@ -33,7 +33,10 @@ class Path(list[Result]):
 
 
 def solve_path(
-    f: SmoothTerm, make_g: Callable[[Any], Proximable], values: Iterable[Any] | int = 100, **keywords: Any
+    f: SmoothTerm,
+    make_g: Callable[[Any], Proximable],
+    values: Iterable[Any] | int = 100,
+    **keywords: Any,
 ) -> Path:
     """Solve min f + make_g(value) for each value in turn.
 
@@ -59,7 +62,9 @@ def solve_path(
         top = lambda_max(f, make_g)
         values = (top * np.geomspace(1, _SPAN, inputs.whole_number("values", values, 1))).tolist()
     if not isinstance(values, Iterable):
-        raise TypeError(f"values must be a sequence, or how many to choose, not {type(values).__name__}")
+        raise TypeError(
+            f"values must be a sequence, or how many to choose, not {type(values).__name__}"
+        )
     values, path, progress = list(values), Path(), keywords.pop("progress", False)
     # Building every term first means that a bad value costs no finished solves.
     penalties = [checked_term("the result of make_g", make_g(value)) for value in values]
@@ -84,13 +89,17 @@ def _show(path: Path, total: int) -> None:
     # Returning to the line's start redraws it in terminals and in notebooks alike.
     bar = "#" * (_BAR_WIDTH * len(path) // total)
     converged = sum(result.converged for result in path)
-    sys.stdout.write(f"\rpath [{bar:<{_BAR_WIDTH}}] {len(path)}/{total} solved, {converged} converged")
+    sys.stdout.write(
+        f"\rpath [{bar:<{_BAR_WIDTH}}] {len(path)}/{total} solved, {converged} converged"
+    )
     sys.stdout.flush()
 
 
 def _check_maker(make_g: Any) -> None:
     if isinstance(make_g, Proximable) or not callable(make_g):
-        raise TypeError("make_g must build a term from a value, as fbtn.L1 or lambda w: fbtn.GroupL2(groups, w) do")
+        raise TypeError(
+            "make_g must build a term from a value, as fbtn.L1 or lambda w: fbtn.GroupL2(groups, w) do"
+        )
 
 
 def lambda_max(f: SmoothTerm, make_g: Callable[[float], Proximable]) -> float:
@@ -99,7 +108,9 @@ def lambda_max(f: SmoothTerm, make_g: Callable[[float], Proximable]) -> float:
     Raises ValueError if no value makes zero a solution, as for a ridge or an unpenalised entry.
     """
     _check_maker(make_g)
-    place = Placement(checked_smooth("f", f), checked_term("the result of make_g", make_g(1.0)), None)
+    place = Placement(
+        checked_smooth("f", f), checked_term("the result of make_g", make_g(1.0)), None
+    )
     zeros = place.zeros()
     descent = -place.smooth(f, zeros).at(zeros).gradient
     largest = backend_of(descent).largest
@@ -113,7 +124,9 @@ def lambda_max(f: SmoothTerm, make_g: Callable[[float], Proximable]) -> float:
         if zero_is_optimal(low):
             return 0.0
         if not zero_is_optimal(high):
-            raise ValueError("this penalty has no λmax: no value makes x = 0 a solution. Pass the values yourself")
+            raise ValueError(
+                "this penalty has no λmax: no value makes x = 0 a solution. Pass the values yourself"
+            )
         for _ in range(_BISECTIONS):
             middle = math.sqrt(low) * math.sqrt(high)
             low, high = (low, middle) if zero_is_optimal(middle) else (middle, high)

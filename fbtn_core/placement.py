@@ -35,19 +35,27 @@ class Placement:
         homes = [given, f.home, *(matrix.home() for matrix in maps)]
         self.home = next((home for home in homes if home not in (None, NUMPY)), NUMPY) or NUMPY
         self.backend = backend or self.home
-        precisions = [f.precision, given and given.precision(x0), *(matrix.precision for matrix in maps)]
+        precisions = [
+            f.precision,
+            given and given.precision(x0),
+            *(matrix.precision for matrix in maps),
+        ]
         self.precision = next((each for each in precisions if each), "float64")
         self.shape = _shape(f, g, x0, terms)
 
     def zeros(self) -> Array:
         xp = self.backend.xp
-        return xp.zeros(math.prod(self.shape), dtype=getattr(xp, self.precision), device=self.backend.device)
+        return xp.zeros(
+            math.prod(self.shape), dtype=getattr(xp, self.precision), device=self.backend.device
+        )
 
     def smooth(self, f: SmoothTerm, like: Array) -> SmoothTerm:
         return f.to(self.backend, self.precision).for_shape(self.shape, like)
 
     def nonsmooth(self, g: Proximable, like: Array, shape: Shape | None = None) -> StructuredTerm:
-        return flatten(g.to(self.backend, self.precision), self.shape if shape is None else shape, like)
+        return flatten(
+            g.to(self.backend, self.precision), self.shape if shape is None else shape, like
+        )
 
     def bring(self, array: Array) -> Array:
         """A user's array as a flat vector on the backend."""
@@ -65,7 +73,10 @@ class Placement:
 
 
 def _shape(
-    f: SmoothTerm, g: Proximable, x0: Array | None, terms: Sequence[tuple[Proximable, LinearMap | None]]
+    f: SmoothTerm,
+    g: Proximable,
+    x0: Array | None,
+    terms: Sequence[tuple[Proximable, LinearMap | None]],
 ) -> Shape:
     if x0 is not None:
         return tuple(x0.shape)

@@ -27,7 +27,9 @@ def _axes(ax: Any) -> Any:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def convergence(results: Result | Sequence[Result] | Mapping[str, Result], *, x: str = "seconds", ax: Any = None) -> Any:
+def convergence(
+    results: Result | Sequence[Result] | Mapping[str, Result], *, x: str = "seconds", ax: Any = None
+) -> Any:
     """Plot the gap (or the residual) of one or several results, and return the axes.
 
     Parameters
@@ -44,10 +46,18 @@ def convergence(results: Result | Sequence[Result] | Mapping[str, Result], *, x:
     ax = _axes(ax)
     for label, result in results.items():
         # An error of exactly zero is drawn at the level of rounding.
-        errors = np.maximum([record.error for record in result.history], backend_of(result.x).eps(result.x))
+        errors = np.maximum(
+            [record.error for record in result.history], backend_of(result.x).eps(result.x)
+        )
         marker = "o" if len(errors) <= _MARKED else None
         shown = label if result.converged else f"{label} ({result.status})"
-        ax.semilogy([getattr(record, x) for record in result.history], errors, marker=marker, markersize=4, label=shown)
+        ax.semilogy(
+            [getattr(record, x) for record in result.history],
+            errors,
+            marker=marker,
+            markersize=4,
+            label=shown,
+        )
     kinds = {"residual" if result.gap is None else "duality gap" for result in results.values()}
     ax.set(xlabel=x, ylabel="relative " + " or ".join(sorted(kinds)))
     ax.grid(alpha=0.3)
@@ -57,7 +67,11 @@ def convergence(results: Result | Sequence[Result] | Mapping[str, Result], *, x:
 
 
 def coefficient_path(
-    path: Sequence[Result], values: Sequence[float] | None = None, *, names: Sequence[str] | None = None, ax: Any = None
+    path: Sequence[Result],
+    values: Sequence[float] | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    ax: Any = None,
 ) -> Any:
     """Plot each coefficient that ever leaves zero against the penalty, and return the axes.
 
@@ -70,7 +84,9 @@ def coefficient_path(
     """
     weights = np.asarray(getattr(path, "values", ()) if values is None else values, dtype=float)
     if not len(path) or len(weights) != len(path):
-        raise ValueError(f"values must hold one number per result: {len(weights)} for {len(path)} results")
+        raise ValueError(
+            f"values must hold one number per result: {len(weights)} for {len(path)} results"
+        )
     table = np.array([backend_of(result.x).to_host(result.x).ravel() for result in path])
     if names is not None and len(names) != table.shape[1]:
         raise ValueError(f"names has {len(names)} entries, but x has {table.shape[1]}")
@@ -79,7 +95,11 @@ def coefficient_path(
     ax.plot(weights, table[:, used[_NAMED:]], color="0.75", linewidth=0.8)
     for j in used[:_NAMED]:
         ax.plot(weights, table[:, j], label=f"x[{j}]" if names is None else list(names)[j])
-    ax.set(xlabel="penalty weight", ylabel="coefficient", xscale="log" if weights.min() > 0 else "linear")
+    ax.set(
+        xlabel="penalty weight",
+        ylabel="coefficient",
+        xscale="log" if weights.min() > 0 else "linear",
+    )
     ax.xaxis.set_inverted(True)
     if len(used):
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)

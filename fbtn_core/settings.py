@@ -76,7 +76,9 @@ def _named_backend(name: str) -> Backend:
 
 def checked_settings(settings: Mapping[str, Any], source: str) -> dict[str, Any]:
     _check_keys(settings, source)
-    return {key: _checked(key, value, source) for key, value in settings.items() if value is not None}
+    return {
+        key: _checked(key, value, source) for key, value in settings.items() if value is not None
+    }
 
 
 def _check_keys(settings: Mapping[str, Any], source: str) -> None:
@@ -91,9 +93,13 @@ def _checked(key: str, value: Any, source: str) -> Any:
             return inputs.positive("tol", value)
         kind = Backend if key == "backend" else LinearSolver
         if isinstance(value, str):
-            installed().get(key.replace("_", " "), value.partition(":")[0] if key == "backend" else value)
+            installed().get(
+                key.replace("_", " "), value.partition(":")[0] if key == "backend" else value
+            )
         elif not isinstance(value, kind):
-            raise TypeError(f"{key} must be a name or a {kind.__name__}, not {type(value).__name__}")
+            raise TypeError(
+                f"{key} must be a name or a {kind.__name__}, not {type(value).__name__}"
+            )
     except (TypeError, ValueError) as error:
         raise type(error)(f"{key} from {source}: {error}") from None
     return value
@@ -114,7 +120,9 @@ def _from_environment() -> dict[str, tuple[Any, str]]:
 def _refuse_misspelling(variable: str, source: str) -> None:
     # Other tools may share the prefix, so only a name close to one of ours is an error.
     known = [*_VARIABLES, "FBTN_CONFIG"]
-    close = close_names(variable.removeprefix("FBTN_"), [name.removeprefix("FBTN_") for name in known])
+    close = close_names(
+        variable.removeprefix("FBTN_"), [name.removeprefix("FBTN_") for name in known]
+    )
     if close:
         raise ValueError(f"{source}: unknown setting; did you mean FBTN_{close[0]}?")
 

@@ -32,9 +32,18 @@ from fbtn_core.smooth.quadratic import Nothing
 
 _DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-5}
 # For each method: the default max_iter, and the iterations without progress that make a stall.
-_BUDGETS = {"auto": (500, 8), "fbtn": (10_000, 100), "fista": (100_000, 2000), "fbs": (100_000, 2000)}
+_BUDGETS = {
+    "auto": (500, 8),
+    "fbtn": (10_000, 100),
+    "fista": (100_000, 2000),
+    "fbs": (100_000, 2000),
+}
 _MULTIPLIER_BUDGET = (500, 40)
-_CLASSIC = {"fbtn": classic.truncated_newton, "fista": classic.fista, "fbs": classic.forward_backward}
+_CLASSIC = {
+    "fbtn": classic.truncated_newton,
+    "fista": classic.fista,
+    "fbs": classic.forward_backward,
+}
 
 
 def solve(
@@ -200,12 +209,17 @@ class Solver:
     def _begin_multipliers(self, start: Point, g: Proximable) -> tuple[Iterate, Iterator[Iterate]]:
         has_g = type(g) is not Zero
         pairs = [*self._pairs, (g, None)] if has_g else self._pairs
-        terms = [coupling.placed_term(pair, number, self._place, start.x) for number, pair in enumerate(pairs)]
+        terms = [
+            coupling.placed_term(pair, number, self._place, start.x)
+            for number, pair in enumerate(pairs)
+        ]
         duals = coupling.placed_duals(self._duals, terms[: len(self._pairs)], self._place)
         method = Multipliers(start, terms, has_g, duals, self._linear_solver, self._limits.tol)
         return method.first, method.iterates()
 
-    def _result(self, best: Iterate, status: Status, message: str, history: list[Record], meter: Meter) -> Result:
+    def _result(
+        self, best: Iterate, status: Status, message: str, history: list[Record], meter: Meter
+    ) -> Result:
         try:
             residual, gap = best.residual, best.gap
         except KeyboardInterrupt:  # a second Ctrl-C must not cost the point
@@ -231,7 +245,9 @@ def _nonsmooth(g: Proximable | None) -> Proximable:
 
 def _starting_point(f: SmoothTerm, x0: Any, warm_start: Result | None) -> Array | None:
     if warm_start is not None and not isinstance(warm_start, Result):
-        raise TypeError(f"warm_start must be a Result, not {type(warm_start).__name__}; pass an array as x0")
+        raise TypeError(
+            f"warm_start must be a Result, not {type(warm_start).__name__}; pass an array as x0"
+        )
     name, given = ("warm_start.x", warm_start.x) if x0 is None and warm_start else ("x0", x0)
     if given is None:
         return None

@@ -40,5 +40,7 @@ def _move(value: Any, backend: Backend, precision: str) -> Any:
         old = list(value.values() if isinstance(value, dict) else value)
         new = [_move(item, backend, precision) for item in old]
         if any(a is not b for a, b in zip(old, new, strict=True)):
-            return dict(zip(value, new, strict=True)) if isinstance(value, dict) else type(value)(new)
+            return (
+                dict(zip(value, new, strict=True)) if isinstance(value, dict) else type(value)(new)
+            )
     return value

@@ -50,7 +50,10 @@ class OperatorSuite:
         A, b = rng.standard_normal((size + 3, size)), 3 * rng.standard_normal(size + 3)
         z = cp.Variable(shape)
         value, constraints = split(model(z))
-        best = minimise(cp.sum_squares(A @ cp.vec(z, order="C") - b) / 2 + value, constraints) - b @ b / 2
+        best = (
+            minimise(cp.sum_squares(A @ cp.vec(z, order="C") - b) / 2 + value, constraints)
+            - b @ b / 2
+        )
         f = fbtn.Quadratic(A.T @ A, -(A.T @ b).reshape(shape))
         for method in ("auto", "fbtn"):
             result = fbtn.solve(f, g, method=method, backend=backend)

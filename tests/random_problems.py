@@ -14,7 +14,18 @@ import fbtn_prox_polyhedral as poly
 from tests.oracle import split
 from tests.test_catalogue import Stranger
 
-LOSSES = ("squares", "squares", "quadratic", "huber", "logistic", "hinge", "poisson", "multinomial", "outputs", "custom")
+LOSSES = (
+    "squares",
+    "squares",
+    "quadratic",
+    "huber",
+    "logistic",
+    "hinge",
+    "poisson",
+    "multinomial",
+    "outputs",
+    "custom",
+)
 
 
 def design(rng, rows, columns):
@@ -46,19 +57,37 @@ def smooth_term(rng, kind, A, stored, unit, worth, x):
     z = A @ x + (np.ones((rows, 1)) @ c if intercept else 0)
     truth = rng.standard_normal(x.shape) * (rng.random(x.shape) < 0.5)
     b = (A @ truth + rng.choice([0, 0.01, 1]) * rng.standard_normal(z.shape)).astype(dtype)
-    classes, counts = np.r_[0, 1, 2, rng.integers(0, 3, rows - 3)], np.r_[1, 1, 1, rng.poisson(2, rows - 3)]
-    signs, extras = np.where(classes == 1, 1, -1), {"sample_weight": worth * weights, "intercept": intercept}
+    classes, counts = (
+        np.r_[0, 1, 2, rng.integers(0, 3, rows - 3)],
+        np.r_[1, 1, 1, rng.poisson(2, rows - 3)],
+    )
+    signs, extras = (
+        np.where(classes == 1, 1, -1),
+        {"sample_weight": worth * weights, "intercept": intercept},
+    )
     squares = cp.square(z - b) / 2
     if kind == "quadratic":
         root = np.sqrt(worth * weights)[:, None] * A / unit
-        H, q = (root.T @ root).astype(dtype), (-root.T @ (np.sqrt(worth * weights) * b)).astype(dtype)
-        f, per_sample = fbtn.Quadratic(scipy.sparse.csr_array(H) if scipy.sparse.issparse(stored) else H, q), squares - b**2 / 2
+        H, q = (
+            (root.T @ root).astype(dtype),
+            (-root.T @ (np.sqrt(worth * weights) * b)).astype(dtype),
+        )
+        f, per_sample = (
+            fbtn.Quadratic(scipy.sparse.csr_array(H) if scipy.sparse.issparse(stored) else H, q),
+            squares - b**2 / 2,
+        )
     elif kind in ("squares", "outputs"):
-        f, per_sample = fbtn.LeastSquares(stored, b, **extras), squares if kind == "squares" else cp.sum(squares, axis=1)
+        f, per_sample = (
+            fbtn.LeastSquares(stored, b, **extras),
+            squares if kind == "squares" else cp.sum(squares, axis=1),
+        )
     elif kind == "huber":
         f, per_sample = fbtn.Huber(stored, b, 0.5, **extras), cp.huber(z - b, 0.5) / 2
     elif kind == "hinge":
-        f, per_sample = fbtn.SquaredHinge(stored, signs, **extras), cp.pos(1 - cp.multiply(signs, z)) ** 2
+        f, per_sample = (
+            fbtn.SquaredHinge(stored, signs, **extras),
+            cp.pos(1 - cp.multiply(signs, z)) ** 2,
+        )
     elif kind == "poisson":
         f, per_sample = fbtn.Poisson(stored, counts, **extras), cp.exp(z) - cp.multiply(counts, z)
     elif kind == "multinomial":
@@ -67,7 +96,11 @@ def smooth_term(rng, kind, A, stored, unit, worth, x):
     else:
         f, per_sample = fbtn.Logistic(stored, signs, **extras), cp.logistic(-cp.multiply(signs, z))
     used = np.flatnonzero(weights)
-    return fbtn.Smooth(f, f.gradient) if kind == "custom" else f, weights[used] @ per_sample[used], c if intercept else None
+    return (
+        fbtn.Smooth(f, f.gradient) if kind == "custom" else f,
+        weights[used] @ per_sample[used],
+        c if intercept else None,
+    )
 
 
 def penalties(rng, u, x):
@@ -84,11 +117,20 @@ def penalties(rng, u, x):
         "zero": lambda: (fbtn.Zero(), 0),
         "l1": lambda: (fbtn.L1(w / u), w * cp.norm1(v)),
         "weighted l1": lambda: (fbtn.L1(each.reshape(x.shape) / u), each @ cp.abs(v)),
-        "elastic net": lambda: (fbtn.ElasticNet(w / u, 0.1 / u**2), w * cp.norm1(v) + 0.05 * cp.sum_squares(v)),
+        "elastic net": lambda: (
+            fbtn.ElasticNet(w / u, 0.1 / u**2),
+            w * cp.norm1(v) + 0.05 * cp.sum_squares(v),
+        ),
         "l2 norm": lambda: (fbtn.L2Norm(w / u), w * cp.norm(v)),
         "groups": lambda: (fbtn.GroupL2(labels.reshape(x.shape), w / u), w * groups()),
-        "sparse group": lambda: (fbtn.SparseGroup(labels.reshape(x.shape), w / u, 0.5 / u), w * cp.norm1(v) + 0.5 * groups()),
-        "pinball": lambda: (fbtn.Scaled(fbtn.Pinball(0.2), w / u), w * cp.sum(cp.maximum(0.2 * v, -0.8 * v))),
+        "sparse group": lambda: (
+            fbtn.SparseGroup(labels.reshape(x.shape), w / u, 0.5 / u),
+            w * cp.norm1(v) + 0.5 * groups(),
+        ),
+        "pinball": lambda: (
+            fbtn.Scaled(fbtn.Pinball(0.2), w / u),
+            w * cp.sum(cp.maximum(0.2 * v, -0.8 * v)),
+        ),
         "box": lambda: (fbtn.Box(-u, 0.5 * u), [v >= -1, v <= 0.5]),
         "non-negative": lambda: (fbtn.NonNegative(), [v >= 0]),
         "ball": lambda: (fbtn.L2Ball(u), [cp.norm(v) <= 1]),
@@ -111,7 +153,10 @@ def penalties(rng, u, x):
         "affine": lambda: (poly.AffineSet(C[:2], C[:2] @ a * u), [C[:2] @ v == C[:2] @ a]),
         "halfspace": lambda: (poly.Halfspace(a, -u), [a @ v <= -1]),
         "polyhedron": lambda: (poly.Polyhedron(C, np.array([0, 0, u, u])), [C @ v <= [0, 0, 1, 1]]),
-        "box and plane": lambda: (poly.BoxHyperplane(a, 0.5 * u, 0, u), [a @ v == 0.5, v >= 0, v <= 1]),
+        "box and plane": lambda: (
+            poly.BoxHyperplane(a, 0.5 * u, 0, u),
+            [a @ v == 0.5, v >= 0, v <= 1],
+        ),
         "sorted l1": lambda: (poly.SortedL1(falling / u), cp.dotsort(cp.abs(v), falling)),
         "fused": lambda: (poly.FusedLasso(0.1 / u, w / u), 0.1 * cp.norm1(v) + w * cp.tv(v)),
         "total variation": lambda: (poly.TotalVariation1D(w / u), w * cp.tv(v)),
@@ -141,8 +186,12 @@ def random_problem(seed):
     rows, columns = rng.integers(4, 30), rng.integers(3, 13)
     x = cp.Variable((columns, 3) if loss in ("multinomial", "outputs") else columns)
     entries = (design(rng, rows, columns) / unit).astype(precision)
-    stored = {"dense": np.asarray, "sparse": scipy.sparse.csr_array, "operator": aslinearoperator}[form](entries)
-    f, objective, intercept = smooth_term(rng, loss, entries.astype(float) * unit, stored, unit, worth, x)
+    stored = {"dense": np.asarray, "sparse": scipy.sparse.csr_array, "operator": aslinearoperator}[
+        form
+    ](entries)
+    f, objective, intercept = smooth_term(
+        rng, loss, entries.astype(float) * unit, stored, unit, worth, x
+    )
     choices = penalties(rng, unit, x)
     name = rng.choice(list(choices))
     g, model = choices[name]()
@@ -155,7 +204,10 @@ def random_problem(seed):
     if method == "auto" and name != "affine" and rng.random() < 0.2:
         # A random penalty on Cx, or bounds on it that some feasible point meets.
         C = np.round(rng.standard_normal((3, x.size)))
-        image, feasible = C @ cp.vec(x, order="C"), C @ g.prox(np.zeros(x.shape), 1e-30).point.ravel() / unit
+        image, feasible = (
+            C @ cp.vec(x, order="C"),
+            C @ g.prox(np.zeros(x.shape), 1e-30).point.ravel() / unit,
+        )
         if rng.random() < 0.5:
             keywords["terms"], value = [(fbtn.L1(worth / unit), C)], value + cp.norm1(image)
         else:
@@ -163,6 +215,18 @@ def random_problem(seed):
             constraints = [*constraints, image >= feasible - 0.2, image <= feasible + 0.1]
         name += " + terms"
     x0 = (unit * rng.standard_normal(x.shape) * (rng.random() < 0.3)).astype(precision)
-    label = f"seed {seed}: {loss}, {name}, {method}, {keywords['linear_solver']}, {form}, {precision}"
+    label = (
+        f"seed {seed}: {loss}, {name}, {method}, {keywords['linear_solver']}, {form}, {precision}"
+    )
     problem = cp.Problem(cp.Minimize(objective + value), constraints)
-    return RandomProblem(label, (f, fbtn.Scaled(g, worth), x0), keywords, unit, str(precision), problem, x, intercept, loss in ("logistic", "multinomial", "custom"))
+    return RandomProblem(
+        label,
+        (f, fbtn.Scaled(g, worth), x0),
+        keywords,
+        unit,
+        str(precision),
+        problem,
+        x,
+        intercept,
+        loss in ("logistic", "multinomial", "custom"),
+    )

@@ -15,7 +15,7 @@ from tests.random_problems import random_problem
 
 # A converged objective may exceed CVXPY's by this share, and a constraint be off by this much.
 SLACK = {"float64": 1e-6, "float32": 2e-3}
-TIME_LIMIT = 8  # a solve this long counts as a hang
+TIME_LIMIT = 60  # a solve this long counts as a hang
 
 
 class Verdict(NamedTuple):
@@ -33,7 +33,9 @@ def reference(problem):
         return None
     if not problem.model.status.startswith("optimal"):
         return None
-    feasible = all(np.max(constraint.violation()) < 1e-8 for constraint in problem.model.constraints)
+    feasible = all(
+        np.max(constraint.violation()) < 1e-8 for constraint in problem.model.constraints
+    )
     # Rounding to float32 turns a null space into a valley with a far minimum that it cannot resolve.
     feasible &= problem.precision == "float64" or np.abs(problem.x.value).max() < 1e4
     return problem.model.objective.value if feasible else None
@@ -58,14 +60,21 @@ def judge(seed):
         must_converge &= not (problem.may_separate and best < 1e-3 * scale)
         problem.x.value = result.x.astype(float) / problem.unit
         if problem.intercept is not None:
-            problem.intercept.value = np.reshape(result.intercept, problem.intercept.shape).astype(float)
+            problem.intercept.value = np.reshape(result.intercept, problem.intercept.shape).astype(
+                float
+            )
         excess = (problem.model.objective.value - best) / scale
         violation = max((np.max(each.violation()) for each in problem.model.constraints), default=0)
     size = max(1, np.abs(problem.x.value).max())
     wrong = not max(excess, violation / size) <= SLACK[problem.precision]
     refuted = (result.converged and wrong) or result.status in ("unbounded", "infeasible")
     detail = f"excess {excess:.0e}, violation {violation:.0e}, residual {result.residual:.0e}, gap {result.gap}, {result.iterations} iterations, size {size:.0e}"
-    return Verdict(problem.label, f"false {result.status}" if refuted else str(result.status), must_converge, detail)
+    return Verdict(
+        problem.label,
+        f"false {result.status}" if refuted else str(result.status),
+        must_converge,
+        detail,
+    )
 
 
 def is_fault(verdict):

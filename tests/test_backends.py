@@ -48,7 +48,9 @@ def test_the_suite_catches_a_lossy_segment_sum():
         check_backend(Lossy())
 
 
-def test_config_moves_a_strangers_term_and_the_result_comes_back(install_plugin, monkeypatch, regression):
+def test_config_moves_a_strangers_term_and_the_result_comes_back(
+    install_plugin, monkeypatch, regression
+):
     devices = set()
 
     class Offset(fbtn.Proximable):
@@ -69,7 +71,9 @@ def test_config_moves_a_strangers_term_and_the_result_comes_back(install_plugin,
     result = fbtn.solve(fbtn.LeastSquares(A, b), g)
     assert len(devices) == 1 and "device1" in devices.pop()
     assert type(result.x) is type(g.data["centre"][0]) is np.ndarray
-    np.testing.assert_allclose(result.x, np.linalg.solve(A.T @ A + np.eye(300), A.T @ b + 1), atol=1e-6)
+    np.testing.assert_allclose(
+        result.x, np.linalg.solve(A.T @ A + np.eye(300), A.T @ b + 1), atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("where", [None, "numpy"])
@@ -97,14 +101,18 @@ def counted(monkeypatch):
             return super().to_host(array)
 
     array_type = type(array_api_strict.zeros(1))
-    waits = [(array_type, name) for name in ("__float__", "__int__", "__bool__")] + [(array_api_strict, "nonzero")]
+    waits = [(array_type, name) for name in ("__float__", "__int__", "__bool__")] + [
+        (array_api_strict, "nonzero")
+    ]
     for owner, name in waits:
         real = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *a, real=real: traffic.update(syncs=1) or real(*a))
     return Counting(array_api_strict, array_api_strict.Device("device1")), traffic
 
 
-@pytest.mark.parametrize("g", [fbtn.L1(0.5), fbtn.GroupL2(np.arange(300) // 5, 1.0)], ids=["l1", "groups"])
+@pytest.mark.parametrize(
+    "g", [fbtn.L1(0.5), fbtn.GroupL2(np.arange(300) // 5, 1.0)], ids=["l1", "groups"]
+)
 def test_data_is_sent_once_and_cg_waits_once_a_step(counted, regression, g):
     (backend, traffic), (A, b) = counted, regression
     result = fbtn.solve(fbtn.LeastSquares(A, b), g, backend=backend, linear_solver="cg")
@@ -115,15 +123,24 @@ def test_data_is_sent_once_and_cg_waits_once_a_step(counted, regression, g):
     assert traffic["syncs"] <= steps + 15 * result.counts["prox"]
 
 
-SCIPY_FORMATS = [getattr(scipy.sparse, f"{name}_{kind}") for name in ("csr", "csc", "coo", "bsr", "dia", "dok", "lil") for kind in ("array", "matrix")]
+SCIPY_FORMATS = [
+    getattr(scipy.sparse, f"{name}_{kind}")
+    for name in ("csr", "csc", "coo", "bsr", "dia", "dok", "lil")
+    for kind in ("array", "matrix")
+]
 
 
 @pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
-@pytest.mark.parametrize("convert", [*SCIPY_FORMATS, sparse.COO.from_numpy, sparse.GCXS.from_numpy, sparse.DOK.from_numpy])
+@pytest.mark.parametrize(
+    "convert",
+    [*SCIPY_FORMATS, sparse.COO.from_numpy, sparse.GCXS.from_numpy, sparse.DOK.from_numpy],
+)
 def test_every_sparse_format(convert, regression):
     A, b = regression
     result = fbtn.solve(fbtn.LeastSquares(convert(A), b), fbtn.L1(2))
-    np.testing.assert_allclose(result.x, fbtn.solve(fbtn.LeastSquares(A, b), fbtn.L1(2)).x, atol=1e-7)
+    np.testing.assert_allclose(
+        result.x, fbtn.solve(fbtn.LeastSquares(A, b), fbtn.L1(2)).x, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("convert", [scipy.sparse.csr_array, sparse.COO.from_scipy_sparse])
@@ -139,7 +156,12 @@ def test_pytorch_tensors(regression):
     torch = pytest.importorskip("torch")
     A, b = regression
     for g in (fbtn.L1(2), fbtn.GroupL2(np.arange(300) // 5, 3)):
-        result = fbtn.solve(fbtn.Logistic(torch.tensor(A, requires_grad=True), torch.tensor(b > 0), intercept=True), g)
+        result = fbtn.solve(
+            fbtn.Logistic(torch.tensor(A, requires_grad=True), torch.tensor(b > 0), intercept=True),
+            g,
+        )
         assert result.converged and isinstance(result.x, torch.Tensor)
-        np.testing.assert_allclose(result.x.numpy(), fbtn.solve(fbtn.Logistic(A, b > 0, intercept=True), g).x, atol=1e-6)
+        np.testing.assert_allclose(
+            result.x.numpy(), fbtn.solve(fbtn.Logistic(A, b > 0, intercept=True), g).x, atol=1e-6
+        )
     check_backend(Backend(pytest.importorskip("array_api_compat.torch"), torch.device("cpu")))

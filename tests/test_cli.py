@@ -27,7 +27,9 @@ def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
 
     def run(loss, rest=PENALTY, *flags, name="least_squares", version="version = 1"):
-        (tmp_path / "p.toml").write_text(f'{version}\n[loss]\nname = "{name}"\n{loss}\n{rest}', encoding="utf-8")
+        (tmp_path / "p.toml").write_text(
+            f'{version}\n[loss]\nname = "{name}"\n{loss}\n{rest}', encoding="utf-8"
+        )
         code = main(["solve", "p.toml", "--json", *flags])
         printed = capsys.readouterr()
         return code, printed.err if code == 2 else json.loads(printed.out)
@@ -49,7 +51,9 @@ SAVED = {
     "code page": CLEAN.encode("cp1252"),
     "semicolons": EUROPEAN.encode(),
     "declared delimiter": ("sep=;\r\n" + EUROPEAN).encode(),
-    "quoted decimal commas": "\n".join('"' + line.replace(";", '","') + '"' for line in EUROPEAN.split()).encode(),
+    "quoted decimal commas": "\n".join(
+        '"' + line.replace(";", '","') + '"' for line in EUROPEAN.split()
+    ).encode(),
     "no header": "\n".join(ROWS).encode(),
     "title": ("Sales, 2024\n\n" + CLEAN).encode(),
     "padded title": ("Sales;;;\n;;;\n" + EUROPEAN + ";;;\n").encode(),
@@ -117,7 +121,9 @@ def test_every_format(loss, run, tmp_path):
 
 def npy(shape, descr="<f8"):
     stream = io.BytesIO()
-    np.lib.format.write_array_header_1_0(stream, {"shape": shape, "descr": descr, "fortran_order": False})
+    np.lib.format.write_array_header_1_0(
+        stream, {"shape": shape, "descr": descr, "fortran_order": False}
+    )
     return stream.getvalue() + bytes(64)
 
 
@@ -126,8 +132,16 @@ def npy(shape, descr="<f8"):
     [
         ("A.npy", npy((10**9, 10**9)), "impossible size"),
         ("A.npy", npy((2,), "|O"), "pickled"),
-        ("A.mtx", b"%%MatrixMarket matrix coordinate real general\n5 3 99999999999\n1 1 1\n", "impossible size"),
-        ("A.mtx", b"%%MatrixMarket matrix coordinate real general\n5 99999999999999 1\n1 1 1\n", "impossible size"),
+        (
+            "A.mtx",
+            b"%%MatrixMarket matrix coordinate real general\n5 3 99999999999\n1 1 1\n",
+            "impossible size",
+        ),
+        (
+            "A.mtx",
+            b"%%MatrixMarket matrix coordinate real general\n5 99999999999999 1\n1 1 1\n",
+            "impossible size",
+        ),
         ("A.svm", b"1 99999999999999:1\n", "impossible size"),
         ("A.npz", b"not a zip", "damaged"),
         ("A.mat", b"not a MATLAB file", "A.mat"),
@@ -164,22 +178,31 @@ def test_mistakes_exit_with_two_and_no_traceback(arguments, keywords, message, r
 
 
 def test_not_converged_exits_with_one_and_still_writes(run):
-    code, summary = run(INLINE, '[solver]\nmethod = "fbs"\nmax_iter = 1\n[output]\nfile = "x.npy"', "--progress")
+    code, summary = run(
+        INLINE, '[solver]\nmethod = "fbs"\nmax_iter = 1\n[output]\nfile = "x.npy"', "--progress"
+    )
     assert (code, summary["status"]) == (1, "max_iter") and np.load("x.npy").any()
 
 
 def test_terms_and_nested_penalties(run):
     rest = '[penalty]\nname = "scaled"\ng = {name = "l1"}\nfactor = 2\n[[terms]]\nname = "box"\nC = [[1, 1, 1]]\nupper = 0.5'
-    expected = fbtn.solve(fbtn.LeastSquares(A, b), fbtn.L1(2), terms=[(fbtn.Box(None, 0.5), np.ones((1, 3)))])
+    expected = fbtn.solve(
+        fbtn.LeastSquares(A, b), fbtn.L1(2), terms=[(fbtn.Box(None, 0.5), np.ones((1, 3)))]
+    )
     assert run(INLINE, rest)[1]["objective"] == pytest.approx(expected.objective)
 
 
 def test_csv_output_keeps_names_as_text_and_spares_inputs(run, tmp_path):
-    (tmp_path / "d.csv").write_text(CLEAN.replace("size", "=1+1").replace("rooms", "MARCH1"), encoding="utf-8")
+    (tmp_path / "d.csv").write_text(
+        CLEAN.replace("size", "=1+1").replace("rooms", "MARCH1"), encoding="utf-8"
+    )
     loss = 'data = "d.csv"\ntarget = "price"\nintercept = true'
     assert "overwrite an input" in run(loss, PENALTY, "-o", "d.csv")[1]
     assert run(loss, PENALTY, "-o", "x.csv")[0] == 0
-    names, values = zip(*(line.split(",") for line in (tmp_path / "x.csv").read_text("utf-8-sig").split()), strict=True)
+    names, values = zip(
+        *(line.split(",") for line in (tmp_path / "x.csv").read_text("utf-8-sig").split()),
+        strict=True,
+    )
     expected = fbtn.solve(fbtn.LeastSquares(A, b, intercept=True), fbtn.L1(0.5))
     assert names == ("name", "'=1+1", "âge", "'MARCH1", "(intercept)")
     np.testing.assert_allclose(np.array(values[1:], dtype=float), [*expected.x, expected.intercept])
@@ -199,11 +222,16 @@ def test_a_failed_write_leaves_the_old_output(run, tmp_path, monkeypatch):
 def test_class_names_in_a_csv(run, tmp_path):
     (tmp_path / "d.csv").write_text("kind,a\nyes,1\nno,-1\nyes,-0.5\nno,-2\n")
     expected = fbtn.solve(fbtn.Logistic([[1], [-1], [-0.5], [-2]], [1, 0, 1, 0]), fbtn.L1(0.5))
-    assert run('data = "d.csv"\ntarget = "kind"', name="logistic")[1]["objective"] == pytest.approx(expected.objective)
+    assert run('data = "d.csv"\ntarget = "kind"', name="logistic")[1]["objective"] == pytest.approx(
+        expected.objective
+    )
 
 
 def test_heart_scale_switches_inner_solver_by_the_file_alone(run, data):
     loss = f"data = '{data / 'classification/heart_scale'}'"
-    cg, cholesky = (run(loss, f'{PENALTY}[solver]\nlinear_solver = "{name}"', name="logistic")[1] for name in ("cg", "cholesky"))
+    cg, cholesky = (
+        run(loss, f'{PENALTY}[solver]\nlinear_solver = "{name}"', name="logistic")[1]
+        for name in ("cg", "cholesky")
+    )
     assert cg["converged"] and cg["objective"] == pytest.approx(cholesky["objective"], rel=1e-8)
     assert cg["counts"]["factorizations"] == cholesky["counts"]["cg_steps"] == 0

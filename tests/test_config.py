@@ -85,5 +85,7 @@ def test_a_bad_variable_is_named(monkeypatch, name, value, message):
 
 
 def test_a_bad_context_is_refused_at_once():
-    with pytest.raises(ValueError, match=r"fbtn.config\(\): unknown setting 'tols'; did you mean 'tol'"):
+    with pytest.raises(
+        ValueError, match=r"fbtn.config\(\): unknown setting 'tols'; did you mean 'tol'"
+    ):
         fbtn.config(tols=1)

@@ -13,9 +13,17 @@ I2 = np.eye(2)
 CASES = {
     "zero column": (LeastSquares([[1, 0], [1, 0]], [1, 3]), L1(1), [1.5, 0]),
     "all-zero data": (LeastSquares(np.zeros((2, 2)), [0, 0]), L1(1), [0, 0]),
-    "all-zero data, no penalty": (LeastSquares(scipy.sparse.csr_array((2, 2)), [0, 0]), None, [0, 0]),
+    "all-zero data, no penalty": (
+        LeastSquares(scipy.sparse.csr_array((2, 2)), [0, 0]),
+        None,
+        [0, 0],
+    ),
     "integers and lists": (LeastSquares([[2, 0], [0, 2]], [3, 1]), L1(1), [1.25, 0.25]),
-    "unsigned": (LeastSquares((2 * I2).astype(np.uint8), np.array([3, 1], np.uint8)), L1(1), [1.25, 0.25]),
+    "unsigned": (
+        LeastSquares((2 * I2).astype(np.uint8), np.array([3, 1], np.uint8)),
+        L1(1),
+        [1.25, 0.25],
+    ),
     "no penalty": (LeastSquares(A3, B3), L1(0), [7 / 6, 1 / 2]),
     "a weight near rounding": (LeastSquares(A3, B3), L1(1e-15), [7 / 6, 1 / 2]),
     "a zero weight": (LeastSquares(A3, B3), L1([0, 0.5]), [17 / 12, 1 / 4]),
@@ -23,7 +31,11 @@ CASES = {
     "tiny units": (LeastSquares(1e-6 * I2, [3e-6, -0.5e-6]), L1(1e-12), [2, 0]),
     "separable classes": (Logistic([[-1], [1]], [-1, 1]), L1(0.01), [np.log(199)]),
     "bounds": (LeastSquares([[1, 1], [3, 2]], [2, 3]), fbtn.Box(0, 1), [0.4, 1]),
-    "an exact fit within bounds": (LeastSquares(A3, np.dot(A3, [0.1, 0.7])), fbtn.Box(0, 1), [0.1, 0.7]),
+    "an exact fit within bounds": (
+        LeastSquares(A3, np.dot(A3, [0.1, 0.7])),
+        fbtn.Box(0, 1),
+        [0.1, 0.7],
+    ),
     "a target at right angles": (LeastSquares([[0.1], [0.3]], [0.9, -0.3]), None, [0]),
     "repeated eigenvalues": (fbtn.Quadratic(np.eye(600), -np.ones(600)), None, np.ones(600)),
     "a linear program": (fbtn.Linear([1, -1]), fbtn.Box(-2, 3), [-2, 3]),
@@ -48,7 +60,9 @@ def test_an_infinite_weight_adds_nothing_at_zero():
 
 
 def test_duplicate_columns(method, backend):
-    result = fbtn.solve(LeastSquares([[1, 1], [2, 2]], [1, 2]), L1(1), method=method, backend=backend)
+    result = fbtn.solve(
+        LeastSquares([[1, 1], [2, 2]], [1, 2]), L1(1), method=method, backend=backend
+    )
     assert result.converged and result.x.min() >= 0
     assert (result.x.sum(), result.objective) == pytest.approx((0.8, 0.9))
 
@@ -62,7 +76,9 @@ def test_float32_and_read_only(method, backend):
 
 
 def test_a_sparse_matrix_with_duplicates_is_left_as_it_is():
-    A = scipy.sparse.csc_array((np.array([200, 100, 1], np.uint8), [0, 0, 1], [0, 2, 3]), shape=(2, 2))
+    A = scipy.sparse.csc_array(
+        (np.array([200, 100, 1], np.uint8), [0, 0, 1], [0, 2, 3]), shape=(2, 2)
+    )
     np.testing.assert_allclose(fbtn.solve(LeastSquares(A, [300, 2])).x, [1, 2])
     assert A.data.tolist() == [200, 100, 1]
 
@@ -149,7 +165,10 @@ def test_a_wrong_gradient_or_bound_never_gives_a_false_converged(f, method):
         (lambda: LeastSquares([1, 2], [1, 2]), "A must have 2 dimensions"),
         (lambda: LeastSquares(1j * I2, [1, 2]), "A is complex"),
         (lambda: LeastSquares([["a"]], [1]), "A must hold numbers"),
-        (lambda: LeastSquares(I2, [1, 2], sample_weight=[1, -1]), "sample_weight must not be negative"),
+        (
+            lambda: LeastSquares(I2, [1, 2], sample_weight=[1, -1]),
+            "sample_weight must not be negative",
+        ),
         (lambda: LeastSquares(I2, [1, 2], sample_weight=[1]), "sample_weight has shape"),
         (lambda: Logistic(np.eye(3), [0, 1, 2]), "y has 3 classes"),
         (lambda: Logistic(I2, [1, np.nan]), "y contains NaN"),

@@ -70,7 +70,12 @@ def test_ctrl_c_inside_a_term_keeps_the_best_point(lasso, method):
 
 def test_an_unreachable_tolerance_stalls(lasso):
     with pytest.warns(fbtn.ConvergenceWarning, match="loosen tol"):
-        result = fbtn.solve(fbtn.Smooth(lasso[0], lambda x: lasso[0].gradient(x).astype("f4")), lasso[1], np.zeros(400), tol=1e-14)
+        result = fbtn.solve(
+            fbtn.Smooth(lasso[0], lambda x: lasso[0].gradient(x).astype("f4")),
+            lasso[1],
+            np.zeros(400),
+            tol=1e-14,
+        )
     assert result.status == "stalled"
 
 
@@ -104,7 +109,9 @@ def test_terms_and_results_survive_pickle(lasso):
     f, g = lasso
     g = fbtn.SeparableSum([(fbtn.Scaled(g, 2), slice(0, 300)), (fbtn.L2Ball(), slice(300, 400))])
     result = fbtn.solve(f + fbtn.MoreauEnvelope(fbtn.NonNegative(), 10), g)
-    f2, g2, copy = pickle.loads(pickle.dumps((f + fbtn.MoreauEnvelope(fbtn.NonNegative(), 10), g, result)))
+    f2, g2, copy = pickle.loads(
+        pickle.dumps((f + fbtn.MoreauEnvelope(fbtn.NonNegative(), 10), g, result))
+    )
     np.testing.assert_array_equal(fbtn.solve(f2, g2).x, copy.x)
     assert copy.status is fbtn.Status.CONVERGED and copy.counts == result.counts
 

@@ -51,7 +51,9 @@ def test_reference_objectives(load, share, objective, data):
 
 def test_nearly_separable_logistic_regression(data, route):
     A, y = datasets.word_counts("BASEHOCK")
-    result = fbtn.solve(fbtn.Logistic(A, y), fbtn.L1(1e-3 * np.abs(A.T @ y).max() / 2), backend=route)
+    result = fbtn.solve(
+        fbtn.Logistic(A, y), fbtn.L1(1e-3 * np.abs(A.T @ y).max() / 2), backend=route
+    )
     assert result.converged and result.iterations <= 18
 
 
@@ -88,13 +90,27 @@ def test_degenerate_deconvolution_equals_scipy(rng, route):
     b = A @ (rng.random(200) < 0.05) + 1e-3 * rng.standard_normal(200)
     result = fbtn.solve(fbtn.LeastSquares(A, b), fbtn.NonNegative(), backend=route)
     assert result.converged
-    assert result.objective == pytest.approx(scipy.optimize.nnls(A, b, maxiter=10_000)[1] ** 2 / 2, rel=1e-7)
+    assert result.objective == pytest.approx(
+        scipy.optimize.nnls(A, b, maxiter=10_000)[1] ** 2 / 2, rel=1e-7
+    )
 
 
 def test_the_two_routes_agree_on_random_piecewise_terms(rng):
     for rows, _ in itertools.product((5, 30), range(15)):
         A, b = rng.integers(-2, 3, (rows, 12)), rng.standard_normal(rows)
-        parts = [fbtn.Hinge(rng.random()), fbtn.Box(-1, rng.random()), fbtn.ElasticNet(rng.random(), 1), fbtn.Pinball(0.3)]
-        g = fbtn.SeparableSum([(fbtn.Shifted(part, rng.random(3)), slice(3 * k, 3 * k + 3)) for k, part in enumerate(parts)])
-        one, other = (fbtn.solve(fbtn.LeastSquares(A, b), g, backend=route) for route in ROUTES.values())
+        parts = [
+            fbtn.Hinge(rng.random()),
+            fbtn.Box(-1, rng.random()),
+            fbtn.ElasticNet(rng.random(), 1),
+            fbtn.Pinball(0.3),
+        ]
+        g = fbtn.SeparableSum(
+            [
+                (fbtn.Shifted(part, rng.random(3)), slice(3 * k, 3 * k + 3))
+                for k, part in enumerate(parts)
+            ]
+        )
+        one, other = (
+            fbtn.solve(fbtn.LeastSquares(A, b), g, backend=route) for route in ROUTES.values()
+        )
         assert one.objective == pytest.approx(other.objective, rel=1e-7)

@@ -16,7 +16,9 @@ F, LABELS = fbtn.LeastSquares(A, b), np.arange(400) // 4
 
 
 def test_a_path_equals_scikit_learn_with_few_products(backend):
-    path = fbtn.solve_path(F, fbtn.L1, np.abs(A.T @ b).max() * np.geomspace(1, 0.02, 20), backend=backend)
+    path = fbtn.solve_path(
+        F, fbtn.L1, np.abs(A.T @ b).max() * np.geomspace(1, 0.02, 20), backend=backend
+    )
     expected = lasso_path(A, b, alphas=np.array(path.values) / 50, tol=1e-13, max_iter=100_000)[1]
     assert all(result.converged for result in path)
     np.testing.assert_allclose(np.transpose([result.x for result in path]), expected, atol=1e-6)
@@ -47,11 +49,15 @@ def test_a_ridge_has_no_lambda_max():
 def test_shrinking_sets_and_further_terms():
     for terms in ((), [(fbtn.Box(0, 0), np.ones((1, 400)))]):
         path = fbtn.solve_path(F, fbtn.L2Ball, [0.3, 0.2, 0.1], terms=terms)
-        np.testing.assert_allclose([np.linalg.norm(result.x) for result in path], path.values, rtol=1e-7)
+        np.testing.assert_allclose(
+            [np.linalg.norm(result.x) for result in path], path.values, rtol=1e-7
+        )
 
 
 def test_an_interrupted_path_keeps_its_results_and_shows_progress(capsys):
-    path = fbtn.solve_path(F, fbtn.L1, 10, callback=lambda record: np.count_nonzero(record.x) > 10, progress=True)
+    path = fbtn.solve_path(
+        F, fbtn.L1, 10, callback=lambda record: np.count_nonzero(record.x) > 10, progress=True
+    )
     assert 1 < len(path) < 10 and path[-1].status == "interrupted"
     assert f"{len(path)}/10 solved" in capsys.readouterr().out
 
@@ -62,5 +68,7 @@ def test_plots_draw_the_results():
     assert len(lines) == np.any([result.x for result in path], axis=0).sum()
     results = {method: fbtn.solve(F, fbtn.L1(20), method=method) for method in ("auto", "fista")}
     axes = plot.convergence(results, x="iteration")
-    assert [len(line.get_xdata()) for line in axes.lines] == [len(result.history) for result in results.values()]
+    assert [len(line.get_xdata()) for line in axes.lines] == [
+        len(result.history) for result in results.values()
+    ]
     assert axes.get_ylabel() == "relative duality gap"

@@ -20,14 +20,19 @@ def test_each_name_is_its_class_in_snake_case():
         for name, entry in registry.installed().entries[kind].items():
             assert name.replace("_", "") == entry.factory.__name__.lower()
     exported = [getattr(fbtn, name) for name in fbtn.__all__]
-    operators = {each for each in exported if isinstance(each, type) and issubclass(each, fbtn.Proximable)}
+    operators = {
+        each for each in exported if isinstance(each, type) and issubclass(each, fbtn.Proximable)
+    }
     registered = {entry.factory for entry in registry.installed().entries["prox operator"].values()}
     assert operators - registered == {fbtn.Proximable}
 
 
 @pytest.mark.parametrize(
     ("source", "cause"),
-    [("import not_there", "not_there"), (GOOD.replace("prox_operators", "prox_operator"), "unknown hook")],
+    [
+        ("import not_there", "not_there"),
+        (GOOD.replace("prox_operators", "prox_operator"), "unknown hook"),
+    ],
 )
 def test_a_broken_plugin_is_named_and_the_rest_work(install_plugin, source, cause, capsys):
     install_plugin("broken", source)
@@ -35,7 +40,9 @@ def test_a_broken_plugin_is_named_and_the_rest_work(install_plugin, source, caus
     with pytest.warns(fbtn.PluginWarning, match=f"broken.*{cause}"):
         assert fbtn.get_prox("mine") is fbtn.Hinge
     assert main(["plugins"]) == 0
-    assert re.search(r"working.*\n  prox operators: +mine(.|\n)*problem: plugin broken", capsys.readouterr().out)
+    assert re.search(
+        r"working.*\n  prox operators: +mine(.|\n)*problem: plugin broken", capsys.readouterr().out
+    )
 
 
 def test_two_claims_on_one_name_are_reported(install_plugin):
@@ -47,7 +54,9 @@ def test_two_claims_on_one_name_are_reported(install_plugin):
 def test_the_core_alone_solves_and_names_the_missing_plugin(monkeypatch):
     monkeypatch.setattr(registry.metadata, "entry_points", lambda group: [])
     monkeypatch.setattr(registry, "_installed", None)
-    assert fbtn.solve(fbtn.LeastSquares([[1.0]], [3]), fbtn.get_prox("l1")()).x == pytest.approx([2])
+    assert fbtn.solve(fbtn.LeastSquares([[1.0]], [3]), fbtn.get_prox("l1")()).x == pytest.approx(
+        [2]
+    )
     with pytest.raises(ValueError, match=r"fbtn-prox-matrix.*pip install \./plugins/prox_matrix"):
         fbtn.get_prox("nuclear_norm")
 

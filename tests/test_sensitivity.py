@@ -12,7 +12,9 @@ from tests.test_catalogue import CASES
 def assert_matches_differences(f, g, v, atol=1e-5):
     result = fbtn.solve(f, g, tol=1e-12)
     ahead, behind = (fbtn.solve(f + fbtn.Linear(t * v), g, tol=1e-12).x for t in (1e-4, -1e-4))
-    np.testing.assert_allclose(fbtn.sensitivity(f, g, result)(v), (ahead - behind) / 2e-4, atol=atol)
+    np.testing.assert_allclose(
+        fbtn.sensitivity(f, g, result)(v), (ahead - behind) / 2e-4, atol=atol
+    )
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -28,7 +30,9 @@ def test_a_loss_with_an_intercept_on_a_device(rng, strict):
     f = fbtn.Logistic(A, y, intercept=True)
     assert_matches_differences(f, fbtn.L1(), v)
     moved = fbtn.Logistic(strict.from_host(A), y, intercept=True)
-    here, there = (fbtn.sensitivity(each, fbtn.L1(), fbtn.solve(each, fbtn.L1()))(v) for each in (f, moved))
+    here, there = (
+        fbtn.sensitivity(each, fbtn.L1(), fbtn.solve(each, fbtn.L1()))(v) for each in (f, moved)
+    )
     np.testing.assert_allclose(strict.to_host(there), here, atol=1e-6)
 
 
@@ -36,7 +40,11 @@ def test_large_systems_go_through_cg(rng):
     f = fbtn.LeastSquares(rng.standard_normal((60, 30)), rng.standard_normal((60, 20)))
     assert_matches_differences(f, NuclearNorm(30), rng.standard_normal((30, 20)))
     chain = scipy.sparse.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(3000, 3000))
-    assert_matches_differences(fbtn.Quadratic(chain, rng.standard_normal(3000)), fbtn.SquaredL2(), rng.standard_normal(3000))
+    assert_matches_differences(
+        fbtn.Quadratic(chain, rng.standard_normal(3000)),
+        fbtn.SquaredL2(),
+        rng.standard_normal(3000),
+    )
 
 
 @pytest.mark.parametrize("size", [2, 2500])

@@ -18,12 +18,36 @@ SIGNS, WEIGHTS = np.where(CLASSES > 0, 1, -1), np.r_[0, _rng.uniform(0.5, 2, M -
 
 # Each loss: how to build it, the trailing shape of x, and its value per sample in CVXPY.
 LOSSES = {
-    "least squares": (lambda A, **k: fbtn.LeastSquares(A, B[:, 0], **k), (), lambda z: (z - B[:, 0]) ** 2 / 2),
-    "two outputs": (lambda A, **k: fbtn.LeastSquares(A, B, **k), (2,), lambda z: cp.sum((z - B) ** 2, axis=1) / 2),
-    "huber": (lambda A, **k: fbtn.Huber(A, B[:, 0], 0.6, **k), (), lambda z: cp.huber(z - B[:, 0], 0.6) / 2),
-    "logistic": (lambda A, **k: fbtn.Logistic(A, SIGNS, **k), (), lambda z: cp.logistic(-cp.multiply(SIGNS, z))),
-    "squared hinge": (lambda A, **k: fbtn.SquaredHinge(A, SIGNS, **k), (), lambda z: cp.pos(1 - cp.multiply(SIGNS, z)) ** 2),
-    "poisson": (lambda A, **k: fbtn.Poisson(A, COUNTS, **k), (), lambda z: cp.exp(z) - cp.multiply(COUNTS, z)),
+    "least squares": (
+        lambda A, **k: fbtn.LeastSquares(A, B[:, 0], **k),
+        (),
+        lambda z: (z - B[:, 0]) ** 2 / 2,
+    ),
+    "two outputs": (
+        lambda A, **k: fbtn.LeastSquares(A, B, **k),
+        (2,),
+        lambda z: cp.sum((z - B) ** 2, axis=1) / 2,
+    ),
+    "huber": (
+        lambda A, **k: fbtn.Huber(A, B[:, 0], 0.6, **k),
+        (),
+        lambda z: cp.huber(z - B[:, 0], 0.6) / 2,
+    ),
+    "logistic": (
+        lambda A, **k: fbtn.Logistic(A, SIGNS, **k),
+        (),
+        lambda z: cp.logistic(-cp.multiply(SIGNS, z)),
+    ),
+    "squared hinge": (
+        lambda A, **k: fbtn.SquaredHinge(A, SIGNS, **k),
+        (),
+        lambda z: cp.pos(1 - cp.multiply(SIGNS, z)) ** 2,
+    ),
+    "poisson": (
+        lambda A, **k: fbtn.Poisson(A, COUNTS, **k),
+        (),
+        lambda z: cp.exp(z) - cp.multiply(COUNTS, z),
+    ),
     "multinomial": (
         lambda A, **k: fbtn.Multinomial(A, CLASSES, **k),
         (3,),
@@ -33,7 +57,9 @@ LOSSES = {
 FORMS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array, "operator": aslinearoperator}
 
 
-@pytest.mark.parametrize("extras", [{}, {"sample_weight": WEIGHTS, "intercept": True}], ids=["plain", "full"])
+@pytest.mark.parametrize(
+    "extras", [{}, {"sample_weight": WEIGHTS, "intercept": True}], ids=["plain", "full"]
+)
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("loss", LOSSES)
 def test_losses_conform(loss, form, extras, backend):
@@ -48,14 +74,18 @@ def test_losses_solve_like_cvxpy(loss, intercept, strict):
     x, c = cp.Variable((N, *outputs)), cp.Variable((1, *outputs))
     z = A @ x + (np.ones((M, 1)) @ c if intercept else 0)
     best = minimise(WEIGHTS @ model(z) + 0.9 * cp.sum(cp.abs(x)))
-    runs = [(form, "auto", None) for form in FORMS] + [("dense", method, None) for method in ("fbtn", "fista")]
+    runs = [(form, "auto", None) for form in FORMS] + [
+        ("dense", method, None) for method in ("fbtn", "fista")
+    ]
     for form, method, backend in [*runs, ("sparse", "auto", strict)]:
         f = build(FORMS[form](A), sample_weight=WEIGHTS, intercept=intercept)
         result = fbtn.solve(f, fbtn.L1(0.9), method=method, backend=backend)
         assert result.converged and result.gap <= 1e-8
         assert result.objective == pytest.approx(best, rel=2e-8)
         fitted = A @ result.x + (result.intercept if intercept else 0)
-        assert WEIGHTS @ model(cp.Constant(fitted)).value + 0.9 * np.abs(result.x).sum() == pytest.approx(best)
+        assert WEIGHTS @ model(cp.Constant(fitted)).value + 0.9 * np.abs(
+            result.x
+        ).sum() == pytest.approx(best)
         assert (result.intercept is None) != intercept
 
 
@@ -97,7 +127,9 @@ def test_the_moreau_envelope_of_l1_is_huber(rng):
 @pytest.mark.parametrize("with_hvp", [False, True])
 def test_a_users_function_matches_the_built_in_one(with_hvp, method):
     known = fbtn.Logistic(A, SIGNS)
-    own = fbtn.Smooth(known, known.gradient, (lambda x, d: known.hessian(x)(d)) if with_hvp else None)
+    own = fbtn.Smooth(
+        known, known.gradient, (lambda x, d: known.hessian(x)(d)) if with_hvp else None
+    )
     check_smooth(own, N)
     result = fbtn.solve(own, fbtn.L1(0.5), np.zeros(N), method=method)
     assert result.converged and result.gap is None
@@ -107,11 +139,15 @@ def test_a_users_function_matches_the_built_in_one(with_hvp, method):
 @pytest.mark.parametrize("labels", [(0, 1), (1, 2), (False, True), ("no", "yes")])
 def test_any_two_labels_work(labels, rng):
     x = rng.standard_normal(N)
-    assert fbtn.Logistic(A, np.where(SIGNS > 0, labels[1], labels[0]))(x) == fbtn.Logistic(A, SIGNS)(x)
+    assert fbtn.Logistic(A, np.where(SIGNS > 0, labels[1], labels[0]))(x) == fbtn.Logistic(
+        A, SIGNS
+    )(x)
 
 
 def test_an_intercept_copes_with_far_off_columns():
     shifted = fbtn.solve(fbtn.LeastSquares(A + 1e5, B[:, 0], intercept=True), fbtn.L1(0.5))
-    centred = fbtn.solve(fbtn.LeastSquares(A - A.mean(axis=0), B[:, 0] - B[:, 0].mean()), fbtn.L1(0.5))
+    centred = fbtn.solve(
+        fbtn.LeastSquares(A - A.mean(axis=0), B[:, 0] - B[:, 0].mean()), fbtn.L1(0.5)
+    )
     assert shifted.converged
     np.testing.assert_allclose(shifted.x, centred.x, atol=1e-7)

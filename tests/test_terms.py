@@ -59,7 +59,10 @@ CASES = {
         (SQUARES, fbtn.L1(100), [(fbtn.L1(), D)]),
         lambda x: (squares(x) + 100 * cp.norm1(x) + cp.tv(x), []),
     ),
-    "feasibility": ((None, fbtn.NonNegative(), [(fbtn.Box(2, 3), ONES)]), lambda x: (0 * cp.sum(x), [])),
+    "feasibility": (
+        (None, fbtn.NonNegative(), [(fbtn.Box(2, 3), ONES)]),
+        lambda x: (0 * cp.sum(x), []),
+    ),
 }
 
 
@@ -81,11 +84,15 @@ def test_duals_are_the_multipliers_and_warm_start_the_next_solve():
     terms = [(fbtn.Box(1, 1), ONES), (fbtn.Box(None, 0.1), C)]
     result = fbtn.solve(SQUARES, terms=terms)
     balance, prices = result.duals
-    np.testing.assert_allclose(SQUARES.gradient(result.x) + balance @ ONES + prices @ C, 0, atol=1e-7)
+    np.testing.assert_allclose(
+        SQUARES.gradient(result.x) + balance @ ONES + prices @ C, 0, atol=1e-7
+    )
     assert prices.min() >= 0 and prices @ (C @ result.x - 0.1) == pytest.approx(0, abs=1e-8)
     for g in (None, fbtn.L1()):
         cold = fbtn.solve(SQUARES, g, terms=terms)
-        assert fbtn.solve(SQUARES, g, terms=terms, warm_start=cold).iterations <= 1 < cold.iterations
+        assert (
+            fbtn.solve(SQUARES, g, terms=terms, warm_start=cold).iterations <= 1 < cold.iterations
+        )
 
 
 @pytest.mark.parametrize(("size", "weight"), [(1e-8, 1e6), (1e7, 1e-7), (1e6, 1e6)])
@@ -93,24 +100,40 @@ def test_units_do_not_matter(size, weight):
     rows = np.array([1e-5, 1, 1e5])
     plain = fbtn.solve(SQUARES, fbtn.L1(), terms=[(fbtn.Box(0.2, 0.3), C)])
     f = weight * fbtn.LeastSquares(A / size, b)
-    scaled = fbtn.solve(f, fbtn.L1(weight / size), terms=[(fbtn.Box(0.2 * rows, 0.3 * rows), rows[:, None] * C / size)])
+    scaled = fbtn.solve(
+        f,
+        fbtn.L1(weight / size),
+        terms=[(fbtn.Box(0.2 * rows, 0.3 * rows), rows[:, None] * C / size)],
+    )
     assert scaled.converged and scaled.iterations <= plain.iterations + 3
     np.testing.assert_allclose(scaled.x / size, plain.x, atol=1e-6)
 
 
 def test_matrix_unknowns(rng):
     M, X = rng.standard_normal((4, 3)), cp.Variable((4, 3))
-    best = minimise(cp.sum_squares(X - M) / 2 + 0.5 * cp.normNuc(X) + 0.2 * cp.sum(cp.abs(X[1:] - X[:-1])))
-    result = fbtn.solve(fbtn.LeastSquares(np.eye(4), M), NuclearNorm(0.5), terms=[(fbtn.L1(0.2), fbtn.finite_differences(4))])
+    best = minimise(
+        cp.sum_squares(X - M) / 2 + 0.5 * cp.normNuc(X) + 0.2 * cp.sum(cp.abs(X[1:] - X[:-1]))
+    )
+    result = fbtn.solve(
+        fbtn.LeastSquares(np.eye(4), M),
+        NuclearNorm(0.5),
+        terms=[(fbtn.L1(0.2), fbtn.finite_differences(4))],
+    )
     assert result.objective == pytest.approx(best, rel=1e-7) and result.duals[0].shape == (3, 3)
 
 
 def test_isotropic_total_variation(rng):
     image, X = rng.standard_normal((6, 5)), cp.Variable((6, 5))
-    down, right = cp.vstack([X[1:] - X[:-1], np.zeros((1, 5))]), cp.hstack([X[:, 1:] - X[:, :-1], np.zeros((6, 1))])
+    down, right = (
+        cp.vstack([X[1:] - X[:-1], np.zeros((1, 5))]),
+        cp.hstack([X[:, 1:] - X[:, :-1], np.zeros((6, 1))]),
+    )
     slopes = cp.vstack([cp.vec(down, order="C"), cp.vec(right, order="C")])
     best = minimise(cp.sum_squares(X - image) / 2 + 0.4 * cp.sum(cp.norm(slopes, axis=0)))
-    term = (fbtn.GroupL2(np.tile(np.arange(30), 2), 0.4), fbtn.finite_differences(image.shape, pad=True))
+    term = (
+        fbtn.GroupL2(np.tile(np.arange(30), 2), 0.4),
+        fbtn.finite_differences(image.shape, pad=True),
+    )
     result = fbtn.solve(fbtn.LeastSquares(scipy.sparse.eye_array(30), image.ravel()), terms=[term])
     assert result.converged and result.objective == pytest.approx(best, rel=1e-7)
 
@@ -121,11 +144,26 @@ def test_isotropic_total_variation(rng):
         ("infeasible", SQUARES, fbtn.NonNegative(), [(fbtn.Box(None, -1), ONES)]),
         ("infeasible", None, fbtn.L2Ball(), [(fbtn.Box(2.9, 3), ONES)]),
         ("infeasible", None, None, [(fbtn.Box(b, b), A)]),
-        ("infeasible", fbtn.Linear([0, -1]), None, [(fbtn.Box([1, -np.inf], [np.inf, 0.999]), [[1, 0], [1, 0]])]),
-        ("infeasible", fbtn.Linear(np.ones((2, 2))), PSDCone(), [(fbtn.Box(-1, -1), np.eye(2).reshape(1, 4))]),
+        (
+            "infeasible",
+            fbtn.Linear([0, -1]),
+            None,
+            [(fbtn.Box([1, -np.inf], [np.inf, 0.999]), [[1, 0], [1, 0]])],
+        ),
+        (
+            "infeasible",
+            fbtn.Linear(np.ones((2, 2))),
+            PSDCone(),
+            [(fbtn.Box(-1, -1), np.eye(2).reshape(1, 4))],
+        ),
         ("unbounded", fbtn.Linear(b[:N]), None, [(fbtn.Box(0, 1), C)]),
         ("unbounded", fbtn.Linear([-2, 0]), fbtn.NonNegative(), [(fbtn.L1(), [[1, -1]])]),
-        ("unbounded", fbtn.Quadratic(np.diag([1, 0]), [0, 1]), None, [(fbtn.Box(None, 5), [[1, 1]])]),
+        (
+            "unbounded",
+            fbtn.Quadratic(np.diag([1, 0]), [0, 1]),
+            None,
+            [(fbtn.Box(None, 5), [[1, 1]])],
+        ),
     ],
 )
 def test_hopeless_problems_are_recognised(status, f, g, terms):
@@ -136,7 +174,10 @@ def test_hopeless_problems_are_recognised(status, f, g, terms):
 
 @pytest.mark.parametrize(
     ("collection", "name"),
-    [("maros_meszaros", name) for name in ("HS21", "HS268", "DUALC1", "CVXQP3_S", "QPCBLEND", "QAFIRO")]
+    [
+        ("maros_meszaros", name)
+        for name in ("HS21", "HS268", "DUALC1", "CVXQP3_S", "QPCBLEND", "QAFIRO")
+    ]
     + [("netlib", name) for name in ("afiro", "kb2", "sc105")]
     + [("sdplib", name) for name in ("truss1", "mcp100")],
 )
@@ -144,7 +185,9 @@ def test_published_optima(collection, name, data):
     program = getattr(programs, collection)(name)
     result = program.solve()
     assert result.converged and program.violation(result.x) <= 1e-6
-    assert program.objective(result.x) == pytest.approx(float(programs.optima(collection)[name]), rel=1e-5, abs=1e-5)
+    assert program.objective(result.x) == pytest.approx(
+        float(programs.optima(collection)[name]), rel=1e-5, abs=1e-5
+    )
 
 
 @pytest.mark.parametrize(("name", "status"), [("infp1", "infeasible"), ("infd1", "unbounded")])
@@ -156,14 +199,22 @@ def test_published_infeasible_programs(name, status, data):
 def test_a_published_frontier(data):
     means, covariance, frontier = programs.portfolio(1)
     for mean, variance in frontier[::400]:
-        result = fbtn.solve(fbtn.Quadratic(2 * covariance), Simplex(), terms=[(fbtn.Box(mean, mean), means[None])])
+        result = fbtn.solve(
+            fbtn.Quadratic(2 * covariance), Simplex(), terms=[(fbtn.Box(mean, mean), means[None])]
+        )
         assert result.objective == pytest.approx(variance, rel=1e-4)
 
 
 def test_finite_differences_match_numpy(rng):
     x = rng.standard_normal((3, 4, 2))
-    np.testing.assert_allclose(fbtn.finite_differences(x.shape) @ x.ravel(), np.concatenate([np.diff(x, axis=k).ravel() for k in range(3)]))
-    np.testing.assert_allclose(fbtn.finite_differences(x.shape, axes=[1], pad=True) @ x.ravel(), np.diff(x, axis=1, append=x[:, -1:]).ravel())
+    np.testing.assert_allclose(
+        fbtn.finite_differences(x.shape) @ x.ravel(),
+        np.concatenate([np.diff(x, axis=k).ravel() for k in range(3)]),
+    )
+    np.testing.assert_allclose(
+        fbtn.finite_differences(x.shape, axes=[1], pad=True) @ x.ravel(),
+        np.diff(x, axis=1, append=x[:, -1:]).ravel(),
+    )
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,9 @@ def diagonal_eigenform(self, v, gamma):
 
 
 WRONG = {
-    "optimality of the prox": Flawed(point=lambda v, gamma: np.sign(v) * np.maximum(abs(v) - gamma / 2, 0)),
+    "optimality of the prox": Flawed(
+        point=lambda v, gamma: np.sign(v) * np.maximum(abs(v) - gamma / 2, 0)
+    ),
     "firm nonexpansiveness": Flawed(point=lambda v, gamma: 1.5 * v),
     "value": Flawed(value=lambda point: 0.0),
     "Jacobian against finite differences": Flawed(jacobian=lambda v, gamma, d: d),

@@ -12,7 +12,11 @@ from fbtn_core.linalg.curvature import Dense
 from fbtn_core.linalg.newton import solve_reduced
 
 N = 12
-PENALTIES = {"l1": fbtn.L1(2.0), "groups": fbtn.GroupL2(np.arange(N) // 3, 3.0), "box": fbtn.Box(-0.1, 0.2)}
+PENALTIES = {
+    "l1": fbtn.L1(2.0),
+    "groups": fbtn.GroupL2(np.arange(N) // 3, 3.0),
+    "box": fbtn.Box(-0.1, 0.2),
+}
 
 
 @pytest.fixture(params=itertools.product(["squares", "logistic"], PENALTIES), ids="-".join)
@@ -20,7 +24,11 @@ def problem(request, rng):
     loss, penalty = request.param
     A, b = rng.standard_normal((30, N)), rng.standard_normal(30)
     norm = np.linalg.norm(A, 2) ** 2
-    f, lipschitz = (fbtn.LeastSquares(A, b), norm) if loss == "squares" else (fbtn.Logistic(A, b > 0), norm / 4)
+    f, lipschitz = (
+        (fbtn.LeastSquares(A, b), norm)
+        if loss == "squares"
+        else (fbtn.Logistic(A, b > 0), norm / 4)
+    )
     return f, PENALTIES[penalty], lipschitz
 
 
@@ -53,7 +61,11 @@ def test_gradient_against_differences(problem, backend, rng):
 def test_hessian_against_differences(problem, rng):
     """Fails if the product lacks its 1/γ, as printed. At a solution no third derivative enters."""
     f, g, lipschitz = problem
-    envelope, x, d = fbtn.Envelope(f, g, 0.9 / lipschitz), fbtn.solve(f, g, tol=1e-12).x, rng.standard_normal(N)
+    envelope, x, d = (
+        fbtn.Envelope(f, g, 0.9 / lipschitz),
+        fbtn.solve(f, g, tol=1e-12).x,
+        rng.standard_normal(N),
+    )
     difference = (envelope.gradient(x + 1e-6 * d) - envelope.gradient(x - 1e-6 * d)) / 2e-6
     np.testing.assert_allclose(envelope.hessian(x)(d), difference, rtol=1e-5, atol=1e-6)
 
@@ -74,14 +86,18 @@ def test_the_reduced_system_gives_the_newton_direction(penalty, rng):
     f, g, gamma = fbtn.LeastSquares(A, rng.standard_normal(30)), PENALTIES[penalty], 0.01
     envelope, p = fbtn.Envelope(f, g, gamma), g.prox(x - gamma * f.gradient(x), gamma)
     u = solve_reduced(Cholesky(), Dense(A.T @ A), p, gamma, 0.0, -envelope.gradient(x), 0.0).x
-    np.testing.assert_allclose(envelope.hessian(x)(p.point - x + u), -envelope.gradient(x), atol=1e-9)
+    np.testing.assert_allclose(
+        envelope.hessian(x)(p.point - x + u), -envelope.gradient(x), atol=1e-9
+    )
 
 
 def test_warm_started_cg_begins_with_the_true_residual(rng):
     root, (rhs, start) = rng.standard_normal((N, N)), rng.standard_normal((2, N))
     H = root @ root.T + np.eye(N)
     exact = np.linalg.solve(H, rhs)
-    np.testing.assert_allclose(conjugate_gradient(H.dot, rhs, 1e-12, 100, start).x, exact, atol=1e-9)
+    np.testing.assert_allclose(
+        conjugate_gradient(H.dot, rhs, 1e-12, 100, start).x, exact, atol=1e-9
+    )
     assert conjugate_gradient(H.dot, rhs, 1e-8, 100, exact).steps == 0
 
 
@@ -132,15 +148,28 @@ def test_many_minimisers(rng, backend):
 def test_every_iterate_on_offer_is_in_the_domain(method, rng):
     g, seen = fbtn.Box(-0.1, 0.2), []
     f = fbtn.LeastSquares(rng.standard_normal((30, N)), rng.standard_normal(30))
-    fbtn.solve(f, g, np.full(N, 5.0), method=method, callback=lambda record: seen.append(g(record.x)))
+    fbtn.solve(
+        f, g, np.full(N, 5.0), method=method, callback=lambda record: seen.append(g(record.x))
+    )
     assert seen and not any(seen)
 
 
 def test_every_parameter_is_an_option(problem):
     f, g, lipschitz = problem
     gamma = 0.5 / lipschitz
-    options = {"gamma": gamma, "lipschitz": lipschitz, "sigma": gamma / 5, "eta": 0.5, "zeta": 0.1, "rho": 1, "nu": 0.5}
-    tuned, default = fbtn.solve(f, g, method="fbtn", options=options), fbtn.solve(f, g, method="fbtn")
+    options = {
+        "gamma": gamma,
+        "lipschitz": lipschitz,
+        "sigma": gamma / 5,
+        "eta": 0.5,
+        "zeta": 0.1,
+        "rho": 1,
+        "nu": 0.5,
+    }
+    tuned, default = (
+        fbtn.solve(f, g, method="fbtn", options=options),
+        fbtn.solve(f, g, method="fbtn"),
+    )
     assert tuned.converged and tuned.counts != default.counts
     with pytest.raises(ValueError, match="sigma must be below"):
         fbtn.solve(f, g, method="fbtn", options={**options, "sigma": gamma})

@@ -153,10 +153,6 @@ class Backend:
         """Zeros, with `values` in the entries (or rows) `index`."""
         return self.put(self.full((size, *values.shape[1:]), 0.0, values), index, values)
 
-    def top(self, scores: Array, how_many: int) -> Array:
-        """The positions of the largest scores, in any order."""
-        return self.xp.argsort(-scores)[:how_many]
-
     def segment_sum(self, values: Array, labels: Array, segments: int) -> Array:
         """Sum the entries (or rows) that share a label in ``range(segments)``.
 

@@ -57,8 +57,12 @@ def minimise_pieces(
     table[-1] += damping
     # The gradient is updated, not recomputed, so it is only as exact as its largest start.
     rounding = 8 * np.finfo(np.float64).eps * np.abs(gradient).max()
-    square = np.ascontiguousarray(hessian.T if hessian.flags.f_contiguous else hessian, dtype=np.float64)
-    reached, sweeps, pivots = _kernels.minimise(square, table, x, gradient, max(goal, rounding), _JITTER[hessian.dtype], _MOST_WORK)
+    square = np.ascontiguousarray(
+        hessian.T if hessian.flags.f_contiguous else hessian, dtype=np.float64
+    )
+    reached, sweeps, pivots = _kernels.minimise(
+        square, table, x, gradient, max(goal, rounding), _JITTER[hessian.dtype], _MOST_WORK
+    )
     count("sweeps", sweeps)
     count("pivots", pivots)
     count("factorizations", pivots > 0)
@@ -84,6 +88,8 @@ class CompiledSparseMap(SparseMap):
         if self.entries.nnz > np.iinfo(np.int32).max:
             return super()._gram_by_pairs(weights)
         gram = np.zeros((size, size))
-        weights = np.ones(rows) if weights is None else np.ascontiguousarray(weights, dtype=np.float64)
+        weights = (
+            np.ones(rows) if weights is None else np.ascontiguousarray(weights, dtype=np.float64)
+        )
         _kernels.sparse_gram(*self._by_rows, weights, size, gram)
         return gram.astype(self.entries.dtype, copy=False)

@@ -49,7 +49,9 @@ def _backend_for(array: Array) -> Backend:
         if claimed is not None:
             return claimed
     if array_api_compat.is_cupy_array(array):
-        raise BackendError("CuPy arrays need the plugin fbtn-gpu-cupy: pip install ./plugins/gpu_cupy")
+        raise BackendError(
+            "CuPy arrays need the plugin fbtn-gpu-cupy: pip install ./plugins/gpu_cupy"
+        )
     return Backend(array_api_compat.array_namespace(array), array.device)
 
 

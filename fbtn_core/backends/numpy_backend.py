@@ -78,9 +78,6 @@ class NumpyBackend(Backend):
         spread[index] = values
         return spread
 
-    def top(self, scores: Array, how_many: int) -> Array:
-        return np.argpartition(scores, -how_many)[-how_many:]
-
     def segment_sum(self, values: Array, labels: Array, segments: int) -> Array:
         if values.ndim == 1:
             return np.bincount(labels, values, segments).astype(values.dtype, copy=False)
@@ -105,14 +102,19 @@ class NumpyBackend(Backend):
         return np.einsum("i,ij,ij->j", weights, matrix, matrix)
 
     def cholesky(self, matrix: Array, shift: Array | float) -> Callable[[Array], Array]:
-        lapack, single = scipy.linalg.lapack, matrix.dtype == np.float32
-        factorise, solve = (lapack.spotrf, lapack.spotrs) if single else (lapack.dpotrf, lapack.dpotrs)
+        # NumPy and SciPy each bring a BLAS, and their thread pools slow each other down. So
+        # NumPy's factorises, and SciPy's only runs the triangular solves, which use no threads.
         shifted = np.array(matrix.T if matrix.flags.f_contiguous else matrix, order="C")
         shifted.ravel()[:: len(shifted) + 1] += shift
-        factor, info = factorise(shifted.T, lower=True, overwrite_a=True, clean=False)
-        if info != 0 or not math.isfinite(factor[-1, -1]):
-            raise FactorizationError("the matrix is not positive definite")
-        return lambda rhs: solve(factor, rhs, lower=True)[0]
+        try:
+            upper = np.linalg.cholesky(shifted.T).T
+        except np.linalg.LinAlgError as error:
+            raise FactorizationError(str(error)) from None
+        if not math.isfinite(upper[-1, -1]):
+            raise FactorizationError("the matrix is not finite")
+        solve = scipy.linalg.blas.strsv if matrix.dtype == np.float32 else scipy.linalg.blas.dtrsv
+        upper = np.asfortranarray(upper)
+        return lambda rhs: solve(upper, solve(upper, rhs, trans=1))
 
 
 NUMPY = NumpyBackend()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fbtn_core import cost
-from fbtn_core.backends.dense import row_chunks
+from fbtn_core.backends.dense import CHUNK_ENTRIES, row_chunks
 from fbtn_core.backends.linear_map import Array, LinearMap
 from fbtn_core.lazy import lazy
 from fbtn_core.meter import count
@@ -45,10 +45,14 @@ class SparseMap(LinearMap):
         return type(matrix)((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
     def squared_column_norms(self, weights: Array | None = None) -> Array:
-        values = self.entries.data
+        xp, columns = self.backend.xp, self.shape[1]
         if weights is None:
-            weights = self.backend.xp.ones(self.shape[0], dtype=values.dtype)
-        return self._with_values(values * values).T @ weights
+            weights = xp.ones(self.shape[0], dtype=self.entries.dtype)
+        if self.entries.nnz <= 4 * CHUNK_ENTRIES:
+            return self._with_values(self.entries.data**2).T @ weights
+        width = max(columns * CHUNK_ENTRIES // self.entries.nnz, 1)
+        slabs = (self.entries[:, first : first + width] for first in range(0, columns, width))
+        return xp.concat([slab.power(2).T @ weights for slab in slabs])
 
     def squared_row_norms(self, weights: Array) -> Array:
         return self._with_values(self.entries.data**2) @ weights
@@ -79,7 +83,9 @@ class SparseMap(LinearMap):
     def _rooted(self, weights: Array | None) -> Any:
         if weights is None:
             return self.entries
-        return self._with_values(self.entries.data * self.backend.xp.sqrt(weights)[self.entries.indices])
+        return self._with_values(
+            self.entries.data * self.backend.xp.sqrt(weights)[self.entries.indices]
+        )
 
     def _gram_by_pairs(self, weights: Array | None) -> Array:
         rooted = self._rooted(weights)

@@ -12,7 +12,9 @@ BAD_INPUT, INTERRUPTED = 2, 130
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="fbtn", description="Solve convex problems min f(x) + g(x).")
+    parser = argparse.ArgumentParser(
+        prog="fbtn", description="Solve convex problems min f(x) + g(x)."
+    )
     parser.add_argument("--version", action="version", version=f"fbtn {fbtn.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("demo", help="solve a built-in problem, with FISTA beside it")
@@ -23,9 +25,13 @@ def _parser() -> argparse.ArgumentParser:
         epilog="exit codes: 0 converged, 1 not converged, 2 bad input",
     )
     solving.add_argument("problem", type=Path, metavar="PROBLEM.toml")
-    solving.add_argument("-o", "--output", type=Path, help="write the solution to this .npy or .csv file")
+    solving.add_argument(
+        "-o", "--output", type=Path, help="write the solution to this .npy or .csv file"
+    )
     solving.add_argument("--json", action="store_true", help="print the summary as JSON")
-    solving.add_argument("--progress", action="store_true", help="print a row per iteration to standard error")
+    solving.add_argument(
+        "--progress", action="store_true", help="print a row per iteration to standard error"
+    )
     return parser
 
 
@@ -34,7 +40,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
         if arguments.command == "solve":
-            return solve.run(arguments.problem, arguments.output, arguments.json, arguments.progress)
+            return solve.run(
+                arguments.problem, arguments.output, arguments.json, arguments.progress
+            )
         return demo.run() if arguments.command == "demo" else plugins.run()
     except (ValueError, TypeError, OSError, MemoryError, fbtn.BackendError) as error:
         print(f"fbtn: error: {error}", file=sys.stderr)

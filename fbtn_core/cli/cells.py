@@ -13,7 +13,9 @@ def _plain(mark: str) -> re.Pattern[str]:
 
 
 def _grouped(mark: str) -> re.Pattern[str]:
-    return re.compile(rf"[+-]?[1-9]\d{{0,2}}([{_OTHER[mark]} '])\d{{3}}(\1\d{{3}})*([{mark}]\d*)?", re.ASCII)
+    return re.compile(
+        rf"[+-]?[1-9]\d{{0,2}}([{_OTHER[mark]} '])\d{{3}}(\1\d{{3}})*([{mark}]\d*)?", re.ASCII
+    )
 
 
 _PLAIN = {mark: _plain(mark) for mark in _OTHER}
@@ -49,7 +51,9 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
             doubt.setdefault("." if "." in cell else ",", (row, cell))
     if len(proof) == 2:
         (first, one), (second, other) = sorted(proof.values())
-        raise ValueError(f"row {first} has {one!r} but row {second} has {other!r}: the decimal marks differ")
+        raise ValueError(
+            f"row {first} has {one!r} but row {second} has {other!r}: the decimal marks differ"
+        )
     # Only semicolon files commonly use a point between thousands.
     mark = next(iter(proof), None if delimiter == ";" else ".")
     for sign, (row, cell) in doubt.items():

@@ -54,10 +54,15 @@ def _as_csv(result: Result, names: Sequence[str] | None) -> str:
     """One row per entry of x (per row, if x is a matrix), then the intercept."""
     x = np.atleast_1d(result.x)
     rows = x.reshape(len(x), -1).tolist()
-    labels = [f"'{name}" if _NOT_TEXT.match(name) else name for name in names or (f"x{k}" for k in range(len(x)))]
+    labels = [
+        f"'{name}" if _NOT_TEXT.match(name) else name
+        for name in names or (f"x{k}" for k in range(len(x)))
+    ]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["name", *(["value"] if x.ndim == 1 else (f"value{k}" for k in range(len(rows[0]))))])
+    writer.writerow(
+        ["name", *(["value"] if x.ndim == 1 else (f"value{k}" for k in range(len(rows[0]))))]
+    )
     writer.writerows([label, *row] for label, row in zip(labels, rows, strict=True))
     if result.intercept is not None:
         writer.writerow(["(intercept)", *np.ravel(result.intercept).tolist()])

@@ -16,8 +16,17 @@ def run() -> int:
     for provider, kinds in offers.items():
         print(provider)
         for kind, names in kinds.items():
-            print(fill(", ".join(sorted(names)), 96, initial_indent=f"  {kind + 's:':<19}", subsequent_indent=" " * 21))
-    built = "built" if compiled.AVAILABLE else "not built; reinstall with a C compiler for full speed"
+            print(
+                fill(
+                    ", ".join(sorted(names)),
+                    96,
+                    initial_indent=f"  {kind + 's:':<19}",
+                    subsequent_indent=" " * 21,
+                )
+            )
+    built = (
+        "built" if compiled.AVAILABLE else "not built; reinstall with a C compiler for full speed"
+    )
     print(f"\ncompiled kernels: {built}")
     for problem in registry.problems:
         print(f"problem: {problem}")

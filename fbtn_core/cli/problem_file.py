@@ -42,18 +42,32 @@ class ProblemFile:
 
     def _build(self, document: Mapping[str, Any]) -> None:
         if type(document.get("version")) is not int or document["version"] != VERSION:
-            found = f"has version {document['version']!r}" if "version" in document else "has no version"
-            raise ValueError(f"the file {found}; this release reads files that start with version = {VERSION}")
+            found = (
+                f"has version {document['version']!r}"
+                if "version" in document
+                else "has no version"
+            )
+            raise ValueError(
+                f"the file {found}; this release reads files that start with version = {VERSION}"
+            )
         _table("the file", document, _SECTIONS)
         if not {"loss", "penalty", "terms"} & document.keys():
             raise ValueError("there is nothing to solve: add a [loss]")
         losses = [self._loss(table) for table in _tables("loss", document.get("loss", []))]
         self.f = sum(losses[1:], losses[0]) if losses else None
-        self.g = self._term("[penalty]", get_prox, document["penalty"]) if "penalty" in document else None
+        self.g = (
+            self._term("[penalty]", get_prox, document["penalty"])
+            if "penalty" in document
+            else None
+        )
         self.keywords = dict(_table("[solver]", document.get("solver", {}), _SOLVER_KEYS))
-        settings.checked_settings({key: self.keywords.get(key) for key in settings.KEYS}, "[solver]")
+        settings.checked_settings(
+            {key: self.keywords.get(key) for key in settings.KEYS}, "[solver]"
+        )
         self.keywords["x0"] = self._value("x0", self.keywords.get("x0"))
-        self.keywords["terms"] = [self._pair(table) for table in _tables("terms", document.get("terms", []))]
+        self.keywords["terms"] = [
+            self._pair(table) for table in _tables("terms", document.get("terms", []))
+        ]
         output = _table("[output]", document.get("output", {}), ("file",)).get("file")
         self.output = None if output is None else self._folder / output
 
@@ -74,7 +88,9 @@ class ProblemFile:
         matrix = self._value("C", table.pop("C", None))
         return self._term("[[terms]]", get_prox, table), matrix
 
-    def _term(self, where: str, lookup: Callable[[str], Callable[..., Any]], table: Any, *given: Any) -> Any:
+    def _term(
+        self, where: str, lookup: Callable[[str], Callable[..., Any]], table: Any, *given: Any
+    ) -> Any:
         if not isinstance(table, dict) or "name" not in table:
             raise ValueError(f'{where} must be a table with a name, such as name = "l1"')
         factory = lookup(table["name"])

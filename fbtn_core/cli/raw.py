@@ -42,7 +42,9 @@ def check_size(shape: Sequence[int], needed: float = 0, present: float = math.in
     """Refuse a shape that needs more bytes than are present in the file, or than fit in memory."""
     declared = " × ".join(map(str, shape))
     if min(shape, default=0) < 0 or needed > present:
-        raise ValueError(f"it declares an impossible size, {declared}: the file is too short to hold that")
+        raise ValueError(
+            f"it declares an impossible size, {declared}: the file is too short to hold that"
+        )
     if max(needed, _BYTES_PER_LINE * max(shape, default=0)) > memory():
         raise ValueError(f"it declares an impossible size, {declared}: that does not fit in memory")
 
@@ -58,7 +60,13 @@ def decode(raw: bytes, encoding: str | None = None) -> str:
         raise ValueError(f"row {line} is not valid {error.encoding}; set encoding") from None
     if "\0" in text.rstrip("\0"):
         raise ValueError("it is not a text file")
-    return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+    return (
+        text.replace("\ufeff", "")
+        .replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace("\r", "\n")
+        .rstrip("\x1a\0")
+    )
 
 
 def _encoding_of(raw: bytes) -> str:

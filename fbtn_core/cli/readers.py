@@ -19,7 +19,15 @@ from fbtn_core.cli.raw import check_size, decode, read_bytes
 from fbtn_core.cli.table import Table
 from fbtn_core.registry import near_matches
 
-_FORMATS = {".npy": "npy", ".npz": "npz", ".mat": "mat", ".mtx": "mtx", ".mm": "mtx", ".csv": "csv", ".tsv": "csv"}
+_FORMATS = {
+    ".npy": "npy",
+    ".npz": "npz",
+    ".mat": "mat",
+    ".mtx": "mtx",
+    ".mm": "mtx",
+    ".csv": "csv",
+    ".tsv": "csv",
+}
 _CSV_OPTIONS = ("delimiter", "decimal", "header")
 OPTIONS = ("file", "format", "key", "column", "columns", "drop", "encoding", *_CSV_OPTIONS)
 _ZLIB_RATIO = 1100  # no deflated stream unpacks to more than this many times its size
@@ -38,7 +46,9 @@ class DataFile:
         self._options = dict({"file": spec} if isinstance(spec, str) else spec)
         for option in self._options:
             if option not in OPTIONS:
-                raise ValueError(f"unknown option {option!r} of a data file{near_matches(option, OPTIONS)}")
+                raise ValueError(
+                    f"unknown option {option!r} of a data file{near_matches(option, OPTIONS)}"
+                )
         if not isinstance(self._options.get("file"), str):
             raise ValueError('a data file needs file = "its path"')
         self.path = folder / self._options["file"]
@@ -51,12 +61,23 @@ class DataFile:
             yield self._format(raw), raw
         except (ValueError, TypeError, OSError, MemoryError) as error:
             raise ValueError(f"{self.path}: {error}") from None
-        except (zipfile.BadZipFile, zlib.error, scipy.io.matlab.MatReadError, ArithmeticError, LookupError, EOFError) as error:
-            raise ValueError(f"{self.path}: the file is damaged ({type(error).__name__}: {error})") from None
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            scipy.io.matlab.MatReadError,
+            ArithmeticError,
+            LookupError,
+            EOFError,
+        ) as error:
+            raise ValueError(
+                f"{self.path}: the file is damaged ({type(error).__name__}: {error})"
+            ) from None
 
     def _format(self, raw: bytes) -> str:
         known = {*_FORMATS.values(), "libsvm"}
-        chosen = self._options.get("format") or _FORMATS.get(Path(self.path.name.lower().removesuffix(".gz")).suffix)
+        chosen = self._options.get("format") or _FORMATS.get(
+            Path(self.path.name.lower().removesuffix(".gz")).suffix
+        )
         if chosen is None:
             last_line = decode(raw, self._options.get("encoding")).strip().rpartition("\n")[2]
             return "libsvm" if ":" in last_line or b" 1:" in raw[:10_000] else "csv"
@@ -69,7 +90,11 @@ class DataFile:
         table = Table(decode(raw, options.get("encoding")), *map(options.get, _CSV_OPTIONS))
         wanted = [options["column"]] if "column" in options else options.get("columns")
         dropped = {table.position(column) for column in _listed(options.get("drop", []))}
-        chosen = table.positions() if wanted is None else [table.position(column) for column in _listed(wanted)]
+        chosen = (
+            table.positions()
+            if wanted is None
+            else [table.position(column) for column in _listed(wanted)]
+        )
         return table, [k for k in chosen if k not in dropped]
 
     def array(self) -> Any:
@@ -79,7 +104,11 @@ class DataFile:
             if kind == "csv":
                 table, chosen = self._table(raw)
                 self.names = table.names and [table.names[k] for k in chosen]
-                return table.numbers(chosen) if len(chosen) > 1 else table.numbers_or_labels(chosen[0], [])[:, None]
+                return (
+                    table.numbers(chosen)
+                    if len(chosen) > 1
+                    else table.numbers_or_labels(chosen[0], [])[:, None]
+                )
             if kind == "libsvm":
                 return _choose(dict(zip("Ay", _libsvm(raw), strict=True)), key)
             return {"npy": _npy, "npz": _npz, "mat": _mat, "mtx": _matrix_market}[kind](raw, key)
@@ -90,9 +119,13 @@ class DataFile:
             if kind == "libsvm":
                 return Samples(*_libsvm(raw), None)
             if kind != "csv":
-                raise ValueError('data takes a CSV or LIBSVM file; name arrays one by one, as in A = {file = "...", key = "X"}')
+                raise ValueError(
+                    'data takes a CSV or LIBSVM file; name arrays one by one, as in A = {file = "...", key = "X"}'
+                )
             if target is None:
-                raise ValueError('say which column to predict, as in target = "price" or target = -1')
+                raise ValueError(
+                    'say which column to predict, as in target = "price" or target = -1'
+                )
             table, chosen = self._table(raw)
             position = table.position(target)
             features = [k for k in chosen if k != position]
@@ -110,14 +143,20 @@ def _choose(members: Mapping[str, Any], key: str | None) -> Any:
     if key is None and len(members) == 1:
         return next(iter(members.values()))
     if key not in members:
-        problem = "it holds several arrays, so set key" if key is None else f"it holds no array {key!r}"
+        problem = (
+            "it holds several arrays, so set key" if key is None else f"it holds no array {key!r}"
+        )
         raise ValueError(problem + near_matches(key, members))
     return members[key]
 
 
 def _npy(raw: bytes, key: str | None = None) -> Any:
     stream, formats = io.BytesIO(raw), np.lib.format
-    read_header = formats.read_array_header_1_0 if formats.read_magic(stream) == (1, 0) else formats.read_array_header_2_0
+    read_header = (
+        formats.read_array_header_1_0
+        if formats.read_magic(stream) == (1, 0)
+        else formats.read_array_header_2_0
+    )
     shape, _, dtype = read_header(stream)
     if dtype.hasobject:
         raise ValueError("it holds pickled Python objects, which are never loaded")
@@ -150,17 +189,23 @@ def _sound(matrix: Any) -> Any:
 def _mat(raw: bytes, key: str | None) -> Any:
     if scipy.io.matlab.matfile_version(io.BytesIO(raw))[0] == 2:
         raise ValueError("MATLAB's v7.3 format is not supported; save it with -v7")
-    name, shape, kind = _choose({entry[0]: entry for entry in scipy.io.whosmat(io.BytesIO(raw))}, key)
+    name, shape, kind = _choose(
+        {entry[0]: entry for entry in scipy.io.whosmat(io.BytesIO(raw))}, key
+    )
     if kind in ("cell", "struct", "object", "function", "char", "opaque"):
         raise ValueError(f"{name} is a MATLAB {kind}, not a numeric array")
-    check_size(shape, 0 if kind in ("sparse", "logical") else math.prod(shape), _ZLIB_RATIO * len(raw))
+    check_size(
+        shape, 0 if kind in ("sparse", "logical") else math.prod(shape), _ZLIB_RATIO * len(raw)
+    )
     return _sound(scipy.io.loadmat(io.BytesIO(raw), variable_names=[name])[name])
 
 
 def _matrix_market(raw: bytes, key: str | None) -> Any:
     text = (decode(raw).strip() + "\n").encode()
     rows, columns, entries, layout, *_ = scipy.io.mminfo(io.BytesIO(text))
-    check_size((rows, columns), max(entries, rows * columns if layout == "array" else 0), 2 * len(text))
+    check_size(
+        (rows, columns), max(entries, rows * columns if layout == "array" else 0), 2 * len(text)
+    )
     return scipy.io.mmread(io.BytesIO(text))
 
 
@@ -168,10 +213,14 @@ def _libsvm(raw: bytes) -> tuple[Any, Any]:
     try:
         datasets = importlib.import_module("sklearn.datasets")
     except ImportError:
-        raise ValueError("reading LIBSVM files needs scikit-learn: pip install scikit-learn") from None
+        raise ValueError(
+            "reading LIBSVM files needs scikit-learn: pip install scikit-learn"
+        ) from None
     try:
         features, targets = datasets.load_svmlight_file(io.BytesIO(decode(raw).encode()))
     except OverflowError:
-        raise ValueError("it declares an impossible size: a feature's number is too large") from None
+        raise ValueError(
+            "it declares an impossible size: a feature's number is too large"
+        ) from None
     check_size(features.shape)
     return features, targets

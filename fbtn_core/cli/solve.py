@@ -27,7 +27,9 @@ def run(path: Path, output: Path | None, as_json: bool, progress: bool) -> int:
     # Progress goes to standard error, so that standard output stays valid JSON.
     with contextlib.redirect_stdout(sys.stderr):
         try:
-            result = Solver(problem.f, problem.g, progress=progress, **problem.keywords).run(problem.g)
+            result = Solver(problem.f, problem.g, progress=progress, **problem.keywords).run(
+                problem.g
+            )
         except (TypeError, ValueError) as error:
             raise ValueError(f"{path}: {error}") from None
     if output is not None:
@@ -35,7 +37,11 @@ def run(path: Path, output: Path | None, as_json: bool, progress: bool) -> int:
     if as_json:
         print(json.dumps(_summary(result, output), indent=2, allow_nan=False))
     else:
-        print(result, f"Wrote x to {output}" if output else "Pass --output x.csv or x.npy to save x", sep="\n")
+        print(
+            result,
+            f"Wrote x to {output}" if output else "Pass --output x.csv or x.npy to save x",
+            sep="\n",
+        )
     return CONVERGED if result.converged else NOT_CONVERGED
 
 

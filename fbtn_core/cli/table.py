@@ -31,7 +31,13 @@ class Row(NamedTuple):
 class Table:
     """The cells of a file, with its column names if it has a header."""
 
-    def __init__(self, text: str, delimiter: str | None = None, decimal: str | None = None, header: bool | None = None) -> None:
+    def __init__(
+        self,
+        text: str,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        header: bool | None = None,
+    ) -> None:
         if decimal not in (None, ".", ",") or header not in (None, True, False):
             raise ValueError('decimal must be "." or ",", and header true or false')
         declared = re.match(r'"?sep=(.)"?\n', text)
@@ -47,7 +53,9 @@ class Table:
         self.names = _padded(head, self._width) if head else None
         for row in self._rows:
             if row.width > self._width:
-                raise ValueError(f"row {row.number} has {row.width} cells, but the others have {self._width}")
+                raise ValueError(
+                    f"row {row.number} has {row.width} cells, but the others have {self._width}"
+                )
         self._columns = list(zip(*(_padded(row, self._width) for row in self._rows), strict=True))
 
     def position(self, column: Any) -> int:
@@ -57,8 +65,12 @@ class Table:
         if not isinstance(column, str):
             raise ValueError(f"there is no column {column!r}: it has {self._width}, counted from 0")
         if self.names is None:
-            raise ValueError(f"it has no header, so give the column {column!r} by its position, counted from 0")
-        matches = [k for k, name in enumerate(self.names) if name.casefold() == column.strip().casefold()]
+            raise ValueError(
+                f"it has no header, so give the column {column!r} by its position, counted from 0"
+            )
+        matches = [
+            k for k, name in enumerate(self.names) if name.casefold() == column.strip().casefold()
+        ]
         matches = [k for k in matches if self.names[k] == column] or matches
         if len(matches) != 1:
             problem = "several columns" if matches else "no column"
@@ -67,14 +79,20 @@ class Table:
 
     def positions(self) -> list[int]:
         """Of the columns that hold anything."""
-        return [k for k in range(self._width) if any(self._columns[k]) or (self.names and self.names[k])]
+        return [
+            k for k in range(self._width) if any(self._columns[k]) or (self.names and self.names[k])
+        ]
 
     def numbers(self, positions: Sequence[int]) -> Any:
         """The chosen columns as a matrix."""
         for k in positions:
             if self.names is not None and not self.names[k]:
-                raise ValueError(f"column {k} has no name. If it only numbers the rows, set drop = [{k}]")
-        everything = ((row.number, self._columns[k][i]) for k in positions for i, row in enumerate(self._rows))
+                raise ValueError(
+                    f"column {k} has no name. If it only numbers the rows, set drop = [{k}]"
+                )
+        everything = (
+            (row.number, self._columns[k][i]) for k in positions for i, row in enumerate(self._rows)
+        )
         mark = self._decimal or cells.decimal_mark(everything, self._delimiter)
         matrix = np.empty((len(self._rows), len(positions)), order="F")
         for j, k in enumerate(positions):
@@ -97,7 +115,10 @@ class Table:
         return np.array(column)
 
     def _bad_cell(self, index: int, position: int) -> ValueError:
-        cell, name = self._columns[position][index], repr(self.names[position]) if self.names else position
+        cell, name = (
+            self._columns[position][index],
+            repr(self.names[position]) if self.names else position,
+        )
         cause = "the value is missing" if cell.lower() in _MISSING else f"{cell!r} is not a number"
         if not any(map(cells.is_number, self._columns[position])):
             cause += f". To leave the column out, set drop = [{name}]"
@@ -136,29 +157,52 @@ def _delimiter(text: str, decimal: str | None) -> str:
     best = max(candidates, key=score)
     # One name above rows like 1,5 shows a single column with decimal commas.
     first, _, _ = text.strip().partition("\n")
-    lone = best == "," and "," not in first and re.fullmatch(r"(\s*[+-]?\d+(,\d+)?\n)+", text.strip()[len(first) :] + "\n")
+    lone = (
+        best == ","
+        and "," not in first
+        and re.fullmatch(r"(\s*[+-]?\d+(,\d+)?\n)+", text.strip()[len(first) :] + "\n")
+    )
     return ";" if lone and not cells.is_number(first) else best
 
 
-def _separate_header(rows: list[Row], width: int, header: bool | None) -> tuple[Row | None, list[Row]]:
+def _separate_header(
+    rows: list[Row], width: int, header: bool | None
+) -> tuple[Row | None, list[Row]]:
     """Skip titles, and tell a header from the first row of data."""
 
     def is_title(row: Row) -> bool:
         filled = [cell for cell in row.cells if cell]
-        return filled[0].startswith("#") or (not cells.is_number(filled[0]) and len(filled) == 1 < width)
+        return filled[0].startswith("#") or (
+            not cells.is_number(filled[0]) and len(filled) == 1 < width
+        )
 
     def is_text(row: Row) -> bool:
-        return not any(cells.is_number(cell) or re.fullmatch(r"[+-]?[\d.,]+\S?", cell) for cell in row.cells)
+        return not any(
+            cells.is_number(cell) or re.fullmatch(r"[+-]?[\d.,]+\S?", cell) for cell in row.cells
+        )
 
     def is_header(row: Row) -> bool:
         return is_text(row) and sum(map(bool, row.cells)) >= max(width - 1, min(width, 2))
 
     # Whatever starts with text and stands above a header is a title too.
-    preamble = next((k for k, row in enumerate(rows) if cells.is_number(row.cells[0]) or not (is_text(row) or row.width < width)), 0)
+    preamble = next(
+        (
+            k
+            for k, row in enumerate(rows)
+            if cells.is_number(row.cells[0]) or not (is_text(row) or row.width < width)
+        ),
+        0,
+    )
     headers = [k for k in range(preamble) if is_header(rows[k])]
-    start = headers[-1] if headers else next((k for k, row in enumerate(rows) if not is_title(row)), len(rows))
+    start = (
+        headers[-1]
+        if headers
+        else next((k for k, row in enumerate(rows) if not is_title(row)), len(rows))
+    )
     if width > 1 and len(headers) > 1 and rows[headers[-2]].width == rows[start].width:
-        raise ValueError(f"rows {rows[headers[-2]].number} and {rows[start].number} both look like headers; keep one")
+        raise ValueError(
+            f"rows {rows[headers[-2]].number} and {rows[start].number} both look like headers; keep one"
+        )
     rows = rows[start:]
     if rows and header is None:
         header = is_text(rows[0]) and rows[0].cells[0].lower() not in _MISSING[1:]
@@ -171,7 +215,11 @@ def _separate_header(rows: list[Row], width: int, header: bool | None) -> tuple[
 
 def _refuse_doubtful_header(first: Row, second: Row, width: int) -> None:
     filled = [cell for cell in first.cells if cell]
-    counts_up = width > 2 and filled in ([str(k) for k in range(start, start + len(filled))] for start in (0, 1))
+    counts_up = width > 2 and filled in (
+        [str(k) for k in range(start, start + len(filled))] for start in (0, 1)
+    )
     pairs = zip(first.cells, second.cells, strict=False)
-    if counts_up or any(top and not cells.is_number(top) and cells.is_number(below) for top, below in pairs):
+    if counts_up or any(
+        top and not cells.is_number(top) and cells.is_number(below) for top, below in pairs
+    ):
         raise ValueError(f"row {first.number} may be a header or data; set header = true or false")

@@ -203,13 +203,19 @@ class Restricted(Curvature):
 
     def apply(self, d: Array) -> Array:
         scale = self._scale
-        spread = self.backend.scatter(self._whole.size, self._index, d if scale is None else scale * d)
+        spread = self.backend.scatter(
+            self._whole.size, self._index, d if scale is None else scale * d
+        )
         image = self.backend.take(self._whole.apply(spread), self._index)
         return image if scale is None else scale * image
 
     def diagonal(self) -> Array | None:
         whole = self._whole.diagonal()
-        return whole if whole is None else Diagonal(whole).restrict(self._index, self._scale).diagonal()
+        return (
+            whole
+            if whole is None
+            else Diagonal(whole).restrict(self._index, self._scale).diagonal()
+        )
 
 
 class Rescaled(Curvature):

@@ -62,7 +62,9 @@ class Reflections(Rotation):
         xp = backend.xp
         at_pivot = backend.as_real(pivots, directions)
         length = xp.sqrt(1 + segments.sum(at_pivot * abs(directions)))
-        return cls(segments, (directions + xp.copysign(at_pivot, directions)) / segments.spread(length))
+        return cls(
+            segments, (directions + xp.copysign(at_pivot, directions)) / segments.spread(length)
+        )
 
     def apply(self, x: Array, transposed: bool = False) -> Array:
         normals = self.normals if x.ndim == 1 else self.normals[:, None]
@@ -75,12 +77,19 @@ class Reflections(Rotation):
 
     def restrict(self, index: Array) -> Rotation:
         normals = backend_of(index).take(self.normals, index)
-        return Reflections(Segments.whole(normals) if self.segments.count == 1 else self.segments.restrict(index)[0], normals)
+        return Reflections(
+            Segments.whole(normals)
+            if self.segments.count == 1
+            else self.segments.restrict(index)[0],
+            normals,
+        )
 
     def embed(self, index: Array, size: int) -> Rotation:
         backend, segments = backend_of(index), self.segments
         labels = backend.put(backend.full(size, 0, segments.labels), index, segments.labels)
-        return Reflections(Segments(labels, segments.count), backend.scatter(size, index, self.normals))
+        return Reflections(
+            Segments(labels, segments.count), backend.scatter(size, index, self.normals)
+        )
 
     def sparse(self, size: int, most_entries: int) -> Any | None:
         backend = backend_of(self.normals)

@@ -24,7 +24,9 @@ class OperatorMap(LinearMap):
     receives the backend's arrays.
     """
 
-    def __init__(self, operator: Any, backend: Backend = NUMPY, precision: str | None = None) -> None:
+    def __init__(
+        self, operator: Any, backend: Backend = NUMPY, precision: str | None = None
+    ) -> None:
         self._operator, self._backend = operator, backend
         self.shape = (int(operator.shape[0]), int(operator.shape[1]))
         self.work = 3 * cost.CALL + cost.SPARSE_ENTRY * _ASSUMED_ENTRIES * sum(self.shape)
@@ -94,12 +96,16 @@ def _sparse_map(name: str, matrix: Any) -> LinearMap:
     if hasattr(matrix, "fill_value"):  # pydata sparse, whose own products are slow
         if matrix.fill_value != 0:
             raise ValueError(f"{name} has the fill value {matrix.fill_value}; it must be 0")
-        matrix = (matrix if hasattr(matrix, "to_scipy_sparse") else matrix.to_coo()).to_scipy_sparse()
+        matrix = (
+            matrix if hasattr(matrix, "to_scipy_sparse") else matrix.to_coo()
+        ).to_scipy_sparse()
     elif not scipy.sparse.issparse(matrix):  # cupyx
         backend, matrix = backend_of(matrix.data), matrix.get()
     precision = np.float32 if matrix.dtype == np.float32 else np.float64
     # Cast before converting: duplicates of small integers would overflow when summed.
-    by_columns = scipy.sparse.csc_array(matrix if matrix.dtype == precision else _cast(matrix, precision))
+    by_columns = scipy.sparse.csc_array(
+        matrix if matrix.dtype == precision else _cast(matrix, precision)
+    )
     if not by_columns.has_canonical_format:
         by_columns = by_columns.copy()
         by_columns.sum_duplicates()

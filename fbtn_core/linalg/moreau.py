@@ -14,7 +14,9 @@ from fbtn_core.linalg.gram import Gram
 from fbtn_core.linalg.newton import Jacobian
 
 
-def moreau_hessian(prox: Jacobian, gamma: Array | float, matrix: LinearMap | None, like: Array) -> Curvature:
+def moreau_hessian(
+    prox: Jacobian, gamma: Array | float, matrix: LinearMap | None, like: Array
+) -> Curvature:
     """C'(I - P)C / γ with as much structure as P and C have. None stands for the identity.
 
     γ may vary between the blocks of a separable term.
@@ -72,7 +74,9 @@ class _Rotated(Curvature):
 
     def sparse_work(self) -> float:
         rotation = self._sparse_rotation
-        return math.inf if rotation is None else 200 * cost.CALL + 20 * cost.SPARSE_PAIR * rotation.nnz
+        return (
+            math.inf if rotation is None else 200 * cost.CALL + 20 * cost.SPARSE_PAIR * rotation.nnz
+        )
 
     def sparse(self) -> Any:
         turned = self._sparse_rotation.T

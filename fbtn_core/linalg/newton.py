@@ -92,7 +92,9 @@ def diagonalise(action: Callable[[Array], Array], like: Array) -> Eigenform:
     backend = operator.backend
     values, vectors = backend.eigh(operator.dense())
     noise = 100 * backend.eps(like)
-    values = backend.xp.where(values < noise, 0.0, backend.xp.where(values > 1 - noise, 1.0, values))
+    values = backend.xp.where(
+        values < noise, 0.0, backend.xp.where(values > 1 - noise, 1.0, values)
+    )
     return Eigenform(values, [DenseRotation(vectors)])
 
 
@@ -122,7 +124,9 @@ def solve_damped(
             damped = LinearSystem(system.curvature, system.shift + ridge)
 
 
-def reduced_system(hessian: Curvature, factor: ThinFactor, gamma: float, damping: float) -> LinearSystem:
+def reduced_system(
+    hessian: Curvature, factor: ThinFactor, gamma: float, damping: float
+) -> LinearSystem:
     """The system for w, where u = V w."""
     whole = factor.support.shape[0] == hessian.size
     block = hessian if whole else hessian.restrict(factor.support)

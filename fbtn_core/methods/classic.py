@@ -52,6 +52,8 @@ def accelerated_steps(start: Point, size: StepSize) -> Iterator[ForwardBackward]
         step, previous, momentum = size.settle(ahead, trial), current, following
 
 
-def fista(problem: Problem, start: Candidate, solver: LinearSolver, options: Options) -> Iterator[Candidate]:
+def fista(
+    problem: Problem, start: Candidate, solver: LinearSolver, options: Options
+) -> Iterator[Candidate]:
     for step in accelerated_steps(start.point, StepSize(problem.g, start.point, options)):
         yield _landing(problem, step)

@@ -43,7 +43,10 @@ class TruncatedNewton:
             return _reduced_direction(self._solver, here, delta)
         hessian = Action(here.hessian, gradient, 2 * here.point.hessian.work + 4 * cost.CALL)
         start = self._last
-        if start is not None and here.backend.norm(hessian.apply(start) + delta * start + gradient) > norm:
+        if (
+            start is not None
+            and here.backend.norm(hessian.apply(start) + delta * start + gradient) > norm
+        ):
             start = None  # worse than no warm start, as it is once convergence turns superlinear
         solution = solve_damped(self._solver, LinearSystem(hessian, delta), -gradient, eta, start)
         if solution.indefinite and _too_long(here, self._refusals):
@@ -75,6 +78,8 @@ class ReducedNewton:
 def _reduced_direction(solver: LinearSolver, here: ForwardBackward, damping: float) -> Array:
     gamma, residual = here.gamma, here.residual
     damping = max(damping, here.backend.eps(residual) / gamma)
-    solution = solve_reduced(solver, here.point.hessian, here.prox, gamma, damping, -here.gradient, _REDUCED_TOLERANCE)
+    solution = solve_reduced(
+        solver, here.point.hessian, here.prox, gamma, damping, -here.gradient, _REDUCED_TOLERANCE
+    )
     direction = solution.x - gamma * residual
     return direction if math.isfinite(here.backend.largest(direction)) else -gamma * residual

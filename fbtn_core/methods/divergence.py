@@ -11,7 +11,9 @@ _GROWTH = 1.5  # the ray is tried whenever x has moved this much further from th
 _STRIDE = 100.0  # between the points that are tried along the ray
 
 
-def watch_divergence(problem: Problem, start: Candidate, iterates: Iterator[Candidate]) -> Iterator[Candidate]:
+def watch_divergence(
+    problem: Problem, start: Candidate, iterates: Iterator[Candidate]
+) -> Iterator[Candidate]:
     """Pass the iterates on, but stop once their direction is shown to descend for ever."""
     anchor, reach = start, 0.0
     for iterate in iterates:
@@ -32,7 +34,7 @@ def _descends_for_ever(problem: Problem, earlier: Candidate, later: Candidate) -
     final_slope = backend.dot(later.point.gradient, direction) + later.penalty - earlier.penalty
     if not 0 < drop < math.inf or final_slope > -drop / 4:
         return False  # the descent is levelling off, which costs no evaluation to see
-    z, gradient, natural = later.scaled
+    z, _gradient, natural = later.scaled
     if metric.curvature:
         # Further out than this, rounding in the curvature of f would hide any slope.
         slopes = [later.point, problem.origin or later.point]

@@ -51,7 +51,9 @@ class Iterate(ABC):
         return self.objective < other.objective - max(share, rounding) * abs(other.objective)
 
     def better_than(self, other: Iterate) -> bool:
-        return self.descends_from(other) or (not other.descends_from(self) and self.error < other.error)
+        return self.descends_from(other) or (
+            not other.descends_from(self) and self.error < other.error
+        )
 
     @abstractmethod
     def certified(self, tol: float) -> bool:
@@ -100,9 +102,13 @@ class Driver:
         except KeyboardInterrupt:
             ending = Stop(Status.INTERRUPTED, "interrupted from the keyboard")
         except OutOfTime:
-            ending = self._unfinished(Status.TIME_LIMIT, "the time limit passed", "Raise time_limit")
+            ending = self._unfinished(
+                Status.TIME_LIMIT, "the time limit passed", "Raise time_limit"
+            )
         except (FactorizationError, OverflowError) as error:
-            ending = Stop(Status.NOT_FINITE, f"the arithmetic broke down: {error}. Rescale the data")
+            ending = Stop(
+                Status.NOT_FINITE, f"the arithmetic broke down: {error}. Rescale the data"
+            )
         if self._certified is None or ending.status in (Status.INTERRUPTED, Status.UNBOUNDED):
             return self._best, ending.status, ending.message
         best = self._certified
@@ -112,7 +118,9 @@ class Driver:
         tol, iteration = self._limits.tol, len(self.history)
         if not math.isfinite(iterate.objective):
             raise _not_finite(iterate, iteration)
-        progressed = iterate.error < _IMPROVEMENT * self._lowest_error or iterate.descends_from(self._best)
+        progressed = iterate.error < _IMPROVEMENT * self._lowest_error or iterate.descends_from(
+            self._best
+        )
         if not progressed or iterate.error == math.inf:
             iterate.reconsider(tol)
         self._idle = 0 if progressed else self._idle + 1
@@ -128,7 +136,9 @@ class Driver:
         if self._idle >= self._limits.patience:
             raise self._stall()
         if iteration >= self._limits.max_iter:
-            advice = 'Raise max_iter, or pass this result as warm_start; method="auto" needs the fewest'
+            advice = (
+                'Raise max_iter, or pass this result as warm_start; method="auto" needs the fewest'
+            )
             raise self._unfinished(Status.MAX_ITER, f"max_iter = {iteration} was reached", advice)
         check_time()
 
@@ -144,7 +154,12 @@ class Driver:
 
     def _report(self, iterate: Iterate, iteration: int) -> None:
         record = Record(
-            iteration, iterate.objective, iterate.error, self._meter.seconds, iterate.step, iterate.envelope
+            iteration,
+            iterate.objective,
+            iterate.error,
+            self._meter.seconds,
+            iterate.step,
+            iterate.envelope,
         )
         self.history.append(record)
         for observe in self._observers:
@@ -171,5 +186,7 @@ def _not_finite(iterate: Iterate, iteration: int) -> Stop:
     if iteration == 0:
         cause = "at the starting point. Pass an x0 inside the domain of f"
     else:
-        cause = f"at iteration {iteration}. Check the terms for NaN and overflow, and rescale the data"
+        cause = (
+            f"at iteration {iteration}. Check the terms for NaN and overflow, and rescale the data"
+        )
     return Stop(Status.NOT_FINITE, f"the objective is {iterate.objective} {cause}")

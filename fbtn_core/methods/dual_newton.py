@@ -19,7 +19,7 @@ from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.meter import check_time
 from fbtn_core.methods.problem import prox_of
 from fbtn_core.prox.base import Prox, StructuredTerm
-from fbtn_core.smooth.quadratic import Expansion
+from fbtn_core.smooth.expansion import Expansion
 
 _INEXACTNESS = 0.3  # a subproblem is solved once ‖z - w‖_H ≤ this * ‖z - c‖/√s
 _LINE_ACCURACY = 0.3
@@ -27,7 +27,14 @@ _EXACT_SLOPE = 1e-9  # a unit step that leaves this share of the slope has cross
 _MOST_NEWTON_STEPS = 40  # per subproblem
 _MOST_SUBPROBLEMS = 25  # per model; the caller comes back if that was not enough
 # s grows by the factor beside the first bound that the subproblem's Newton steps stay within.
-_GROWTH = ((1, 20.0), (3, 8.0), (6, 4.0), (12, 2.0), (_MOST_NEWTON_STEPS - 1, 1.0), (_MOST_NEWTON_STEPS, 0.2))
+_GROWTH = (
+    (1, 20.0),
+    (3, 8.0),
+    (6, 4.0),
+    (12, 2.0),
+    (_MOST_NEWTON_STEPS - 1, 1.0),
+    (_MOST_NEWTON_STEPS, 0.2),
+)
 
 
 @dataclass
@@ -36,14 +43,18 @@ class Outcome:
 
     prox: Prox | None  # its point is the last centre; None if no subproblem was solved
     step: float  # the s to go on with
-    rough: Array | None = None  # a better point, if only amplified rounding keeps that from the goal
+    rough: Array | None = (
+        None  # a better point, if only amplified rounding keeps that from the goal
+    )
     capped: bool = False  # s reached its limit first
 
 
 class _Dual:
     """The dual variable, as the point w and the model's gradient there."""
 
-    def __init__(self, model: Expansion, g: StructuredTerm, solver: LinearSolver, unit: float) -> None:
+    def __init__(
+        self, model: Expansion, g: StructuredTerm, solver: LinearSolver, unit: float
+    ) -> None:
         self._hessian, self._g, self._solver, self._unit = model.curvature, g, solver, unit
         self._backend = backend_of(model.slope)
         self.w, self._gradient = model.origin, model.slope
@@ -64,14 +75,18 @@ class _Dual:
             wanted = math.sqrt(max(0.01 * mismatch, 0.25 * allowed))
             prox = self._newton_step(prox, error, centre, s, wanted)
 
-    def _newton_step(self, prox: Prox, error: Array, centre: Array, s: float, wanted: float) -> Prox:
+    def _newton_step(
+        self, prox: Prox, error: Array, centre: Array, s: float, wanted: float
+    ) -> Prox:
         dot, hessian = self._backend.dot, self._hessian
         # Splitting off the part of d that the prox pins down leaves a right-hand side of the size
         # of a gradient, so nothing cancels however large s is.
         pinned = error - prox.jacobian(error)
         rhs = error / s - hessian.apply(pinned)
         # A residual of the linear solve comes back multiplied by s √L.
-        tolerance = min(0.1, wanted / (s * math.sqrt(self._unit) * (self._backend.norm(rhs) or 1.0)))
+        tolerance = min(
+            0.1, wanted / (s * math.sqrt(self._unit) * (self._backend.norm(rhs) or 1.0))
+        )
         direction = pinned + solve_reduced(self._solver, hessian, prox, s, 1 / s, rhs, tolerance).x
         change = hessian.apply(direction)
         initial = -dot(change, error)
@@ -87,7 +102,13 @@ class _Dual:
 
         t, slope, prox = line_minimum(slope_at, initial, _LINE_ACCURACY)
         self.w, self._gradient = self.w + t * direction, self._gradient + t * change
-        noise = 4 * self._backend.eps(change) * s * self._backend.norm(change) * self._backend.norm(self._gradient)
+        noise = (
+            4
+            * self._backend.eps(change)
+            * s
+            * self._backend.norm(change)
+            * self._backend.norm(self._gradient)
+        )
         self.exact = t == 1 and abs(slope) <= max(-_EXACT_SLOPE * initial, noise)
         return prox
 

@@ -72,7 +72,9 @@ class ForwardBackward:
             return True
         # Values can cancel badly. By convexity, this test on gradients implies the bound too.
         bend = self.gamma * backend.dot(self.point.gradient - self.landing.gradient, self.residual)
-        tiny = self.gamma * math.sqrt(self.squared_residual) <= 100 * eps * backend.norm(self.point.x)
+        tiny = self.gamma * math.sqrt(self.squared_residual) <= 100 * eps * backend.norm(
+            self.point.x
+        )
         return bend <= room or tiny
 
 
@@ -147,7 +149,9 @@ class Envelope:
         precision = backend.precision(x) or "float64"
         point = self.f.to(backend, precision).for_shape(shape, x).at(flat(x))
         g = flatten(self.g.to(backend, precision), shape, x)
-        return ForwardBackward(point, g, self.gamma), lambda vector: backend.xp.reshape(vector, shape)
+        return ForwardBackward(point, g, self.gamma), lambda vector: backend.xp.reshape(
+            vector, shape
+        )
 
     def value(self, x: Any) -> float:
         """φ_γ(x) = f(x) + ∇f(x)'(T - x) + ‖T - x‖²/(2γ) + g(T)."""

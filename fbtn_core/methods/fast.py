@@ -13,7 +13,7 @@ from fbtn_core.methods.model import Goal, ModelSolver
 from fbtn_core.methods.problem import Candidate, Problem
 from fbtn_core.methods.working_set import WorkingSet
 from fbtn_core.prox.base import StructuredTerm
-from fbtn_core.smooth.quadratic import Expansion
+from fbtn_core.smooth.expansion import Expansion
 
 _LOOSE = 0.1  # a model that will be replaced is solved to this share of its residual
 _STAGE = 1e-3  # a final one to this share, so that progress is reported and checked
@@ -42,7 +42,11 @@ class FastPath:
             if hessian is None or working.changed or not f.quadratic:
                 hessian, g = _restricted(current, index)
                 inner.restart()
-            origin, slope = (z, gradient) if index is None else (backend.take(z, index), backend.take(gradient, index))
+            origin, slope = (
+                (z, gradient)
+                if index is None
+                else (backend.take(z, index), backend.take(gradient, index))
+            )
             goal = _goal(problem, current, working.nearly_final, self._tol)
             found, prox = inner.minimise(Expansion(hessian, slope, origin), g, goal, natural, exact)
             x = current.metric.outward(found if index is None else backend.put(z, index, found))
@@ -62,7 +66,9 @@ def _restricted(current: Candidate, index: Array | None) -> tuple[Curvature, Str
     """The Hessian and g on the working set, in the metric's units."""
     hessian, metric = current.point.hessian, current.metric
     if index is None:
-        return Memoised(hessian if metric.scale is None else Rescaled(hessian, metric.scale)), metric.g
+        return Memoised(
+            hessian if metric.scale is None else Rescaled(hessian, metric.scale)
+        ), metric.g
     scale = None if metric.scale is None else hessian.backend.take(metric.scale, index)
     return Memoised(hessian.restrict(index, scale)), metric.g.restrict(index)
 
@@ -81,7 +87,9 @@ def _goal(problem: Problem, current: Candidate, nearly_final: bool, tol: float) 
     return Goal(max(stage * residual, rounding), max(final * residual, rounding))
 
 
-def _line_search(problem: Problem, current: Candidate, x: Array, penalty: float) -> Candidate | None:
+def _line_search(
+    problem: Problem, current: Candidate, x: Array, penalty: float
+) -> Candidate | None:
     """Backtrack from the model's minimiser x. None if no step lowers the objective."""
     f, g, dot = problem.f, problem.g, problem.backend.dot
     point = full = f.at(x)

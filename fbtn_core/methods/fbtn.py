@@ -18,7 +18,9 @@ class Direction(Protocol):
         """A Newton direction; None if negative curvature shows that γ is too large."""
 
 
-def fbtn(start: Point, size: StepSize, direction: Direction) -> Iterator[tuple[ForwardBackward, float]]:
+def fbtn(
+    start: Point, size: StepSize, direction: Direction
+) -> Iterator[tuple[ForwardBackward, float]]:
     """Yield each iterate with the step length τ that led to it; the first has τ = 0."""
     here, tau = size.settle(start), 1.0
     yield here, 0.0

@@ -38,10 +38,16 @@ class Metric:
         blocks = g.blocks() if g.rescalable else None
         self._by_entry = g.rescalable and blocks is None
         if earlier is not None and earlier._by_entry and self._by_entry:
-            self.curvature, self.scale, self.spread = earlier.curvature, earlier.scale, earlier.spread
+            self.curvature, self.scale, self.spread = (
+                earlier.curvature,
+                earlier.scale,
+                earlier.spread,
+            )
         else:
             self._measure(point.curvature_scales(), blocks, g.rescalable)
-        self.g = g if self.scale is None else g.restrict(backend.arange(point.x.shape[0]), self.scale)
+        self.g = (
+            g if self.scale is None else g.restrict(backend.arange(point.x.shape[0]), self.scale)
+        )
 
     def _measure(self, diagonal: Array, blocks: Segments | None, rescalable: bool) -> None:
         backend, xp = self._backend, self._backend.xp

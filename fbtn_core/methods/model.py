@@ -26,7 +26,7 @@ from fbtn_core.methods.fbtn import fbtn
 from fbtn_core.methods.options import Options
 from fbtn_core.prox.base import Prox, StructuredTerm
 from fbtn_core.smooth.base import Point
-from fbtn_core.smooth.quadratic import Expansion
+from fbtn_core.smooth.expansion import Expansion
 
 _RESTART = 5.0  # s shrinks this much when the model changes
 # The limit on s, in natural steps. Its inverse is the damping: it acts as a trust region, and
@@ -60,7 +60,11 @@ class ModelSolver:
         """Prepare for another g, given any prox of it."""
         self._pivoting = isinstance(self._solver, AutoSolver)  # a solver that was asked for is used
         # With no factor, the dual's systems go to CG, and their condition grows with s.
-        self._primal = first.point.shape[0] > SMALL_JACOBIAN and not self._solver.direct and first.eigenform is None
+        self._primal = (
+            first.point.shape[0] > SMALL_JACOBIAN
+            and not self._solver.direct
+            and first.eigenform is None
+        )
         self._warm_goal = 0.0
 
     def restart(self) -> None:
@@ -88,11 +92,15 @@ class ModelSolver:
         self._held_back = True
         if kernel and pieces and self._pivoting and _affords_dense(model.curvature):
             damping = 1 / (natural * (_LAST_LIMIT if exact else self._limit))
-            x, self._pivoting = kernel(model.curvature.dense(), model.slope, model.origin, pieces, goal.final, damping)
+            x, self._pivoting = kernel(
+                model.curvature.dense(), model.slope, model.origin, pieces, goal.final, damping
+            )
             return x, None
         if pieces and _is_smooth(pieces):
             return self._newton_step(model, pieces, goal.stage, 1 / (natural * self._limit)), None
-        prox = (self._primal_route if self._primal else self._dual_route)(model, g, goal.stage, natural)
+        prox = (self._primal_route if self._primal else self._dual_route)(
+            model, g, goal.stage, natural
+        )
         return (model.origin, None) if prox is None else (prox.point, prox)
 
     def _newton_step(self, model: Expansion, pieces: Pieces, goal: float, damping: float) -> Array:
@@ -101,7 +109,9 @@ class ModelSolver:
         system = LinearSystem(model.curvature, pieces.ridge + damping)
         return model.origin + solve_damped(self._solver, system, -gradient, min(tolerance, 0.1)).x
 
-    def _dual_route(self, model: Expansion, g: StructuredTerm, goal: float, natural: float) -> Prox | None:
+    def _dual_route(
+        self, model: Expansion, g: StructuredTerm, goal: float, natural: float
+    ) -> Prox | None:
         step, longest = natural * min(self._step, self._limit), natural * self._limit
         outcome = proximal_point(model, g, self._solver, goal, step, longest, 1 / natural)
         self._step, self._held_back = outcome.step / natural, outcome.capped
@@ -111,7 +121,9 @@ class ModelSolver:
         start, newton = model.at(outcome.rough), ReducedNewton(self._solver, 1 / outcome.step, 0.0)
         return _fbtn_to_goal(start, StepSize(g, start, Options()), newton, goal)[0].prox
 
-    def _primal_route(self, model: Expansion, g: StructuredTerm, goal: float, natural: float) -> Prox:
+    def _primal_route(
+        self, model: Expansion, g: StructuredTerm, goal: float, natural: float
+    ) -> Prox:
         start: Point = model.at(model.origin)
         size = StepSize(g, start, Options())
         for step in itertools.islice(accelerated_steps(start, size), _MOST_WARM_STEPS):
@@ -124,7 +136,9 @@ class ModelSolver:
         else:
             self._primal = False
             return step.prox
-        newton = ReducedNewton(self._solver, 1 / (natural * _FIRST_LIMIT), 1 / (natural * self._limit))
+        newton = ReducedNewton(
+            self._solver, 1 / (natural * _FIRST_LIMIT), 1 / (natural * self._limit)
+        )
         step, settled = _fbtn_to_goal(step.landing, size, newton, goal)
         if not settled:
             self._warm_goal = _WARMER * math.sqrt(step.squared_residual)
@@ -135,7 +149,9 @@ def _affords_dense(hessian: Curvature) -> bool:
     if hessian.size > cost.LARGEST_DENSE:
         return False
     work = hessian.dense_work(hessian.size) + cost.cholesky(hessian.size // 2)
-    return work <= (_STORED_PRODUCTS if hessian.stored else _PROBED_PRODUCTS) * (hessian.work + 4 * cost.CALL)
+    return work <= (_STORED_PRODUCTS if hessian.stored else _PROBED_PRODUCTS) * (
+        hessian.work + 4 * cost.CALL
+    )
 
 
 def _is_smooth(pieces: Pieces) -> bool:
@@ -143,7 +159,9 @@ def _is_smooth(pieces: Pieces) -> bool:
     return all(isinstance(each, float) for each in edges) and edges == (-math.inf, math.inf, 0)
 
 
-def _fbtn_to_goal(start: Point, size: StepSize, newton: ReducedNewton, goal: float) -> tuple[ForwardBackward, bool]:
+def _fbtn_to_goal(
+    start: Point, size: StepSize, newton: ReducedNewton, goal: float
+) -> tuple[ForwardBackward, bool]:
     """The last of a few FBTN steps, and whether it reached the goal."""
     short_steps = 0
     for step, tau in itertools.islice(fbtn(start, size, newton), _MOST_FBTN_STEPS):

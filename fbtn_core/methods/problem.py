@@ -60,10 +60,14 @@ class Problem:
         One with the same f, whose measurements of it are reused.
     """
 
-    def __init__(self, f: SmoothTerm, g: StructuredTerm, start: Point, earlier: Problem | None = None) -> None:
+    def __init__(
+        self, f: SmoothTerm, g: StructuredTerm, start: Point, earlier: Problem | None = None
+    ) -> None:
         self.f, self.g, self.backend = f, g, backend_of(start.x)
         self.eps = self.backend.eps(start.x)
-        self.has_gap = g.growth is Growth.SUPERLINEAR or (g.growth is Growth.LINEAR and f.has_conjugate)
+        self.has_gap = g.growth is Growth.SUPERLINEAR or (
+            g.growth is Growth.LINEAR and f.has_conjugate
+        )
         self._start, self._iterates = start, 0
         self.origin: Point | None = earlier.origin if earlier else point_at_origin(start)
         self._earlier_metric = earlier.metric if earlier and f.quadratic else None
@@ -168,7 +172,9 @@ class Candidate(Iterate):
         worst = self._relative(self.violation, natural, size, slope)
         if size and slope and not 1 / _STEP_RANGE <= natural * slope / size <= _STEP_RANGE:
             gamma = size / slope * min(max(natural * slope / size, 1 / _STEP_RANGE), _STEP_RANGE)
-            worst = max(worst, self._relative(self._fixed_point_residual(gamma), gamma, size, slope))
+            worst = max(
+                worst, self._relative(self._fixed_point_residual(gamma), gamma, size, slope)
+            )
         if metric.spread > _STEP_RANGE:
             worst = max(worst, self._hidden_descent(natural * metric.spread, slope * size))
         return worst
@@ -200,7 +206,9 @@ class Candidate(Iterate):
             return 0.0
         movement = metric.outward(xp.maximum(gamma * excess - rounding * size, 0.0))
         extent = max(size, largest(self.x), largest(metric.outward(z - gamma * residual)))
-        return max(largest(excess) / max(slope, largest(residual - gradient)), largest(movement) / extent)
+        return max(
+            largest(excess) / max(slope, largest(residual - gradient)), largest(movement) / extent
+        )
 
     def certified(self, tol: float) -> bool:
         if self.error <= tol:

@@ -44,14 +44,18 @@ class WorkingSet:
             # The support is whatever has left the point where g alone would hold it.
             rest = prox_of(g, backend.xp.zeros_like(point.x), 1.0)
             self._rest, self._blocks, form = rest.point, g.blocks(), rest.eigenform
-            self._in_use = form is not None and backend.total(form.values) < _WHOLE_SHARE * self._size
+            self._in_use = (
+                form is not None and backend.total(form.values) < _WHOLE_SHARE * self._size
+            )
         if self._in_use and earlier is not None and earlier.index is not None:
             ones = backend.full(earlier.index.shape[0], 1.0, point.x)
             self._adopt(self._per_block(backend.scatter(self._size, earlier.index, ones)) > 0)
 
     def _adopt(self, members: Array) -> None:
         self._members = members
-        self.index = self._backend.nonzero(members if self._blocks is None else self._blocks.spread(members))
+        self.index = self._backend.nonzero(
+            members if self._blocks is None else self._blocks.spread(members)
+        )
 
     def _per_block(self, entries: Array) -> Array:
         return entries if self._blocks is None else self._blocks.norms(entries)
@@ -63,7 +67,9 @@ class WorkingSet:
         backend, xp = self._backend, self._backend.xp
         scores, support = self._per_block(violation), self._per_block(x - self._rest) != 0
         violating = scores != 0
-        outside = int(xp.count_nonzero(violating if self._members is None else violating & ~self._members))
+        outside = int(
+            xp.count_nonzero(violating if self._members is None else violating & ~self._members)
+        )
         self.nearly_final, self.changed = outside <= _FEW, outside > 0 or self._members is None
         if not self.changed:
             return
@@ -86,7 +92,9 @@ class WorkingSet:
         backend, count = self._backend, violators.shape[0]
         if count <= room:
             return violators
-        ranked = backend.take(violators, backend.xp.argsort(-abs(backend.take(scores, violators)), stable=False))
+        ranked = backend.take(
+            violators, backend.xp.argsort(-abs(backend.take(scores, violators)), stable=False)
+        )
         places = backend.arange(room)
         skipped = (backend.as_real(places, scores) / room) ** 4 * (min(count, _POOL * room) - room)
         return backend.take(ranked, places + backend.as_real(skipped, places))

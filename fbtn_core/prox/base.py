@@ -237,7 +237,9 @@ def flat(x: Array) -> Array:
 
 
 def shape_error(term: object, what: str, own: Shape, shape: Shape) -> ValueError:
-    return ValueError(f"{type(term).__name__}: {what} has shape {own}, which does not fit x of shape {shape}")
+    return ValueError(
+        f"{type(term).__name__}: {what} has shape {own}, which does not fit x of shape {shape}"
+    )
 
 
 def indicator(excess: float, scale: float, like: Array) -> float:

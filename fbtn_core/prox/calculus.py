@@ -8,7 +8,16 @@ from fbtn_core import inputs
 from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.linalg.segments import Segments
-from fbtn_core.prox.base import Growth, Prox, Proximable, Shape, StructuredTerm, checked_term, flatten, value_near
+from fbtn_core.prox.base import (
+    Growth,
+    Prox,
+    Proximable,
+    Shape,
+    StructuredTerm,
+    checked_term,
+    flatten,
+    value_near,
+)
 from fbtn_core.prox.entrywise import PerEntry
 
 
@@ -25,8 +34,14 @@ class Rule(PerEntry):
 
     def for_shape(self, shape: Shape, like: Array) -> Self:
         inner = flatten(self.g, shape, like)
-        traits = {name: getattr(inner, name) for name in ("separable", "rescalable", "growth", "finite")}
-        return super().for_shape(shape, like).replaced(inner=inner, **(traits | self._own_traits(inner)))
+        traits = {
+            name: getattr(inner, name) for name in ("separable", "rescalable", "growth", "finite")
+        }
+        return (
+            super()
+            .for_shape(shape, like)
+            .replaced(inner=inner, **(traits | self._own_traits(inner)))
+        )
 
     def _own_traits(self, inner: StructuredTerm) -> dict[str, Any]:
         """The traits that differ from those of g."""
@@ -60,14 +75,18 @@ class Scaled(Rule):
 
     def proximal(self, v: Array, gamma: float) -> Prox:
         p = self.inner.proximal(v, gamma * self.factor)
-        return Prox(p.point, lambda: self.factor * p.value, p.jacobian, eigenform=lambda: p.eigenform)
+        return Prox(
+            p.point, lambda: self.factor * p.value, p.jacobian, eigenform=lambda: p.eigenform
+        )
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         t, value = self.inner.conjugate(u / self.factor)
         return t, self.factor * value
 
     def _own_pieces(self, p: Pieces) -> Pieces:
-        return p._replace(left=self.factor * p.left, right=self.factor * p.right, ridge=self.factor * p.ridge)
+        return p._replace(
+            left=self.factor * p.left, right=self.factor * p.right, ridge=self.factor * p.ridge
+        )
 
 
 class Shifted(Rule):
@@ -87,7 +106,9 @@ class Shifted(Rule):
 
     def proximal(self, v: Array, gamma: float) -> Prox:
         p = self.inner.proximal(v - self.offset, gamma)
-        return Prox(p.point + self.offset, lambda: p.value, p.jacobian, eigenform=lambda: p.eigenform)
+        return Prox(
+            p.point + self.offset, lambda: p.value, p.jacobian, eigenform=lambda: p.eigenform
+        )
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         t, value = self.inner.conjugate(u)
@@ -95,7 +116,14 @@ class Shifted(Rule):
 
     def _own_pieces(self, p: Pieces) -> Pieces:
         offset, pull = self.offset, p.ridge * self.offset
-        return Pieces(p.lower + offset, p.upper + offset, p.kink + offset, p.left - pull, p.right - pull, p.ridge)
+        return Pieces(
+            p.lower + offset,
+            p.upper + offset,
+            p.kink + offset,
+            p.left - pull,
+            p.right - pull,
+            p.ridge,
+        )
 
 
 class Tilted(Rule):
@@ -119,7 +147,12 @@ class Tilted(Rule):
 
     def proximal(self, v: Array, gamma: float) -> Prox:
         p = self.inner.proximal(v - gamma * self.q, gamma)
-        return Prox(p.point, lambda: p.value + self._tilt(p.point), p.jacobian, eigenform=lambda: p.eigenform)
+        return Prox(
+            p.point,
+            lambda: p.value + self._tilt(p.point),
+            p.jacobian,
+            eigenform=lambda: p.eigenform,
+        )
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         return self.inner.conjugate(u - self.q)

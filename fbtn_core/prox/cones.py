@@ -31,12 +31,16 @@ class L2Ball(Grouped):
         xp, segments = backend_of(v).xp, self.segments
         norms = segments.norms(v)
         outside = norms >= self.radius
-        per_entry = segments.spread(xp.where(outside, self.radius / xp.where(norms > 0, norms, 1.0), 1.0))
+        per_entry = segments.spread(
+            xp.where(outside, self.radius / xp.where(norms > 0, norms, 1.0), 1.0)
+        )
 
         def eigenform() -> Eigenform:
             curved = outside & (norms > 0)
             pivots = segments.leaders & segments.spread(curved)
-            return Eigenform.along(segments, pivots, self._directions(v, norms, curved), 0.0, per_entry)
+            return Eigenform.along(
+                segments, pivots, self._directions(v, norms, curved), 0.0, per_entry
+            )
 
         return Prox(per_entry * v, 0.0, eigenform=eigenform)
 

@@ -44,7 +44,9 @@ class Grouped(StructuredTerm):
     def merge(cls, terms: Sequence[Self], sizes: Sequence[int]) -> Self:
         """One term for unlabelled terms of this class on consecutive runs of these sizes."""
         merged = terms[0].replaced()
-        parameters = {name: np.hstack([getattr(term, name) for term in terms]) for name in cls.powers}
+        parameters = {
+            name: np.hstack([getattr(term, name) for term in terms]) for name in cls.powers
+        }
         Grouped.__init__(merged, np.repeat(np.arange(len(sizes)), sizes), **parameters)
         merged.growth = min(term.growth for term in terms)
         merged.finite = all(term.finite for term in terms)
@@ -55,7 +57,9 @@ class Grouped(StructuredTerm):
         if self.shape is None:
             whole = Segments(0 * backend.arange(math.prod(shape)), 1)
             return self.replaced(segments=whole, separable=True, rescalable=True)
-        if math.prod(self.shape) == math.prod(shape) and (self.shape == shape or len(self.shape) == 1):
+        if math.prod(self.shape) == math.prod(shape) and (
+            self.shape == shape or len(self.shape) == 1
+        ):
             return self
         own = self.shape + (1,) * (len(shape) - len(self.shape))
         if len(own) != len(shape) or any(a not in (1, b) for a, b in zip(own, shape, strict=True)):
@@ -73,7 +77,9 @@ class Grouped(StructuredTerm):
         for name, power in self.powers.items():
             value = getattr(self, name)
             value = value if isinstance(value, float) else backend.take(value, kept)
-            changed[name] = value if scale is None else value * backend.take(scale, segments.first) ** power
+            changed[name] = (
+                value if scale is None else value * backend.take(scale, segments.first) ** power
+            )
         return self.replaced(segments=segments, **changed)
 
     def _directions(self, v: Array, norms: Array, chosen: Array) -> Array:

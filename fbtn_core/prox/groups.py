@@ -53,9 +53,13 @@ class GroupL2(Grouped):
             # The printed Jacobian of a vanishing group is I; it is 0.
             curved = (shrinkage > 0) & (shrinkage < 1)
             pivots = segments.leaders & segments.spread(curved)
-            return Eigenform.along(segments, pivots, self._directions(v, norms, curved), 1.0, per_entry)
+            return Eigenform.along(
+                segments, pivots, self._directions(v, norms, curved), 1.0, per_entry
+            )
 
-        return Prox(per_entry * v, lambda: weighted_sum(self.weight, shrinkage * norms), eigenform=eigenform)
+        return Prox(
+            per_entry * v, lambda: weighted_sum(self.weight, shrinkage * norms), eigenform=eigenform
+        )
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         return scale_into(self.segments.norms(u), self.weight), 0.0
@@ -107,7 +111,9 @@ class SparseGroup(Grouped):
             curved = (shrinkage > 0) & (shrinkage < 1)
             directions = self._directions(sparse, norms, curved)
             pivots = segments.leaders_among(directions != 0)
-            return Eigenform.along(segments, pivots, directions, 1.0, per_entry * survivors(v, threshold))
+            return Eigenform.along(
+                segments, pivots, directions, 1.0, per_entry * survivors(v, threshold)
+            )
 
         return Prox(point, lambda: self.value(point), eigenform=eigenform)
 

@@ -57,7 +57,9 @@ class L1(Entrywise):
     def proximal(self, v: Array, gamma: float) -> Prox:
         threshold = gamma * self.weight
         point = soft_threshold(v, threshold)
-        return Prox(point, lambda: self.value(point), eigenform=lambda: Eigenform(survivors(v, threshold)))
+        return Prox(
+            point, lambda: self.value(point), eigenform=lambda: Eigenform(survivors(v, threshold))
+        )
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         return scale_into(u, self.weight), 0.0

@@ -22,7 +22,11 @@ class _Selector:
     """A NumPy index. It stays on the host when its term moves to a device."""
 
     def __init__(self, index: Any) -> None:
-        if isinstance(index, slice) and index.stop is not None and min(index.start or 0, index.stop) >= 0:
+        if (
+            isinstance(index, slice)
+            and index.stop is not None
+            and min(index.start or 0, index.stop) >= 0
+        ):
             index = range(index.start or 0, index.stop, index.step or 1)
         if not isinstance(index, slice | tuple):
             index = np.atleast_1d(backend_of(index).to_host(index) if is_array(index) else index)
@@ -61,7 +65,9 @@ class SeparableSum(StructuredTerm):
         try:
             chosen = [(g, np.atleast_1d(numbering[selector.index])) for g, selector in self.parts]
         except IndexError as error:
-            raise ValueError(f"SeparableSum: an index does not fit x of shape {shape}: {error}") from None
+            raise ValueError(
+                f"SeparableSum: an index does not fit x of shape {shape}: {error}"
+            ) from None
         free = np.setdiff1d(numbering, _without_overlap([index.ravel() for _, index in chosen]))
         backend = backend_of(like)
         return _Partition(
@@ -133,7 +139,9 @@ class _Partition(StructuredTerm):
         steps = [g.proximal(piece, gamma) for g, piece in self._split(v)]
 
         def jacobian(d: Array) -> Array:
-            return self._join([p.jacobian(piece) for p, (_, piece) in zip(steps, self._split(d), strict=True)])
+            return self._join(
+                [p.jacobian(piece) for p, (_, piece) in zip(steps, self._split(d), strict=True)]
+            )
 
         def eigenform() -> Eigenform | None:
             if any(p.eigenform is None and p.point.shape[0] > SMALL_JACOBIAN for p in steps):

@@ -89,7 +89,9 @@ class Max(StructuredTerm):
         xp = backend_of(v).xp
         removed, level = _project(v, gamma * self.weight)
         point = xp.minimum(v, level)
-        return Prox(point, lambda: self.value(point), eigenform=lambda: _face(xp.sign(removed)).complement())
+        return Prox(
+            point, lambda: self.value(point), eigenform=lambda: _face(xp.sign(removed)).complement()
+        )
 
 
 class LInfNorm(StructuredTerm):

@@ -160,14 +160,19 @@ class Combination(SmoothTerm):
         self.has_conjugate = all(term.has_conjugate for term in terms)
         self.probe_origin = all(term.probe_origin for term in terms)
         self.trusted = all(term.trusted for term in terms)
-        bound = sum(math.inf if term.lipschitz is None else weight * term.lipschitz for weight, term in parts)
+        bound = sum(
+            math.inf if term.lipschitz is None else weight * term.lipschitz
+            for weight, term in parts
+        )
         self.lipschitz = bound if bound < math.inf else None
 
     def _weighted_parts(self) -> Sequence[tuple[float, SmoothTerm]]:
         return self.parts
 
     def for_shape(self, shape: Shape, like: Array) -> Self:
-        return self.replaced(parts=[(weight, term.for_shape(shape, like)) for weight, term in self.parts])
+        return self.replaced(
+            parts=[(weight, term.for_shape(shape, like)) for weight, term in self.parts]
+        )
 
     def at(self, x: Array) -> Point:
         return _CombinedPoint(self, x, [(weight, term.at(x)) for weight, term in self.parts])

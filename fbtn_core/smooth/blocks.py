@@ -19,7 +19,11 @@ from fbtn_core.smooth.losses import Loss
 
 def add_fields(one: Any, other: Any) -> Any:
     """Adds numbers and arrays, and named tuples of them field by field."""
-    return type(one)(*map(add_fields, one, other)) if isinstance(one, tuple) else operator.add(one, other)
+    return (
+        type(one)(*map(add_fields, one, other))
+        if isinstance(one, tuple)
+        else operator.add(one, other)
+    )
 
 
 class RowBlocks(ABC):
@@ -100,21 +104,29 @@ class Block:
         loss, z = self._loss, self._predictions(x, intercept)
         sums = intercept_sums(loss, z)
         curvature = float(loss.hessian(z).diagonal.sum())
-        return Evaluation(loss.value(z), self._matrix.adjoint(loss.gradient(z)).ravel(), curvature, sums)
+        return Evaluation(
+            loss.value(z), self._matrix.adjoint(loss.gradient(z)).ravel(), curvature, sums
+        )
 
     @np.errstate(all="ignore")
     def slack(self, x: Array, intercept: Array, t: float) -> float:
         return self._loss.slack(self._predictions(x, intercept), t)
 
-    def hessian(self, x: Array, intercept: Array, index: Array | None, d: Array | None, bordered: bool) -> HessianParts:
+    def hessian(
+        self, x: Array, intercept: Array, index: Array | None, d: Array | None, bordered: bool
+    ) -> HessianParts:
         """On the entries `index`: the dense matrix, or its product with d."""
         z = self._predictions(x, intercept)
         samples = self._loss.hessian(z)
-        whole: Curvature = image_hessian(self._matrix, self._loss, samples, x.ravel(), centred=False)
+        whole: Curvature = image_hessian(
+            self._matrix, self._loss, samples, x.ravel(), centred=False
+        )
         block = whole if index is None else whole.restrict(index)
         main = block.dense() if d is None else block.apply(d)
         if not bordered:
             return HessianParts(main, 0.0, 0.0)
         units = np.eye(intercept.size, dtype=x.dtype).reshape(-1, *intercept.shape)
-        cross = np.array([self._matrix.adjoint(samples.apply(np.zeros_like(z) + unit)).ravel() for unit in units])
+        cross = np.array(
+            [self._matrix.adjoint(samples.apply(np.zeros_like(z) + unit)).ravel() for unit in units]
+        )
         return HessianParts(main, cross if index is None else cross[:, index], samples.total())

@@ -93,10 +93,14 @@ class _ImagePoint(Point):
 
     @lazy
     def hessian(self) -> Curvature:
-        return image_hessian(self.term.matrix, self.term.loss, self._sample_hessian, self.x, self.term.intercept)
+        return image_hessian(
+            self.term.matrix, self.term.loss, self._sample_hessian, self.x, self.term.intercept
+        )
 
     def blend(self, other: Self, t: float) -> Point:
-        point = _ImagePoint(self.term, between(self.x, other.x, t), between(self._image, other._image, t))
+        point = _ImagePoint(
+            self.term, between(self.x, other.x, t), between(self._image, other._image, t)
+        )
         if self.term.quadratic:
             point.gradient = between(self.gradient, other.gradient, t)
         return point
@@ -124,7 +128,9 @@ def image_hessian(
 class _ManyOutputs(Curvature):
     """A'WA on a flattened matrix of unknowns."""
 
-    def __init__(self, matrix: LinearMap, samples: SampleHessian, like: Array, centred: bool) -> None:
+    def __init__(
+        self, matrix: LinearMap, samples: SampleHessian, like: Array, centred: bool
+    ) -> None:
         rows, self._outputs = samples.diagonal.shape
         work = matrix.work * (2 + self._outputs / 4) + 4 * cost.CALL + 6 * rows * self._outputs
         super().__init__(matrix.shape[1] * self._outputs, like, work)

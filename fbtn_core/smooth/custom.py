@@ -58,7 +58,9 @@ class Smooth(SmoothTerm):
         """Call the user's function on copies, and return a flat copy of its answer."""
         x = vectors[0]
         backend = backend_of(x)
-        answer = self.functions[name](*(backend.xp.reshape(each, self.shape, copy=True) for each in vectors))
+        answer = self.functions[name](
+            *(backend.xp.reshape(each, self.shape, copy=True) for each in vectors)
+        )
         answer = inputs.as_real(f"the result of {name}", answer)
         shape, wanted = tuple(answer.shape), () if name == "value" else self.shape or ()
         if shape != wanted and not math.prod(shape) == math.prod(wanted) == 1:
@@ -92,7 +94,9 @@ class _CustomPoint(Point):
         step = eps ** (1 / 3) * (backend.norm(self.x) or 1.0) / length
         usable = namespace(d).zeros_like(d)
         for _ in range(_STEP_RETRIES):
-            ahead, behind = (self.term.call("gradient", self.x + sign * step * d) for sign in (1, -1))
+            ahead, behind = (
+                self.term.call("gradient", self.x + sign * step * d) for sign in (1, -1)
+            )
             change = backend.norm(ahead - behind)
             if not math.isfinite(change):
                 step /= 1000

@@ -37,7 +37,9 @@ def intercept_sums(loss: Loss, z: Array) -> InterceptSums:
     return InterceptSums(table[0], table[2:], table[1], loss.typical_curvature * loss.mass)
 
 
-def minimise_intercept(sums_at: Callable[[Array], InterceptSums], start: Array, eps: float) -> Array:
+def minimise_intercept(
+    sums_at: Callable[[Array], InterceptSums], start: Array, eps: float
+) -> Array:
     """Newton's method with a line search, on the host, until only rounding is left."""
 
     def slope_at(origin: Array, direction: Array, t: float) -> tuple[float, InterceptSums]:
@@ -56,7 +58,9 @@ def minimise_intercept(sums_at: Callable[[Array], InterceptSums], start: Array, 
         if not slope < 0:
             break
         before = np.abs(sums.gradient).max()
-        t, _, sums = line_minimum(partial(slope_at, intercept, direction), slope, _LINE_ACCURACY, expand=True)
+        t, _, sums = line_minimum(
+            partial(slope_at, intercept, direction), slope, _LINE_ACCURACY, expand=True
+        )
         intercept = intercept + t * direction
         if before <= np.sqrt(eps) * sums.magnitude.max() and t == 1:
             break  # one Newton step from there reaches rounding
@@ -75,5 +79,7 @@ def best_intercept(loss: Loss, z: Array) -> Array:
         return backend.xp.reshape(moved, tuple(z.shape[1:]))
 
     start = np.asarray(backend.to_host(backend.xp.reshape(guess, (-1,))), dtype=float)
-    found = minimise_intercept(lambda c: intercept_sums(loss, z + on_device(c)), start, backend.eps(z))
+    found = minimise_intercept(
+        lambda c: intercept_sums(loss, z + on_device(c)), start, backend.eps(z)
+    )
     return loss.preferred(on_device(found))

@@ -11,13 +11,13 @@ from array_api_compat import is_dask_array
 
 from fbtn_core import inputs
 from fbtn_core.backends import NUMPY, Array, backend_of, is_array
-from fbtn_core.registry import installed
-from fbtn_core.smooth.blocks import Block, RowBlocks
-from fbtn_core.smooth.remote import RemoteComposition
 from fbtn_core.linalg.maps import as_linear_map
+from fbtn_core.registry import installed
 from fbtn_core.smooth import losses
 from fbtn_core.smooth.base import Point, SmoothTerm
+from fbtn_core.smooth.blocks import Block, RowBlocks
 from fbtn_core.smooth.composition import Composition
+from fbtn_core.smooth.remote import RemoteComposition
 
 
 def _source_of(A: Any) -> Any | None:
@@ -40,12 +40,18 @@ class LinearModel(SmoothTerm):
     _targets_name = "y"
     _loss: Callable[[Array, Array | None], losses.Loss]
 
-    def __init__(self, A: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False) -> None:
+    def __init__(
+        self, A: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False
+    ) -> None:
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError(f"intercept must be True or False, not {intercept!r}")
         self.intercept = bool(intercept)
         source = _source_of(A)
-        self._composition = self._local(A, y, sample_weight) if source is None else self._remote(source(A, y, sample_weight), A, y)
+        self._composition = (
+            self._local(A, y, sample_weight)
+            if source is None
+            else self._remote(source(A, y, sample_weight), A, y)
+        )
         self.shape, self.quadratic = self._composition.shape, self._composition.quadratic
 
     def _local(self, A: Any, y: Any, sample_weight: Any) -> SmoothTerm:
@@ -75,7 +81,9 @@ class LinearModel(SmoothTerm):
 
     def _make_block(self, raw: tuple[Any, Any, Any]) -> Block:
         matrix = as_linear_map("A", raw[0])
-        return Block(matrix, self._make_loss(raw[1], raw[2], matrix.shape[0]), self.precision or "float64")
+        return Block(
+            matrix, self._make_loss(raw[1], raw[2], matrix.shape[0]), self.precision or "float64"
+        )
 
     def at(self, x: Array) -> Point:
         return self._composition.at(x)
@@ -98,13 +106,17 @@ class LinearModel(SmoothTerm):
         if isinstance(weights, float):
             weights = np.full(rows, weights)
         if tuple(weights.shape) != (rows,):
-            raise ValueError(f"sample_weight has shape {tuple(weights.shape)}, but A has {rows} rows")
+            raise ValueError(
+                f"sample_weight has shape {tuple(weights.shape)}, but A has {rows} rows"
+            )
         return self._loss(targets, weights)
 
     def _check_intercept(self, mass: float, target_size: float) -> None:
         """Refuse data for which no finite intercept is best."""
         if mass == 0:
-            raise ValueError("sample_weight is zero for every sample, so there is no best intercept")
+            raise ValueError(
+                "sample_weight is zero for every sample, so there is no best intercept"
+            )
 
 
 class _Regression(LinearModel):
@@ -134,7 +146,9 @@ class LeastSquares(_Regression):
 
     _loss = losses.SquaredLoss
 
-    def __init__(self, A: Any, b: Any, *, sample_weight: Any = None, intercept: bool = False) -> None:
+    def __init__(
+        self, A: Any, b: Any, *, sample_weight: Any = None, intercept: bool = False
+    ) -> None:
         super().__init__(A, b, sample_weight=sample_weight, intercept=intercept)
 
 
@@ -145,7 +159,13 @@ class Huber(_Regression):
     """
 
     def __init__(
-        self, A: Any, b: Any, delta: float = 1.0, *, sample_weight: Any = None, intercept: bool = False
+        self,
+        A: Any,
+        b: Any,
+        delta: float = 1.0,
+        *,
+        sample_weight: Any = None,
+        intercept: bool = False,
     ) -> None:
         self._loss = partial(losses.HuberLoss, delta=inputs.positive("delta", delta))
         super().__init__(A, b, sample_weight=sample_weight, intercept=intercept)

@@ -27,7 +27,11 @@ class Loss(Movable, ABC):
     @property
     def mass(self) -> float:
         """The sum of the weights."""
-        return self.targets.shape[0] if self.weights is None else backend_of(self.weights).total(self.weights)
+        return (
+            self.targets.shape[0]
+            if self.weights is None
+            else backend_of(self.weights).total(self.weights)
+        )
 
     @property
     def target_size(self) -> float:

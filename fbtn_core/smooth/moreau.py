@@ -44,7 +44,10 @@ class _MoreauPoint(Point):
 
     @lazy
     def value(self) -> float:
-        return self._prox.value + self.term.gamma * backend_of(self.x).dot(self.gradient, self.gradient) / 2
+        return (
+            self._prox.value
+            + self.term.gamma * backend_of(self.x).dot(self.gradient, self.gradient) / 2
+        )
 
     @lazy
     def hessian(self) -> Curvature:

@@ -10,50 +10,19 @@ import numpy as np
 from fbtn_core import inputs
 from fbtn_core.backends import NUMPY, Array, LinearMap, backend_of, namespace
 from fbtn_core.errors import FactorizationError
-from fbtn_core.lazy import lazy
 from fbtn_core.linalg.cg import conjugate_gradient
 from fbtn_core.linalg.curvature import Action, Curvature, Dense, Diagonal, random_like
 from fbtn_core.linalg.gram import SparseSymmetric
 from fbtn_core.linalg.maps import as_linear_map, checked_column_norms
 from fbtn_core.meter import count
 from fbtn_core.prox.base import Shape, flat
-from fbtn_core.smooth.base import Point, SmoothTerm, between
+from fbtn_core.smooth.base import Point, SmoothTerm
+from fbtn_core.smooth.expansion import Expansion, QuadraticPoint
 
 # Asymmetry or a negative eigenvalue up to this share of ‖H‖ passes as rounding in the data.
 _PLAINLY_WRONG = 1e-5
 _EXACT_TEST_SIZE = 400  # larger matrices are searched for negative curvature by CG instead
 _SEARCH_STEPS = 12
-
-
-class QuadraticPoint(Point):
-    """A quadratic function at x. Its gradient is affine in x, so blends cost no product."""
-
-    term: Expansion
-
-    def __init__(self, term: Expansion, x: Array, gradient: Array) -> None:
-        super().__init__(term, x)
-        self.gradient, self.hessian = gradient, term.curvature
-
-    @lazy
-    def value(self) -> float:
-        term = self.term
-        return backend_of(self.x).dot(self.x - term.origin, self.gradient + term.slope) / 2
-
-    def blend(self, other: Self, t: float) -> Point:
-        gradient = between(self.gradient, other.gradient, t)
-        return QuadraticPoint(self.term, between(self.x, other.x, t), gradient)
-
-
-class Expansion(SmoothTerm):
-    """slope'd + d'Hd/2 with d = x - origin, on flat vectors."""
-
-    quadratic = True
-
-    def __init__(self, curvature: Curvature, slope: Array, origin: Array | float = 0.0) -> None:
-        self.curvature, self.slope, self.origin = curvature, slope, origin
-
-    def at(self, x: Array) -> Point:
-        return QuadraticPoint(self, x, self.slope + self.curvature.apply(x - self.origin))
 
 
 class Nothing(SmoothTerm):
@@ -100,7 +69,11 @@ class Linear(SmoothTerm):
 
     def for_shape(self, shape: Shape, like: Array) -> Self:
         slope = flat(self.q)
-        return super().for_shape(shape, like).replaced(_expansion=Expansion(self._hessian(slope), slope))
+        return (
+            super()
+            .for_shape(shape, like)
+            .replaced(_expansion=Expansion(self._hessian(slope), slope))
+        )
 
     _expansion: Expansion
 
@@ -160,7 +133,9 @@ def _has_negative_curvature(hessian: Curvature, margin: float, probe: Array) -> 
     if diagonal is not None and inputs.smallest(diagonal) < -margin:
         return True
     if hessian.size > _EXACT_TEST_SIZE:
-        return conjugate_gradient(lambda d: hessian.apply(d) + margin * d, probe, _PLAINLY_WRONG, _SEARCH_STEPS).indefinite
+        return conjugate_gradient(
+            lambda d: hessian.apply(d) + margin * d, probe, _PLAINLY_WRONG, _SEARCH_STEPS
+        ).indefinite
     try:
         hessian.backend.cholesky(hessian.dense(), margin)
     except FactorizationError:

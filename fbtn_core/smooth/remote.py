@@ -31,7 +31,11 @@ class RemoteComposition(SmoothTerm):
         self.blocks, self.example, self.intercept = blocks, example, intercept
         self.summary: Summary = blocks.reduce(methodcaller("summary"), add_fields)
         squares = self.summary.column_squares
-        self.squares = spread_about_mean(squares, self.summary.column_sums, self.summary.rows) if intercept else squares
+        self.squares = (
+            spread_about_mean(squares, self.summary.column_sums, self.summary.rows)
+            if intercept
+            else squares
+        )
         self.quadratic, self.shape = example.quadratic, (len(squares), *example.targets.shape[1:])
         self.last_intercept = np.zeros(self.shape[1:], squares.dtype)
 
@@ -83,7 +87,9 @@ class _RemotePoint(Point):
 
     def curvature_scales(self) -> Array:
         term = self.term
-        secant = term.example.secant_curvature(self.value, float(self._sums.intercept.magnitude.sum()))
+        secant = term.example.secant_curvature(
+            self.value, float(self._sums.intercept.magnitude.sum())
+        )
         mean = max(self._sums.curvature, secant) / (term.summary.rows * self.host_intercept.size)
         return self.send(curvature_scales(term.squares, mean, self.x.shape[0]))
 
@@ -100,16 +106,24 @@ class _RemoteHessian(Curvature):
 
     def __init__(self, point: _RemotePoint, index: Array | None) -> None:
         term = point.term
-        super().__init__(point.x.shape[0] if index is None else len(index), point.x, term.blocks.latency + 3 * term.summary.work)
+        super().__init__(
+            point.x.shape[0] if index is None else len(index),
+            point.x,
+            term.blocks.latency + 3 * term.summary.work,
+        )
         self._point, self._index = point, index
 
     def _ask(self, d: Array | None) -> Array:
         point, bordered = self._point, self._point.term.intercept
-        parts: HessianParts = point.term.ask("hessian", point.host_x, point.host_intercept, self._index, d, bordered)
+        parts: HessianParts = point.term.ask(
+            "hessian", point.host_x, point.host_intercept, self._index, d, bordered
+        )
         if not bordered:
             return point.send(parts.main)
         cross = parts.cross if d is None else parts.cross @ d
-        return point.send(parts.main - parts.cross.T @ (pseudo_inverse(NUMPY, parts.corner) @ cross))
+        return point.send(
+            parts.main - parts.cross.T @ (pseudo_inverse(NUMPY, parts.corner) @ cross)
+        )
 
     def apply(self, d: Array) -> Array:
         return self._ask(self._point.fetch(d))
@@ -121,7 +135,11 @@ class _RemoteHessian(Curvature):
 
     def diagonal(self) -> Array:
         scales = self._point.curvature_scales()
-        return scales if self._index is None else self.backend.take(scales, self.backend.from_host(self._index))
+        return (
+            scales
+            if self._index is None
+            else self.backend.take(scales, self.backend.from_host(self._index))
+        )
 
     def dense(self) -> Array:
         return self._ask(None)

@@ -13,7 +13,10 @@ from fbtn_core.testing.harness import Caller, require, require_close
 
 
 def check_capabilities(
-    g: StructuredTerm, caller: Caller, samples: Sequence[tuple[Array, float]], rng: np.random.Generator
+    g: StructuredTerm,
+    caller: Caller,
+    samples: Sequence[tuple[Array, float]],
+    rng: np.random.Generator,
 ) -> None:
     for shaped, gamma in samples:
         v = shaped.ravel()
@@ -24,25 +27,39 @@ def check_capabilities(
         if g.growth is not Growth.UNKNOWN:
             _check_conjugate(g, caller, v, gamma)
         if g.finite:
-            require(math.isfinite(g.value(caller.send(v))), "capability finite", "the value is not finite")
+            require(
+                math.isfinite(g.value(caller.send(v))),
+                "capability finite",
+                "the value is not finite",
+            )
 
 
 def _point(g: StructuredTerm, caller: Caller, v: Array, gamma: float) -> Array:
     return caller.array("the prox point", lambda sent: g.proximal(sent, gamma).point, v)
 
 
-def _check_eigenform(g: StructuredTerm, caller: Caller, v: Array, gamma: float, rng: np.random.Generator) -> None:
+def _check_eigenform(
+    g: StructuredTerm, caller: Caller, v: Array, gamma: float, rng: np.random.Generator
+) -> None:
     backend, prox = caller.backend, g.proximal(caller.send(v), gamma)
     if prox.eigenform is None:
         return
     d, factor = caller.send(rng.standard_normal(v.shape)), prox.eigenform.thin
     on_support = factor.expand(factor.values * factor.reduce(backend.take(d, factor.support)))
     product = backend.to_host(backend.scatter(v.size, factor.support, on_support))
-    require_close(product, backend.to_host(prox.jacobian(d)), "capability eigenform (P = BB')", 1e-7, 1.0)
-    require_close(backend.norm(prox.eigenform.rotate(d)), backend.norm(d), "capability eigenform (W orthogonal)")
+    require_close(
+        product, backend.to_host(prox.jacobian(d)), "capability eigenform (P = BB')", 1e-7, 1.0
+    )
+    require_close(
+        backend.norm(prox.eigenform.rotate(d)),
+        backend.norm(d),
+        "capability eigenform (W orthogonal)",
+    )
 
 
-def _check_restriction(g: StructuredTerm, caller: Caller, v: Array, gamma: float, rng: np.random.Generator) -> None:
+def _check_restriction(
+    g: StructuredTerm, caller: Caller, v: Array, gamma: float, rng: np.random.Generator
+) -> None:
     backend, blocks = caller.backend, g.blocks()
     labels = np.arange(v.size) if blocks is None else backend.to_host(blocks.labels)
     chosen = rng.random(labels.max() + 1) < 0.5
@@ -50,7 +67,9 @@ def _check_restriction(g: StructuredTerm, caller: Caller, v: Array, gamma: float
     index = np.flatnonzero(chosen[labels])
     expected, size = _point(g, caller, v, gamma)[index], float(np.abs(v).max())
     restricted = g.restrict(backend.from_host(index))
-    require_close(_point(restricted, caller, v[index], gamma), expected, "capability separable", 1e-8, size)
+    require_close(
+        _point(restricted, caller, v[index], gamma), expected, "capability separable", 1e-8, size
+    )
     if not g.rescalable:
         return
     # With z -> g(s z), a step γ from v/s lands on the step γ s² from v, over s.
@@ -58,7 +77,13 @@ def _check_restriction(g: StructuredTerm, caller: Caller, v: Array, gamma: float
     by_scale = {s: _point(g, caller, v, gamma * s * s)[index] / s for s in (0.5, 4.0)}
     rescaled = g.restrict(backend.from_host(index), caller.send(scale))
     expected = np.where(scale == 0.5, by_scale[0.5], by_scale[4.0])
-    require_close(_point(rescaled, caller, v[index] / scale, gamma), expected, "capability rescalable", 1e-8, size)
+    require_close(
+        _point(rescaled, caller, v[index] / scale, gamma),
+        expected,
+        "capability rescalable",
+        1e-8,
+        size,
+    )
 
 
 def _check_conjugate(g: StructuredTerm, caller: Caller, v: Array, gamma: float) -> None:
@@ -67,13 +92,23 @@ def _check_conjugate(g: StructuredTerm, caller: Caller, v: Array, gamma: float) 
     energy = abs(value) + float(v @ v) / gamma
     t, conjugate = g.conjugate(caller.send(subgradient))
     require_close(t, 1.0, f"{broken} (a subgradient lies in its domain)", 1e-7)
-    require_close(conjugate, subgradient @ point - value, f"{broken} (Fenchel's equality)", 1e-7, energy)
+    require_close(
+        conjugate, subgradient @ point - value, f"{broken} (Fenchel's equality)", 1e-7, energy
+    )
     t, conjugate = g.conjugate(caller.send(10 * v))
-    require(0 < t <= 1 and (t == 1 or g.growth is Growth.LINEAR), broken, f"the scale {t} contradicts its growth")
+    require(
+        0 < t <= 1 and (t == 1 or g.growth is Growth.LINEAR),
+        broken,
+        f"the scale {t} contradicts its growth",
+    )
     for step in (1.0, 1e4):  # prox points far along u come closest to the supremum
         far = _point(g, caller, step * t * 10 * v, step)
         attained = t * 10 * v @ far - g.value(caller.send(far))
-        require(conjugate >= attained - 1e-7 * step * (energy + abs(attained)), broken, "Fenchel's inequality fails")
+        require(
+            conjugate >= attained - 1e-7 * step * (energy + abs(attained)),
+            broken,
+            "Fenchel's inequality fails",
+        )
 
 
 def _check_pieces(g: StructuredTerm, caller: Caller, v: Array, gamma: float) -> None:
@@ -85,4 +120,6 @@ def _check_pieces(g: StructuredTerm, caller: Caller, v: Array, gamma: float) -> 
     )
     above, below = ((v - gamma * slope) / (1 + gamma * ridge) for slope in (right, left))
     expected = np.clip(np.clip(kink, above, below), lower, upper)
-    require_close(_point(g, caller, v, gamma), expected, "capability pieces", 1e-8, float(np.abs(v).max()))
+    require_close(
+        _point(g, caller, v, gamma), expected, "capability pieces", 1e-8, float(np.abs(v).max())
+    )

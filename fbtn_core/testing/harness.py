@@ -18,10 +18,21 @@ def require(condition: Any, broken: str, detail: str = "") -> None:
         raise AssertionError(f"{broken}: {detail}" if detail else broken)
 
 
-def require_close(actual: Any, expected: Any, broken: str, tolerance: float = 1e-8, scale: float = 0.0) -> None:
+def require_close(
+    actual: Any, expected: Any, broken: str, tolerance: float = 1e-8, scale: float = 0.0
+) -> None:
     actual, expected = np.asarray(actual), np.asarray(expected)
-    require(actual.shape == expected.shape, broken, f"shape {actual.shape}, expected {expected.shape}")
-    error = float(np.max(np.abs(np.where(actual == expected, 0, actual) - np.where(actual == expected, 0, expected)), initial=0))
+    require(
+        actual.shape == expected.shape, broken, f"shape {actual.shape}, expected {expected.shape}"
+    )
+    error = float(
+        np.max(
+            np.abs(
+                np.where(actual == expected, 0, actual) - np.where(actual == expected, 0, expected)
+            ),
+            initial=0,
+        )
+    )
     size = max(scale, float(np.max(np.abs(expected[np.isfinite(expected)]), initial=0)))
     require(error <= tolerance * size, broken, f"off by {error:.2e} at a scale of {size:.2e}")
 
@@ -62,10 +73,16 @@ class Caller:
         return answer
 
     def fetch(self, what: str, answer: Array, shape: tuple[int, ...]) -> Array:
-        require(is_array(answer) and self.backend.owns(answer), "device kept", f"{what} left the device")
+        require(
+            is_array(answer) and self.backend.owns(answer), "device kept", f"{what} left the device"
+        )
         kept = backend_of(answer).precision(answer) == self.precision
         require(kept, "dtype kept", f"{what} has dtype {answer.dtype} for a {self.precision} input")
-        require(tuple(answer.shape) == shape, "shape kept", f"{what} has shape {answer.shape}, not {shape}")
+        require(
+            tuple(answer.shape) == shape,
+            "shape kept",
+            f"{what} has shape {answer.shape}, not {shape}",
+        )
         fetched = np.array(self.backend.to_host(answer), dtype=float)
         require(np.isfinite(fetched).all(), "finite", f"{what} is not finite")
         return fetched

@@ -20,7 +20,11 @@ _FULL_JACOBIAN = 60  # up to this size the spectrum is checked exactly, beyond i
 
 
 def check_prox(
-    g: Proximable, shape: int | tuple[int, ...], *, backend: str | Backend | None = None, seed: int = 0
+    g: Proximable,
+    shape: int | tuple[int, ...],
+    *,
+    backend: str | Backend | None = None,
+    seed: int = 0,
 ) -> None:
     """Check a nonsmooth term on random points of this shape, and on points at kinks.
 
@@ -72,7 +76,9 @@ class _Term:
         return self.caller.array("the Jacobian's action", result.jacobian, d)
 
 
-def _kinks(term: _Term, shape: tuple[int, ...], rng: np.random.Generator) -> Iterator[tuple[Array, float]]:
+def _kinks(
+    term: _Term, shape: tuple[int, ...], rng: np.random.Generator
+) -> Iterator[tuple[Array, float]]:
     """Zeros, ties, and points that the prox has already put on a boundary."""
     yield np.zeros(shape), 1.0
     yield np.ones(shape), 1.0
@@ -85,20 +91,40 @@ def _kinks(term: _Term, shape: tuple[int, ...], rng: np.random.Generator) -> Ite
 def _check_point(term: _Term, v: Array, gamma: float, rng: np.random.Generator) -> None:
     point, result = term.prox(v, gamma)
     value, size = term.value(point), float(np.abs(v).max() + np.abs(point).max()) or 1.0
-    require(math.isfinite(value), "value", f"g is {value} at its own prox point, which must be in the domain")
+    require(
+        math.isfinite(value),
+        "value",
+        f"g is {value} at its own prox point, which must be in the domain",
+    )
     energy = abs(value) + size**2 / gamma
     require_close(float(result.value), value, "value (p.value must equal g(p.point))", 1e-7, energy)
     subgradient = (v - point) / gamma
     for distance in (0.5, 1e-3):
-        for offset in (rng.standard_normal(v.shape), point / size, -point / size, subgradient * gamma / size):
+        for offset in (
+            rng.standard_normal(v.shape),
+            point / size,
+            -point / size,
+            subgradient * gamma / size,
+        ):
             other_v = v + distance * size * offset
             other = term.prox(other_v, gamma)[0]
-            firm = np.vdot(other - point, other - point) <= np.vdot(other - point, other_v - v) + 1e-9 * size**2
-            require(firm, "firm nonexpansiveness", "‖p - q‖² exceeds (p - q)'(v - w), so this is no optimal prox")
+            firm = (
+                np.vdot(other - point, other - point)
+                <= np.vdot(other - point, other_v - v) + 1e-9 * size**2
+            )
+            require(
+                firm,
+                "firm nonexpansiveness",
+                "‖p - q‖² exceeds (p - q)'(v - w), so this is no optimal prox",
+            )
             for z in (other, point + distance * size * offset):
                 tangent = value + np.vdot(subgradient, z - point)
                 optimal = term.value(z) >= tangent - 1e-8 * energy
-                require(optimal, "optimality of the prox", "(v - p)/γ is no subgradient of the value g at p")
+                require(
+                    optimal,
+                    "optimality of the prox",
+                    "(v - p)/γ is no subgradient of the value g at p",
+                )
 
 
 def _check_differences(term: _Term, v: Array, gamma: float, rng: np.random.Generator) -> None:
@@ -108,16 +134,26 @@ def _check_differences(term: _Term, v: Array, gamma: float, rng: np.random.Gener
     for step in _DIFFERENCE_STEPS:
         ahead, behind = (term.prox(v + sign * step * d, gamma)[0] for sign in (1, -1))
         errors.append(np.abs((ahead - behind) / (2 * step) - action).max())
-    require(min(errors) <= 1e-5 * np.abs(d).max(), "Jacobian against finite differences", f"off by {min(errors):.2e}")
+    require(
+        min(errors) <= 1e-5 * np.abs(d).max(),
+        "Jacobian against finite differences",
+        f"off by {min(errors):.2e}",
+    )
 
 
 def _check_spectrum(term: _Term, v: Array, gamma: float, rng: np.random.Generator) -> None:
     result = term.prox(v, gamma)[1]
-    basis = np.linalg.qr(rng.standard_normal((v.size, v.size if v.size <= _FULL_JACOBIAN else 8)))[0]
+    basis = np.linalg.qr(rng.standard_normal((v.size, v.size if v.size <= _FULL_JACOBIAN else 8)))[
+        0
+    ]
     matrix = np.array([term.jacobian(result, d.reshape(v.shape)).ravel() for d in basis.T]) @ basis
     require_close(matrix, matrix.T, "Jacobian symmetry", 1e-7, 1.0)
     low, high = np.linalg.eigvalsh(matrix)[[0, -1]]
-    require(low >= -1e-7 and high <= 1 + 1e-7, "Jacobian spectrum in [0, 1]", f"it spans [{low:.3g}, {high:.3g}]")
+    require(
+        low >= -1e-7 and high <= 1 + 1e-7,
+        "Jacobian spectrum in [0, 1]",
+        f"it spans [{low:.3g}, {high:.3g}]",
+    )
 
 
 def _check_single_precision(double: _Term, single: _Term, v: Array, gamma: float) -> None:

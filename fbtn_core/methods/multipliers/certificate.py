@@ -28,11 +28,16 @@ class Judge:
     def observe(self, state: State) -> None:
         """Raise the stand-ins. An estimated size counts only as far as the iterates bear it out."""
         scaling, largest = self._scaling, self._largest
-        length = max(largest(term.unit * split.z) for term, split in zip(state.terms, state.splits, strict=True))
+        length = max(
+            largest(term.unit * split.z)
+            for term, split in zip(state.terms, state.splits, strict=True)
+        )
         length = max(length, largest(state.point.x / scaling.unit))
         self._length = max(self._length, _FLOOR * min(scaling.length, length))
         if self._flat_at_zero:
-            self._slope = max(self._slope, _FLOOR * min(scaling.slope, self._multiplier_size(state)))
+            self._slope = max(
+                self._slope, _FLOOR * min(scaling.slope, self._multiplier_size(state))
+            )
 
     def primal(self, state: State, x: Array, images: Sequence[Array]) -> float:
         """Of Cx = z."""
@@ -40,8 +45,12 @@ class Judge:
         length = max(largest(x / self._scaling.unit), self._length)
         for term, split, image in zip(state.terms, state.splits, images, strict=True):
             error = image - split.z
-            size = max(largest(image), largest(split.z), _CANCELLATION * length * largest(1 / term.unit))
-            worst = max(worst, _ratio(largest(error), size), _ratio(largest(term.unit * error), length))
+            size = max(
+                largest(image), largest(split.z), _CANCELLATION * length * largest(1 / term.unit)
+            )
+            worst = max(
+                worst, _ratio(largest(error), size), _ratio(largest(term.unit * error), length)
+            )
         return worst
 
     def dual(self, state: State, residual: Array) -> float:
@@ -51,7 +60,9 @@ class Judge:
         sizes = scaling.diagonal * abs(state.point.x) if self._flat_at_zero else scaling.reference
         for part in (state.point.gradient, *state.pulls):
             sizes = self._backend.xp.maximum(sizes, abs(part))
-        slope = max(largest(scaling.unit * sizes), _CANCELLATION * self._multiplier_size(state), self._slope)
+        slope = max(
+            largest(scaling.unit * sizes), _CANCELLATION * self._multiplier_size(state), self._slope
+        )
         size = max(largest(sizes), _CANCELLATION * slope * largest(1 / scaling.unit))
         return max(_ratio(largest(residual), size), _ratio(largest(scaling.unit * residual), slope))
 
@@ -59,12 +70,21 @@ class Judge:
         pairs = zip(state.terms, state.splits, strict=True)
         return max(self._largest(split.multiplier / term.unit) for term, split in pairs)
 
-    def objective_error(self, state: State, images: Sequence[Array], values: Sequence[float]) -> float:
+    def objective_error(
+        self, state: State, images: Sequence[Array], values: Sequence[float]
+    ) -> float:
         """How far the two residuals can move the objective, to first order, relative to it."""
         dot, scaling, point = self._backend.dot, self._scaling, state.point
-        slip = sum(dot(split.multiplier, image - split.z) for split, image in zip(state.splits, images, strict=True))
+        slip = sum(
+            dot(split.multiplier, image - split.z)
+            for split, image in zip(state.splits, images, strict=True)
+        )
         parts = sum(map(abs, values)) + dot(abs(point.x), abs(point.gradient) + scaling.reference)
-        slope = max(self._slope, self._multiplier_size(state), self._largest(scaling.unit * scaling.reference))
+        slope = max(
+            self._slope,
+            self._multiplier_size(state),
+            self._largest(scaling.unit * scaling.reference),
+        )
         length = max(self._length, _FLOOR * self._largest(point.x / scaling.unit))
         floor = slope * length + self._slope * length / _FLOOR
         if self._flat_at_zero:
@@ -105,7 +125,9 @@ class Estimate(Iterate):
         if not math.isfinite(backend_of(self.x).largest(state.dual_residual)):
             self.residual = math.nan
         listed = list(zip(state.terms, state.splits, strict=True))[: len(state.terms) - has_g]
-        self.duals = [term.backend.xp.reshape(split.multiplier, term.shape) for term, split in listed]
+        self.duals = [
+            term.backend.xp.reshape(split.multiplier, term.shape) for term, split in listed
+        ]
 
     def descends_from(self, other: Iterate, share: float = 0.0) -> bool:
         return False  # the objective of an infeasible point proves nothing
@@ -116,4 +138,9 @@ class Estimate(Iterate):
         return self.error <= tol
 
     def sharp(self, previous: Iterate | None, tol: float) -> bool:
-        return previous is None or not self._cheap or self.error <= _SHARP * tol or self.error > previous.error / 2
+        return (
+            previous is None
+            or not self._cheap
+            or self.error <= _SHARP * tol
+            or self.error > previous.error / 2
+        )

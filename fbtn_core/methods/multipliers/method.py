@@ -57,12 +57,16 @@ class Multipliers:
         self._eps = self._backend.eps(start.x)
         self._scaling = Scaling(start, point_at_origin(start), terms)
         self._judge = Judge(self._scaling)
-        self._curvature = Memoised(start.hessian) if start.term.quadratic and math.isfinite(start.value) else None
+        self._curvature = (
+            Memoised(start.hessian) if start.term.quadratic and math.isfinite(start.value) else None
+        )
         self._levels = [term.zeros + 1 for term in terms]
         self._damping, self._inner_tol, self._finest = _FIRST_DAMPING, 1.0, tol / 10
         self._multipliers = [term.zeros for term in terms] if duals is None else list(duals)
         if duals is not None and has_g:  # the multiplier of g is whatever balances the others
-            self._multipliers.append(-sum((t.pull(y) for t, y in zip(terms, duals, strict=False)), start.gradient))
+            self._multipliers.append(
+                -sum((t.pull(y) for t, y in zip(terms, duals, strict=False)), start.gradient)
+            )
         self._state = self._subproblem(start).state(start)
         self.first = Estimate(self._state, self._judge, has_g)
 
@@ -106,7 +110,9 @@ class Multipliers:
             if steps and error <= self._noise(state):
                 return state, steps, False
             tolerance = min(max(0.3 * goal / (error or goal), _TIGHTEST_CG), _LOOSEST_CG)
-            following = subproblem.newton_step(state, self._curvature or state.point.hessian, self._solver, tolerance)
+            following = subproblem.newton_step(
+                state, self._curvature or state.point.hessian, self._solver, tolerance
+            )
             if following is None:
                 return state, steps, error <= goal
             state = following
@@ -139,10 +145,15 @@ class Multipliers:
             if term.h.rescalable:
                 slow = term.pooled(xp.where(new[k] > _SLOW * old[k], new[k], 0.0))
             else:
-                slow = term.zeros + (largest(new[k]) if largest(new[k]) > _SLOW * largest(old[k]) else 0.0)
+                slow = term.zeros + (
+                    largest(new[k]) if largest(new[k]) > _SLOW * largest(old[k]) else 0.0
+                )
             factor = xp.maximum(growth * xp.sqrt(slow / worst), 1.0)
             self._levels[k] = xp.minimum(self._levels[k] * factor, self._eps**_PENALTY_POWER)
 
 
 def _row_residuals(state: State) -> list[Array]:
-    return [abs(term.unit * (split.image - split.z)) for term, split in zip(state.terms, state.splits, strict=True)]
+    return [
+        abs(term.unit * (split.image - split.z))
+        for term, split in zip(state.terms, state.splits, strict=True)
+    ]

@@ -33,7 +33,11 @@ def _separates(state: State, scaling: Scaling, reach: float) -> bool:
     for term, split in zip(state.terms, state.splits, strict=True):
         # Projecting turns the step of the multiplier into an exact normal, with its supremum.
         step = term.penalty * (split.image - split.z)
-        stretch = 10 * (backend.largest(split.z) + backend.largest(split.image)) / (backend.largest(step) or 1.0)
+        stretch = (
+            10
+            * (backend.largest(split.z) + backend.largest(split.image))
+            / (backend.largest(step) or 1.0)
+        )
         pushed = split.z + stretch * step
         foot = term.nearest(pushed).point
         normal = (pushed - foot) / (stretch or 1.0)
@@ -48,14 +52,22 @@ def _descends_for_ever(before: State, after: State, scaling: Scaling, reach: flo
     """A feasible point and a ray along which the objective falls, far faster than the ray strays."""
     backend = backend_of(scaling.unit)
     x, direction = after.point.x, after.point.x - before.point.x
-    moved, pairs = backend.largest(direction / scaling.unit), list(zip(after.terms, after.splits, strict=True))
+    moved, pairs = (
+        backend.largest(direction / scaling.unit),
+        list(zip(after.terms, after.splits, strict=True)),
+    )
     allowed = scaling.length / reach + backend.largest(x / scaling.unit) / reach**2
-    if moved < scaling.length or any(backend.largest(t.unit * (s.image - s.z)) > allowed for t, s in pairs):
+    if moved < scaling.length or any(
+        backend.largest(t.unit * (s.image - s.z)) > allowed for t, s in pairs
+    ):
         return False
     # Rounding in the curvature of f limits how far it can be followed. The terms have no limit.
     near = max(100.0, reach**1.5 * max(scaling.length, scaling.curved_length) / moved)
     far = near / backend.eps(x)
-    drop, strayed = (after.point.value - after.point.term.at(x + near * direction).value) / near, 0.0
+    drop, strayed = (
+        (after.point.value - after.point.term.at(x + near * direction).value) / near,
+        0.0,
+    )
     for term, split in pairs:
         image = term.image(x + far * direction)
         foot = term.nearest(image)

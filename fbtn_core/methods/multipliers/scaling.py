@@ -42,7 +42,9 @@ class Scaling:
         # Constraints that push x off zero by mere rounding say nothing about its size.
         if forced < backend.eps(start.x) ** 0.75 * allowed:
             forced = 0.0
-        self.length = forced or self.curved_length or allowed or self._typical(start.x / self.unit) or 1.0
+        self.length = (
+            forced or self.curved_length or allowed or self._typical(start.x / self.unit) or 1.0
+        )
         slopes = [own_slope, *(self._slope_of(term) for term in terms)]
         self.slope = max(slopes) or curvature * self.length or 1.0
         self.penalty = max(self.slope / self.length, curvature)

@@ -26,7 +26,9 @@ class State:
 
     @lazy
     def pulls(self) -> list[Array]:
-        return [term.pull(split.multiplier) for term, split in zip(self.terms, self.splits, strict=True)]
+        return [
+            term.pull(split.multiplier) for term, split in zip(self.terms, self.splits, strict=True)
+        ]
 
     @lazy
     def dual_residual(self) -> Array:
@@ -43,16 +45,28 @@ class _Preconditioned(Sum):
 
     def diagonal(self) -> Array:
         own = [part.diagonal() for part in self.parts]
-        return sum(self._subproblem.stand_in(k) if each is None else each for k, each in enumerate(own))
+        return sum(
+            self._subproblem.stand_in(k) if each is None else each for k, each in enumerate(own)
+        )
 
 
 class Subproblem:
     """min f(x) + Σ envelope of h at Cx + y/σ + Σ damping (x - centre)²/2."""
 
     def __init__(
-        self, centre: Point, terms: Sequence[Term], multipliers: Sequence[Array], damping: Array, diagonal: Array
+        self,
+        centre: Point,
+        terms: Sequence[Term],
+        multipliers: Sequence[Array],
+        damping: Array,
+        diagonal: Array,
     ) -> None:
-        self._centre, self._terms, self._multipliers, self.damping = centre, terms, multipliers, damping
+        self._centre, self._terms, self._multipliers, self.damping = (
+            centre,
+            terms,
+            multipliers,
+            damping,
+        )
         self._backend = backend_of(centre.x)
         self._stand_ins = {0: diagonal}
 
@@ -72,12 +86,17 @@ class Subproblem:
         """The gradient of the proximal term."""
         return self.damping * (x - self._centre.x)
 
-    def newton_step(self, here: State, curvature: Curvature, solver: LinearSolver, tolerance: float) -> State | None:
+    def newton_step(
+        self, here: State, curvature: Curvature, solver: LinearSolver, tolerance: float
+    ) -> State | None:
         """One step with a line search; None if the direction does not descend."""
         check_time()
         dot, point = self._backend.dot, here.point
         gradient = here.dual_residual + self.drag(point.x)
-        parts = [term.hessian(split, point.x) for term, split in zip(self._terms, here.splits, strict=True)]
+        parts = [
+            term.hessian(split, point.x)
+            for term, split in zip(self._terms, here.splits, strict=True)
+        ]
         system = LinearSystem(_Preconditioned([curvature, *parts], self), self.damping)
         direction = solve_damped(solver, system, -gradient, tolerance).x
         initial = dot(gradient, direction)
@@ -87,10 +106,15 @@ class Subproblem:
         changes = [term.image(direction) for term in self._terms]
 
         def slope_at(t: float) -> tuple[float, State]:
-            images = [split.image + t * change for split, change in zip(here.splits, changes, strict=True)]
+            images = [
+                split.image + t * change for split, change in zip(here.splits, changes, strict=True)
+            ]
             trial = self.state(full if t == 1 else point.blend(full, t), images)
             slope = dot(trial.point.gradient + self.drag(trial.point.x), direction)
-            slope += sum(dot(split.multiplier, change) for split, change in zip(trial.splits, changes, strict=True))
+            slope += sum(
+                dot(split.multiplier, change)
+                for split, change in zip(trial.splits, changes, strict=True)
+            )
             inside = point.term.quadratic or math.isfinite(trial.point.value)
             return slope if inside else math.nan, trial
 

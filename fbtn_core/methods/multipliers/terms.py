@@ -32,7 +32,9 @@ class Term:
         σ for each row, in the user's units.
     """
 
-    def __init__(self, h: StructuredTerm, matrix: LinearMap | None, shape: Shape, zeros: Array) -> None:
+    def __init__(
+        self, h: StructuredTerm, matrix: LinearMap | None, shape: Shape, zeros: Array
+    ) -> None:
         self.h, self.matrix, self.shape, self.zeros = h, matrix, shape, zeros
         self.backend = backend_of(zeros)
         self.unit = self.penalty = zeros + 1
@@ -56,7 +58,11 @@ class Term:
         if not self.h.rescalable:
             return self.zeros + xp.mean(per_row)
         blocks = self.h.blocks()
-        return per_row if blocks is None else blocks.spread(blocks.sum(per_row) / blocks.sum(self.zeros + 1))
+        return (
+            per_row
+            if blocks is None
+            else blocks.spread(blocks.sum(per_row) / blocks.sum(self.zeros + 1))
+        )
 
     def set_penalty(self, penalty: Array) -> None:
         """Use these σ, which must be `pooled`. A prox takes one step size, so h is rescaled instead."""

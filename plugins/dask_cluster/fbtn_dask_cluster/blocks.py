@@ -33,7 +33,9 @@ class DaskBlocks(RowBlocks):
         try:
             self._client = distributed.get_client()
         except ValueError:
-            raise ValueError("A is a Dask array, but there is no client; start a dask.distributed.Client first") from None
+            raise ValueError(
+                "A is a Dask array, but there is no client; start a dask.distributed.Client first"
+            ) from None
         if A.ndim != 2:
             raise ValueError(f"A must have 2 dimensions, but its shape is {A.shape}")
         A = _with_known_chunks(A)
@@ -41,15 +43,23 @@ class DaskBlocks(RowBlocks):
             raise ValueError(f"A is empty: its shape is {A.shape}")
         sizes = A.chunks[0]
         whole_rows = A if A.numblocks[1] == 1 else A.rechunk({1: -1})
-        columns = [whole_rows.to_delayed().ravel(), _cut("y", y, sizes), _cut("sample_weight", sample_weight, sizes)]
+        columns = [
+            whole_rows.to_delayed().ravel(),
+            _cut("y", y, sizes),
+            _cut("sample_weight", sample_weight, sizes),
+        ]
         ends = list(itertools.accumulate(sizes))
         used = [k for k, size in enumerate(sizes) if size]
         self._names = [f"block {k} (rows {ends[k] - sizes[k]} to {ends[k] - 1})" for k in used]
-        self._blocks = self._client.compute([dask.delayed(_triple)(*(each[k] for each in columns)) for k in used])
+        self._blocks = self._client.compute(
+            [dask.delayed(_triple)(*(each[k] for each in columns)) for k in used]
+        )
         self.count, self.latency = len(used), _TRIP + _TASK * len(used)
 
     def _map(self, function: Callable[[Any], Any]) -> list[Any]:
-        return self._client.map(functools.partial(_on_block, function), self._blocks, self._names, pure=False)
+        return self._client.map(
+            functools.partial(_on_block, function), self._blocks, self._names, pure=False
+        )
 
     def transform(self, function: Callable[[Any], Any]) -> None:
         self._blocks = self._map(function)
@@ -58,7 +68,10 @@ class DaskBlocks(RowBlocks):
         parts = self._map(function)
         while len(parts) > 1:
             groups = [parts[first : first + _FAN_IN] for first in range(0, len(parts), _FAN_IN)]
-            parts = [self._client.submit(functools.reduce, combine, group, pure=False) for group in groups]
+            parts = [
+                self._client.submit(functools.reduce, combine, group, pure=False)
+                for group in groups
+            ]
         return parts[0].result()
 
 
@@ -71,7 +84,11 @@ def _cut(name: str, values: Any, sizes: tuple[int, ...]) -> list[Any]:
     if np.ndim(values) == 0:
         return [values] * len(sizes)
     arrays = importlib.import_module("dask.array")
-    array = _with_known_chunks(values) if is_dask_array(values) else arrays.from_array(np.asarray(values), chunks=-1)
+    array = (
+        _with_known_chunks(values)
+        if is_dask_array(values)
+        else arrays.from_array(np.asarray(values), chunks=-1)
+    )
     if array.shape[0] != sum(sizes):
         raise ValueError(f"{name} has {array.shape[0]} rows, but A has {sum(sizes)}")
     return list(array.rechunk((sizes, *array.shape[1:])).to_delayed().ravel())

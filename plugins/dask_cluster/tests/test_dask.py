@@ -48,12 +48,16 @@ def assert_same(remote, local):
 @pytest.mark.parametrize("name", LOSSES)
 def test_every_loss_with_weights_and_intercept(name, client):
     loss, y = LOSSES[name]
-    f = loss(spread(), da.from_array(y, chunks=10), sample_weight=da.from_array(WEIGHTS), intercept=True)
+    f = loss(
+        spread(), da.from_array(y, chunks=10), sample_weight=da.from_array(WEIGHTS), intercept=True
+    )
     g = fbtn.ElasticNet(0.5, 0.2)
     assert_same(fbtn.solve(f, g), fbtn.solve(loss(A, y, sample_weight=WEIGHTS, intercept=True), g))
 
 
-@pytest.mark.parametrize("g", [Simplex(), fbtn.GroupL2([0, 0, 1, 1, 2, 2]), None], ids=["simplex", "groups", "none"])
+@pytest.mark.parametrize(
+    "g", [Simplex(), fbtn.GroupL2([0, 0, 1, 1, 2, 2]), None], ids=["simplex", "groups", "none"]
+)
 def test_any_penalty_on_sparse_blocks(g, client):
     blocks = da.from_array(A, chunks=(CHUNKS, -1)).map_blocks(scipy.sparse.csr_matrix)
     assert_same(fbtn.solve(fbtn.Logistic(blocks, SIGNS), g), fbtn.solve(fbtn.Logistic(A, SIGNS), g))
@@ -65,7 +69,9 @@ def test_a9a_takes_few_round_trips(client, data):
     blocks = da.from_array(features.tocsr(), chunks=(9000, -1), asarray=False)
     result = fbtn.solve(fbtn.Logistic(blocks, y, intercept=True), g)
     assert result.converged and result.counts["round_trips"] <= 100
-    assert result.objective == pytest.approx(fbtn.solve(fbtn.Logistic(features, y, intercept=True), g).objective, rel=1e-8)
+    assert result.objective == pytest.approx(
+        fbtn.solve(fbtn.Logistic(features, y, intercept=True), g).objective, rel=1e-8
+    )
 
 
 def test_blocks_are_made_once_and_nothing_long_comes_back(client, tmp_path, monkeypatch):
@@ -75,9 +81,15 @@ def test_blocks_are_made_once_and_nothing_long_comes_back(client, tmp_path, monk
         return np.random.default_rng(number).standard_normal((5000, 6))
 
     fetched, future = [], type(client.submit(int))
-    monkeypatch.setattr(future, "result", lambda self, real=future.result: fetched.append(real(self)) or fetched[-1])
-    blocks = da.concatenate([da.from_delayed(dask.delayed(make)(k), (5000, 6), float) for k in range(10)])
-    assert fbtn.solve(fbtn.Logistic(blocks, blocks[:, 0] + blocks[:, 1] ** 2 > 1), fbtn.L1(100)).converged
+    monkeypatch.setattr(
+        future, "result", lambda self, real=future.result: fetched.append(real(self)) or fetched[-1]
+    )
+    blocks = da.concatenate(
+        [da.from_delayed(dask.delayed(make)(k), (5000, 6), float) for k in range(10)]
+    )
+    assert fbtn.solve(
+        fbtn.Logistic(blocks, blocks[:, 0] + blocks[:, 1] ** 2 > 1), fbtn.L1(100)
+    ).converged
     assert (tmp_path / "made").read_text() == "x" * 10
     assert 0 < max(map(dask.sizeof.sizeof, fetched)) < 5000
 

@@ -21,7 +21,9 @@ class CupyBackend(Backend):
         cupy = self._cupy = self._libraries.cupy
         devices = cupy.cuda.runtime.getDeviceCount()
         if not 0 <= device < devices:
-            raise BackendError(f"there is no GPU number {device}: CuPy sees {devices}, counted from 0")
+            raise BackendError(
+                f"there is no GPU number {device}: CuPy sees {devices}, counted from 0"
+            )
         super().__init__(self._libraries.xp, cupy.cuda.Device(device))
 
     def __reduce__(self) -> Any:
@@ -51,7 +53,9 @@ class CupyBackend(Backend):
 
     def sparse_map(self, matrix: Any) -> LinearMap:
         with self.activate():
-            stored = _DeviceSparse(self, self._libraries.sparse.csc_matrix(scipy.sparse.csc_matrix(matrix)))
+            stored = _DeviceSparse(
+                self, self._libraries.sparse.csc_matrix(scipy.sparse.csc_matrix(matrix))
+            )
         stored.on_host = matrix
         return stored
 

@@ -27,7 +27,9 @@ def load() -> Libraries:
     try:
         cupy = importlib.import_module("cupy")
     except ImportError as error:
-        raise BackendError(f"the backend 'cupy' cannot import CuPy ({error}): {_INSTALL}. {_OR_CPU}") from error
+        raise BackendError(
+            f"the backend 'cupy' cannot import CuPy ({error}): {_INSTALL}. {_OR_CPU}"
+        ) from error
     try:
         devices = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
@@ -36,9 +38,13 @@ def load() -> Libraries:
             f"and install or update the NVIDIA driver if it does not. {_OR_CPU}"
         ) from error
     if devices == 0:
-        raise BackendError(f"the backend 'cupy' found no GPU; check CUDA_VISIBLE_DEVICES. {_OR_CPU}")
+        raise BackendError(
+            f"the backend 'cupy' found no GPU; check CUDA_VISIBLE_DEVICES. {_OR_CPU}"
+        )
     names = ("cupyx", "array_api_compat.cupy", "cupyx.scipy.sparse", "cupyx.scipy.linalg")
     try:
         return Libraries(cupy, *map(importlib.import_module, names))
     except (ImportError, RuntimeError) as error:
-        raise BackendError(f"CuPy cannot load the CUDA libraries ({error}): {_INSTALL}. {_OR_CPU}") from error
+        raise BackendError(
+            f"CuPy cannot load the CUDA libraries ({error}): {_INSTALL}. {_OR_CPU}"
+        ) from error

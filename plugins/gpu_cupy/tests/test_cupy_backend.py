@@ -79,7 +79,11 @@ def test_no_driver_is_an_error_that_says_so(cupy):
 def test_the_real_wheel_has_every_array_function_that_we_call(cupy):
     xp = importlib.import_module("array_api_compat.cupy")
     sources = [*ROOT.glob("fbtn_core/**/*.py"), *ROOT.glob("plugins/*/fbtn_*/*.py")]
-    names = {name for path in sources for name in re.findall(r"\bxp\.((?:linalg\.)?[a-z]\w+)", path.read_text())}
+    names = {
+        name
+        for path in sources
+        for name in re.findall(r"\bxp\.((?:linalg\.)?[a-z]\w+)", path.read_text())
+    }
     assert len(names) > 40
     for name in names:
         owner = xp.linalg if name.startswith("linalg.") else xp
@@ -97,10 +101,15 @@ def test_the_real_wheel_has_the_signatures_that_the_plugin_uses(cupy):
     assert issubclass(cupy.cuda.runtime.CUDARuntimeError, RuntimeError)
     assert cupy.linalg.LinAlgError is np.linalg.LinAlgError
     assert all(hasattr(cupy.cuda.Device, name) for name in ("id", "__enter__"))
-    assert all(hasattr(sparse.csc_matrix, name) for name in ("get", "T", "nnz", "tocsr", "toarray", "__getitem__", "__matmul__"))
+    assert all(
+        hasattr(sparse.csc_matrix, name)
+        for name in ("get", "T", "nnz", "tocsr", "toarray", "power", "__getitem__", "__matmul__")
+    )
     # This module cannot be imported without the CUDA libraries, so its source is read instead.
     source = (Path(cupyx.__file__).parent / "scipy/linalg/_solve_triangular.py").read_text()
-    assert re.search(r"def solve_triangular\(a, b, trans=0, lower=False", source) and "'T'" in source
+    assert (
+        re.search(r"def solve_triangular\(a, b, trans=0, lower=False", source) and "'T'" in source
+    )
 
 
 class _Device(contextlib.nullcontext):
@@ -134,7 +143,9 @@ def stand_in(monkeypatch):
     )
     cupy = SimpleNamespace(**{**vars(np), "linalg": np.linalg, "cuda": cuda, "asnumpy": np.array})
     cupyx = SimpleNamespace(errstate=lambda linalg: contextlib.nullcontext())
-    libraries = runtime.Libraries(cupy, cupyx, np, SimpleNamespace(csc_matrix=_HostSparse), scipy.linalg)
+    libraries = runtime.Libraries(
+        cupy, cupyx, np, SimpleNamespace(csc_matrix=_HostSparse), scipy.linalg
+    )
     monkeypatch.setattr(runtime, "load", lambda: libraries)
     return _StandIn()
 

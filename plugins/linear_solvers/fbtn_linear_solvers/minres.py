@@ -20,7 +20,11 @@ class Minres(LinearSolver):
     ) -> Solution:
         backend, precondition = system.backend, jacobi(system) or (lambda vector: vector)
         goal = tolerance**2 * float(rhs @ precondition(rhs))
-        x, residual = (backend.xp.zeros_like(rhs), rhs) if start is None else (start, rhs - system.apply(start))
+        x, residual = (
+            (backend.xp.zeros_like(rhs), rhs)
+            if start is None
+            else (start, rhs - system.apply(start))
+        )
         conditioned = precondition(residual)
         if not float(residual @ conditioned) > goal:
             return Solution(x)
@@ -32,7 +36,11 @@ class Minres(LinearSolver):
             bent = system.apply(conditioned)
             curvature = conditioned @ bent
             memory = 0.0 if previous is None else curvature / previous
-            direction, image, previous = conditioned + memory * direction, bent + memory * image, curvature
+            direction, image, previous = (
+                conditioned + memory * direction,
+                bent + memory * image,
+                curvature,
+            )
             change = precondition(image)
             length = curvature / (image @ change)
             residual, conditioned = residual - length * image, conditioned - length * change

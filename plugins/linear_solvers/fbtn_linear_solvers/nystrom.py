@@ -39,10 +39,16 @@ class NystromCG(LinearSolver):
         self._decays = True
 
     def cost(self, system: LinearSystem, cg_steps: float) -> float:
-        if cg_steps < _WORTH_TRYING or not self._decays or system.size * self._max_rank > cost.LARGEST_DENSE**2:
+        if (
+            cg_steps < _WORTH_TRYING
+            or not self._decays
+            or system.size * self._max_rank > cost.LARGEST_DENSE**2
+        ):
             return math.inf
         step = system.step_work + 2 * cost.DENSE_ENTRY * system.size * self._rank
-        sketch = self._rank * (system.curvature.work + 10 * cost.BLOCK_FLOP * system.size * self._rank)
+        sketch = self._rank * (
+            system.curvature.work + 10 * cost.BLOCK_FLOP * system.size * self._rank
+        )
         return sketch + cg_steps / _HOPED_SPEEDUP * step
 
     def solve(
@@ -54,11 +60,15 @@ class NystromCG(LinearSolver):
         max_steps: int | None = None,
     ) -> Solution:
         steps = max_steps or system.step_limit
-        return conjugate_gradient(system.apply, rhs, tolerance, steps, start, self._preconditioner(system))
+        return conjugate_gradient(
+            system.apply, rhs, tolerance, steps, start, self._preconditioner(system)
+        )
 
     def _preconditioner(self, system: LinearSystem) -> Callable[[Array], Array] | None:
         backend, curvature = system.backend, system.curvature
-        shift = system.shift + backend.xp.zeros(system.size, dtype=curvature.like.dtype, device=backend.device)
+        shift = system.shift + backend.xp.zeros(
+            system.size, dtype=curvature.like.dtype, device=backend.device
+        )
         typical, highest = backend.total(shift) / system.size, min(self._max_rank, system.size)
         while True:
             rank = min(self._rank, highest)
@@ -75,7 +85,9 @@ class NystromCG(LinearSolver):
         spread = (shift + max(last, math.sqrt(backend.eps(shift)) * largest)) ** -0.5
         root = spread[:, None] * self._vectors * backend.xp.sqrt(self._values - self._values[-1])
         inner = backend.cholesky(root.T @ root, 1.0)
-        return lambda residual: spread * (spread * residual - root @ inner((spread * residual) @ root))
+        return lambda residual: (
+            spread * (spread * residual - root @ inner((spread * residual) @ root))
+        )
 
 
 def _sketch(curvature: Curvature, rank: int) -> tuple[Array, Array]:
@@ -87,5 +99,7 @@ def _sketch(curvature: Curvature, rank: int) -> tuple[Array, Array]:
     images = curvature.apply_many(probes)
     values, vectors = backend.eigh(probes.T @ images)
     significant = values > backend.eps(values) ** 0.75 * abs(values[-1])
-    left, singular, _ = backend.svd(images @ (vectors / xp.sqrt(xp.where(significant, values, math.inf))))
+    left, singular, _ = backend.svd(
+        images @ (vectors / xp.sqrt(xp.where(significant, values, math.inf)))
+    )
     return left, singular * singular

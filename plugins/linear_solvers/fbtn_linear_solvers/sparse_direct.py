@@ -9,7 +9,16 @@ import numpy as np
 import qdldl
 import scipy
 
-from fbtn_core.extend import NUMPY, Array, FactorizationError, LinearSolver, LinearSystem, Solution, cost, count
+from fbtn_core.extend import (
+    NUMPY,
+    Array,
+    FactorizationError,
+    LinearSolver,
+    LinearSystem,
+    Solution,
+    cost,
+    count,
+)
 
 _FLOP = 0.6  # QDLDL works entry by entry, far below the speed of a dense factorisation
 _ANALYSIS = 120.0  # assembling, ordering and analysing, per nonzero
@@ -31,7 +40,9 @@ class SparseDirect(LinearSolver):
 
     def refusal(self, system: LinearSystem) -> str | None:
         curvature = system.curvature
-        if curvature.sparse_work() < math.inf or (curvature.stored and system.size <= cost.LARGEST_DENSE):
+        if curvature.sparse_work() < math.inf or (
+            curvature.stored and system.size <= cost.LARGEST_DENSE
+        ):
             return None
         return "it needs the entries of a sparse Hessian, and this one is dense or known by its products alone"
 
@@ -43,7 +54,10 @@ class SparseDirect(LinearSolver):
         if assembly > cost.cholesky(system.size) + system.curvature.dense_work(system.size):
             return math.inf  # dense wins whatever the fill, so it is not worth estimating
         self._estimate_age += 1
-        if self._estimate_age > _ESTIMATE_LIFE or not 0.7 < self._estimated_size / system.size < 1.4:
+        if (
+            self._estimate_age > _ESTIMATE_LIFE
+            or not 0.7 < self._estimated_size / system.size < 1.4
+        ):
             upper = self._upper(system)
             self._note_work(upper, _ORDERING_GAIN * _band_flops(upper))
         return assembly + self._estimate
@@ -56,9 +70,13 @@ class SparseDirect(LinearSolver):
         if self._assembled is None or self._assembled[0] is not system:
             curvature, fetch = system.curvature, system.backend.to_host
             sparse = curvature.sparse_work() < math.inf
-            matrix = curvature.sparse() if sparse else scipy.sparse.coo_array(fetch(curvature.dense()))
+            matrix = (
+                curvature.sparse() if sparse else scipy.sparse.coo_array(fetch(curvature.dense()))
+            )
             shift = system.shift if isinstance(system.shift, float) else fetch(system.shift)
-            upper = scipy.sparse.triu(matrix, format="csc") + scipy.sparse.diags_array(np.zeros(system.size) + shift)
+            upper = scipy.sparse.triu(matrix, format="csc") + scipy.sparse.diags_array(
+                np.zeros(system.size) + shift
+            )
             upper = scipy.sparse.csc_matrix(upper)
             upper.sort_indices()
             self._assembled = (system, upper)
@@ -103,12 +121,18 @@ class SparseDirect(LinearSolver):
 def _positions(matrix: Any) -> Array:
     """Each entry's position in column-major order; ascending for a canonical matrix."""
     size = matrix.shape[0]
-    return np.repeat(np.arange(size, dtype=np.int64) * size, np.diff(matrix.indptr)) + matrix.indices
+    return (
+        np.repeat(np.arange(size, dtype=np.int64) * size, np.diff(matrix.indptr)) + matrix.indices
+    )
 
 
 def _in_pattern(upper: Any, pattern: Any) -> Any | None:
     """The matrix stored in the given pattern, padded with zeros; None if it does not fit."""
-    if pattern is None or pattern.shape != upper.shape or not upper.nnz <= pattern.nnz <= _MOST_PADDING * upper.nnz:
+    if (
+        pattern is None
+        or pattern.shape != upper.shape
+        or not upper.nnz <= pattern.nnz <= _MOST_PADDING * upper.nnz
+    ):
         return None
     known, wanted = _positions(pattern), _positions(upper)
     slots = np.minimum(np.searchsorted(known, wanted), len(known) - 1)

@@ -22,9 +22,14 @@ def test_every_solver_gives_the_same_answer(solver, penalty, method, rng, backen
     f = fbtn.LeastSquares(A if backend.xp is np else A.toarray(), rng.standard_normal(90))
     result = fbtn.solve(f, PENALTIES[penalty], method=method, linear_solver=solver, backend=backend)
     assert result.converged
-    np.testing.assert_allclose(result.x, fbtn.solve(f, PENALTIES[penalty], method="fista").x, atol=1e-6)
+    np.testing.assert_allclose(
+        result.x, fbtn.solve(f, PENALTIES[penalty], method="fista").x, atol=1e-6
+    )
     direct = solver in ("cholesky", "sparse_direct")
-    assert (result.counts["factorizations"] > 0, result.counts["cg_steps"] > 0) == (direct, not direct)
+    assert (result.counts["factorizations"] > 0, result.counts["cg_steps"] > 0) == (
+        direct,
+        not direct,
+    )
 
 
 @pytest.mark.parametrize("solver", [Minres, NystromCG])
@@ -32,7 +37,9 @@ def test_iterative_solvers_solve_from_a_warm_start(solver, rng):
     root, (rhs, start) = rng.standard_normal((50, 40)), rng.standard_normal((2, 50))
     system = LinearSystem(Action((root @ root.T).dot, rhs), 0.1)
     found = solver().solve(system, rhs, 1e-12, start).x
-    np.testing.assert_allclose(found, np.linalg.solve(root @ root.T + 0.1 * np.eye(50), rhs), atol=1e-8)
+    np.testing.assert_allclose(
+        found, np.linalg.solve(root @ root.T + 0.1 * np.eye(50), rhs), atol=1e-8
+    )
 
 
 def test_nnls_on_illc1850(data):
@@ -40,7 +47,9 @@ def test_nnls_on_illc1850(data):
     b = np.ravel(scipy.io.mmread(data / "lsq/illc1850_rhs1.mtx.gz"))
     result = fbtn.solve(fbtn.LeastSquares(A, b), fbtn.NonNegative(), linear_solver="sparse_direct")
     assert result.converged and result.counts["cg_steps"] == 0
-    assert result.objective == pytest.approx(scipy.optimize.nnls(A.toarray(), b)[1] ** 2 / 2, rel=1e-10)
+    assert result.objective == pytest.approx(
+        scipy.optimize.nnls(A.toarray(), b)[1] ** 2 / 2, rel=1e-10
+    )
 
 
 def smoothing(size):
@@ -59,7 +68,9 @@ def test_nystrom_needs_a_third_of_the_steps_when_the_spectrum_decays(rng):
     points = rng.standard_normal((400, 3))
     kernel = np.exp(-np.sum((points[:, None] - points) ** 2, axis=2) / 4)
     f = fbtn.Quadratic(kernel, np.sin(points.sum(axis=1)) + 0.1 * rng.standard_normal(400))
-    plain, sketched = (fbtn.solve(f, fbtn.SquaredL2(1e-3), linear_solver=name) for name in ("cg", "nystrom_cg"))
+    plain, sketched = (
+        fbtn.solve(f, fbtn.SquaredL2(1e-3), linear_solver=name) for name in ("cg", "nystrom_cg")
+    )
     assert plain.converged and sketched.converged
     assert 3 * sketched.counts["cg_steps"] <= plain.counts["cg_steps"]
 

@@ -9,7 +9,16 @@ import numpy as np
 import scipy
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Array, Diagonal, Point, SmoothTerm, as_linear_map, as_real, backend_of, is_sparse
+from fbtn_core.extend import (
+    Array,
+    Diagonal,
+    Point,
+    SmoothTerm,
+    as_linear_map,
+    as_real,
+    backend_of,
+    is_sparse,
+)
 from fbtn_prox_matrix.named import NuclearNorm
 
 

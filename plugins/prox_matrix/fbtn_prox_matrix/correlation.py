@@ -8,12 +8,27 @@ from typing import Any
 import numpy as np
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Action, Array, Curvature, Point, SmoothTerm, Solver, warn_if_unfinished, as_real, backend_of, cost, lazy, nonnegative
+from fbtn_core.extend import (
+    Action,
+    Array,
+    Curvature,
+    Point,
+    SmoothTerm,
+    Solver,
+    as_real,
+    backend_of,
+    cost,
+    lazy,
+    nonnegative,
+    warn_if_unfinished,
+)
 from fbtn_prox_matrix.spectral import EigenStep
 from fbtn_prox_matrix.symmetric import Entries, symmetric_matrix
 
 
-def nearest_correlation(G: Any, *, fixed: Any = None, min_eigenvalue: float = 0.0, **keywords: Any) -> fbtn.Result:
+def nearest_correlation(
+    G: Any, *, fixed: Any = None, min_eigenvalue: float = 0.0, **keywords: Any
+) -> fbtn.Result:
     """Minimise ‖X - G‖²/2 over positive semidefinite X with a unit diagonal.
 
     Parameters
@@ -45,7 +60,9 @@ def nearest_correlation(G: Any, *, fixed: Any = None, min_eigenvalue: float = 0.
     warn_if_unfinished(result)
     X = dual.correlation(result.x)
     objective = backend_of(X).dot(X - matrix, X - matrix) / 2
-    return dataclasses.replace(result, x=X, objective=objective, duals=[result.x - dual.unconstrained])
+    return dataclasses.replace(
+        result, x=X, objective=objective, duals=[result.x - dual.unconstrained]
+    )
 
 
 def _held(fixed: Any, order: int) -> Array:
@@ -103,7 +120,11 @@ class _DualPoint(Point):
         backend, entries = backend_of(x), term.entries
         step = self.step = EigenStep(term.rest + entries.fill(x), fbtn.NonNegative(), 1.0)
         kept = step.prox.point
-        held = (step.vectors * step.vectors) @ kept if term.diagonal_only else entries.pick(step.matrix)
+        held = (
+            (step.vectors * step.vectors) @ kept
+            if term.diagonal_only
+            else entries.pick(step.matrix)
+        )
         self.value = backend.dot(kept, kept) / 2 - backend.dot(entries.copies * term.targets, x)
         self.gradient = entries.copies * (held - term.targets)
 
@@ -113,7 +134,11 @@ class _DualPoint(Point):
         work = 10 * cost.CALL + 2 * cost.BLOCK_FLOP * entries.order**3
         if self.term.diagonal_only:
             return Action(step.diagonal_jacobian, self.x, work)
-        return Action(lambda d: entries.copies * entries.pick(step.jacobian(entries.fill(d))), self.x, 2 * work)
+        return Action(
+            lambda d: entries.copies * entries.pick(step.jacobian(entries.fill(d))),
+            self.x,
+            2 * work,
+        )
 
     def curvature_scales(self) -> Array:
         return backend_of(self.x).xp.ones_like(self.x)

@@ -19,7 +19,9 @@ class Lift(StructuredTerm):
 
     def __init__(self, h: fbtn.Proximable) -> None:
         if not isinstance(h, fbtn.Proximable):
-            raise TypeError(f"h must be a nonsmooth term (an instance of Proximable), not {type(h).__name__}")
+            raise TypeError(
+                f"h must be a nonsmooth term (an instance of Proximable), not {type(h).__name__}"
+            )
         self.h = h
 
     def _on_matrices(self, shape: tuple[int, int], like: Array) -> Self:
@@ -32,12 +34,21 @@ class Lift(StructuredTerm):
         if not isinstance(h, StructuredTerm):
             return
         v = np.random.default_rng(0).standard_normal(h.shape or 4).ravel()
-        order, flips = np.roll(np.arange(len(v)), 1), np.where(np.arange(len(v)) % 2 & signs, -1.0, 1.0)
+        order, flips = (
+            np.roll(np.arange(len(v)), 1),
+            np.where(np.arange(len(v)) % 2 & signs, -1.0, 1.0),
+        )
         for scale in (1e-3, 1.0, 1e3):
             plain, mixed = (h.prox(scale * each, 1.0).point for each in (v, flips * v[order]))
             if not np.allclose(mixed, flips * plain[order], rtol=1e-6, atol=1e-9 * scale):
-                changes = "permuting its entries or changing their signs" if signs else "permuting its entries"
-                raise ValueError(f"h must be symmetric, but {type(h).__name__} changes under {changes}")
+                changes = (
+                    "permuting its entries or changing their signs"
+                    if signs
+                    else "permuting its entries"
+                )
+                raise ValueError(
+                    f"h must be symmetric, but {type(h).__name__} changes under {changes}"
+                )
 
     def _matrix(self, x: Array) -> Array:
         return backend_of(x).xp.reshape(x, self.matrix_shape)
@@ -45,7 +56,9 @@ class Lift(StructuredTerm):
     def _value_of(self, spectrum: Array) -> float:
         """h, allowing for the rounding errors of a decomposition."""
         backend = backend_of(spectrum)
-        return value_near(self.vector_term, spectrum, backend.eps(spectrum) ** (2 / 3) * backend.norm(spectrum))
+        return value_near(
+            self.vector_term, spectrum, backend.eps(spectrum) ** (2 / 3) * backend.norm(spectrum)
+        )
 
 
 def tie_tolerance(spectrum: Array) -> Array:
@@ -61,7 +74,9 @@ def moving_entries(point: Array, jacobian: Callable[[Array], Array]) -> Array:
     return backend.nonzero((point != 0) | (abs(jacobian(probe)) > 100 * backend.eps(point)))
 
 
-def divided_differences(spectrum: Array, point: Array, jacobian: Callable[[Array], Array], rows: Array) -> Array:
+def divided_differences(
+    spectrum: Array, point: Array, jacobian: Callable[[Array], Array], rows: Array
+) -> Array:
     """Ω[i, j] = (p[i] - p[j]) / (λ[i] - λ[j]) for i in `rows`, with its limit at ties.
 
     The spectrum is sorted. By symmetry the Jacobian is a multiple of the identity on vectors that
@@ -69,12 +84,16 @@ def divided_differences(spectrum: Array, point: Array, jacobian: Callable[[Array
     """
     backend = backend_of(spectrum)
     xp, size = backend.xp, spectrum.shape[0]
-    breaks = backend.as_real(abs(spectrum[1:] - spectrum[:-1]) > tie_tolerance(spectrum), backend.arange(1))
+    breaks = backend.as_real(
+        abs(spectrum[1:] - spectrum[:-1]) > tie_tolerance(spectrum), backend.arange(1)
+    )
     labels = xp.cumulative_sum(breaks, include_initial=True)
     clusters, position = Segments(labels, size), backend.as_real(backend.arange(size), spectrum)
     counts = xp.maximum(clusters.sum(xp.ones_like(spectrum)), 1.0)
     ramp = position - clusters.spread(clusters.sum(position) / counts)
-    limits = clusters.spread(clusters.sum(ramp * jacobian(ramp)) / xp.maximum(clusters.sum(ramp * ramp), 0.25))
+    limits = clusters.spread(
+        clusters.sum(ramp * jacobian(ramp)) / xp.maximum(clusters.sum(ramp * ramp), 0.25)
+    )
 
     def column(vector: Array) -> Array:
         return backend.take(vector, rows)[:, None]

@@ -56,7 +56,9 @@ class NuclearNorm(OrthogonallyInvariant):
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         tall = self._tall(u)  # only the largest singular value counts, and U'U has that accurately
-        return 1 / max(math.sqrt(float(backend_of(u).eigvalsh(tall.T @ tall)[-1])) / self.weight, 1.0), 0.0
+        return 1 / max(
+            math.sqrt(float(backend_of(u).eigvalsh(tall.T @ tall)[-1])) / self.weight, 1.0
+        ), 0.0
 
 
 class SpectralNorm(OrthogonallyInvariant):
@@ -89,11 +91,15 @@ class _NegLog(StructuredTerm):
 
     def value(self, x: Array) -> float:
         backend = backend_of(x)
-        return -self.weight * backend.total(backend.xp.log(x)) if backend.xp.all(x > 0) else math.inf
+        return (
+            -self.weight * backend.total(backend.xp.log(x)) if backend.xp.all(x > 0) else math.inf
+        )
 
     def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
         xp, product = backend_of(v).xp, gamma * self.weight
         root = xp.sqrt(v * v + 4 * product)
         larger = (abs(v) + root) / 2  # of the two roots of x² - vx - γw, free of cancellation
         point = xp.where(v >= 0, larger, product / larger)
-        return fbtn.Prox(point, lambda: self.value(point), eigenform=lambda: Eigenform(point / root))
+        return fbtn.Prox(
+            point, lambda: self.value(point), eigenform=lambda: Eigenform(point / root)
+        )

@@ -9,7 +9,17 @@ from typing import Any
 import numpy as np
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Array, Curvature, Point, SmoothTerm, backend_of, cost, lazy, real_array, weights
+from fbtn_core.extend import (
+    Array,
+    Curvature,
+    Point,
+    SmoothTerm,
+    backend_of,
+    cost,
+    lazy,
+    real_array,
+    weights,
+)
 from fbtn_prox_matrix.spectral import symmetric_part
 from fbtn_prox_matrix.symmetric import Entries, symmetric_matrix
 
@@ -39,8 +49,12 @@ def graphical_lasso(S: Any, weight: Any, **keywords: Any) -> fbtn.Result:
 
     def picked(name: str, matrix: Array) -> Array:
         if tuple(matrix.shape) != tuple(covariance.shape):
-            raise ValueError(f"{name} has shape {tuple(matrix.shape)}, but S has {tuple(covariance.shape)}")
-        return entries.pick(backend.adopt(symmetric_part(matrix), backend_of(matrix), f.precision or "float64"))
+            raise ValueError(
+                f"{name} has shape {tuple(matrix.shape)}, but S has {tuple(covariance.shape)}"
+            )
+        return entries.pick(
+            backend.adopt(symmetric_part(matrix), backend_of(matrix), f.precision or "float64")
+        )
 
     penalty = weights("weight", weight, infinite=True)
     penalty = penalty if isinstance(penalty, float) else picked("weight", penalty)
@@ -49,7 +63,9 @@ def graphical_lasso(S: Any, weight: Any, **keywords: Any) -> fbtn.Result:
     given = earlier.x if given is None and earlier is not None else given
     if given is None:
         given = backend.identity(entries.order, covariance) / xp.linalg.diagonal(covariance)
-    result = fbtn.solve(f, g, picked("the starting point", real_array("x0", given, ndim=(2,))), **keywords)
+    result = fbtn.solve(
+        f, g, picked("the starting point", real_array("x0", given, ndim=(2,))), **keywords
+    )
     return dataclasses.replace(result, x=entries.fill(result.x))
 
 
@@ -57,7 +73,10 @@ class _LogLikelihood(SmoothTerm):
     probe_origin = False  # zero is outside the domain
 
     def __init__(self, covariance: Array) -> None:
-        self.home, self.precision = backend_of(covariance), backend_of(covariance).precision(covariance)
+        self.home, self.precision = (
+            backend_of(covariance),
+            backend_of(covariance).precision(covariance),
+        )
         self.entries = Entries(np.ones(covariance.shape, dtype=bool), covariance)
         self.slope = self.entries.copies * self.entries.pick(covariance)
         self.shape = tuple(self.slope.shape)
@@ -80,7 +99,9 @@ class _LikelihoodPoint(Point):
             self._values, vectors = backend.eigh(matrix * scale * scale[:, None])
             self._vectors = vectors * scale[:, None]
             if float(self._values[0]) > 0:
-                self.value = backend.dot(term.slope, x) - backend.total(xp.log(self._values) + xp.log(diagonal))
+                self.value = backend.dot(term.slope, x) - backend.total(
+                    xp.log(self._values) + xp.log(diagonal)
+                )
 
     @lazy
     def _inverse(self) -> Array:
@@ -94,7 +115,9 @@ class _LikelihoodPoint(Point):
 
     @lazy
     def hessian(self) -> Curvature:
-        return _Congruence(self._inverse, self.term.entries, backend_of(self.x).xp.ones_like(self.x))
+        return _Congruence(
+            self._inverse, self.term.entries, backend_of(self.x).xp.ones_like(self.x)
+        )
 
 
 class _Congruence(Curvature):
@@ -102,16 +125,22 @@ class _Congruence(Curvature):
 
     def __init__(self, inverse: Array, entries: Entries, scale: Array) -> None:
         order = entries.order
-        super().__init__(scale.shape[0], scale, 6 * cost.CALL + order**2 * (4 * cost.BLOCK_FLOP * order + 4))
+        super().__init__(
+            scale.shape[0], scale, 6 * cost.CALL + order**2 * (4 * cost.BLOCK_FLOP * order + 4)
+        )
         self._inverse, self._entries, self._scale = inverse, entries, scale
         self._outer = scale * entries.copies
 
     def apply(self, d: Array) -> Array:
-        return self._outer * self._entries.pick(self._inverse @ self._entries.fill(self._scale * d) @ self._inverse)
+        return self._outer * self._entries.pick(
+            self._inverse @ self._entries.fill(self._scale * d) @ self._inverse
+        )
 
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
         own = self.backend.take(self._scale, index)
-        return _Congruence(self._inverse, self._entries.restrict(index), own if scale is None else own * scale)
+        return _Congruence(
+            self._inverse, self._entries.restrict(index), own if scale is None else own * scale
+        )
 
     def diagonal(self) -> Array:
         variances, take = self.backend.xp.linalg.diagonal(self._inverse), self.backend.take

@@ -6,7 +6,13 @@ from typing import Self
 
 import fbtn_core as fbtn
 from fbtn_core.extend import Array, StructuredTerm, backend_of, lazy
-from fbtn_prox_matrix.lift import Lift, divided_differences, moving_entries, tie_tolerance, unit_interval
+from fbtn_prox_matrix.lift import (
+    Lift,
+    divided_differences,
+    moving_entries,
+    tie_tolerance,
+    unit_interval,
+)
 
 # From this order on, the eigenvectors of X'X are worth trying in place of a slower SVD.
 _GRAM_ORDER = 40
@@ -47,7 +53,9 @@ class OrthogonallyInvariant(Lift):
     def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
         step = _SingularStep(self._tall(v), self.vector_term, gamma)
         return fbtn.Prox(
-            self._flat(step.matrix), lambda: step.prox.value, lambda d: self._flat(step.jacobian(self._tall(d)))
+            self._flat(step.matrix),
+            lambda: step.prox.value,
+            lambda d: self._flat(step.jacobian(self._tall(d))),
         )
 
     def conjugate(self, u: Array) -> tuple[float, float]:
@@ -59,7 +67,11 @@ class _SingularStep:
 
     def __init__(self, tall: Array, h: StructuredTerm, gamma: float) -> None:
         backend = self._backend = backend_of(tall)
-        if tall.shape[1] < _GRAM_ORDER or backend.precision(tall) != "float64" or not self._from_gram(tall, h, gamma):
+        if (
+            tall.shape[1] < _GRAM_ORDER
+            or backend.precision(tall) != "float64"
+            or not self._from_gram(tall, h, gamma)
+        ):
             self._left, values, right = backend.svd(tall)
             self._take_step(values, right.T, h, gamma)
         k = self._rank
@@ -77,7 +89,9 @@ class _SingularStep:
         xp = backend.xp
         squares, right = backend.eigh(tall.T @ tall)
         values = xp.sqrt(xp.maximum(xp.flip(squares), backend.eps(tall) * squares[-1]))
-        self._take_step(values, backend.take_columns(right, xp.flip(backend.arange(right.shape[1]))), h, gamma)
+        self._take_step(
+            values, backend.take_columns(right, xp.flip(backend.arange(right.shape[1]))), h, gamma
+        )
         if not float(values[0]) < _GRAM_RANGE * float(values[max(self._rank - 1, 0)]):
             return False
         self._left = tall @ (self._right / values)
@@ -91,13 +105,20 @@ class _SingularStep:
         # At zero the odd extension of the prox has its derivative in place of p/σ.
         vanishing = values <= tie_tolerance(values)
         slopes = self.prox.jacobian(backend.as_real(vanishing, values))
-        ratios = unit_interval(xp.where(vanishing, slopes, point / xp.where(vanishing, 1.0, values)))[:k]
+        ratios = unit_interval(
+            xp.where(vanishing, slopes, point / xp.where(vanishing, 1.0, values))
+        )[:k]
         both = vanishing[:k][:, None] & vanishing
         sums = (point[:k][:, None] + point) / xp.where(both, 1.0, values[:k][:, None] + values)
         skew = unit_interval(xp.where(both, ratios[:, None], sums))
         symmetric = divided_differences(values, point, self.prox.jacobian, rows)
         diagonal = backend.as_real(rows[:, None] == backend.arange(values.shape[0]), values)
-        return (symmetric + skew) / 2 * (1 - diagonal), (symmetric - skew) / 2 * (1 - diagonal), ratios, diagonal
+        return (
+            (symmetric + skew) / 2 * (1 - diagonal),
+            (symmetric - skew) / 2 * (1 - diagonal),
+            ratios,
+            diagonal,
+        )
 
     def jacobian(self, direction: Array) -> Array:
         """The action on a tall direction, in O(kmn) when k singular values move."""
@@ -107,7 +128,13 @@ class _SingularStep:
         same, swapped, ratios, diagonal = self._weights
         along = direction @ right[:, :k]
         rows, columns = (self._left_k.T @ direction) @ right, along.T @ left  # of U'DV; both k by n
-        top = same * rows + swapped * columns + diagonal * self.prox.jacobian(xp.sum(rows * diagonal, axis=0))
+        top = (
+            same * rows
+            + swapped * columns
+            + diagonal * self.prox.jacobian(xp.sum(rows * diagonal, axis=0))
+        )
         side = (same * columns + swapped * rows) * (1 - xp.sum(diagonal, axis=0))
         outside = left @ (side - ratios[:, None] * columns).T + along * ratios
-        return xp.concat([self._left_k, outside], axis=1) @ xp.concat([top @ right.T, right[:, :k].T])
+        return xp.concat([self._left_k, outside], axis=1) @ xp.concat(
+            [top @ right.T, right[:, :k].T]
+        )

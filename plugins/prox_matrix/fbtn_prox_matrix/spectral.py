@@ -24,7 +24,9 @@ class Spectral(Lift):
     def for_shape(self, shape: tuple[int, ...], like: Array) -> Self:
         order = math.isqrt(math.prod(shape))
         if shape not in ((order, order), (order * order,)):
-            raise ValueError(f"{type(self).__name__} needs a square matrix, but x has shape {shape}")
+            raise ValueError(
+                f"{type(self).__name__} needs a square matrix, but x has shape {shape}"
+            )
         return self._on_matrices((order, order), like)
 
     def _eigenvalues(self, x: Array) -> Array:
@@ -37,7 +39,10 @@ class Spectral(Lift):
         return self._value_of(self._eigenvalues(x))
 
     def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
-        xp, step = backend_of(v).xp, EigenStep(symmetric_part(self._matrix(v)), self.vector_term, gamma)
+        xp, step = (
+            backend_of(v).xp,
+            EigenStep(symmetric_part(self._matrix(v)), self.vector_term, gamma),
+        )
         return fbtn.Prox(
             xp.reshape(step.matrix, (-1,)),
             lambda: step.prox.value,
@@ -73,7 +78,9 @@ class EigenStep:
         sides = [(point, jacobian), (self.values - point, lambda d: d - jacobian(d))]
         moving = [moving_entries(*side) for side in sides]
         complement = moving[1].shape[0] < moving[0].shape[0]
-        return _LowRankSide(self.values, self.vectors, *sides[complement], moving[complement]), complement
+        return _LowRankSide(
+            self.values, self.vectors, *sides[complement], moving[complement]
+        ), complement
 
     def jacobian(self, direction: Array) -> Array:
         """Q (Ω ∘ Q'DQ) Q' for a symmetric D, in O(k n²) when k eigenvalues move."""
@@ -93,7 +100,12 @@ class _LowRankSide:
     """The rows of Ω for the eigenvalues that move. Ω is zero between any two others."""
 
     def __init__(
-        self, values: Array, basis: Array, point: Array, jacobian: Callable[[Array], Array], moving: Array
+        self,
+        values: Array,
+        basis: Array,
+        point: Array,
+        jacobian: Callable[[Array], Array],
+        moving: Array,
     ) -> None:
         backend = self._backend = backend_of(values)
         self._basis, self._jacobian = basis, jacobian
@@ -101,7 +113,9 @@ class _LowRankSide:
         self._diagonal = backend.as_real(moving[:, None] == backend.arange(values.shape[0]), values)
         # The result gets added to its transpose, which counts the moving block twice.
         share = 1 - backend.xp.sum(self._diagonal, axis=0) / 2
-        self._weights = divided_differences(values, point, jacobian, moving) * share * (1 - self._diagonal)
+        self._weights = (
+            divided_differences(values, point, jacobian, moving) * share * (1 - self._diagonal)
+        )
 
     def weigh(self, rows: Array) -> Array:
         """Given the moving rows of Q'D, those of (Ω ∘ Q'DQ) Q'."""

@@ -37,15 +37,21 @@ class Entries(Movable):
 
     def pick(self, matrix: Array) -> Array:
         backend = backend_of(matrix)
-        return backend.take(backend.xp.reshape(matrix, (-1,)), self.rows * self.order + self.columns)
+        return backend.take(
+            backend.xp.reshape(matrix, (-1,)), self.rows * self.order + self.columns
+        )
 
     def fill(self, vector: Array) -> Array:
         """The symmetric matrix with these entries, and zeros elsewhere."""
         backend, order = backend_of(vector), self.order
-        upper = backend.scatter(order**2, self.rows * order + self.columns, vector * (self.copies / 2))
+        upper = backend.scatter(
+            order**2, self.rows * order + self.columns, vector * (self.copies / 2)
+        )
         upper = backend.xp.reshape(upper, (order, order))
         return upper + upper.T
 
     def restrict(self, index: Array) -> Entries:
         take = backend_of(index).take
-        return self.replaced(**{name: take(getattr(self, name), index) for name in ("rows", "columns", "copies")})
+        return self.replaced(
+            **{name: take(getattr(self, name), index) for name in ("rows", "columns", "copies")}
+        )

@@ -16,16 +16,32 @@ def symmetric(X):
 
 CASES = {
     "psd cone": (matrix.PSDCone(), SQUARE, lambda X: [X >> 0, *symmetric(X)]),
-    "spectraplex": (matrix.Spectraplex(2), SQUARE, lambda X: [X >> 0, cp.trace(X) == 2, *symmetric(X)]),
+    "spectraplex": (
+        matrix.Spectraplex(2),
+        SQUARE,
+        lambda X: [X >> 0, cp.trace(X) == 2, *symmetric(X)],
+    ),
     "log det": (matrix.NegLogDet(0.5), SQUARE, lambda X: (-0.5 * cp.log_det(X), symmetric(X))),
-    "spectral of a norm": (matrix.Spectral(fbtn.L2Norm()), SQUARE, lambda X: (cp.norm(X, "fro"), symmetric(X))),
-    "spectral of a stranger": (matrix.Spectral(Stranger()), SQUARE, lambda X: (cp.normNuc(X), symmetric(X))),
+    "spectral of a norm": (
+        matrix.Spectral(fbtn.L2Norm()),
+        SQUARE,
+        lambda X: (cp.norm(X, "fro"), symmetric(X)),
+    ),
+    "spectral of a stranger": (
+        matrix.Spectral(Stranger()),
+        SQUARE,
+        lambda X: (cp.normNuc(X), symmetric(X)),
+    ),
     "nuclear, tall": (matrix.NuclearNorm(1.5), TALL, lambda X: 1.5 * cp.normNuc(X)),
     "nuclear, wide": (matrix.NuclearNorm(), WIDE, cp.normNuc),
     "spectral norm": (matrix.SpectralNorm(2), (3, 4), lambda X: 2 * cp.sigma_max(X)),
     "nuclear ball": (matrix.NuclearBall(2), SQUARE, lambda X: [cp.normNuc(X) <= 2]),
     "spectral ball": (matrix.SpectralBall(0.8), TALL, lambda X: [cp.sigma_max(X) <= 0.8]),
-    "invariant of a norm": (matrix.OrthogonallyInvariant(fbtn.L2Norm()), WIDE, lambda X: cp.norm(X, "fro")),
+    "invariant of a norm": (
+        matrix.OrthogonallyInvariant(fbtn.L2Norm()),
+        WIDE,
+        lambda X: cp.norm(X, "fro"),
+    ),
     "invariant of a stranger": (matrix.OrthogonallyInvariant(Stranger()), TALL, cp.normNuc),
 }
 
@@ -47,7 +63,10 @@ def orthogonal(rng, rows, columns):
 
 
 @pytest.mark.parametrize("gap", [0, 1e-14, 1e-11, 1e-8, 1e-5])
-@pytest.mark.parametrize("g", [matrix.PSDCone(), matrix.Spectraplex(3), matrix.NegLogDet(), matrix.Spectral(fbtn.L2Norm())])
+@pytest.mark.parametrize(
+    "g",
+    [matrix.PSDCone(), matrix.Spectraplex(3), matrix.NegLogDet(), matrix.Spectral(fbtn.L2Norm())],
+)
 def test_repeated_eigenvalues(g, gap, rng):
     Q = orthogonal(rng, 6, 6)
     assert_jacobian_matches_differences(g, Q * [2, 2 + gap, 2 - gap, 1.7, -1, -1 + gap] @ Q.T, rng)
@@ -57,7 +76,13 @@ def test_repeated_eigenvalues(g, gap, rng):
 @pytest.mark.parametrize("shape", [(8, 5), (5, 8), (5, 5), (60, 45)])
 @pytest.mark.parametrize(
     "g",
-    [matrix.NuclearNorm(), matrix.SpectralNorm(), matrix.NuclearBall(4), matrix.SpectralBall(2.5), matrix.OrthogonallyInvariant(fbtn.L2Norm())],
+    [
+        matrix.NuclearNorm(),
+        matrix.SpectralNorm(),
+        matrix.NuclearBall(4),
+        matrix.SpectralBall(2.5),
+        matrix.OrthogonallyInvariant(fbtn.L2Norm()),
+    ],
 )
 def test_repeated_and_vanishing_singular_values(g, shape, gap, rng):
     U, V = orthogonal(rng, shape[0], 5), orthogonal(rng, shape[1], 5)
@@ -68,15 +93,23 @@ def test_repeated_and_vanishing_singular_values(g, shape, gap, rng):
 def test_large_matrices_match_the_svd(decay, rng, backend):
     U, V, values = orthogonal(rng, 70, 50), orthogonal(rng, 50, 50), decay ** np.arange(50)
     point = matrix.NuclearNorm(values[20]).prox(backend.from_host(U * values @ V.T), 1).point
-    np.testing.assert_allclose(backend.to_host(point), U * np.maximum(values - values[20], 0) @ V.T, atol=1e-14)
+    np.testing.assert_allclose(
+        backend.to_host(point), U * np.maximum(values - values[20], 0) @ V.T, atol=1e-14
+    )
 
 
-@pytest.mark.parametrize(("g", "routine"), [(matrix.PSDCone(), "eigh"), (matrix.NuclearNorm(), "svd")])
+@pytest.mark.parametrize(
+    ("g", "routine"), [(matrix.PSDCone(), "eigh"), (matrix.NuclearNorm(), "svd")]
+)
 def test_one_decomposition_serves_everything(g, routine, rng, monkeypatch):
     calls = []
     for name in ("eigh", "svd", "eigvalsh", "svdvals"):
         real = getattr(np.linalg, name)
-        monkeypatch.setattr(np.linalg, name, lambda *a, name=name, real=real, **k: calls.append(name) or real(*a, **k))
+        monkeypatch.setattr(
+            np.linalg,
+            name,
+            lambda *a, name=name, real=real, **k: calls.append(name) or real(*a, **k),
+        )
     V = rng.standard_normal((6, 6))
     p = g.prox(V, 1)
     assert np.isfinite(p.value + p.jacobian(V).sum() + p.jacobian(V.T).sum())

@@ -18,7 +18,10 @@ def test_completion_equals_cvxpy(rng, backend):
     full[0, np.argmax(seen[0])] = 0  # a stored zero is a seen entry
     X = cp.Variable(full.shape)
     best = minimise(cp.sum_squares(cp.multiply(seen, X - full)) / 2 + 0.5 * cp.normNuc(X))
-    for M in (np.where(seen, full, np.nan), scipy.sparse.coo_array((full[seen], np.nonzero(seen)), full.shape)):
+    for M in (
+        np.where(seen, full, np.nan),
+        scipy.sparse.coo_array((full[seen], np.nonzero(seen)), full.shape),
+    ):
         result = complete_matrix(M, 0.5, backend=backend)
         assert result.converged and result.gap <= 1e-8
         assert result.objective == pytest.approx(best, rel=1e-7)
@@ -26,12 +29,18 @@ def test_completion_equals_cvxpy(rng, backend):
 
 def test_completion_of_jester(data):
     with np.load(data / "ratings/jester5k.npz") as file:
-        M = scipy.sparse.coo_array((file["rating"], (file["row"], file["col"])), tuple(file["shape"]))
+        M = scipy.sparse.coo_array(
+            (file["rating"], (file["row"], file["col"])), tuple(file["shape"])
+        )
     result = complete_matrix(M, 300.0)
-    residual = scipy.sparse.coo_array((result.x[M.row, M.col] - M.data, (M.row, M.col)), M.shape).toarray()
+    residual = scipy.sparse.coo_array(
+        (result.x[M.row, M.col] - M.data, (M.row, M.col)), M.shape
+    ).toarray()
     assert result.converged
     assert np.linalg.norm(residual, 2) == pytest.approx(300, rel=1e-6)
-    assert -np.vdot(residual, result.x) == pytest.approx(300 * np.linalg.norm(result.x, "nuc"), rel=1e-6)
+    assert -np.vdot(residual, result.x) == pytest.approx(
+        300 * np.linalg.norm(result.x, "nuc"), rel=1e-6
+    )
 
 
 def assert_correlation(X, floor=0.0):
@@ -84,7 +93,9 @@ def test_published_invalid_matrices_are_repaired(data):
 
 def test_graphical_lasso_equals_scikit_learn(rng, backend):
     S = np.cov(rng.standard_normal((40, 25)) @ (np.eye(25) + 0.3 * np.eye(25, k=1)), rowvar=False)
-    expected = sklearn.covariance.graphical_lasso(S, 0.15, tol=1e-10, enet_tol=1e-12, max_iter=500)[1]
+    expected = sklearn.covariance.graphical_lasso(S, 0.15, tol=1e-10, enet_tol=1e-12, max_iter=500)[
+        1
+    ]
     result = graphical_lasso(S, 0.15, backend=backend)
     assert result.converged
     np.testing.assert_allclose(result.x, expected, atol=1e-6)

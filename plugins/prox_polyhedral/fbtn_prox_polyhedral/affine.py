@@ -66,7 +66,9 @@ class _SparseProjector:
     @lazy
     def _factor(self) -> Any:
         gram = self._rows @ self._rows.T + _RIDGE * scipy.sparse.eye_array(len(self.right))
-        return scipy.sparse.linalg.splu(gram.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        return scipy.sparse.linalg.splu(
+            gram.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )
 
     def excess(self, x: Array) -> float:
         return float(np.abs(self._rows @ x - self.right).max())

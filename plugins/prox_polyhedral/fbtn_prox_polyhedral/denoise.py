@@ -35,7 +35,9 @@ def denoise(signal: Array, weight: float) -> Array:
 
 
 def _interpreted(signal: list[float], weight: float) -> list[float]:
-    knots: deque[tuple[float, float, float]] = deque()  # a position, and the jumps in slope and offset
+    knots: deque[tuple[float, float, float]] = (
+        deque()
+    )  # a position, and the jumps in slope and offset
     bounds = []
     for k, sample in enumerate(signal):
         outer = weight if k else 0.0

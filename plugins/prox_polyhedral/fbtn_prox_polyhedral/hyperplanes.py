@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Array, Eigenform, StructuredTerm, backend_of, indicator, number, real_array
+from fbtn_core.extend import (
+    Array,
+    Eigenform,
+    StructuredTerm,
+    backend_of,
+    indicator,
+    number,
+    real_array,
+)
 from fbtn_prox_polyhedral.host import fetch
 
 _PASSES = 4  # later ones remove the rounding errors of a large v
@@ -53,14 +61,20 @@ class BoxHyperplane(_Cut):
         box = fbtn.Box(lower, upper)
         try:
             self.lower, self.upper = (
-                np.broadcast_to(bound if isinstance(bound, float) else fetch(bound), self.shape or ()).flatten()
+                np.broadcast_to(
+                    bound if isinstance(bound, float) else fetch(bound), self.shape or ()
+                ).flatten()
                 for bound in (box.lower, box.upper)
             )
         except ValueError:
-            raise ValueError(f"the bounds have shape {box.shape}, but a has shape {self.shape}") from None
+            raise ValueError(
+                f"the bounds have shape {box.shape}, but a has shape {self.shape}"
+            ) from None
         self.growth = box.growth
         normal = fetch(self.a)
-        ends = np.sort(np.array([self.lower, self.upper])[:, normal != 0] * normal[normal != 0], axis=0)
+        ends = np.sort(
+            np.array([self.lower, self.upper])[:, normal != 0] * normal[normal != 0], axis=0
+        )
         rounding = 1e-12 * np.abs(ends[np.isfinite(ends)]).sum()
         if not ends[0].sum() - rounding <= self.b <= ends[1].sum() + rounding:
             raise ValueError(
@@ -81,7 +95,9 @@ class BoxHyperplane(_Cut):
         backend, a = backend_of(v), self.a
         xp = backend.xp
         slopes = xp.where(a == 0, math.nan, a)
-        kinks = xp.concat([(v - self.lower) / slopes, (v - self.upper) / slopes, xp.zeros_like(v[:1])])
+        kinks = xp.concat(
+            [(v - self.lower) / slopes, (v - self.upper) / slopes, xp.zeros_like(v[:1])]
+        )
         kinks = xp.sort(backend.take(kinks, backend.nonzero(xp.isfinite(kinks))), stable=False)
         low, high = -1, kinks.shape[0]
         while high - low > 1:
@@ -97,7 +113,10 @@ class BoxHyperplane(_Cut):
         excess = backend.dot(a, self._clip(v - inner * a)) - self.b
         root = inner + excess / slope if slope else math.copysign(math.inf, excess)
         # With a large v, neighbouring kinks round to one number, and the root sits on a kink.
-        root = min(max(root, anchor if low >= 0 else -math.inf), float(kinks[high]) if high < kinks.shape[0] else math.inf)
+        root = min(
+            max(root, anchor if low >= 0 else -math.inf),
+            float(kinks[high]) if high < kinks.shape[0] else math.inf,
+        )
         return root if math.isfinite(root) else anchor
 
     def _free(self, x: Array) -> Array:
@@ -110,7 +129,9 @@ class BoxHyperplane(_Cut):
             excess, scale = self._excess(point)
             if abs(excess) <= 16 * backend_of(v).eps(v) * scale:
                 break
-        return fbtn.Prox(point, 0.0, eigenform=lambda: Eigenform.across(self._free(v) * self.a, self._free(v)))
+        return fbtn.Prox(
+            point, 0.0, eigenform=lambda: Eigenform.across(self._free(v) * self.a, self._free(v))
+        )
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         """A continuous knapsack: the entries fill up in the order of u / a."""
@@ -123,4 +144,6 @@ class BoxHyperplane(_Cut):
         last = min(int(xp.count_nonzero(filled < needed)), u.shape[0] - 1)
         price = float(ratios[int(order[last])])
         reduced = u - price * a
-        return 1.0, price * self.b + backend.total(xp.maximum(reduced * self.lower, reduced * self.upper))
+        return 1.0, price * self.b + backend.total(
+            xp.maximum(reduced * self.lower, reduced * self.upper)
+        )

@@ -9,7 +9,15 @@ import scipy
 
 import fbtn_core as fbtn
 from fbtn_core import extend
-from fbtn_core.extend import Array, Backend, Eigenform, Growth, StructuredTerm, backend_of, indicator
+from fbtn_core.extend import (
+    Array,
+    Backend,
+    Eigenform,
+    Growth,
+    StructuredTerm,
+    backend_of,
+    indicator,
+)
 from fbtn_prox_polyhedral.host import fetch, send
 from fbtn_prox_polyhedral.runs import averaging, require_vector, run_starts
 
@@ -23,11 +31,17 @@ class Isotonic(StructuredTerm):
 
     def value(self, x: Array) -> float:
         backend = backend_of(x)
-        return indicator(backend.largest(backend.xp.maximum(x[:-1] - x[1:], 0.0)), backend.largest(x), x)
+        return indicator(
+            backend.largest(backend.xp.maximum(x[:-1] - x[1:], 0.0)), backend.largest(x), x
+        )
 
     def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
         fitted = scipy.optimize.isotonic_regression(fetch(v)).x
-        return fbtn.Prox(send(fitted, v), 0.0, eigenform=lambda: averaging(run_starts(fitted), np.ones_like(fitted), v))
+        return fbtn.Prox(
+            send(fitted, v),
+            0.0,
+            eigenform=lambda: averaging(run_starts(fitted), np.ones_like(fitted), v),
+        )
 
 
 class SortedL1(StructuredTerm):
@@ -39,7 +53,9 @@ class SortedL1(StructuredTerm):
     finite = True
 
     def __init__(self, weights: Any) -> None:
-        self.weights = fetch(extend.weights("weights", extend.real_array("weights", weights, ndim=(1,))))
+        self.weights = fetch(
+            extend.weights("weights", extend.real_array("weights", weights, ndim=(1,)))
+        )
         if np.any(np.diff(self.weights) > 0):
             raise ValueError("weights must not increase, or the penalty is not convex")
         self.shape = self.weights.shape
@@ -55,7 +71,9 @@ class SortedL1(StructuredTerm):
         signed = fetch(v)
         order = np.argsort(-np.abs(signed))
         signed = signed[order]
-        pooled = scipy.optimize.isotonic_regression(np.abs(signed) - gamma * self.weights, increasing=False).x
+        pooled = scipy.optimize.isotonic_regression(
+            np.abs(signed) - gamma * self.weights, increasing=False
+        ).x
         sizes, point = np.maximum(pooled, 0), np.empty_like(signed)
         point[order] = np.copysign(sizes, signed) + 0.0  # the sum turns -0.0 into 0.0
 

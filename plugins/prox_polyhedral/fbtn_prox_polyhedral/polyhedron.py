@@ -70,9 +70,18 @@ class Polyhedron(StructuredTerm):
         target = np.zeros(len(system))
         target[-1] = 1
         try:
-            return scipy.optimize.nnls(system / np.maximum(np.linalg.norm(system, axis=0), 1), target, maxiter=30 * sum(system.shape))[0] > 0
+            return (
+                scipy.optimize.nnls(
+                    system / np.maximum(np.linalg.norm(system, axis=0), 1),
+                    target,
+                    maxiter=30 * sum(system.shape),
+                )[0]
+                > 0
+            )
         except RuntimeError as error:
-            raise FactorizationError(f"the projection onto the polyhedron failed: {error}") from None
+            raise FactorizationError(
+                f"the projection onto the polyhedron failed: {error}"
+            ) from None
 
     def _project(self, v: Array) -> tuple[Array, Array]:
         """The projection, and a basis of the normals of its face."""
@@ -81,7 +90,8 @@ class Polyhedron(StructuredTerm):
             x = x - self._basis @ (x @ self._basis - self._level)
             active = self._active_rows(x)
             face, level = row_space(
-                np.vstack([self._basis.T, self._rows[active]]), np.r_[self._level, self._bounds[active]]
+                np.vstack([self._basis.T, self._rows[active]]),
+                np.r_[self._level, self._bounds[active]],
             )
             faces.append(face)
             for _ in range(2):
@@ -92,7 +102,9 @@ class Polyhedron(StructuredTerm):
 
     def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
         point, face = self._project(fetch(v))
-        return fbtn.Prox(send(point, v), 0.0, eigenform=lambda: complement_projector(send(reflector(face), v)))
+        return fbtn.Prox(
+            send(point, v), 0.0, eigenform=lambda: complement_projector(send(reflector(face), v))
+        )
 
 
 def _dense(rows: Any, right: Array) -> tuple[Array, Array]:

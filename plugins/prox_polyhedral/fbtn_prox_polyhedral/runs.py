@@ -19,7 +19,12 @@ def averaging(starts: Array, signs: Array, like: Array, order: Array | None = No
     labels = np.cumsum(starts) - 1
     lengths = np.bincount(labels)[labels]
     alone = lengths == 1  # such an entry is its own eigenvector, and needs no reflection
-    fields = [labels, starts & ~alone & (signs != 0), np.where(alone, 0, signs / np.sqrt(lengths)), alone * np.abs(signs)]
+    fields = [
+        labels,
+        starts & ~alone & (signs != 0),
+        np.where(alone, 0, signs / np.sqrt(lengths)),
+        alone * np.abs(signs),
+    ]
     if order is not None:
         for field in fields:
             field[order] = field.copy()

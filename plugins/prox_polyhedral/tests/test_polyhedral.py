@@ -25,14 +25,30 @@ def sorted_l1(x):
 
 CASES = {
     "affine set": (poly.AffineSet(A, [1, 2]), N, lambda x: [A @ x == [1, 2]]),
-    "dependent sparse rows": (poly.AffineSet(scipy.sparse.csr_array(DEPENDENT), [1, 2, -1, 0]), N, lambda x: [A @ x == [1, 2]]),
+    "dependent sparse rows": (
+        poly.AffineSet(scipy.sparse.csr_array(DEPENDENT), [1, 2, -1, 0]),
+        N,
+        lambda x: [A @ x == [1, 2]],
+    ),
     "halfspace": (poly.Halfspace(a, -0.5), N, lambda x: [a @ x <= -0.5]),
     "polyhedron": (poly.Polyhedron(C, np.full(10, 0.3)), N, lambda x: [C @ x <= 0.3]),
     "polyhedral cone": (poly.Polyhedron(C, np.zeros(10)), N, lambda x: [C @ x <= 0]),
-    "with equalities": (poly.Polyhedron(C, np.ones(10), DEPENDENT, [0.1, 0.2, -0.1, 0]), N, lambda x: [C @ x <= 1, A @ x == [0.1, 0.2]]),
+    "with equalities": (
+        poly.Polyhedron(C, np.ones(10), DEPENDENT, [0.1, 0.2, -0.1, 0]),
+        N,
+        lambda x: [C @ x <= 1, A @ x == [0.1, 0.2]],
+    ),
     "simplex": (poly.Simplex(2), N, lambda x: [x >= 0, cp.sum(x) == 2]),
-    "box and hyperplane": (poly.BoxHyperplane(a, 1, -0.3, 0.6), N, lambda x: [a @ x == 1, x >= -0.3, x <= 0.6]),
-    "orthant and hyperplane": (poly.BoxHyperplane(a, 1, 0, np.inf), N, lambda x: [a @ x == 1, x >= 0]),
+    "box and hyperplane": (
+        poly.BoxHyperplane(a, 1, -0.3, 0.6),
+        N,
+        lambda x: [a @ x == 1, x >= -0.3, x <= 0.6],
+    ),
+    "orthant and hyperplane": (
+        poly.BoxHyperplane(a, 1, 0, np.inf),
+        N,
+        lambda x: [a @ x == 1, x >= 0],
+    ),
     "hyperplane": (poly.BoxHyperplane(a, 1, -np.inf, np.inf), N, lambda x: [a @ x == 1]),
     "l1 ball": (poly.L1Ball(2), N, lambda x: [cp.norm1(x) <= 2]),
     "l-infinity norm": (poly.LInfNorm(1.5), N, lambda x: 1.5 * cp.norm_inf(x)),
@@ -42,7 +58,9 @@ CASES = {
     "fused lasso": (poly.FusedLasso(0.3, 0.5), N, lambda x: 0.3 * cp.norm1(x) + 0.5 * cp.tv(x)),
     "isotonic": (poly.Isotonic(), N, lambda x: [cp.diff(x) >= 0]),
     "in a separable sum": (
-        fbtn.SeparableSum([(poly.Simplex(), [6, 0, 3]), (poly.AffineSet([[1, 2, 3]], [1]), [5, 1, 2])]),
+        fbtn.SeparableSum(
+            [(poly.Simplex(), [6, 0, 3]), (poly.AffineSet([[1, 2, 3]], [1]), [5, 1, 2])]
+        ),
         N,
         lambda x: [x[[6, 0, 3]] >= 0, cp.sum(x[[6, 0, 3]]) == 1, x[5] + 2 * x[1] + 3 * x[2] == 1],
     ),
@@ -59,7 +77,9 @@ class TestCatalogue(OperatorSuite):
 def test_each_offers_its_thin_factor_and_pickles(name, rng):
     g, v = CASES[name][0], rng.standard_normal(N)
     assert g.prox(v, 1).eigenform is not None
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(g)).prox(v, 1).point, g.prox(v, 1).point)
+    np.testing.assert_array_equal(
+        pickle.loads(pickle.dumps(g)).prox(v, 1).point, g.prox(v, 1).point
+    )
 
 
 @pytest.mark.parametrize("scale", [1e-8, 1.0, 1e8])
@@ -72,7 +92,9 @@ def test_each_is_finite_at_its_own_prox(name, dtype, scale, rng):
 
 
 def test_every_name_is_registered():
-    assert {fbtn.get_prox(name).__name__ for name in ("l_inf_norm", "total_variation_1d", "simplex")} < set(poly.__all__)
+    assert {
+        fbtn.get_prox(name).__name__ for name in ("l_inf_norm", "total_variation_1d", "simplex")
+    } < set(poly.__all__)
 
 
 def test_the_l_infinity_norm_is_not_the_conjugate_of_the_simplex():
@@ -80,7 +102,9 @@ def test_the_l_infinity_norm_is_not_the_conjugate_of_the_simplex():
     np.testing.assert_allclose(poly.Max().prox([-3, 1, 0.5], 1).point, [-3, 0.25, 0.25])
 
 
-@pytest.mark.parametrize("g", [poly.Simplex(), poly.L1Ball(), poly.BoxHyperplane(np.ones(3), 1, 0, 1)])
+@pytest.mark.parametrize(
+    "g", [poly.Simplex(), poly.L1Ball(), poly.BoxHyperplane(np.ones(3), 1, 0, 1)]
+)
 def test_huge_entries(g):
     np.testing.assert_allclose(g.prox([1e17, 1e17, 0], 1).point, [0.5, 0.5, 0])
 
@@ -111,7 +135,9 @@ def test_total_variation_meets_its_optimality_conditions(weight, rng, monkeypatc
     x = poly.TotalVariation1D(weight).prox(signal, 1).point
     dual, jumps = np.cumsum(x - signal), np.diff(x)
     assert abs(dual[-1]) < 1e-8 and np.abs(dual).max() <= weight + 1e-8
-    np.testing.assert_allclose(dual[:-1][abs(jumps) > 1e-10], weight * np.sign(jumps[abs(jumps) > 1e-10]), atol=1e-8)
+    np.testing.assert_allclose(
+        dual[:-1][abs(jumps) > 1e-10], weight * np.sign(jumps[abs(jumps) > 1e-10]), atol=1e-8
+    )
     monkeypatch.setattr(denoise, "_compiled", None)
     np.testing.assert_allclose(poly.TotalVariation1D(weight).prox(signal, 1).point, x, atol=1e-10)
 

@@ -36,9 +36,13 @@ class LinearEstimator(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse = True
         return tags
 
-    def _validated(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[Any, Array, Array | None, float]:
+    def _validated(
+        self, X: Any, y: Any, sample_weight: Any, **checks: Any
+    ) -> tuple[Any, Array, Array | None, float]:
         """X, y, the sample weights, and their sum: the factor between a mean and FBTN's sums."""
-        X, y = validate_data(self, X, y, accept_sparse=_SPARSE, dtype=[np.float64, np.float32], **checks)
+        X, y = validate_data(
+            self, X, y, accept_sparse=_SPARSE, dtype=[np.float64, np.float32], **checks
+        )
         if checks.get("y_numeric"):
             y = check_array(y, dtype=X.dtype, ensure_2d=False, input_name="y")
         if sample_weight is None:
@@ -48,12 +52,16 @@ class LinearEstimator(BaseEstimator):  # type: ignore[misc]
         if checked.shape != (len(y),):
             raise ValueError(f"sample_weight has shape {checked.shape}, but X has {len(y)} samples")
         if not checked.any():
-            raise ValueError("sample_weight is zero for every sample; at least one weight must be non-zero")
+            raise ValueError(
+                "sample_weight is zero for every sample; at least one weight must be non-zero"
+            )
         return X, y, checked, float(checked.sum())
 
     def _solver(self, f: SmoothTerm, start: Array | None = None) -> Solver:
         precision = f.precision or "float64"
-        tol = min(max(nonnegative("tol", self.tol), _TIGHTEST_TOL[precision]), _LOOSEST_TOL[precision])
+        tol = min(
+            max(nonnegative("tol", self.tol), _TIGHTEST_TOL[precision]), _LOOSEST_TOL[precision]
+        )
         return Solver(f, None, start, tol=tol, max_iter=self.max_iter)
 
     def _previous(self, shape: tuple[int, ...]) -> Array | None:
@@ -99,7 +107,9 @@ def elastic_net(weight: float, l1_ratio: float, positive: bool = False) -> fbtn.
     return fbtn.ElasticNet(l1, l2) if l2 else fbtn.L1(l1)
 
 
-def named_penalty(penalty: str | fbtn.Proximable, parameters: Mapping[str, Any] | None, weight: float) -> fbtn.Proximable:
+def named_penalty(
+    penalty: str | fbtn.Proximable, parameters: Mapping[str, Any] | None, weight: float
+) -> fbtn.Proximable:
     if weight == 0:
         return fbtn.Zero()
     term = fbtn.get_prox(penalty)(**(parameters or {})) if isinstance(penalty, str) else penalty

@@ -46,14 +46,28 @@ class _LinearClassifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
         elif _has_probabilities(self):
             name, targets = "multinomial", [codes]
         else:
-            name, targets = self.loss, [np.where(codes == k, 1, -1) for k in range(len(self.classes_))]
-        starts, results = self._previous((X.shape[1], len(self.classes_) if len(self.classes_) > 2 else 1)), []
+            name, targets = (
+                self.loss,
+                [np.where(codes == k, 1, -1) for k in range(len(self.classes_))],
+            )
+        starts, results = (
+            self._previous((X.shape[1], len(self.classes_) if len(self.classes_) > 2 else 1)),
+            [],
+        )
         for k, target in enumerate(targets):
-            f = get_smooth(name)(X, target.astype(X.dtype), sample_weight=weights, intercept=self.fit_intercept, **(self.loss_params or {}))
+            f = get_smooth(name)(
+                X,
+                target.astype(X.dtype),
+                sample_weight=weights,
+                intercept=self.fit_intercept,
+                **(self.loss_params or {}),
+            )
             start = starts if starts is None or name == "multinomial" else starts[:, k]
             results.append(self._solve(f, self._penalty(total), start))
         self.coef_ = np.vstack([result.x.T for result in results])
-        self.intercept_ = np.zeros(len(self.coef_), X.dtype) + np.hstack([intercept_of(result) for result in results]).astype(X.dtype)
+        self.intercept_ = np.zeros(len(self.coef_), X.dtype) + np.hstack(
+            [intercept_of(result) for result in results]
+        ).astype(X.dtype)
         self.n_iter_ = np.array([max(1, *(result.iterations for result in results))])
         return self
 
@@ -110,7 +124,11 @@ class SparseLogisticRegression(_LinearClassifier):
         self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
 
     def _penalty(self, total: float) -> fbtn.Proximable:
-        weight = 1 / positive("C", self.C) if self.alpha is None else total * nonnegative("alpha", self.alpha)
+        weight = (
+            1 / positive("C", self.C)
+            if self.alpha is None
+            else total * nonnegative("alpha", self.alpha)
+        )
         return elastic_net(weight, self.l1_ratio)
 
 
@@ -141,4 +159,6 @@ class CompositeClassifier(_LinearClassifier):
         self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
 
     def _penalty(self, total: float) -> fbtn.Proximable:
-        return named_penalty(self.penalty, self.penalty_params, total * nonnegative("alpha", self.alpha))
+        return named_penalty(
+            self.penalty, self.penalty_params, total * nonnegative("alpha", self.alpha)
+        )

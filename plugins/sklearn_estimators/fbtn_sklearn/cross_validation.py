@@ -42,9 +42,19 @@ class LassoCV(LinearRegressor):
         selection: str = "cyclic",
     ) -> None:
         self.eps, self.alphas, self.n_alphas, self.cv = eps, alphas, n_alphas, cv
-        self.fit_intercept, self.positive, self.max_iter, self.tol = fit_intercept, positive, max_iter, tol
+        self.fit_intercept, self.positive, self.max_iter, self.tol = (
+            fit_intercept,
+            positive,
+            max_iter,
+            tol,
+        )
         self.verbose, self.n_jobs = verbose, n_jobs
-        self.precompute, self.copy_X, self.random_state, self.selection = precompute, copy_X, random_state, selection
+        self.precompute, self.copy_X, self.random_state, self.selection = (
+            precompute,
+            copy_X,
+            random_state,
+            selection,
+        )
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose alpha, then fit all the data with it."""
@@ -63,18 +73,36 @@ class LassoCV(LinearRegressor):
     def _grid(self, f: fbtn.LeastSquares, total: float) -> Array:
         if self.alphas is not None and not isinstance(self.alphas, numbers.Integral):
             return np.sort(np.atleast_1d(extend.weights("alphas", self.alphas)))[::-1]
-        size = extend.whole_number("alphas", self.n_alphas or (100 if self.alphas is None else self.alphas), 1)
+        size = extend.whole_number(
+            "alphas", self.n_alphas or (100 if self.alphas is None else self.alphas), 1
+        )
         largest = fbtn.lambda_max(f, lambda weight: elastic_net(weight, 1.0, self.positive)) / total
         floor = np.finfo(float).resolution
-        return np.geomspace(largest, largest * extend.positive("eps", self.eps), size) if largest > floor else np.full(size, floor)
+        return (
+            np.geomspace(largest, largest * extend.positive("eps", self.eps), size)
+            if largest > floor
+            else np.full(size, floor)
+        )
 
-    def _errors(self, X: Any, y: Array, weights: Array | None, train: Array, test: Array) -> list[float]:
+    def _errors(
+        self, X: Any, y: Array, weights: Array | None, train: Array, test: Array
+    ) -> list[float]:
         """The mean squared error on the test rows, for each alpha."""
         fitting, scoring = (None, None) if weights is None else (weights[train], weights[test])
         total = len(y[train]) if fitting is None else fitting.sum()
-        solver = self._solver(fbtn.LeastSquares(X[train], y[train], sample_weight=fitting, intercept=self.fit_intercept))
+        solver = self._solver(
+            fbtn.LeastSquares(
+                X[train], y[train], sample_weight=fitting, intercept=self.fit_intercept
+            )
+        )
         held_out, errors = X[test], []
         for alpha in self.alphas_:
-            result = extend.warn_if_unfinished(solver.run(elastic_net(total * alpha, 1.0, self.positive)), ConvergenceWarning)
-            errors.append(np.average((held_out @ result.x + intercept_of(result) - y[test]) ** 2, weights=scoring))
+            result = extend.warn_if_unfinished(
+                solver.run(elastic_net(total * alpha, 1.0, self.positive)), ConvergenceWarning
+            )
+            errors.append(
+                np.average(
+                    (held_out @ result.x + intercept_of(result) - y[test]) ** 2, weights=scoring
+                )
+            )
         return errors

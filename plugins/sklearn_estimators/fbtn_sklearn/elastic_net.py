@@ -46,13 +46,25 @@ class ElasticNet(_Sparse):
         random_state: Any = None,
         selection: str = "cyclic",
     ) -> None:
-        self.alpha, self.l1_ratio, self.fit_intercept, self.positive = alpha, l1_ratio, fit_intercept, positive
+        self.alpha, self.l1_ratio, self.fit_intercept, self.positive = (
+            alpha,
+            l1_ratio,
+            fit_intercept,
+            positive,
+        )
         self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
-        self.precompute, self.copy_X, self.random_state, self.selection = precompute, copy_X, random_state, selection
+        self.precompute, self.copy_X, self.random_state, self.selection = (
+            precompute,
+            copy_X,
+            random_state,
+            selection,
+        )
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
         """Fit one model per column of y."""
-        X, y, weights, total = self._validated(X, y, sample_weight, multi_output=True, y_numeric=True)
+        X, y, weights, total = self._validated(
+            X, y, sample_weight, multi_output=True, y_numeric=True
+        )
         g = elastic_net(total * nonnegative("alpha", self.alpha), self.l1_ratio, self.positive)
         targets = y.reshape(len(y), -1).T
         starts = self._previous((X.shape[1], len(targets)))
@@ -91,8 +103,17 @@ class Lasso(ElasticNet):
         selection: str = "cyclic",
     ) -> None:
         super().__init__(
-            alpha, l1_ratio=1.0, fit_intercept=fit_intercept, precompute=precompute, copy_X=copy_X, max_iter=max_iter,
-            tol=tol, warm_start=warm_start, positive=positive, random_state=random_state, selection=selection,
+            alpha,
+            l1_ratio=1.0,
+            fit_intercept=fit_intercept,
+            precompute=precompute,
+            copy_X=copy_X,
+            max_iter=max_iter,
+            tol=tol,
+            warm_start=warm_start,
+            positive=positive,
+            random_state=random_state,
+            selection=selection,
         )
 
 
@@ -122,10 +143,14 @@ class MultiTaskLasso(_Sparse):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit all columns of y together."""
-        X, y, weights, total = self._validated(X, y, sample_weight, multi_output=True, y_numeric=True)
+        X, y, weights, total = self._validated(
+            X, y, sample_weight, multi_output=True, y_numeric=True
+        )
         if y.ndim == 1:
             raise ValueError("y has one dimension; for mono-task outputs, use Lasso")
         f = fbtn.LeastSquares(X, y, sample_weight=weights, intercept=self.fit_intercept)
-        self._fit_terms(f, fbtn.GroupL2(np.arange(X.shape[1]), total * nonnegative("alpha", self.alpha)), total)
+        self._fit_terms(
+            f, fbtn.GroupL2(np.arange(X.shape[1]), total * nonnegative("alpha", self.alpha)), total
+        )
         self.eps_ = self.tol * float(np.sum((y - self.fit_intercept * y.mean(axis=0)) ** 2))
         return self

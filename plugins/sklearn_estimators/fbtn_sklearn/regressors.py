@@ -37,20 +37,31 @@ class GroupLasso(LinearRegressor):
         tol: float = 1e-4,
         warm_start: bool = False,
     ) -> None:
-        self.groups, self.alpha, self.weights, self.fit_intercept = groups, alpha, weights, fit_intercept
+        self.groups, self.alpha, self.weights, self.fit_intercept = (
+            groups,
+            alpha,
+            weights,
+            fit_intercept,
+        )
         self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model."""
         X, y, weights, total = self._validated(X, y, sample_weight, y_numeric=True)
         per_group = 1.0 if self.weights is None else extend.weights("weights", self.weights)
-        g = fbtn.GroupL2(self._labels(X.shape[1]), total * nonnegative("alpha", self.alpha) * per_group)
-        self._fit_terms(fbtn.LeastSquares(X, y, sample_weight=weights, intercept=self.fit_intercept), g, total)
+        g = fbtn.GroupL2(
+            self._labels(X.shape[1]), total * nonnegative("alpha", self.alpha) * per_group
+        )
+        self._fit_terms(
+            fbtn.LeastSquares(X, y, sample_weight=weights, intercept=self.fit_intercept), g, total
+        )
         return self
 
     def _labels(self, features: int) -> Array:
         if self.groups is None or isinstance(self.groups, numbers.Integral):
-            return np.arange(features) // extend.whole_number("groups", 1 if self.groups is None else self.groups, 1)
+            return np.arange(features) // extend.whole_number(
+                "groups", 1 if self.groups is None else self.groups, 1
+            )
         if np.ndim(next(iter(self.groups), 0)) == 0:
             return self.groups
         members, labels = fbtn.selection(self.groups, features)
@@ -96,9 +107,19 @@ class CompositeRegressor(LinearRegressor):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model."""
-        X, y, weights, total = self._validated(X, y, sample_weight, multi_output=True, y_numeric=True)
-        f = get_smooth(self.loss)(X, y, sample_weight=weights, intercept=self.fit_intercept, **(self.loss_params or {}))
-        self._fit_terms(f, named_penalty(self.penalty, self.penalty_params, total * nonnegative("alpha", self.alpha)), total)
+        X, y, weights, total = self._validated(
+            X, y, sample_weight, multi_output=True, y_numeric=True
+        )
+        f = get_smooth(self.loss)(
+            X, y, sample_weight=weights, intercept=self.fit_intercept, **(self.loss_params or {})
+        )
+        self._fit_terms(
+            f,
+            named_penalty(
+                self.penalty, self.penalty_params, total * nonnegative("alpha", self.alpha)
+            ),
+            total,
+        )
         return self
 
     def predict(self, X: Any) -> Array:

@@ -23,7 +23,12 @@ def weights_for(target):
     return np.random.default_rng(0).uniform(0.2, 3, len(target))
 
 
-@parametrize_with_checks([ours.LassoCV(alphas=5) if name == "LassoCV" else getattr(ours, name)() for name in ours.__all__])
+@parametrize_with_checks(
+    [
+        ours.LassoCV(alphas=5) if name == "LassoCV" else getattr(ours, name)()
+        for name in ours.__all__
+    ]
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -32,23 +37,37 @@ def assert_same_fit(mine, theirs, tolerance=1e-7):
     for name, expected in vars(theirs).items():
         if name.endswith("_"):
             assert np.shape(getattr(mine, name)) == np.shape(expected), name
-    np.testing.assert_allclose(mine.coef_, theirs.coef_, atol=tolerance * np.abs(theirs.coef_).max())
+    np.testing.assert_allclose(
+        mine.coef_, theirs.coef_, atol=tolerance * np.abs(theirs.coef_).max()
+    )
     np.testing.assert_allclose(mine.intercept_, theirs.intercept_, rtol=tolerance, atol=tolerance)
 
 
 @pytest.mark.parametrize("name", ["Lasso", "ElasticNet", "MultiTaskLasso", "LassoCV"])
 def test_the_parameters_and_their_defaults_are_scikit_learns(name):
-    assert getattr(linear_model, name)().get_params().items() <= getattr(ours, name)().get_params().items()
+    assert (
+        getattr(linear_model, name)().get_params().items()
+        <= getattr(ours, name)().get_params().items()
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"positive": True}, {"fit_intercept": False}])
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csc_matrix])
-@pytest.mark.parametrize(("name", "settings"), [("Lasso", {"alpha": 0.1}), ("ElasticNet", {"alpha": 0.01, "l1_ratio": 0.8}), ("LassoCV", {"alphas": 8, "cv": 3, "n_jobs": 2})])
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("Lasso", {"alpha": 0.1}),
+        ("ElasticNet", {"alpha": 0.01, "l1_ratio": 0.8}),
+        ("LassoCV", {"alphas": 8, "cv": 3, "n_jobs": 2}),
+    ],
+)
 def test_regressors_equal_scikit_learn(name, settings, form, weighted, options):
     weights = weights_for(y) if weighted else None
     mine = getattr(ours, name)(**settings, **options).fit(form(X), y, sample_weight=weights)
-    theirs = getattr(linear_model, name)(**settings, **options, **EXACT).fit(X, y, sample_weight=weights)
+    theirs = getattr(linear_model, name)(**settings, **options, **EXACT).fit(
+        X, y, sample_weight=weights
+    )
     assert_same_fit(mine, theirs)
     if name == "LassoCV":
         np.testing.assert_allclose(mine.alphas_, theirs.alphas_)
@@ -60,23 +79,37 @@ def test_regressors_equal_scikit_learn(name, settings, form, weighted, options):
 def test_several_targets_equal_scikit_learn(name, columns):
     features, targets = datasets.load_linnerud(return_X_y=True)
     mine = getattr(ours, name)(5).fit(features, targets[:, :columns])
-    assert_same_fit(mine, getattr(linear_model, name)(5, **EXACT).fit(features, targets[:, :columns]))
+    assert_same_fit(
+        mine, getattr(linear_model, name)(5, **EXACT).fit(features, targets[:, :columns])
+    )
 
 
 @pytest.mark.parametrize("load", [datasets.load_breast_cancer, datasets.load_wine])
 def test_logistic_regression_equals_scikit_learn(load):
     features, codes = load(return_X_y=True)
-    features, labels, weights = scale(features), np.array(["b", "c", "a"])[codes], weights_for(codes)
+    features, labels, weights = (
+        scale(features),
+        np.array(["b", "c", "a"])[codes],
+        weights_for(codes),
+    )
     settings = {"C": 0.05, "class_weight": {"b": 2}}
-    mine = ours.SparseLogisticRegression(**settings).fit(scipy.sparse.csr_array(features), labels, weights)
-    theirs = linear_model.LogisticRegression(l1_ratio=1, solver="saga", tol=1e-9, max_iter=100_000, random_state=0, **settings)
+    mine = ours.SparseLogisticRegression(**settings).fit(
+        scipy.sparse.csr_array(features), labels, weights
+    )
+    theirs = linear_model.LogisticRegression(
+        l1_ratio=1, solver="saga", tol=1e-9, max_iter=100_000, random_state=0, **settings
+    )
     assert_same_fit(mine, theirs.fit(features, labels, weights), 1e-4)
-    np.testing.assert_allclose(mine.predict_proba(features), theirs.predict_proba(features), atol=1e-5)
+    np.testing.assert_allclose(
+        mine.predict_proba(features), theirs.predict_proba(features), atol=1e-5
+    )
 
 
 def test_a_composite_classifier_equals_the_linear_svm():
     features, codes = datasets.load_wine(return_X_y=True)
-    mine = ours.CompositeClassifier("squared_hinge", "squared_l2", 1 / len(codes), fit_intercept=False)
+    mine = ours.CompositeClassifier(
+        "squared_hinge", "squared_l2", 1 / len(codes), fit_intercept=False
+    )
     theirs = svm.LinearSVC(fit_intercept=False, tol=1e-12).fit(scale(features), codes)
     np.testing.assert_allclose(mine.fit(scale(features), codes).coef_, theirs.coef_, atol=1e-6)
     assert not hasattr(mine, "predict_proba")
@@ -91,16 +124,28 @@ def test_a_composite_regressor_equals_the_poisson_regressor():
 @pytest.mark.parametrize("groups", [5, [0] * 5 + [1] * 5, [[0, 1, 2, 3, 4], [9, 8, 7, 6, 5]]])
 def test_group_lasso_equals_cvxpy(groups):
     w, c = cp.Variable(10), cp.Variable()
-    minimise(cp.sum_squares(X @ w + c - y) / (2 * len(y)) + 0.5 * cp.norm(w[:5]) + 1.5 * cp.norm(w[5:]))
-    np.testing.assert_allclose(ours.GroupLasso(groups, 0.5, weights=[1, 3]).fit(X, y).coef_, w.value, atol=0.05)
+    minimise(
+        cp.sum_squares(X @ w + c - y) / (2 * len(y)) + 0.5 * cp.norm(w[:5]) + 1.5 * cp.norm(w[5:])
+    )
+    np.testing.assert_allclose(
+        ours.GroupLasso(groups, 0.5, weights=[1, 3]).fit(X, y).coef_, w.value, atol=0.05
+    )
 
 
 def test_pipelines_grids_frames_and_pickle():
     frame, target = datasets.load_diabetes(return_X_y=True, as_frame=True)
-    pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), ours.CompositeRegressor())
-    grid = {"compositeregressor__penalty": ["l1", "l_inf_norm"], "compositeregressor__alpha": [0.1, 100]}
+    pipeline = make_pipeline(
+        StandardScaler().set_output(transform="pandas"), ours.CompositeRegressor()
+    )
+    grid = {
+        "compositeregressor__penalty": ["l1", "l_inf_norm"],
+        "compositeregressor__alpha": [0.1, 100],
+    }
     search = pickle.loads(pickle.dumps(GridSearchCV(pipeline, grid, cv=3).fit(frame, target)))
-    assert search.best_params_["compositeregressor__alpha"] == 0.1 and search.score(frame, target) > 0.5
+    assert (
+        search.best_params_["compositeregressor__alpha"] == 0.1
+        and search.score(frame, target) > 0.5
+    )
     assert list(search.best_estimator_[-1].feature_names_in_) == list(frame)
 
 

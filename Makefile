@@ -1,0 +1,49 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
+KERNELS := $(wildcard fbtn_core/backends/kernels/* plugins/*/fbtn_*/*.c)
+
+.PHONY: demo test test-gpu lint docs pictures bench sweep
+
+demo: .venv/core.stamp
+	$(BIN)/fbtn demo
+
+test: .venv/test.stamp
+	$(BIN)/pytest -q -n auto
+
+# Fails, rather than skips, if there is no GPU. CUDA is 12 or 13, as nvidia-smi shows.
+CUDA ?= 12
+test-gpu: .venv/test.stamp
+	$(INSTALL) --editable "plugins/gpu_cupy[cuda$(CUDA)]"
+	FBTN_REQUIRE_GPU=1 $(BIN)/pytest -q -m gpu plugins/gpu_cupy
+
+lint: .venv/test.stamp .venv/lint.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: .venv/test.stamp .venv/docs.stamp
+	$(BIN)/mkdocs build --strict --quiet
+
+pictures: .venv/test.stamp
+	$(BIN)/python -m tests.doc_blocks
+
+bench: .venv/bench.stamp
+	$(BIN)/python -m benchmarks $(ARGS)
+
+sweep: .venv/test.stamp
+	$(BIN)/python -m tests.sweep
+
+$(BIN)/uv:
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet uv
+
+.venv/core.stamp: pyproject.toml $(KERNELS) | $(BIN)/uv
+	$(INSTALL) --reinstall-package fbtn-core --editable .
+	touch $@
+
+.PRECIOUS: .venv/%.stamp
+.venv/%.stamp: .venv/core.stamp $(wildcard plugins/*/pyproject.toml)
+	$(INSTALL) --group $*
+	touch $@

@@ -1,0 +1,175 @@
+"""Published optima: quadratic, linear and semidefinite programs, portfolios and matrix problems."""
+
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import matplotlib.image
+import numpy as np
+import osqp
+import scipy.sparse
+import sklearn.covariance
+
+import fbtn_core as fbtn
+from benchmarks import data, matrices, programs
+from benchmarks.constrained import solve_piqp
+from fbtn_prox_matrix import graphical_lasso, nearest_correlation
+from fbtn_prox_polyhedral import Simplex
+
+_OBJECTIVE, _FEASIBLE = 1e-5, 1e-6  # the first relative to max(1, |optimum|), the second absolute
+_SECONDS = {"maros_meszaros": 10, "netlib": 10, "sdplib": 15}
+_HOPELESS = {"primal infeasible": "infeasible", "dual infeasible": "unbounded"}
+
+
+def _timed(run: Callable[[], Any]) -> tuple[Any, float]:
+    started = time.perf_counter()
+    return run(), time.perf_counter() - started
+
+
+def _errors(program: Any, x: Any, optimum: str) -> tuple[float, float]:
+    return abs(program.objective(x) - float(optimum)) / max(
+        1, abs(float(optimum))
+    ), program.violation(x)
+
+
+def _passes(errors: tuple[float, float]) -> bool:
+    return errors[0] <= _OBJECTIVE and errors[1] <= _FEASIBLE
+
+
+def _osqp(program: programs.QuadraticProgram) -> Any:
+    solver, settings = (
+        osqp.OSQP(),
+        {"eps_abs": 1e-8, "eps_rel": 1e-9, "max_iter": 10**8, "time_limit": 10},
+    )
+    solver.setup(
+        program.P,
+        program.q,
+        program.A,
+        program.lower,
+        program.upper,
+        polishing=True,
+        verbose=False,
+        **settings,
+    )
+    return solver.solve(raise_error=False).x
+
+
+def _piqp(program: programs.QuadraticProgram) -> Any:
+    rows, equal = program.A.tocsr(), program.lower == program.upper
+    ranges = {"G": rows[~equal].tocsc(), "h_l": program.lower[~equal], "h_u": program.upper[~equal]}
+    return solve_piqp(
+        1e-9, program.P, program.q, A=rows[equal].tocsc(), b=program.lower[equal], **ranges
+    )
+
+
+def _collection(name: str, peers: dict[str, Callable[[Any], Any]]) -> None:
+    print(
+        f"\n### {name}\n\n| problem | status | objective error | violation | seconds | peers |\n|---|---|---|---|---|---|"
+    )
+    outcomes: dict[str, list[tuple[bool, float]]] = {who: [] for who in ("FBTN", *peers)}
+    for problem, optimum in programs.optima(name).items():
+        program = getattr(programs, name)(problem)
+        result, seconds = _timed(partial(program.solve, time_limit=_SECONDS[name]))
+        if optimum in _HOPELESS:
+            passed, shown = result.status == _HOPELESS[optimum], "- | -"
+        else:
+            errors = _errors(program, result.x, optimum)
+            passed, shown = (
+                result.converged and _passes(errors),
+                f"{errors[0]:.0e} | {errors[1]:.0e}",
+            )
+        outcomes["FBTN"].append((passed, seconds))
+        for who, peer in peers.items():
+            x, peer_seconds = _timed(partial(peer, program))
+            outcomes[who].append((_passes(_errors(program, x, optimum)), peer_seconds))
+        others = "; ".join(
+            f"{who} {outcomes[who][-1][1]:.2g}" + ("" if outcomes[who][-1][0] else " (missed)")
+            for who in peers
+        )
+        print(
+            f"| {problem}{'' if passed else ' (missed)'} | {result.status} | {shown} | {seconds:.2g} | {others} |",
+            flush=True,
+        )
+    print()
+    for who, runs in outcomes.items():
+        passes, times = np.transpose(runs)
+        print(
+            f"{who}: {passes.sum():.0f} of {len(runs)}; median {np.median(times):.2g} s, longest {times.max():.2g} s."
+        )
+
+
+def _frontiers() -> None:
+    print("\n### Frontiers, every 20th published point\n")
+    for number in range(1, 6):
+        means, covariance, frontier = programs.portfolio(number)
+        f, result, errors, converged = fbtn.Quadratic(2 * covariance), None, [], 0
+        for mean, variance in frontier[::20]:
+            result = fbtn.solve(
+                f, Simplex(), terms=[(fbtn.Box(mean, mean), means[None])], warm_start=result
+            )
+            errors.append(abs(result.objective / variance - 1))
+            converged += result.converged
+        print(
+            f"port{number}: {converged} of {len(errors)} converged; the variance is off by at most {max(errors):.0e}.",
+            flush=True,
+        )
+
+
+def _correlations() -> None:
+    print("\n### Invalid correlation matrices\n")
+    for path in sorted(data.path("correlation").iterdir()):
+        if path.stem != "license":
+            G = np.loadtxt(path) if path.suffix == ".txt" else matrices.stored_matrix(path.stem)
+            result, seconds = _timed(partial(nearest_correlation, G))
+            error = matrices.correlation_error(G, result.x)
+            print(
+                f"{path.stem} (n = {len(G)}): {result.status}, KKT residual {error:.0e}, {seconds:.2g} s.",
+                flush=True,
+            )
+
+
+def _graphical_lasso() -> None:
+    S = np.corrcoef(data.wide("eyedata")[0], rowvar=False)
+    result, seconds = _timed(partial(graphical_lasso, S, 0.6))
+    theirs, peer_seconds = _timed(
+        partial(sklearn.covariance.graphical_lasso, S, 0.6, tol=1e-8, enet_tol=1e-10, max_iter=500)
+    )
+    difference = np.abs(result.x - theirs[1]).max()
+    print(
+        f"\nGraphical lasso on eyedata: {result.status} in {seconds:.2g} s; scikit-learn takes {peer_seconds:.2g} s and differs by {difference:.0e}."
+    )
+
+
+def _denoising(weight: float = 0.08) -> None:
+    clean = matplotlib.image.imread(data.path("images/camera.png")).astype(float)
+    noisy = (clean + 0.1 * np.random.default_rng(0).standard_normal(clean.shape)).ravel()
+    D = fbtn.finite_differences(clean.shape)
+    result, seconds = _timed(
+        partial(
+            fbtn.solve,
+            fbtn.LeastSquares(scipy.sparse.eye_array(clean.size), noisy),
+            terms=[(fbtn.L1(weight), D)],
+        )
+    )
+    pull = np.clip(result.duals[0], -weight, weight) @ D
+    primal = np.sum((result.x - noisy) ** 2) / 2 + weight * np.abs(D @ result.x).sum()
+    before, after = (
+        -10 * np.log10(np.mean((each - clean.ravel()) ** 2)) for each in (noisy, result.x)
+    )
+    gap = 1 - pull @ (noisy - pull / 2) / primal
+    print(
+        f"Denoising camera.png: {result.status} in {seconds:.0f} s, duality gap {gap:.0e}, PSNR from {before:.1f} to {after:.1f} dB."
+    )
+
+
+def report() -> None:
+    with warnings.catch_warnings(action="ignore"):
+        _collection("maros_meszaros", {"OSQP": _osqp, "PIQP": _piqp})
+        _collection("netlib", {})
+        _collection("sdplib", {})
+        _frontiers()
+        _correlations()
+        _graphical_lasso()
+        _denoising()

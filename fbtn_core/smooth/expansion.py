@@ -1,0 +1,41 @@
+"""A quadratic function given by its slope and Hessian at one point: the model that methods minimise."""
+
+from __future__ import annotations
+
+from typing import Self
+
+from fbtn_core.backends import Array, backend_of
+from fbtn_core.lazy import lazy
+from fbtn_core.linalg.curvature import Curvature
+from fbtn_core.smooth.base import Point, SmoothTerm, between
+
+
+class QuadraticPoint(Point):
+    """A quadratic function at x. Its gradient is affine in x, so blends cost no product."""
+
+    term: Expansion
+
+    def __init__(self, term: Expansion, x: Array, gradient: Array) -> None:
+        super().__init__(term, x)
+        self.gradient, self.hessian = gradient, term.curvature
+
+    @lazy
+    def value(self) -> float:
+        term = self.term
+        return backend_of(self.x).dot(self.x - term.origin, self.gradient + term.slope) / 2
+
+    def blend(self, other: Self, t: float) -> Point:
+        gradient = between(self.gradient, other.gradient, t)
+        return QuadraticPoint(self.term, between(self.x, other.x, t), gradient)
+
+
+class Expansion(SmoothTerm):
+    """slope'd + d'Hd/2 with d = x - origin, on flat vectors."""
+
+    quadratic = True
+
+    def __init__(self, curvature: Curvature, slope: Array, origin: Array | float = 0.0) -> None:
+        self.curvature, self.slope, self.origin = curvature, slope, origin
+
+    def at(self, x: Array) -> Point:
+        return QuadraticPoint(self, x, self.slope + self.curvature.apply(x - self.origin))
