@@ -63,7 +63,8 @@ def _row(name: str, workers: int, A: Any, y: Any, weight: float) -> None:
 
 def report() -> None:
     print(
-        "| ℓ1 logistic | workers | status | round trips | seconds | driver's peak, MB |\n|---|---|---|---|---|---|"
+        "| ℓ1 logistic | workers | status | round trips | seconds | driver's peak, MB |\n"
+        "|---|---|---|---|---|---|"
     )
     for workers, sizes in ((1, [2_000_000]), (2, [2_000_000, 250_000])):
         with loopback_client(workers):

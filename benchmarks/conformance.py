@@ -66,7 +66,8 @@ def _piqp(program: programs.QuadraticProgram) -> Any:
 
 def _collection(name: str, peers: dict[str, Callable[[Any], Any]]) -> None:
     print(
-        f"\n### {name}\n\n| problem | status | objective error | violation | seconds | peers |\n|---|---|---|---|---|---|"
+        f"\n### {name}\n\n| problem | status | objective error | violation | seconds | peers |\n"
+        f"|---|---|---|---|---|---|"
     )
     outcomes: dict[str, list[tuple[bool, float]]] = {who: [] for who in ("FBTN", *peers)}
     for problem, optimum in programs.optima(name).items():
@@ -89,14 +90,16 @@ def _collection(name: str, peers: dict[str, Callable[[Any], Any]]) -> None:
             for who in peers
         )
         print(
-            f"| {problem}{'' if passed else ' (missed)'} | {result.status} | {shown} | {seconds:.2g} | {others} |",
+            f"| {problem}{'' if passed else ' (missed)'} | {result.status} | {shown} | "
+            f"{seconds:.2g} | {others} |",
             flush=True,
         )
     print()
     for who, runs in outcomes.items():
         passes, times = np.transpose(runs)
         print(
-            f"{who}: {passes.sum():.0f} of {len(runs)}; median {np.median(times):.2g} s, longest {times.max():.2g} s."
+            f"{who}: {passes.sum():.0f} of {len(runs)}; median {np.median(times):.2g} s, longest "
+            f"{times.max():.2g} s."
         )
 
 
@@ -112,7 +115,8 @@ def _frontiers() -> None:
             errors.append(abs(result.objective / variance - 1))
             converged += result.converged
         print(
-            f"port{number}: {converged} of {len(errors)} converged; the variance is off by at most {max(errors):.0e}.",
+            f"port{number}: {converged} of {len(errors)} converged; the variance is off by at "
+            f"most {max(errors):.0e}.",
             flush=True,
         )
 
@@ -125,7 +129,8 @@ def _correlations() -> None:
             result, seconds = _timed(partial(nearest_correlation, G))
             error = matrices.correlation_error(G, result.x)
             print(
-                f"{path.stem} (n = {len(G)}): {result.status}, KKT residual {error:.0e}, {seconds:.2g} s.",
+                f"{path.stem} (n = {len(G)}): {result.status}, KKT residual {error:.0e}, "
+                f"{seconds:.2g} s.",
                 flush=True,
             )
 
@@ -138,7 +143,8 @@ def _graphical_lasso() -> None:
     )
     difference = np.abs(result.x - theirs[1]).max()
     print(
-        f"\nGraphical lasso on eyedata: {result.status} in {seconds:.2g} s; scikit-learn takes {peer_seconds:.2g} s and differs by {difference:.0e}."
+        f"\nGraphical lasso on eyedata: {result.status} in {seconds:.2g} s; scikit-learn takes "
+        f"{peer_seconds:.2g} s and differs by {difference:.0e}."
     )
 
 
@@ -160,7 +166,8 @@ def _denoising(weight: float = 0.08) -> None:
     )
     gap = 1 - pull @ (noisy - pull / 2) / primal
     print(
-        f"Denoising camera.png: {result.status} in {seconds:.0f} s, duality gap {gap:.0e}, PSNR from {before:.1f} to {after:.1f} dB."
+        f"Denoising camera.png: {result.status} in {seconds:.0f} s, duality gap {gap:.0e}, PSNR "
+        f"from {before:.1f} to {after:.1f} dB."
     )
 
 

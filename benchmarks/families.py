@@ -45,7 +45,7 @@ def _time_case(race: Race, settings: Mapping[str, Any], baselines: bool) -> dict
         timings[name] = time_contender(partial(ours, method=method, max_iter=_MANY), race, "ours")
     for name, peer in race.peers.items():
         timings[name] = time_contender(peer, race, "exact" if name in race.exact else "peer")
-        # A peer that needs twice the time of another cannot be the fastest, so it is not waited for.
+        # A peer that needs twice the time of another cannot be the fastest: stop waiting there.
         race = replace(
             race, cap=min(race.cap, max(2 * timings[name].seconds.get(_FINEST, math.inf), 1.0))
         )
@@ -89,7 +89,8 @@ def run(name: str, folder: Path, settings: Mapping[str, Any], baselines: bool, o
         ratios += [pair] if race.peers else []
         ratio = " / ".join(f"{each:.1f}" for each in pair if each is not None)
         print(
-            f"| {case} | {shown.pop(OURS)} | {ratio} | {'; '.join(f'{who} {text}' for who, text in shown.items())} |",
+            f"| {case} | {shown.pop(OURS)} | {ratio} | "
+            f"{'; '.join(f'{who} {text}' for who, text in shown.items())} |",
             flush=True,
         )
     if ratios:
@@ -99,7 +100,8 @@ def run(name: str, folder: Path, settings: Mapping[str, Any], baselines: bool, o
             for row in (table.prod(axis=0) ** (1 / len(table)), table.min(axis=0))
         )
         print(
-            f"\nGeometric mean {means}, worst {worst}; the targets are {family.target[0]} and {family.target[1]}.",
+            f"\nGeometric mean {means}, worst {worst}; the targets are {family.target[0]} and "
+            f"{family.target[1]}.",
             flush=True,
         )
     if results:

@@ -40,7 +40,10 @@ def _lasso_row(name: str, A: Any, b: Any, share: float) -> float:
     size = (
         A.data.nbytes + A.indices.nbytes + A.indptr.nbytes if scipy.sparse.issparse(A) else A.nbytes
     )
-    cells = f"{result.status} | {np.count_nonzero(result.x)} | {seconds:.3g} | {size / 1e6:.0f} | {peak / 1e6:.0f}"
+    cells = (
+        f"{result.status} | {np.count_nonzero(result.x)} | {seconds:.3g} | {size / 1e6:.0f} | "
+        f"{peak / 1e6:.0f}"
+    )
     print(f"| {name} | {cells} |", flush=True)
     return seconds
 
@@ -64,7 +67,8 @@ def _random_sparse(rows: int, columns: int, nonzeros: int) -> Any:
 
 def _growth() -> None:
     print(
-        "| lasso | status | nonzeros | seconds | A, MB | peak beyond A, MB |\n|---|---|---|---|---|---|"
+        "| lasso | status | nonzeros | seconds | A, MB | peak beyond A, MB |\n"
+        "|---|---|---|---|---|---|"
     )
     for columns in (10_000, 100_000):
         A = np.random.default_rng(0).standard_normal((1000, columns))
@@ -87,7 +91,8 @@ def _inner_solvers() -> None:
         np.exp(-cdist(points, points, "sqeuclidean") / 8), -np.sin(points.sum(axis=1))
     )
     print(
-        "\n| kernel ridge, n = 3,000 | status | Krylov steps | sketch products | seconds |\n|---|---|---|---|---|"
+        "\n| kernel ridge, n = 3,000 | status | Krylov steps | sketch products | seconds |\n"
+        "|---|---|---|---|---|"
     )
     for name in ("cg", "minres", "nystrom_cg"):
         result = fbtn.solve(f, fbtn.SquaredL2(1e-2), linear_solver=name)
@@ -99,19 +104,24 @@ def _inner_solvers() -> None:
 
 
 def _import_time(module: str) -> float:
-    code = f"import time; started = time.perf_counter(); import {module}; print(time.perf_counter() - started)"
+    code = (
+        f"import time; started = time.perf_counter(); import {module}; print(time.perf_counter() "
+        f"- started)"
+    )
     return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
 
 
 def report() -> None:
     print(
-        f"Importing fbtn_core takes {_import_time('fbtn_core'):.2f} s, of which NumPy {_import_time('numpy'):.2f} s.\n"
+        f"Importing fbtn_core takes {_import_time('fbtn_core'):.2f} s, of which NumPy "
+        f"{_import_time('numpy'):.2f} s.\n"
     )
     _growth()
     _inner_solvers()
     A, b = sparse_models.housing7()
     print(
-        "\n| lasso | status | nonzeros | seconds | A, MB | peak beyond A, MB |\n|---|---|---|---|---|---|"
+        "\n| lasso | status | nonzeros | seconds | A, MB | peak beyond A, MB |\n"
+        "|---|---|---|---|---|---|"
     )
     ratios = []
     for order in "CF":
@@ -119,7 +129,8 @@ def report() -> None:
         seconds = _lasso_row(f"housing7 1e-3, {order} order", matrix, b, 1e-3)
         ratios.append(f"{seconds / best_time(lambda matrix=matrix: matrix.T @ b, 10):.1f}")  # type: ignore[misc]
     print(
-        f"\nThat is the time of {ratios[0]} products A'r in C order, and of {ratios[1]} in Fortran order."
+        f"\nThat is the time of {ratios[0]} products A'r in C order, and of {ratios[1]} in "
+        f"Fortran order."
     )
     A, b = data.least_squares("illc1850")
     for name in ("sparse_direct", "cholesky", "auto"):

@@ -4,7 +4,7 @@ A plain nonsmooth term needs none of them, only ``fbtn_core.Proximable`` and ``f
 """
 
 from fbtn_core import cost
-from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, Pieces, backend_of, namespace
+from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, Pieces, backend_of
 from fbtn_core.backends.sparse import SparseMap
 from fbtn_core.errors import FactorizationError
 from fbtn_core.inputs import (
@@ -12,7 +12,6 @@ from fbtn_core.inputs import (
     is_sparse,
     nonnegative,
     number,
-    parameter,
     positive,
     real_array,
     weights,
@@ -75,10 +74,8 @@ __all__ = [
     "is_sparse",
     "jacobi",
     "lazy",
-    "namespace",
     "nonnegative",
     "number",
-    "parameter",
     "positive",
     "random_like",
     "real_array",

@@ -109,7 +109,7 @@ def whole_number(name: str, value: Any, lowest: int = 0) -> int:
         raise TypeError(f"{name} must be a whole number, but is {value!r}")
     if value < lowest:
         raise ValueError(f"{name} must be at least {lowest}, but is {value}")
-    return math.floor(value)
+    return int(float(value))
 
 
 def host_labels(name: str, value: Any) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Solves many random problems and judges each verdict: ``python -m tests.sweep [COUNT [FIRST]]``."""
+"""Judges the verdicts on many random problems: ``python -m tests.sweep [COUNT [FIRST]]``."""
 
 import sys
 import warnings
@@ -36,7 +36,7 @@ def reference(problem):
     feasible = all(
         np.max(constraint.violation()) < 1e-8 for constraint in problem.model.constraints
     )
-    # Rounding to float32 turns a null space into a valley with a far minimum that it cannot resolve.
+    # Rounding to float32 turns a null space into a valley whose far minimum it cannot resolve.
     feasible &= problem.precision == "float64" or np.abs(problem.x.value).max() < 1e4
     return problem.model.objective.value if feasible else None
 
@@ -68,7 +68,10 @@ def judge(seed):
     size = max(1, np.abs(problem.x.value).max())
     wrong = not max(excess, violation / size) <= SLACK[problem.precision]
     refuted = (result.converged and wrong) or result.status in ("unbounded", "infeasible")
-    detail = f"excess {excess:.0e}, violation {violation:.0e}, residual {result.residual:.0e}, gap {result.gap}, {result.iterations} iterations, size {size:.0e}"
+    detail = (
+        f"excess {excess:.0e}, violation {violation:.0e}, residual {result.residual:.0e}, gap "
+        f"{result.gap}, {result.iterations} iterations, size {size:.0e}"
+    )
     return Verdict(
         problem.label,
         f"false {result.status}" if refuted else str(result.status),

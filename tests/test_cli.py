@@ -185,7 +185,10 @@ def test_not_converged_exits_with_one_and_still_writes(run):
 
 
 def test_terms_and_nested_penalties(run):
-    rest = '[penalty]\nname = "scaled"\ng = {name = "l1"}\nfactor = 2\n[[terms]]\nname = "box"\nC = [[1, 1, 1]]\nupper = 0.5'
+    rest = (
+        '[penalty]\nname = "scaled"\ng = {name = "l1"}\nfactor = 2\n[[terms]]\nname = "box"\nC = '
+        "[[1, 1, 1]]\nupper = 0.5"
+    )
     expected = fbtn.solve(
         fbtn.LeastSquares(A, b), fbtn.L1(2), terms=[(fbtn.Box(None, 0.5), np.ones((1, 3)))]
     )

@@ -3,7 +3,8 @@
 from fbtn_core.backends.base import Backend
 from fbtn_core.backends.compiled import Pieces
 from fbtn_core.backends.linear_map import Array, LinearMap
-from fbtn_core.backends.lookup import NUMPY, backend_of, is_array, namespace, use_backend
+from fbtn_core.backends.lookup import backend_of, is_array, namespace, use_backend
+from fbtn_core.backends.numpy_backend import NUMPY
 
 __all__ = [
     "NUMPY",

@@ -59,7 +59,7 @@ class Backend:
 
     def from_host(self, array: Array) -> Array:
         """Send a NumPy array here, keeping its dtype."""
-        return self.xp.asarray(np.require(array, requirements="CW"), device=self.device)
+        return self.xp.asarray(np.require(array, requirements=["C", "W"]), device=self.device)
 
     def to_host(self, array: Array) -> Array:
         """Fetch an array as a NumPy array."""
@@ -81,7 +81,7 @@ class Backend:
 
     def sparse_map(self, matrix: Any) -> LinearMap:
         """Send a SciPy compressed-column array here."""
-        from fbtn_core.backends.lookup import NUMPY
+        from fbtn_core.backends.numpy_backend import NUMPY  # which subclasses this class
 
         return TripletMap(self, SparseMap(NUMPY, matrix))
 

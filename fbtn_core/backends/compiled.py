@@ -45,7 +45,7 @@ class Pieces(NamedTuple):
 def minimise_pieces(
     hessian: Array, slope: Array, origin: Array, pieces: Pieces, goal: float, damping: float
 ) -> tuple[Array, bool]:
-    """Minimise slope'd + d'(H + damping I)d/2 + pieces(origin + d) until no violation exceeds `goal`.
+    """Minimise slope'd + d'(H + damping I)d/2 + pieces(origin + d), to a violation of `goal`.
 
     Returns origin + d, which is no worse than the origin, and whether the goal was reached.
     """

@@ -16,7 +16,8 @@ from fbtn_core.result import Result
 
 # A spreadsheet would run these as formulas, or turn them into numbers, dates and truth values.
 _NOT_TEXT = re.compile(
-    r"\s*([=+\-@\d.]|(true|false)$|(jan|feb|mar(ch)?|apr|may|jun|jul|aug|sept?|oct|nov|dec)[ -]?\d+$)|[\t\r]",
+    r"\s*([=+\-@\d.]|(true|false)$|"
+    r"(jan|feb|mar(ch)?|apr|may|jun|jul|aug|sept?|oct|nov|dec)[ -]?\d+$)|[\t\r]",
     re.IGNORECASE,
 )
 

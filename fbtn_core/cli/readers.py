@@ -43,7 +43,7 @@ class DataFile:
     """A file with its reading options. Every error names it."""
 
     def __init__(self, spec: str | Mapping[str, Any], folder: Path) -> None:
-        self._options = dict({"file": spec} if isinstance(spec, str) else spec)
+        self._options: dict[str, Any] = dict({"file": spec} if isinstance(spec, str) else spec)
         for option in self._options:
             if option not in OPTIONS:
                 raise ValueError(
@@ -87,7 +87,10 @@ class DataFile:
 
     def _table(self, raw: bytes) -> tuple[Table, list[int]]:
         options = self._options
-        table = Table(decode(raw, options.get("encoding")), *map(options.get, _CSV_OPTIONS))
+        table = Table(
+            decode(raw, options.get("encoding")),
+            **{name: options[name] for name in _CSV_OPTIONS if name in options},
+        )
         wanted = [options["column"]] if "column" in options else options.get("columns")
         dropped = {table.position(column) for column in _listed(options.get("drop", []))}
         chosen = (
@@ -120,7 +123,8 @@ class DataFile:
                 return Samples(*_libsvm(raw), None)
             if kind != "csv":
                 raise ValueError(
-                    'data takes a CSV or LIBSVM file; name arrays one by one, as in A = {file = "...", key = "X"}'
+                    "data takes a CSV or LIBSVM file; name arrays one by one, as in A = {file = "
+                    '"...", key = "X"}'
                 )
             if target is None:
                 raise ValueError(
@@ -142,7 +146,7 @@ def _listed(value: Any) -> list[Any]:
 def _choose(members: Mapping[str, Any], key: str | None) -> Any:
     if key is None and len(members) == 1:
         return next(iter(members.values()))
-    if key not in members:
+    if key is None or key not in members:
         problem = (
             "it holds several arrays, so set key" if key is None else f"it holds no array {key!r}"
         )

@@ -103,7 +103,7 @@ class Table:
         return matrix
 
     def numbers_or_labels(self, position: int, context: Sequence[int]) -> Any:
-        """One column, which may hold class names. The columns `context` help to tell the decimal mark."""
+        """One column, which may hold class names. The columns `context` tell the decimal mark."""
         column = self._columns[position]
         # Cells such as $12.50 are no class names: hardly any two are alike.
         measured = 2 * len(set(column)) > len(column) + 2 and re.search(r"\d", column[0])
@@ -201,7 +201,8 @@ def _separate_header(
     )
     if width > 1 and len(headers) > 1 and rows[headers[-2]].width == rows[start].width:
         raise ValueError(
-            f"rows {rows[headers[-2]].number} and {rows[start].number} both look like headers; keep one"
+            f"rows {rows[headers[-2]].number} and {rows[start].number} both look like headers; "
+            f"keep one"
         )
     rows = rows[start:]
     if rows and header is None:

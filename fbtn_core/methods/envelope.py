@@ -113,7 +113,8 @@ class StepSize:
             step = None
         raise Stop(
             Status.NOT_FINITE,
-            "no step from this point gives finite values. Check f, its gradient and the prox for NaN",
+            "no step from this point gives finite values. Check f, its gradient and the prox for "
+            "NaN",
         )
 
 

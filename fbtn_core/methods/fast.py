@@ -22,7 +22,7 @@ _ARMIJO, _SHORTEST_STEP = 1e-4, 2.0**-40
 
 
 class FastPath:
-    """Keeps the working set, the model's Hessian and the step sizes from one solve of f to the next."""
+    """Keeps the working set and the step sizes from one solve of f to the next."""
 
     def __init__(self, solver: LinearSolver, tol: float) -> None:
         self._inner, self._tol = ModelSolver(solver), tol

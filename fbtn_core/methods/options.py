@@ -12,7 +12,7 @@ from fbtn_core.registry import near_matches
 
 @dataclass(frozen=True)
 class Options:
-    """Each name is the paper's. ‖∇φ‖ is measured relative to its first value, and δ relative to L."""
+    """Each name is the paper's. ‖∇φ‖ is relative to its first value, and δ to 1/γ."""
 
     gamma: float | None = None  # the step, below 1/L; 0.95/L by default
     lipschitz: float | None = None  # the first estimate of L; found by power iteration by default

@@ -188,7 +188,8 @@ class _Opaque(StructuredTerm):
         if tuple(getattr(answer, "shape", ())) != self._shape:
             raise ValueError(
                 f"{type(self._term).__name__}.prox gave a {what} of shape "
-                f"{getattr(answer, 'shape', type(answer).__name__)} for an input of shape {self._shape}"
+                f"{getattr(answer, 'shape', type(answer).__name__)} for an input of shape "
+                f"{self._shape}"
             )
         return flat(namespace(like).astype(answer, like.dtype))
 
@@ -227,7 +228,8 @@ def checked_term(name: str, term: Any) -> Proximable:
     if not isinstance(term, Proximable):
         hint = f"; call it, as in {term.__name__}()" if isinstance(term, type) else ""
         raise TypeError(
-            f"{name} must be a nonsmooth term (an instance of Proximable), not {type(term).__name__}{hint}"
+            f"{name} must be a nonsmooth term (an instance of Proximable), not "
+            f"{type(term).__name__}{hint}"
         )
     return term
 

@@ -15,7 +15,7 @@ def soft_threshold(v: Array, threshold: Array | float) -> Array:
 
 
 def survivors(v: Array, threshold: Array | float) -> Array:
-    """The derivative of `soft_threshold`: 1 where an entry passes, as all do if the threshold is 0."""
+    """The derivative of `soft_threshold`: 1 where an entry passes, as all do a threshold of 0."""
     return backend_of(v).as_real(abs(v) >= threshold, v)
 
 

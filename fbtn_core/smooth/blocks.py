@@ -1,4 +1,4 @@
-"""The seam for data that lives elsewhere in blocks of rows, and the sums that a block contributes."""
+"""The seam for data that lives elsewhere in blocks of rows, and each block's sums."""
 
 from __future__ import annotations
 

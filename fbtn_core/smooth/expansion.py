@@ -1,4 +1,4 @@
-"""A quadratic function given by its slope and Hessian at one point: the model that methods minimise."""
+"""A quadratic function given by its slope and Hessian at one point: a model of f."""
 
 from __future__ import annotations
 

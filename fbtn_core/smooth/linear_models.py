@@ -172,7 +172,7 @@ class Huber(_Regression):
 
 
 class Poisson(LinearModel):
-    """f(x) = Σ exp(Ax) - y Ax, for counts y ≥ 0. The other arguments are those of `LeastSquares`."""
+    """f(x) = Σ exp(Ax) - y Ax, for counts y ≥ 0. The other arguments are as in `LeastSquares`."""
 
     _loss = losses.PoissonLoss
 
@@ -195,7 +195,7 @@ class _Classifier(LinearModel):
             self.classes = present
         if codes.ndim != 1:
             raise ValueError(f"y must hold one label per sample, but its shape is {codes.shape}")
-        return np.searchsorted(self.classes, present)[codes]
+        return np.take(np.searchsorted(self.classes, present), codes)
 
     def _few_targets(self, blocks: RowBlocks, y: Any) -> Array:
         return blocks.reduce(_labels_of, np.union1d)
@@ -211,7 +211,8 @@ class _Binary(_Classifier):
         codes, classes = self._codes(y), self.classes
         if len(classes) > 2:
             raise ValueError(
-                f"y has {len(classes)} classes, but {type(self).__name__} takes two; use Multinomial"
+                f"y has {len(classes)} classes, but {type(self).__name__} takes two; use "
+                f"Multinomial"
             )
         if len(classes) == 2:
             return 2.0 * codes - 1
@@ -221,7 +222,7 @@ class _Binary(_Classifier):
 
 
 class Logistic(_Binary):
-    """f(x) = Σ log(1 + exp(-s Ax)), where s is +1 for the greater of two labels and -1 for the other.
+    """f(x) = Σ log(1 + exp(-s Ax)), with s = 1 for the greater of two labels, else -1.
 
     The other arguments are those of `LeastSquares`.
     """

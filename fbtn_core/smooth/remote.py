@@ -75,7 +75,7 @@ class _RemotePoint(Point):
         return backend.from_host(np.asarray(array, backend.precision(self.x)))
 
     def _evaluate(self, intercept: Array) -> InterceptSums:
-        """Each trial intercept brings value and gradient along, so the last needs no further trip."""
+        """Each trial intercept brings value and gradient along, which saves a last trip."""
         count("products", 2)
         self.host_intercept = intercept.reshape(self.host_x.shape[1:]).astype(self.host_x.dtype)
         self._sums: Evaluation = self.term.ask("evaluate", self.host_x, self.host_intercept)
@@ -100,7 +100,7 @@ class _RemotePoint(Point):
 
 
 class _RemoteHessian(Curvature):
-    """A product costs a round trip, and so does a whole working set's matrix, which is thus preferred."""
+    """One round trip buys a product, or else a working set's whole matrix."""
 
     stored = True
 

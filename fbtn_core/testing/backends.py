@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy
 
@@ -93,7 +95,7 @@ class _Suite(Caller):
         self.same("svd", (left * singular) @ right, tall)
         self.same("svdvals", backend.svdvals(self.send(tall)), np.linalg.svdvals(tall))
         self.same("eigvalsh", backend.eigvalsh(self.send(square)), np.linalg.eigvalsh(square))
-        failures = {
+        failures: dict[str, Callable[[], object]] = {
             "cholesky": lambda: backend.cholesky(self.send(-square), 0.0),
             "eigh": lambda: backend.eigh(self.send(square * np.nan)),
             "svd": lambda: backend.svd(self.send(tall * np.nan)),

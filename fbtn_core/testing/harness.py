@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib.util
 from collections.abc import Callable
 from typing import Any
 
@@ -46,14 +45,6 @@ def as_backend(backend: str | Backend | None) -> Backend:
         found: Backend = installed().get("backend", backend)()
         return found
     return backend or NUMPY
-
-
-def strict_backend() -> Backend | None:
-    """The second device of array-api-strict, which refuses to mix with host arrays as a GPU would."""
-    if importlib.util.find_spec("array_api_strict") is None:
-        return None
-    xp = importlib.import_module("array_api_strict")
-    return Backend(xp, xp.Device("device1"))
 
 
 class Caller:

@@ -20,7 +20,7 @@ def check_smooth(
     backend: str | Backend | None = None,
     seed: int = 0,
 ) -> None:
-    """Check a smooth term on random points of this shape; points where it is not finite are skipped.
+    """Check a smooth term on random points of this shape, skipping those outside its domain.
 
     Covers the gradient and the Hessian against differences, convexity, symmetry, each declared
     capability, and that dtype and device are kept and inputs left untouched.

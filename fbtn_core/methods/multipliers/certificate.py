@@ -17,7 +17,7 @@ _SHARP = 1e-4  # cheap iterations go on until this share of tol, while they stil
 
 
 class Judge:
-    """Relative residuals. Each is the larger of the one in the user's units and the equilibrated one."""
+    """Relative residuals: each the worse of that in the user's and in equilibrated units."""
 
     def __init__(self, scaling: Scaling) -> None:
         self._scaling, self._backend = scaling, backend_of(scaling.unit)

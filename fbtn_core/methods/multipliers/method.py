@@ -88,17 +88,20 @@ class Multipliers:
             estimate = Estimate(self._state, self._judge, self._has_g, cheap=steps <= _FEW_STEPS)
             self._finest = min(self._tol / 10, estimate.error / 100)
             yield estimate
-            if estimate.error > max(previous.error / 4, self._tol):
-                check_rays(before, self._state, self._scaling)
             self._multipliers = [split.multiplier for split in self._state.splits]
-            self._adapt(before, steps, solved)
+            slow = estimate.error > max(previous.error / 4, self._tol)
+            if slow and check_rays(before, self._state, self._scaling):
+                # Unbounded or infeasible: a larger σ shows which, while ρ holds x back.
+                self._levels = [_GROWTH[0][1] * level for level in self._levels]
+            else:
+                self._adapt(before, steps, solved)
             previous = estimate
 
     def _primal(self, state: State) -> float:
         return self._judge.primal(state, state.point.x, [split.image for split in state.splits])
 
     def _minimise(self, subproblem: Subproblem, state: State) -> tuple[State, int, bool]:
-        """Newton steps until the gradient is small beside the outer residuals, or lost in rounding."""
+        """Newton steps until the gradient is small beside the outer residuals, or is rounding."""
         for steps in range(_MOST_STEPS):
             drag = subproblem.drag(state.point.x)
             error = self._judge.dual(state, state.dual_residual + drag)
@@ -134,11 +137,11 @@ class Multipliers:
             # σ makes the subproblem too hard, or amplifies rounding, for a residual that is ahead.
             self._levels = [level / 4 for level in self._levels]
         elif primal > max(self._finest, dual):
-            self._raise_penalties(_row_residuals(before), _row_residuals(state), growth)
+            self._raise_penalties(before.row_residuals, state.row_residuals, growth)
         self._damping = max(self._damping / growth, self._eps**_DAMPING_POWER)
 
     def _raise_penalties(self, old: list[Array], new: list[Array], growth: float) -> None:
-        """Most for the slow rows with the largest residuals."""
+        """For all rows of a term that has slow ones, and most for those with large residuals."""
         xp, largest = self._backend.xp, self._backend.largest
         worst = max(map(largest, new))
         for k, term in enumerate(self._terms):
@@ -148,12 +151,7 @@ class Multipliers:
                 slow = term.zeros + (
                     largest(new[k]) if largest(new[k]) > _SLOW * largest(old[k]) else 0.0
                 )
-            factor = xp.maximum(growth * xp.sqrt(slow / worst), 1.0)
+            factor = xp.maximum(
+                growth * xp.sqrt(slow / worst), math.sqrt(growth) if largest(slow) else 1.0
+            )
             self._levels[k] = xp.minimum(self._levels[k] * factor, self._eps**_PENALTY_POWER)
-
-
-def _row_residuals(state: State) -> list[Array]:
-    return [
-        abs(term.unit * (split.image - split.z))
-        for term, split in zip(state.terms, state.splits, strict=True)
-    ]

@@ -9,20 +9,28 @@ from fbtn_core.methods.multipliers.subproblem import State
 from fbtn_core.result import Status
 
 
-def check_rays(before: State, after: State, scaling: Scaling) -> None:
-    """Stop if the last step of the multipliers, or of x, is such a certificate."""
+def check_rays(before: State, after: State, scaling: Scaling) -> bool:
+    """Stop if the last step of the multipliers, or of x, is such a certificate.
+
+    Returns whether x is on a descending ray, with only its feasibility still in doubt.
+    """
     # A certificate must rule out every solution up to this many times the typical size.
-    reach = backend_of(scaling.unit).eps(scaling.unit) ** -0.45
+    backend = backend_of(scaling.unit)
+    reach = backend.eps(scaling.unit) ** -0.45
     if _separates(after, scaling, reach):
         raise Stop(
             Status.INFEASIBLE,
-            "no x satisfies all the constraints. The largest entries of the duals mark those in conflict",
+            "no x satisfies all the constraints. The largest duals mark those in conflict",
         )
-    if _descends_for_ever(before, after, scaling, reach):
-        raise Stop(
-            Status.UNBOUNDED,
-            "the objective falls without bound along a feasible ray. Add a constraint or a penalty",
-        )
+    if not _descends_for_ever(before, after, scaling, reach):
+        return False
+    allowed = scaling.length / reach + backend.largest(after.point.x / scaling.unit) / reach**2
+    if max(map(backend.largest, after.row_residuals)) > allowed:
+        return True
+    raise Stop(
+        Status.UNBOUNDED,
+        "the objective falls without bound along a feasible ray. Add a constraint or a penalty",
+    )
 
 
 def _separates(state: State, scaling: Scaling, reach: float) -> bool:
@@ -49,17 +57,11 @@ def _separates(state: State, scaling: Scaling, reach: float) -> bool:
 
 
 def _descends_for_ever(before: State, after: State, scaling: Scaling, reach: float) -> bool:
-    """A feasible point and a ray along which the objective falls, far faster than the ray strays."""
+    """Whether the objective falls along the ray of the last step, far faster than that strays."""
     backend = backend_of(scaling.unit)
     x, direction = after.point.x, after.point.x - before.point.x
-    moved, pairs = (
-        backend.largest(direction / scaling.unit),
-        list(zip(after.terms, after.splits, strict=True)),
-    )
-    allowed = scaling.length / reach + backend.largest(x / scaling.unit) / reach**2
-    if moved < scaling.length or any(
-        backend.largest(t.unit * (s.image - s.z)) > allowed for t, s in pairs
-    ):
+    moved = backend.largest(direction / scaling.unit)
+    if moved < scaling.length:
         return False
     # Rounding in the curvature of f limits how far it can be followed. The terms have no limit.
     near = max(100.0, reach**1.5 * max(scaling.length, scaling.curved_length) / moved)
@@ -68,7 +70,7 @@ def _descends_for_ever(before: State, after: State, scaling: Scaling, reach: flo
         (after.point.value - after.point.term.at(x + near * direction).value) / near,
         0.0,
     )
-    for term, split in pairs:
+    for term, split in zip(after.terms, after.splits, strict=True):
         image = term.image(x + far * direction)
         foot = term.nearest(image)
         drop += (split.prox.value - foot.value) / far

@@ -90,7 +90,7 @@ def _equilibrate(diagonal: Array, terms: Sequence[Term]) -> Array:
 
 
 def _resting_point(term: Term) -> Array:
-    """The minimiser of h that is nearest to zero; if h has none, the nearest point of its domain."""
+    """The minimiser of h nearest to zero; if h has none, the nearest point of its domain."""
     backend = term.backend
     long = backend.eps(term.zeros) ** -1.5
     first, second = (prox_of(term.h, term.zeros, step).point for step in (long, 100 * long))

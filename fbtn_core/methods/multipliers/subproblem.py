@@ -1,4 +1,4 @@
-"""Newton's method on the augmented Lagrangian, which is smooth: every nonsmooth term is an envelope."""
+"""Newton's method on the augmented Lagrangian, where each nonsmooth term is a smooth envelope."""
 
 from __future__ import annotations
 
@@ -29,6 +29,12 @@ class State:
         return [
             term.pull(split.multiplier) for term, split in zip(self.terms, self.splits, strict=True)
         ]
+
+    @lazy
+    def row_residuals(self) -> list[Array]:
+        """|Cx - z| in equilibrated units."""
+        pairs = zip(self.terms, self.splits, strict=True)
+        return [abs(term.unit * (split.image - split.z)) for term, split in pairs]
 
     @lazy
     def dual_residual(self) -> Array:

@@ -65,7 +65,7 @@ class Term:
         )
 
     def set_penalty(self, penalty: Array) -> None:
-        """Use these σ, which must be `pooled`. A prox takes one step size, so h is rescaled instead."""
+        """Use these σ, which must be `pooled`. A prox takes one step size, so h is rescaled."""
         backend = self.backend
         self._scale: Array | float = 1.0
         self._scaled_h, self._gamma = self.h, 1 / float(penalty[0])

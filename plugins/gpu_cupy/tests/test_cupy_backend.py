@@ -58,7 +58,10 @@ def test_cupy_arrays_stay_on_the_gpu(gpu, cupy):
 
 
 def test_a_cpu_solve_does_not_import_cupy():
-    code = "import sys, fbtn_core as f; f.solve(f.Linear([1]), f.Box(0, 1)); sys.exit('cupy' in sys.modules)"
+    code = (
+        "import sys, fbtn_core as f; f.solve(f.Linear([1]), f.Box(0, 1)); sys.exit('cupy' in "
+        "sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

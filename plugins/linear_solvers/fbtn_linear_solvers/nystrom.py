@@ -33,6 +33,9 @@ class NystromCG(LinearSolver):
         The most columns that a sketch may have.
     """
 
+    _vectors: Array
+    _values: Array
+
     def __init__(self, max_rank: int = 256) -> None:
         self._max_rank, self._rank = whole_number("max_rank", max_rank, 1), _FIRST_RANK
         self._sketched: Curvature | None = None

@@ -28,7 +28,7 @@ _MOST_PADDING = 1.3  # the old pattern is reused if it is no more than this much
 
 
 class SparseDirect(LinearSolver):
-    """Factorises on the host, and reuses the symbolic analysis while the pattern fits in the last."""
+    """Factorises on the host, and reuses the symbolic analysis while the pattern still fits."""
 
     direct = True
 
@@ -44,7 +44,10 @@ class SparseDirect(LinearSolver):
             curvature.stored and system.size <= cost.LARGEST_DENSE
         ):
             return None
-        return "it needs the entries of a sparse Hessian, and this one is dense or known by its products alone"
+        return (
+            "it needs the entries of a sparse Hessian, and this one is dense or known by its "
+            "products alone"
+        )
 
     def cost(self, system: LinearSystem, cg_steps: float) -> float:
         assembly = system.curvature.sparse_work() if system.backend.xp is NUMPY.xp else math.inf

@@ -80,7 +80,7 @@ def divided_differences(
     """Ω[i, j] = (p[i] - p[j]) / (λ[i] - λ[j]) for i in `rows`, with its limit at ties.
 
     The spectrum is sorted. By symmetry the Jacobian is a multiple of the identity on vectors that
-    sum to zero within a cluster of ties, and that multiple is the limit, also if h is not separable.
+    sum to zero within a cluster of ties, and that multiple is the limit, for any h.
     """
     backend = backend_of(spectrum)
     xp, size = backend.xp, spectrum.shape[0]

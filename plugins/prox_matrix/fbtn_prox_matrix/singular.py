@@ -99,7 +99,7 @@ class _SingularStep:
 
     @lazy
     def _weights(self) -> tuple[Array, Array, Array, Array]:
-        """The weights of U'DV and of its transpose, p/σ, and the diagonal's mask: k rows of each."""
+        """k rows each of: the weights of U'DV and of its transpose, p/σ, the diagonal's mask."""
         backend, values, point, k = self._backend, self._values, self.prox.point, self._rank
         xp, rows = backend.xp, backend.arange(k)
         # At zero the odd extension of the prox has its derivative in place of p/σ.

@@ -78,8 +78,9 @@ class EigenStep:
         sides = [(point, jacobian), (self.values - point, lambda d: d - jacobian(d))]
         moving = [moving_entries(*side) for side in sides]
         complement = moving[1].shape[0] < moving[0].shape[0]
+        point, action = sides[complement]
         return _LowRankSide(
-            self.values, self.vectors, *sides[complement], moving[complement]
+            self.values, self.vectors, point, action, moving[complement]
         ), complement
 
     def jacobian(self, direction: Array) -> Array:

@@ -78,7 +78,8 @@ class BoxHyperplane(_Cut):
         rounding = 1e-12 * np.abs(ends[np.isfinite(ends)]).sum()
         if not ends[0].sum() - rounding <= self.b <= ends[1].sum() + rounding:
             raise ValueError(
-                f"the set is empty: a'x spans [{ends[0].sum():g}, {ends[1].sum():g}] on the box, but b is {self.b:g}"
+                f"the set is empty: a'x spans [{ends[0].sum():g}, {ends[1].sum():g}] on the box, "
+                f"but b is {self.b:g}"
             )
 
     def value(self, x: Array) -> float:

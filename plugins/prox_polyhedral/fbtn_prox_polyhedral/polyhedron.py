@@ -58,7 +58,7 @@ class Polyhedron(StructuredTerm):
     def _active_rows(self, x: Array) -> Array:
         """Independent rows that carry the multipliers of projecting x, a point on the equalities.
 
-        This is Lawson and Hanson's least-distance program, which degenerate vertices do not trouble.
+        This is Lawson and Hanson's least-distance program, which copes with degenerate vertices.
         """
         rounding = 8 * _EPS * (np.linalg.norm(x) + np.abs(self._bounds))
         violation = self._rows @ x - self._bounds - rounding

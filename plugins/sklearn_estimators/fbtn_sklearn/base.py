@@ -30,6 +30,8 @@ class LinearEstimator(BaseEstimator):  # type: ignore[misc]
     warm_start = False
     coef_: Array
     intercept_: Array
+    n_iter_: Any
+    dual_gap_: Any
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -30,7 +30,7 @@ class _LinearClassifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
         raise NotImplementedError
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model: multinomial for the logistic loss, one class against the rest for others."""
+        """Fit the model: multinomial for the logistic loss, else each class against the rest."""
         X, y, weights, total = self._validated(X, y, sample_weight)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
