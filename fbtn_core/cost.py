@@ -4,6 +4,17 @@ They only rank alternatives, such as a factorisation against CG steps, so their 
 and a factor of two does not.
 """
 
+__all__ = [
+    "BLOCK_FLOP",
+    "CALL",
+    "DENSE_ENTRY",
+    "GATHER",
+    "LARGEST_DENSE",
+    "SPARSE_ENTRY",
+    "SPARSE_PAIR",
+    "cholesky",
+]
+
 CALL = 4000.0  # the Python around one product or one small helper
 DENSE_ENTRY = 0.5  # one entry of a dense matrix-vector product, bound by memory
 SPARSE_ENTRY = 1.5  # one nonzero of a sparse matrix-vector product

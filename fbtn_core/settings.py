@@ -22,6 +22,13 @@ _FILE_VERSION = 1
 _OVERRIDES: ContextVar[Mapping[str, Any] | None] = ContextVar("fbtn_config", default=None)
 
 
+class _Default(str):
+    """Reads as its text in a signature, but unlike an argument it yields to the configuration."""
+
+
+UNLESS_CONFIGURED = _Default("auto")
+
+
 @dataclass(frozen=True)
 class Settings:
     """What the sources agreed on; None where all were silent."""
@@ -51,6 +58,7 @@ def _overriding(settings: Mapping[str, Any]) -> Iterator[None]:
 
 def resolve(**arguments: Any) -> Settings:
     """Combine the arguments of `solve` with the weaker sources."""
+    arguments = {key: value for key, value in arguments.items() if value is not UNLESS_CONFIGURED}
     chosen = {**(_OVERRIDES.get() or {}), **checked_settings(arguments, "solve()")}
     for key, (value, source) in {**_from_file(), **_from_environment()}.items():
         if key not in chosen:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import fbtn_core as fbtn
+from benchmarks.data import gaussian
 
 
 @pytest.fixture
@@ -26,7 +27,9 @@ def assert_best_point(result, f, g):
     assert not result.converged
 
 
-def test_max_iter(lasso, method):
+def test_max_iter(method):
+    A, b = gaussian(60, 2000, support=10)
+    lasso = fbtn.LeastSquares(A, b), fbtn.L1(0.01 * np.abs(A.T @ b).max())
     with pytest.warns(fbtn.ConvergenceWarning, match="Raise max_iter"):
         result = fbtn.solve(*lasso, method=method, max_iter=2)
     assert (result.status, result.iterations, len(result.history)) == ("max_iter", 2, 3)

@@ -1,7 +1,6 @@
 """Chooses among the installed linear solvers by the costs that they declare."""
 
 import math
-from collections.abc import Sequence
 
 from fbtn_core import cost
 from fbtn_core.backends import Array
@@ -20,11 +19,16 @@ class AutoSolver(LinearSolver):
     How many steps CG needs is unknown in advance, so it is learnt from the systems before.
     """
 
-    def __init__(self, solvers: Sequence[LinearSolver] | None = None) -> None:
-        if solvers is None:
-            entries = installed().entries["linear solver"]
-            solvers = [entry.factory() for name, entry in entries.items() if name != "auto"]
-        self._direct = [solver for solver in solvers if getattr(solver, "direct", False)]
+    def __init__(self) -> None:
+        # Only those that declare a cost are built, so one that is never asked for can do no harm.
+        factories = [entry.factory for entry in installed().entries["linear solver"].values()]
+        declaring = [
+            each
+            for each in factories
+            if getattr(each, "cost", LinearSolver.cost) is not LinearSolver.cost
+        ]
+        solvers: list[LinearSolver] = [factory() for factory in declaring]
+        self._direct = [solver for solver in solvers if solver.direct]
         self._iterative = [solver for solver in solvers if solver not in self._direct]
         self._cg_steps = _FIRST_GUESS
 

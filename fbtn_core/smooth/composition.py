@@ -5,17 +5,16 @@ from __future__ import annotations
 import math
 from typing import Self
 
-from fbtn_core import cost
-from fbtn_core.backends import Array, Backend, LinearMap, backend_of, namespace
+from fbtn_core.backends import Array, LinearMap, backend_of, namespace
 from fbtn_core.lazy import lazy
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.gram import Gram
 from fbtn_core.linalg.maps import checked_column_norms
-from fbtn_core.linalg.segments import Segments
 from fbtn_core.prox.base import flat
 from fbtn_core.smooth.base import Point, SmoothTerm, between
 from fbtn_core.smooth.intercept import best_intercept
 from fbtn_core.smooth.losses import Loss, SampleHessian
+from fbtn_core.smooth.outputs import ManyOutputs
 
 
 class Composition(SmoothTerm):
@@ -120,44 +119,6 @@ def image_hessian(
 ) -> Curvature:
     """A'WA for the loss's Hessian W, with the intercept eliminated if `centred`."""
     if samples.diagonal.ndim == 2:
-        return _ManyOutputs(matrix, samples, like, centred)
+        return ManyOutputs(matrix, samples, like, centred)
     plain = loss.quadratic and loss.weights is None
     return Gram(matrix, None if plain else samples.diagonal, like, centred)
-
-
-class _ManyOutputs(Curvature):
-    """A'WA on a flattened matrix of unknowns."""
-
-    def __init__(
-        self, matrix: LinearMap, samples: SampleHessian, like: Array, centred: bool
-    ) -> None:
-        rows, self._outputs = samples.diagonal.shape
-        work = matrix.work * (2 + self._outputs / 4) + 4 * cost.CALL + 6 * rows * self._outputs
-        super().__init__(matrix.shape[1] * self._outputs, like, work)
-        self._matrix, self._samples, self._centred = matrix, samples, centred
-
-    @lazy
-    def _intercept_inverse(self) -> Array:
-        return pseudo_inverse(self.backend, self._samples.total())
-
-    def apply(self, d: Array) -> Array:
-        xp = self.backend.xp
-        image = self._matrix.apply(xp.reshape(d, (-1, self._outputs)))
-        if self._centred:
-            image = image - self._intercept_inverse @ xp.sum(self._samples.apply(image), axis=0)
-        return flat(self._matrix.adjoint(self._samples.apply(image)))
-
-    def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
-        if not self._matrix.stored:
-            return super().restrict(index, scale)
-        features = Segments(self.backend.arange(self.size) // self._outputs, self._matrix.shape[1])
-        rows, kept = features.restrict(index)
-        part = _ManyOutputs(self._matrix.columns(kept), self._samples, self.like, self._centred)
-        return Curvature.restrict(part, rows.labels * self._outputs + index % self._outputs, scale)
-
-
-def pseudo_inverse(backend: Backend, matrix: Array) -> Array:
-    """Of a small positive semidefinite matrix."""
-    values, vectors = backend.eigh(matrix)
-    significant = values > backend.eps(matrix) ** 0.75 * values[-1]
-    return (vectors / backend.xp.where(significant, values, float("inf"))) @ vectors.T

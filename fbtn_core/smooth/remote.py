@@ -15,9 +15,10 @@ from fbtn_core.meter import count
 from fbtn_core.prox.base import Shape
 from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.smooth.blocks import Evaluation, HessianParts, RowBlocks, Summary, add_fields
-from fbtn_core.smooth.composition import curvature_scales, pseudo_inverse, spread_about_mean
+from fbtn_core.smooth.composition import curvature_scales, spread_about_mean
 from fbtn_core.smooth.intercept import InterceptSums, minimise_intercept
 from fbtn_core.smooth.losses import Loss
+from fbtn_core.smooth.outputs import pseudo_inverse
 
 _TRANSFER = 10.0  # the cost of sending one number
 

@@ -1,0 +1,65 @@
+"""Has one installed package do its main job: ``python main_jobs.py PACKAGE``."""
+
+import importlib
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import fbtn_core as fbtn
+
+warnings.simplefilter("error", fbtn.PluginWarning)
+A, b = np.array([[1.0, 0], [1, 1], [1, 2]]), np.array([1.0, 2, 2])
+f = fbtn.LeastSquares(A, b)
+
+
+def fbtn_core(package):
+    np.testing.assert_allclose(fbtn.solve(f, fbtn.L1([0, 0.5])).x, [17 / 12, 1 / 4])
+
+
+def fbtn_prox_polyhedral(package):
+    np.testing.assert_allclose(fbtn.solve(f, fbtn.get_prox("total_variation_1d")(9)).x, 11 / 14)
+
+
+def fbtn_prox_matrix(package):
+    repaired = package.nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]]).x
+    np.testing.assert_allclose(repaired[0], [1, 0.7607, 0.1573], atol=1e-4)
+    assert fbtn.get_prox("nuclear_norm") is package.NuclearNorm
+
+
+def fbtn_linear_solvers(package):
+    np.testing.assert_allclose(fbtn.solve(f, linear_solver="sparse_direct").x, [7 / 6, 1 / 2])
+
+
+def fbtn_gpu_cupy(package):
+    with np.testing.assert_raises_regex(fbtn.BackendError, "cannot import CuPy"):
+        fbtn.solve(f, backend="cupy")
+
+
+def fbtn_sklearn(package):
+    np.testing.assert_allclose(package.Lasso(1 / 6).fit(A[:, 1:], b).coef_, [1 / 4])
+
+
+def fbtn_dask_cluster(package):
+    import dask.array
+    from distributed import Client
+
+    private = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=1, processes=True, host="127.0.0.1", protocol="tcp://", **private):
+        spread = fbtn.LeastSquares(dask.array.from_array(A, chunks=2), b)
+        np.testing.assert_allclose(fbtn.solve(spread).x, [7 / 6, 1 / 2])
+
+
+def fbtn_berhu(package):
+    np.testing.assert_allclose(fbtn.solve(f, fbtn.get_prox("berhu")(1, 10)).x, [5 / 6, 1 / 2])
+
+
+if __name__ == "__main__":
+    name = sys.argv[1]
+    package = importlib.import_module(name)
+    location = Path(package.__file__)
+    assert "site-packages" in location.parts
+    assert location.name != "__init__.py" or location.with_name("py.typed").exists()
+    globals()[name](package)
+    print(f"{name} works as installed")

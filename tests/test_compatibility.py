@@ -1,0 +1,80 @@
+"""The public names and signatures, and files that users may have stored.
+
+`python -m tests.test_compatibility` rewrites the pin. Review its diff: lines may only be added,
+or gain optional arguments. Never rewrite the files in stored/.
+"""
+
+import dataclasses
+import importlib
+import inspect
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fbtn_core as fbtn
+from fbtn_core import hooks
+from fbtn_core.cli import main
+from fbtn_core.settings import resolve
+
+HERE = Path(__file__).parent
+MODULES = ["fbtn_core", "fbtn_core.plot", "fbtn_core.testing", "fbtn_core.extend", "fbtn_core.cost"]
+MODULES += ["fbtn_prox_polyhedral", "fbtn_prox_matrix", "fbtn_linear_solvers", "fbtn_sklearn"]
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([each.replace(annotation=each.empty) for each in parameters]))
+
+
+def describe(name, value):
+    if not inspect.isclass(value):
+        yield name + signature(value) if inspect.isfunction(value) else name
+        return
+    if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
+        yield f"{name}: {', '.join(inspect.signature(value).parameters)}"
+    elif hasattr(value, "__members__"):
+        yield f"{name}: {', '.join(value.__members__)}"
+    else:
+        own_init = getattr(value.__init__, "__module__", "").startswith("fbtn")
+        yield name + signature(value.__init__) if own_init else name
+    for member, function in sorted(vars(value).items()):
+        if (
+            not member.startswith("_")
+            and inspect.isfunction(function)
+            and function.__module__.startswith("fbtn")
+        ):
+            yield f"{name}.{member}{signature(function)}"
+
+
+def public_api():
+    for module in map(importlib.import_module, MODULES):
+        for name in sorted(module.__all__):
+            yield from describe(f"{module.__name__}.{name}", getattr(module, name))
+    yield from sorted(name for name in vars(hooks) if name.startswith("fbtn_"))
+
+
+def test_the_public_api_is_as_pinned():
+    assert list(public_api()) == (HERE / "public_api.txt").read_text().splitlines()
+
+
+def test_a_problem_file_of_version_1(tmp_path):
+    assert main(["solve", str(HERE / "stored/problem-1.toml"), "-o", str(tmp_path / "x.npy")]) == 0
+    np.testing.assert_allclose(np.load(tmp_path / "x.npy"), [1.2, 0.25], atol=1e-7)
+
+
+def test_a_configuration_of_version_1(monkeypatch):
+    monkeypatch.setenv("FBTN_CONFIG", str(HERE / "stored/config-1.toml"))
+    assert resolve().tol == 1e-6
+
+
+def test_a_result_pickled_by_release_0_1():
+    result = pickle.loads((HERE / "stored/result-0.1.pickle").read_bytes())
+    assert result.converged and result.history[-1].objective == pytest.approx(result.objective)
+    f = fbtn.LeastSquares([[1, 0], [1, 1], [1, 2]], [1, 2, 2])
+    assert fbtn.solve(f, fbtn.L1([0, 0.5]), warm_start=result).iterations == 0
+
+
+if __name__ == "__main__":
+    (HERE / "public_api.txt").write_text("\n".join(public_api()) + "\n")
