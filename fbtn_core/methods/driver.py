@@ -17,6 +17,9 @@ from fbtn_core.smooth.base import Point
 _IMPROVEMENT = 0.99
 # After the tolerance is met, x is sharpened for at most this many iterations or as many again.
 _POLISHING = 4
+# A residual within this many rounding errors says that x is as good as the precision allows.
+ROUNDINGS = 200
+_DISTRUST = 100.0  # each time a certified point is shown up, the residual must be this much smaller
 
 
 class Stop(Exception):
@@ -89,7 +92,9 @@ class Driver:
 
     def run(self, start: Iterate, iterates: Iterator[Iterate]) -> tuple[Iterate, Status, str]:
         """The point to return, the status and its message."""
-        self._best = start
+        self._best, self._demand = start, self._limits.tol
+        self._eps = backend_of(start.x).eps(start.x)
+        self._negligible = self._eps * abs(start.objective)
         try:
             self._consider(start, None)
             previous = start
@@ -125,10 +130,9 @@ class Driver:
             iterate.reconsider(tol)
         self._idle = 0 if progressed else self._idle + 1
         self._lowest_error = min(self._lowest_error, iterate.error)
+        certified = self._certify(iterate)
         if iterate.better_than(self._best):
             self._best = iterate
-        certified = iterate.certified(tol)
-        self._track_certified(iterate, certified)
         self._report(iterate, iteration)
         polished_enough = self._polished > max(_POLISHING, iteration / 2)
         if polished_enough or (certified and iterate.sharp(previous, tol)):
@@ -142,15 +146,20 @@ class Driver:
             raise self._unfinished(Status.MAX_ITER, f"max_iter = {iteration} was reached", advice)
         check_time()
 
-    def _track_certified(self, iterate: Iterate, certified: bool) -> None:
-        held = self._certified
-        if held is not None and iterate.descends_from(held, 10 * self._limits.tol):
-            # A small residual on an ill-conditioned problem, now shown up by a lower objective.
+    def _certify(self, iterate: Iterate) -> bool:
+        """On an ill-conditioned problem a lower objective can show a small residual up."""
+        tol, held = self._limits.tol, self._certified
+        matters = abs(iterate.objective) > self._negligible
+        if held is not None and matters and iterate.descends_from(held, 10 * tol):
             held, self._polished = None, 0
+            self._demand = max(self._demand / _DISTRUST, min(ROUNDINGS * self._eps, tol / 2))
+        in_doubt = self._demand < tol and matters and iterate.descends_from(self._best, tol)
+        certified = not in_doubt and iterate.certified(self._demand)
         if certified and (held is None or iterate.better_than(held)):
             held = iterate
         self._certified = held
         self._polished += held is not None
+        return certified
 
     def _report(self, iterate: Iterate, iteration: int) -> None:
         record = Record(
@@ -166,8 +175,9 @@ class Driver:
             observe(record, iterate)
 
     def _stall(self) -> Stop:
-        self._best.reconsider(self._limits.tol)
-        if self._certified is None and self._best.certified(self._limits.tol):
+        tol = self._limits.tol
+        self._best.reconsider(tol)
+        if self._certified is None and self._demand == tol and self._best.certified(tol):
             self._certified = self._best
         advice = "Rounding usually causes this: loosen tol, use float64, or rescale the data"
         return self._unfinished(Status.STALLED, "no step makes progress", advice)
@@ -175,6 +185,8 @@ class Driver:
     def _unfinished(self, status: Status, cause: str, advice: str) -> Stop:
         best = self._best
         standing = f"{_error_name(best)} {best.error:.1e} against tol {self._limits.tol:.1e}"
+        if self._demand < self._limits.tol:
+            standing += ", on a problem so ill-conditioned that small ones have proved misleading"
         return Stop(status, f"{cause}, with {standing}. {advice}")
 
 

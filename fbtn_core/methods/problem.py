@@ -8,13 +8,11 @@ from fbtn_core.backends import Array, backend_of
 from fbtn_core.lazy import lazy
 from fbtn_core.meter import count
 from fbtn_core.methods.audit import audit_gradient
-from fbtn_core.methods.driver import Iterate
+from fbtn_core.methods.driver import ROUNDINGS, Iterate
 from fbtn_core.methods.metric import Metric
 from fbtn_core.prox.base import Growth, Prox, StructuredTerm
 from fbtn_core.smooth.base import Point, SmoothTerm
 
-# A residual within this many rounding errors says that x is as good as the precision allows.
-_ROUNDINGS = 200
 # A prox-gradient step resolves a residual only if it is within this factor of the size of x.
 _STEP_RANGE = 1e4
 # A gap can be the square of the error in x, so x counts as sharp at this multiple of tol.
@@ -220,7 +218,8 @@ class Candidate(Iterate):
     def sharp(self, previous: Iterate | None, tol: float) -> bool:
         if self.gap is not None:
             return self.residual <= _SHARP_RESIDUAL * tol
-        if self.residual <= _ROUNDINGS * self._problem.eps:
+        rounding = ROUNDINGS * self._problem.eps
+        if self.residual <= rounding and (previous is None or rounding < tol / _STEP_RANGE):
             return True
         return previous is not None and not self.descends_from(previous, tol)
 
@@ -228,5 +227,5 @@ class Candidate(Iterate):
         # At an objective near zero, or a weight near rounding, the relative gap is all noise.
         if self.gap is not None and not self.gap <= tol:
             self.renew_metric()
-            if self.residual <= min(_ROUNDINGS * self._problem.eps, tol):
+            if self.residual <= min(ROUNDINGS * self._problem.eps, tol):
                 self.gap = None

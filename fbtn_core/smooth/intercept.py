@@ -16,7 +16,7 @@ from fbtn_core.smooth.losses import Loss
 
 _MOST_STEPS = 60
 _LINE_ACCURACY = 0.5
-_RIDGE = 1e-6  # stands in for the curvature where the loss is flat, as a share of the usual one
+_WIDENING = 30.0
 
 
 class InterceptSums(NamedTuple):
@@ -24,17 +24,20 @@ class InterceptSums(NamedTuple):
 
     gradient: Array
     hessian: Array
-    magnitude: Array  # Σ |slope|, which sets the rounding error of the gradient
+    steepness: Array  # Σ |slope|
+    magnitude: Array  # that plus Σ curvature |z|, which sets the gradient's rounding error
     typical_hessian: float
 
 
 def intercept_sums(loss: Loss, z: Array) -> InterceptSums:
     """The sums at predictions `z` that include the intercept."""
     backend = backend_of(z)
-    xp, slopes = backend.xp, loss.gradient(z)
-    sums = [xp.reshape(xp.sum(each, axis=0), (1, -1)) for each in (slopes, abs(slopes))]
-    table = np.asarray(backend.to_host(xp.concat([*sums, loss.hessian(z).total()])), dtype=float)
-    return InterceptSums(table[0], table[2:], table[1], loss.typical_curvature * loss.mass)
+    xp, slopes, hessian = backend.xp, loss.gradient(z), loss.hessian(z)
+    columns = (slopes, abs(slopes), hessian.diagonal * abs(z))
+    sums = [xp.reshape(xp.sum(each, axis=0), (1, -1)) for each in columns]
+    table = np.asarray(backend.to_host(xp.concat([*sums, hessian.total()])), dtype=float)
+    typical = loss.typical_curvature * loss.mass
+    return InterceptSums(table[0], table[3:], table[1], table[1] + table[2], typical)
 
 
 def minimise_intercept(
@@ -46,24 +49,26 @@ def minimise_intercept(
         sums = sums_at(origin + t * direction)
         return float(sums.gradient @ direction), sums
 
-    intercept, sums = start, sums_at(start)
+    intercept, sums, radius = start, sums_at(start), 0.0
     for _ in range(_MOST_STEPS):
-        rounding = 8 * eps * (sums.magnitude + np.diag(sums.hessian) * np.abs(intercept))
-        if not np.any(np.abs(sums.gradient) > rounding) or not np.isfinite(sums.hessian).all():
+        size, curvatures = float(np.abs(sums.gradient).max()), np.diag(sums.hessian)
+        scale = float(sums.magnitude.max())
+        if not size > 8 * eps * scale or not np.isfinite(sums.hessian).all():
             break
-        diagonal = np.diag(sums.hessian)
-        ridge = np.where(diagonal > 0, eps**0.75 * diagonal.max(), _RIDGE * sums.typical_hessian)
-        direction = -np.linalg.solve(sums.hessian + np.diag(ridge), sums.gradient)
+        # Where the loss is flat the ridge keeps the step within a radius, which keeps widening.
+        radius = _WIDENING * max(radius, size / sums.typical_hessian, np.abs(intercept).max())
+        ridge = max(size / radius, eps**0.75 * curvatures.max())
+        direction = -np.linalg.solve(sums.hessian + ridge * np.eye(len(start)), sums.gradient)
         slope = float(sums.gradient @ direction)
         if not slope < 0:
             break
-        before = np.abs(sums.gradient).max()
-        t, _, sums = line_minimum(
-            partial(slope_at, intercept, direction), slope, _LINE_ACCURACY, expand=True
-        )
+        # This close, a step squares the error; if it does not, what is left is rounding.
+        last = size <= eps**0.6 * scale and ridge <= eps**0.4 * np.min(curvatures)
+        along = partial(slope_at, intercept, direction)
+        t, _, sums = line_minimum(along, slope, np.inf if last else _LINE_ACCURACY, expand=True)
         intercept = intercept + t * direction
-        if before <= np.sqrt(eps) * sums.magnitude.max() and t == 1:
-            break  # one Newton step from there reaches rounding
+        if last or size / 2 < np.abs(sums.gradient).max() <= 1000 * eps * scale:
+            break
     return intercept
 
 

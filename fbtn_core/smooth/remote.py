@@ -89,7 +89,7 @@ class _RemotePoint(Point):
     def curvature_scales(self) -> Array:
         term = self.term
         secant = term.example.secant_curvature(
-            self.value, float(self._sums.intercept.magnitude.sum())
+            self.value, float(self._sums.intercept.steepness.sum())
         )
         mean = max(self._sums.curvature, secant) / (term.summary.rows * self.host_intercept.size)
         return self.send(curvature_scales(term.squares, mean, self.x.shape[0]))

@@ -127,7 +127,7 @@ class Multipliers:
         for term, split in zip(self._terms, state.splits, strict=True):
             active = self._backend.as_real(split.multiplier != 0, split.z)
             rounding = rounding + abs(term.pull(active * term.penalty * abs(split.z)))
-        return self._judge.dual(state, 2 * self._eps * rounding) + 10 * self._eps
+        return self._judge.dual(state, 2 * self._eps * rounding) + 4 * self._eps
 
     def _adapt(self, before: State, steps: int, solved: bool) -> None:
         state = self._state
@@ -137,7 +137,11 @@ class Multipliers:
             # σ makes the subproblem too hard, or amplifies rounding, for a residual that is ahead.
             self._levels = [level / 4 for level in self._levels]
         elif primal > max(self._finest, dual):
-            self._raise_penalties(before.row_residuals, state.row_residuals, growth)
+            # More σ is of no use once the rounding that it amplifies outweighs the residual.
+            room = max(self._tol / 3, primal / 10) / self._noise(state)
+            self._raise_penalties(
+                before.row_residuals, state.row_residuals, min(growth, max(room, 1.0))
+            )
         self._damping = max(self._damping / growth, self._eps**_DAMPING_POWER)
 
     def _raise_penalties(self, old: list[Array], new: list[Array], growth: float) -> None:
