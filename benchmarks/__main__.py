@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 import fbtn_core as fbtn
 from benchmarks import families
 from benchmarks.data import MissingData
+from fbtn_core.backends.numpy_backend import NumpyBackend
 
 REPORTS = ("scaling", "conformance", "cluster")
 
@@ -27,9 +28,13 @@ def main() -> None:
     parser.add_argument("--backend", help="FBTN's backend, such as cupy")
     parser.add_argument("--case", default="", help="run only the cases whose name contains this")
     parser.add_argument(
+        "--no-kernels", action="store_true", help="as if installed without a compiler"
+    )
+    parser.add_argument(
         "--baselines",
-        action="store_true",
-        help="run Algorithm 1 and FISTA on every case, not only the first",
+        choices=("none", "first", "all"),
+        default="first",
+        help="the cases of each family on which Algorithm 1 and FISTA run too",
     )
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
     arguments = parser.parse_args()
@@ -38,6 +43,8 @@ def main() -> None:
     arguments.output.mkdir(parents=True, exist_ok=True)
     fbtn.get_prox("l1")  # loads the plugins, which happens once per process
     settings = {"backend": arguments.backend} if arguments.backend else {}
+    if arguments.no_kernels:
+        settings = {"backend": NumpyBackend(kernels=False)}
     with threadpool_limits(arguments.threads or None):
         for name in arguments.names or families.FAMILIES:
             try:

@@ -65,8 +65,8 @@ def _ratio(race: Race, timings: Mapping[str, Timing], accuracy: str) -> float | 
     return fastest / timings[OURS].seconds.get(accuracy, math.inf)
 
 
-def run(name: str, folder: Path, settings: Mapping[str, Any], baselines: bool, only: str) -> None:
-    """Print Markdown rows as the cases finish. The baselines run on the first case, or on all."""
+def run(name: str, folder: Path, settings: Mapping[str, Any], baselines: str, only: str) -> None:
+    """Print Markdown rows as the cases finish."""
     family, accuracies = FAMILIES[name], [f"{each:g}" for each in reversed(ACCURACIES)]
     sparse_models.warm_up(name)
     print(f"\n### {name}\n\n| case | FBTN | ratio | others |\n|---|---|---|---|")
@@ -80,7 +80,9 @@ def run(name: str, folder: Path, settings: Mapping[str, Any], baselines: bool, o
         except MissingData as missing:
             print(f"| {case} | skipped: {missing} | | |")
             continue
-        timings = results[case] = _time_case(race, settings, baselines or not results)
+        timings = results[case] = _time_case(
+            race, settings, baselines == "all" or (baselines == "first" and not results)
+        )
         shown = {
             who: " / ".join(_cell(timing, each) for each in accuracies)
             for who, timing in timings.items()

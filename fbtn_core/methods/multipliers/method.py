@@ -102,6 +102,7 @@ class Multipliers:
 
     def _minimise(self, subproblem: Subproblem, state: State) -> tuple[State, int, bool]:
         """Newton steps until the gradient is small beside the outer residuals, or is rounding."""
+        lowest, gained_at = math.inf, 0
         for steps in range(_MOST_STEPS):
             drag = subproblem.drag(state.point.x)
             error = self._judge.dual(state, state.dual_residual + drag)
@@ -110,7 +111,10 @@ class Multipliers:
             if error <= goal and steps:
                 self._inner_tol = goal / 2
                 return state, steps, True
-            if steps and error <= self._noise(state):
+            if error < lowest / 2:
+                lowest, gained_at = error, steps
+            idling = steps > gained_at + _FEW_STEPS and lowest < math.sqrt(self._eps)
+            if idling or (steps and error <= self._noise(state)):
                 return state, steps, False
             tolerance = min(max(0.3 * goal / (error or goal), _TIGHTEST_CG), _LOOSEST_CG)
             following = subproblem.newton_step(
