@@ -85,12 +85,22 @@ def test_a_sparse_matrix_with_duplicates_is_left_as_it_is():
     assert A.data.tolist() == [200, 100, 1]
 
 
-@pytest.mark.filterwarnings("ignore::fbtn_core.ConvergenceWarning")
 def test_columns_in_different_units(method, backend):
     f = LeastSquares(np.diag([1e4, 1e-4]), [1e4, 1e-4])
-    result = fbtn.solve(f, L1(0), method=method, backend=backend, max_iter=300)
-    assert result.converged or method != "auto"
-    assert not result.converged or np.allclose(result.x, 1)
+    np.testing.assert_allclose(fbtn.solve(f, L1(0), method=method, backend=backend).x, 1, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::fbtn_core.ConvergenceWarning")
+def test_unlike_units_that_g_cannot_even_out_give_no_false_converged(method):
+    f = LeastSquares(np.diag([1e4, 1e-4]), [1e4, 1e-4])
+    result = fbtn.solve(f, fbtn.L2Ball(5), method=method, max_iter=300)
+    assert not result.converged or result.objective < 1e-8 * f([1, 0])
+
+
+@pytest.mark.filterwarnings("ignore::fbtn_core.ConvergenceWarning")
+def test_an_objective_that_underflows_is_no_certificate():
+    result = fbtn.solve(LeastSquares(I2, [3e-170, 0]), L1(1e-170))
+    assert not result.converged or result.x[0] == pytest.approx(2e-170, abs=0)
 
 
 def test_the_intercept_is_not_shrunk(method, backend):

@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator
 
 from fbtn_core.methods.driver import Stop
-from fbtn_core.methods.problem import Candidate, Problem, prox_of
+from fbtn_core.methods.problem import Candidate, Problem
+from fbtn_core.methods.residual import prox_of
 from fbtn_core.result import Status
 
 _GROWTH = 1.5  # the ray is tried whenever x has moved this much further from the start
@@ -30,11 +31,11 @@ def watch_divergence(
 
 def _descends_for_ever(problem: Problem, earlier: Candidate, later: Candidate) -> bool:
     drop = earlier.objective - later.objective
-    backend, metric, direction = problem.backend, later.metric, later.x - earlier.x
+    backend, metric, direction = problem.backend, later.local.metric, later.x - earlier.x
     final_slope = backend.dot(later.point.gradient, direction) + later.penalty - earlier.penalty
     if not 0 < drop < math.inf or final_slope > -drop / 4:
         return False  # the descent is levelling off, which costs no evaluation to see
-    z, _gradient, natural = later.scaled
+    z, natural = later.local.z, later.local.natural
     if metric.curvature:
         # Further out than this, rounding in the curvature of f would hide any slope.
         slopes = [later.point, problem.origin or later.point]

@@ -176,6 +176,8 @@ class Driver:
 
     def _stall(self) -> Stop:
         tol = self._limits.tol
+        if math.isnan(self._best.residual):
+            return Stop(Status.NOT_FINITE, "the gradient or the prox is NaN. Check the terms")
         self._best.reconsider(tol)
         if self._certified is None and self._demand == tol and self._best.certified(tol):
             self._certified = self._best

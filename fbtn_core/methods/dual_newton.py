@@ -17,7 +17,7 @@ from fbtn_core.linalg.line_search import line_minimum
 from fbtn_core.linalg.newton import solve_reduced
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.meter import check_time
-from fbtn_core.methods.problem import prox_of
+from fbtn_core.methods.residual import prox_of
 from fbtn_core.prox.base import Prox, StructuredTerm
 from fbtn_core.smooth.expansion import Expansion
 

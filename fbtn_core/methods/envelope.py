@@ -12,7 +12,7 @@ from fbtn_core.lazy import lazy
 from fbtn_core.meter import check_time
 from fbtn_core.methods.driver import Stop
 from fbtn_core.methods.options import Options
-from fbtn_core.methods.problem import prox_of
+from fbtn_core.methods.residual import prox_of
 from fbtn_core.prox.base import Proximable, StructuredTerm, checked_term, flat, flatten
 from fbtn_core.result import Status
 from fbtn_core.smooth.base import Point, SmoothTerm, checked_smooth

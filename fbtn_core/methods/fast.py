@@ -9,6 +9,7 @@ from fbtn_core.backends import Array
 from fbtn_core.linalg.curvature import Curvature, Rescaled
 from fbtn_core.linalg.memo import Memoised
 from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.methods.metric import Metric
 from fbtn_core.methods.model import Goal, ModelSolver
 from fbtn_core.methods.problem import Candidate, Problem
 from fbtn_core.methods.working_set import WorkingSet
@@ -18,6 +19,7 @@ from fbtn_core.smooth.expansion import Expansion
 _LOOSE = 0.1  # a model that will be replaced is solved to this share of its residual
 _STAGE = 1e-3  # a final one to this share, so that progress is reported and checked
 _MARGIN = 0.05  # the last model aims at this share of tol
+_WIDENING = 10.0  # of the trust in a model after a full step; twice over if f is quadratic
 _ARMIJO, _SHORTEST_STEP = 1e-4, 2.0**-40
 
 
@@ -32,24 +34,22 @@ class FastPath:
         """Each iteration takes one gradient of f, and minimises f's quadratic model plus g."""
         backend, f, inner = problem.backend, problem.f, self._inner
         working = self._working = WorkingSet(problem.g, current.point, self._working)
-        inner.begin(current.natural_prox)
+        inner.begin(current.local.prox)
         exact = f.quadratic and (f.has_conjugate or problem.has_gap)
         hessian: Curvature | None = None
         while True:
             current.renew_metric()
-            working.update(current.x, current.violation)
-            index, (z, gradient, natural) = working.index, current.scaled
+            local = current.local
+            working.update(current.x, local.violation)
+            index, z, slope = working.index, local.z, local.gradient
             if hessian is None or working.changed or not f.quadratic:
-                hessian, g = _restricted(current, index)
+                hessian, g = _restricted(current.point.hessian, local.metric, index)
                 inner.restart()
-            origin, slope = (
-                (z, gradient)
-                if index is None
-                else (backend.take(z, index), backend.take(gradient, index))
-            )
+            if index is not None:
+                z, slope = backend.take(z, index), backend.take(slope, index)
             goal = _goal(problem, current, working.nearly_final, self._tol)
-            found, prox = inner.minimise(Expansion(hessian, slope, origin), g, goal, natural, exact)
-            x = current.metric.outward(found if index is None else backend.put(z, index, found))
+            z, prox = inner.minimise(Expansion(hessian, slope, z), g, goal, local.natural, exact)
+            x = local.metric.outward(z if index is None else backend.put(local.z, index, z))
             penalty = prox.value if prox is not None and index is None else problem.g.value(x)
             following = _line_search(problem, current, x, penalty)
             if following is None:
@@ -57,18 +57,18 @@ class FastPath:
             if following.step and following.step < 1:
                 inner.narrow(following.step)
             else:
-                inner.widen(100.0 if f.quadratic else 10.0)
+                inner.widen(_WIDENING**2 if f.quadratic else _WIDENING)
             current = following
             yield current
 
 
-def _restricted(current: Candidate, index: Array | None) -> tuple[Curvature, StructuredTerm]:
+def _restricted(
+    hessian: Curvature, metric: Metric, index: Array | None
+) -> tuple[Curvature, StructuredTerm]:
     """The Hessian and g on the working set, in the metric's units."""
-    hessian, metric = current.point.hessian, current.metric
     if index is None:
-        return Memoised(
-            hessian if metric.scale is None else Rescaled(hessian, metric.scale)
-        ), metric.g
+        whole = hessian if metric.scale is None else Rescaled(hessian, metric.scale)
+        return Memoised(whole), metric.g
     scale = None if metric.scale is None else hessian.backend.take(metric.scale, index)
     return Memoised(hessian.restrict(index, scale)), metric.g.restrict(index)
 
@@ -83,7 +83,8 @@ def _goal(problem: Problem, current: Candidate, nearly_final: bool, tol: float) 
         final = min(_MARGIN * tol / error, _LOOSE) if error > tol else _STAGE
         # Go all the way if a second stage would have little left to do.
         stage = final if final > _STAGE**2 else _STAGE
-    residual, rounding = largest(current.violation), problem.eps * largest(current.scaled[1])
+    residual = largest(current.local.violation)
+    rounding = problem.eps * largest(current.local.gradient)
     return Goal(max(stage * residual, rounding), max(final * residual, rounding))
 
 

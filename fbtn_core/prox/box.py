@@ -4,7 +4,7 @@ import math
 from typing import Any, ClassVar
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, Pieces, backend_of
+from fbtn_core.backends import Array, Pieces, backend_of, is_array
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox
 from fbtn_core.prox.entrywise import Entrywise, clip
@@ -24,6 +24,9 @@ class Box(Entrywise):
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         self.lower = inputs.parameter("lower", -math.inf if lower is None else lower, infinite=True)
         self.upper = inputs.parameter("upper", math.inf if upper is None else upper, infinite=True)
+        if is_array(self.lower) and is_array(self.upper):  # they are compared below
+            source = backend_of(self.upper)
+            self.upper = backend_of(self.lower).adopt(self.upper, source, "float64")
         self._note_shape()
         if inputs.smallest(-self.lower) == -math.inf or inputs.smallest(self.upper) == -math.inf:
             raise ValueError("the box is empty: lower must be below inf, and upper above -inf")

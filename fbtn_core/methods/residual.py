@@ -1,0 +1,108 @@
+"""The relative optimality residual of a point: the certificate where there is no duality gap."""
+
+from __future__ import annotations
+
+import math
+
+from fbtn_core.backends import Array, backend_of
+from fbtn_core.lazy import lazy
+from fbtn_core.meter import count
+from fbtn_core.methods.metric import Metric
+from fbtn_core.prox.base import Prox, StructuredTerm
+from fbtn_core.smooth.base import Point
+
+# A prox-gradient step resolves a residual only if it is within this factor of the size of x.
+_STEP_RANGE = 1e4
+
+
+def prox_of(g: StructuredTerm, v: Array, gamma: float) -> Prox:
+    count("prox")
+    return g.proximal(v, gamma)
+
+
+class Residual:
+    """R(x) = (x - T(x))/γ at one point, in a metric's units.
+
+    Attributes
+    ----------
+    z, gradient : array
+        x and the gradient of f in those units.
+    natural : float
+        The step γ that suits them.
+    """
+
+    def __init__(self, point: Point, metric: Metric) -> None:
+        self._point, self.metric, self._backend = point, metric, backend_of(point.x)
+        self.z, self.gradient = metric.inward(point.x), metric.outward(point.gradient)
+        self.natural = metric.natural_step(self.z, self.gradient)
+        self._rounding = 4 * self._backend.eps(point.x)
+
+    def _prox(self, gamma: float) -> Prox:
+        return prox_of(self.metric.g, self.z - gamma * self.gradient, gamma)
+
+    def _at(self, gamma: float) -> Array:
+        return (self.z - self._prox(gamma).point) / gamma
+
+    @lazy
+    def prox(self) -> Prox:
+        """With the natural step."""
+        return self._prox(self.natural)
+
+    @lazy
+    def violation(self) -> Array:
+        """R with the natural step: zero in the entries that are optimal given the others."""
+        return (self.z - self.prox.point) / self.natural
+
+    def relative(self, objective: float, origin: Point | None, start: Point) -> float:
+        """The larger of ‖R‖ relative to the gradients, and of the step γR relative to x.
+
+        The first alone would overlook entries with tiny columns, the second a diverging x. The
+        gradient at the origin caps the scale, so that a wild x cannot make R look small.
+        """
+        largest, metric, natural = self._backend.largest, self.metric, self.natural
+        at_origin = math.inf if origin is None else largest(metric.outward(origin.gradient))
+        size = largest(self.z)
+        if at_origin == 0:  # f is least at zero, and only the start gives the problem a scale
+            size = max(size, largest(metric.inward(start.x)) / _STEP_RANGE)
+        size = size or natural * largest(self.violation)
+        slope = max(min(at_origin or math.inf, metric.curvature * size), largest(self.gradient))
+        if not math.isfinite(size + largest(self.gradient) + largest(self.violation)):
+            return math.nan
+        floor = math.sqrt(
+            metric.curvature * min(abs(self._point.value), abs((origin or self._point).value))
+        )
+        if self._point.term.has_conjugate and origin:
+            # A loss may flatten out for ever, as on separable classes. This is where that ends.
+            floor += at_origin
+        worst = self._share(self.violation, natural, size, slope, floor)
+        if size and slope and not 1 / _STEP_RANGE <= natural * slope / size <= _STEP_RANGE:
+            gamma = size / slope * min(max(natural * slope / size, 1 / _STEP_RANGE), _STEP_RANGE)
+            worst = max(worst, self._share(self._at(gamma), gamma, size, slope, floor))
+        if metric.spread > _STEP_RANGE:
+            worst = max(worst, self._hidden_descent(objective, origin or self._point, slope * size))
+        return worst
+
+    def _share(
+        self, residual: Array, gamma: float, size: float, slope: float, floor: float
+    ) -> float:
+        """Of one step, with what rounding explains left out."""
+        xp, largest, outward = self._backend.xp, self._backend.largest, self.metric.outward
+        noise = self._rounding * (abs(self.z) / gamma + abs(self.gradient) + floor)
+        excess = xp.maximum(abs(residual) - noise, 0.0)
+        if largest(excess) == 0:
+            return 0.0
+        movement = largest(outward(xp.maximum(gamma * excess - self._rounding * size, 0.0)))
+        extent = max(size, largest(self._point.x), largest(outward(self.z - gamma * residual)))
+        subgradient = largest(residual - self.gradient)
+        return max(largest(excess) / max(slope, subgradient), movement / extent)
+
+    def _hidden_descent(self, objective: float, origin: Point, energy: float) -> float:
+        """The share of the objective that a step as long as the flattest entry allows could gain.
+
+        Where g rules out a change of units, the natural step is too short to move such an entry.
+        """
+        backend, gamma = self._backend, self.natural * self.metric.spread
+        excess = backend.largest(self._at(gamma)) - self._rounding * backend.largest(self.gradient)
+        reach = abs(origin.value) + backend.dot(abs(origin.gradient), abs(self._point.x))
+        scale = max(abs(objective), reach / _STEP_RANGE) or energy
+        return gamma * excess * excess / scale if excess > 0 and scale else 0.0
