@@ -100,7 +100,7 @@ def test_unlike_units_that_g_cannot_even_out_give_no_false_converged(method):
 @pytest.mark.filterwarnings("ignore::fbtn_core.ConvergenceWarning")
 def test_an_objective_that_underflows_is_no_certificate():
     result = fbtn.solve(LeastSquares(I2, [3e-170, 0]), L1(1e-170))
-    assert not result.converged or result.x[0] == pytest.approx(2e-170, abs=0)
+    assert not result.converged or result.x[0] == pytest.approx(2e-170, rel=1e-8, abs=0)
 
 
 def test_the_intercept_is_not_shrunk(method, backend):

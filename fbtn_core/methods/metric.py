@@ -50,19 +50,20 @@ class Metric:
         )
 
     def _measure(self, diagonal: Array, blocks: Segments | None, rescalable: bool) -> None:
-        backend, xp = self._backend, self._backend.xp
+        backend, xp, pooled = self._backend, self._backend.xp, diagonal
         if blocks is not None:
-            diagonal = blocks.spread(blocks.sum(diagonal) / blocks.sum(xp.ones_like(diagonal)))
-        self.curvature = backend.largest(diagonal)
-        self.scale, self.spread = None, 1.0
+            pooled = blocks.spread(blocks.sum(diagonal) / blocks.sum(xp.ones_like(diagonal)))
+        self.curvature, self.scale, self.spread = backend.largest(pooled), None, 1.0
         if not 0 < self.curvature < math.inf:
             self.curvature = 0.0
-        elif rescalable and float(xp.min(diagonal)) < self.curvature / 2:
-            ratios = xp.where(diagonal > 0, diagonal / self.curvature, 1.0)
+            return
+        if rescalable and float(xp.min(pooled)) < self.curvature / 2:
+            ratios = xp.where(pooled > 0, pooled / self.curvature, 1.0)
             smallest = backend.eps(diagonal) ** 3  # keeps the squares of the scales finite
             self.scale = 2.0 ** xp.round(xp.log2(xp.maximum(ratios, smallest)) / -2)
-        else:
-            least = float(xp.min(xp.where(diagonal > 0, diagonal, self.curvature)))
+        if not self._by_entry:
+            evened = self.outward(self.outward(diagonal))
+            least = float(xp.min(xp.where(evened > 0, evened, self.curvature)))
             self.spread = min(self.curvature / least, 1 / backend.eps(diagonal))
 
     def inward(self, x: Array) -> Array:
