@@ -27,6 +27,7 @@ def main() -> None:
     )
     parser.add_argument("--backend", help="FBTN's backend, such as cupy")
     parser.add_argument("--case", default="", help="run only the cases whose name contains this")
+    parser.add_argument("--alone", action="store_true", help="leave the peers out")
     parser.add_argument(
         "--no-kernels", action="store_true", help="as if installed without a compiler"
     )
@@ -51,9 +52,10 @@ def main() -> None:
                 if name in REPORTS:
                     importlib.import_module(f"benchmarks.{name}").report()
                 else:
-                    families.run(
-                        name, arguments.output, settings, arguments.baselines, arguments.case
+                    plan = families.Plan(
+                        settings, arguments.baselines, arguments.case, arguments.alone
                     )
+                    families.run(name, arguments.output, plan)
             except MissingData as missing:
                 print(f"the rest of {name} is skipped: it {missing}")
 

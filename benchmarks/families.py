@@ -21,6 +21,13 @@ class Family(NamedTuple):
     target: tuple[float, float]  # for the geometric mean and the worst case, at 1e-8
 
 
+class Plan(NamedTuple):
+    settings: Mapping[str, Any]  # for fbtn.solve
+    baselines: str  # "none", "first" or "all": the cases on which they run
+    only: str  # a part of the names of the cases to run
+    alone: bool  # without the peers
+
+
 FAMILIES = {
     "lasso": Family(sparse_models.LASSO, (5, 1)),
     "logistic": Family(sparse_models.LOGISTIC, (2, 0.5)),
@@ -65,7 +72,7 @@ def _ratio(race: Race, timings: Mapping[str, Timing], accuracy: str) -> float | 
     return fastest / timings[OURS].seconds.get(accuracy, math.inf)
 
 
-def run(name: str, folder: Path, settings: Mapping[str, Any], baselines: str, only: str) -> None:
+def run(name: str, folder: Path, plan: Plan) -> None:
     """Print Markdown rows as the cases finish."""
     family, accuracies = FAMILIES[name], [f"{each:g}" for each in reversed(ACCURACIES)]
     sparse_models.warm_up(name)
@@ -73,16 +80,16 @@ def run(name: str, folder: Path, settings: Mapping[str, Any], baselines: str, on
     results: dict[str, dict[str, Timing]] = {}
     ratios = []
     for case, build in family.cases.items():
-        if only not in case:
+        if plan.only not in case:
             continue
         try:
             race = build()
         except MissingData as missing:
             print(f"| {case} | skipped: {missing} | | |")
             continue
-        timings = results[case] = _time_case(
-            race, settings, baselines == "all" or (baselines == "first" and not results)
-        )
+        race = replace(race, peers={}) if plan.alone else race
+        baselines = plan.baselines == "all" or (plan.baselines == "first" and not results)
+        timings = results[case] = _time_case(race, plan.settings, baselines)
         shown = {
             who: " / ".join(_cell(timing, each) for each in accuracies)
             for who, timing in timings.items()

@@ -1,4 +1,4 @@
-"""Judges the verdicts on many random problems: ``python -m tests.sweep [COUNT [FIRST]]``."""
+"""Judges many random problems: ``python -m tests.sweep [COUNT [FIRST [PROCESSES]]]``."""
 
 import sys
 import warnings
@@ -84,8 +84,8 @@ def is_fault(verdict):
     return verdict.outcome.startswith("false") or verdict.outcome in ("crash", "time_limit")
 
 
-def main(count=2000, first=0):
-    with threadpool_limits(1), Pool() as pool:
+def main(count=2000, first=0, processes=None):
+    with threadpool_limits(1), Pool(processes) as pool:
         verdicts = pool.map(judge, range(first, first + count), chunksize=5)
     for verdict in verdicts:
         if is_fault(verdict) or (verdict.must_converge and verdict.outcome != "converged"):

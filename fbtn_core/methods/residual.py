@@ -105,4 +105,10 @@ class Residual:
         excess = backend.largest(self._at(gamma)) - self._rounding * backend.largest(self.gradient)
         reach = abs(origin.value) + backend.dot(abs(origin.gradient), abs(self._point.x))
         scale = max(abs(objective), reach / _STEP_RANGE) or energy
-        return gamma * excess * excess / scale if excess > 0 and scale else 0.0
+        if not (excess > 0 and scale):
+            return 0.0
+        share = gamma * excess * excess / scale
+        if self.metric.spread > self._rounding**-0.75:
+            # Such entries are lost in the rounding of any objective: the step itself must vanish.
+            return max(share, gamma * excess / (backend.largest(self.z) or gamma * excess))
+        return share
