@@ -15,7 +15,7 @@ from tests.random_problems import random_problem
 
 # A converged objective may exceed CVXPY's by this share, and a constraint be off by this much.
 SLACK = {"float64": 1e-6, "float32": 2e-3}
-TIME_LIMIT = 60  # a solve this long counts as a hang
+TIME_LIMIT = 60  # seconds; a solve this long counts as a fault
 
 
 class Verdict(NamedTuple):

@@ -30,6 +30,8 @@ def watch_divergence(
 
 
 def _descends_for_ever(problem: Problem, earlier: Candidate, later: Candidate) -> bool:
+    if problem.f.has_conjugate and not later.penalty < earlier.penalty:
+        return False  # such an f is bounded below, so only g could fall for ever
     drop = earlier.objective - later.objective
     backend, metric, direction = problem.backend, later.local.metric, later.x - earlier.x
     final_slope = backend.dot(later.point.gradient, direction) + later.penalty - earlier.penalty

@@ -15,8 +15,8 @@ from fbtn_core.linalg.line_search import line_minimum
 from fbtn_core.smooth.losses import Loss
 
 _MOST_STEPS = 60
-_LINE_ACCURACY = 0.5
-_WIDENING = 30.0
+_LINE_ACCURACY = 0.1  # below 1/e, so that steps lengthen along the exponential tail of a loss
+_WIDENING = 30.0  # of the trust radius, at each step
 
 
 class InterceptSums(NamedTuple):
