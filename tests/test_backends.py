@@ -111,7 +111,7 @@ def counted(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "g", [fbtn.L1(0.5), fbtn.GroupL2(np.arange(300) // 5, 4.0)], ids=["l1", "groups"]
+    "g", [fbtn.L1(0.5), fbtn.GroupL2(np.arange(300) // 5, 1.0)], ids=["l1", "groups"]
 )
 def test_data_is_sent_once_and_cg_waits_once_a_step(counted, regression, g):
     (backend, traffic), (A, b) = counted, regression
