@@ -43,21 +43,14 @@ def _generated(rows: int) -> tuple[Any, Any]:
 
 
 def _row(name: str, workers: int, A: Any, y: Any, weight: float) -> None:
-    tracemalloc.start()
     f = fbtn.Logistic(A, y)
-    fbtn.solve(f, fbtn.L1(weight))
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    tracemalloc.start()
     started = time.perf_counter()
     result = fbtn.solve(f, fbtn.L1(weight))
-    cells = [
-        name,
-        workers,
-        result.status,
-        result.counts["round_trips"],
-        f"{time.perf_counter() - started:.2f}",
-        f"{peak / 1e6:.1f}",
-    ]
+    seconds, peak = time.perf_counter() - started, tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    trips = result.counts["round_trips"]
+    cells = [name, workers, result.status, trips, f"{seconds:.1f}", f"{peak / 1e6:.1f}"]
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
@@ -66,7 +59,7 @@ def report() -> None:
         "| ℓ1 logistic | workers | status | round trips | seconds | driver's peak, MB |\n"
         "|---|---|---|---|---|---|"
     )
-    for workers, sizes in ((1, [2_000_000]), (2, [2_000_000, 250_000])):
+    for workers, sizes in ((2, [250_000, 2_000_000]), (1, [2_000_000])):
         with loopback_client(workers):
             for rows in sizes:
                 _row(f"generated {rows:,} × {_FEATURES}", workers, *_generated(rows), 1e-3 * rows)
