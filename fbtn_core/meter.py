@@ -58,6 +58,18 @@ def count(name: str, amount: int = 1) -> None:
         meter.counts[name] += amount
 
 
+@contextmanager
+def counted_as(name: str, other: str) -> Iterator[None]:
+    """Move what the block adds to one count to another."""
+    counts = (_RUNNING.get() or Meter()).counts
+    before = counts[name]
+    try:
+        yield
+    finally:
+        counts[other] += counts[name] - before
+        counts[name] = before
+
+
 def check_time() -> None:
     """Leave the running solve if its time is up. Long loops call this once a pass."""
     meter = _RUNNING.get()

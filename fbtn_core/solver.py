@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,12 @@ from fbtn_core.backends import Array, Backend, use_backend
 from fbtn_core.errors import ConvergenceWarning
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.meter import Meter, metered
-from fbtn_core.methods import classic
-from fbtn_core.methods.divergence import watch_divergence
-from fbtn_core.methods.driver import Driver, Iterate, Limits, Observer
-from fbtn_core.methods.fast import FastPath
+from fbtn_core.methods.composite import Composite
+from fbtn_core.methods.driver import Driver, Iterate, Limits, Method, Observer
 from fbtn_core.methods.multipliers.method import Multipliers
+from fbtn_core.methods.multipliers.terms import Term
 from fbtn_core.methods.options import Options
-from fbtn_core.methods.problem import Problem, feasible_start
+from fbtn_core.methods.problem import feasible_start
 from fbtn_core.observers import ProgressTable, calling
 from fbtn_core.placement import Placement
 from fbtn_core.prox.base import Proximable, checked_term
@@ -39,11 +38,6 @@ _BUDGETS = {
     "fbs": (100_000, 2000),
 }
 _MULTIPLIER_BUDGET = (500, 40)
-_CLASSIC = {
-    "fbtn": classic.truncated_newton,
-    "fista": classic.fista,
-    "fbs": classic.forward_backward,
-}
 
 
 def solve(
@@ -158,7 +152,7 @@ class Solver:
     ) -> None:
         if not isinstance(method, str) or method not in _BUDGETS:
             raise ValueError(f"unknown method {method!r}{near_matches(method, _BUDGETS)}")
-        self._method, self._options = method, Options.parse(options)
+        checked_options = Options.parse(options)
         self._f = Nothing() if f is None else checked_smooth("f", f)
         self._x0 = _starting_point(self._f, x0, warm_start)
         self._pairs = coupling.checked_pairs(terms)
@@ -176,46 +170,34 @@ class Solver:
         self._observers: list[Observer] = [ProgressTable()] if progress else []
         if callback is not None:
             self._observers.append(calling(callback, self._place.export))
-        self._fast = FastPath(self._linear_solver, self._limits.tol)
+        self._composite = Composite(method, self._linear_solver, checked_options, self._limits.tol)
         self._last: Point | None = None
-        self._problem: Problem | None = None
 
     def run(self, g: Proximable | None) -> Result:
         with use_backend(self._place.backend), np.errstate(all="ignore"), metered() as meter:
-            start, iterates = self._begin(_nonsmooth(g))
+            method, start = self._begin(_nonsmooth(g))
             driver = Driver(self._limits, meter, self._observers)
             with meter.limited(self._time_limit):
-                best, status, message = driver.run(start, iterates)
+                best, status, message = driver.run(method, start)
             self._last, self._duals = best.point, best.duals
             return self._result(best, status, message, driver.history, meter)
 
-    def _begin(self, g: Proximable) -> tuple[Iterate, Iterator[Iterate]]:
+    def _begin(self, g: Proximable) -> tuple[Method, Iterate]:
         place, last = self._place, self._last
         x = last.x if last else place.zeros() if self._x0 is None else place.bring(self._x0)
         f = last.term if last else place.smooth(self._f, x)
         flat_g = place.nonsmooth(g, x)
         feasible, penalty = feasible_start(flat_g, x)
         point = last if last and feasible is x else f.at(feasible)
-        if self._pairs:
-            return self._begin_multipliers(point, g)
-        problem = self._problem = Problem(f, flat_g, point, self._problem)
-        start = problem.iterate(point, penalty)
-        if self._method == "auto":
-            iterates = self._fast.iterates(problem, start)
-        else:
-            iterates = _CLASSIC[self._method](problem, start, self._linear_solver, self._options)
-        return start, iterates if problem.has_gap else watch_divergence(problem, start, iterates)
-
-    def _begin_multipliers(self, start: Point, g: Proximable) -> tuple[Iterate, Iterator[Iterate]]:
+        if not self._pairs:
+            return self._composite, self._composite.begin(point, flat_g, penalty)
+        terms = [coupling.placed_term(pair, k, place, x) for k, pair in enumerate(self._pairs)]
+        duals = coupling.placed_duals(self._duals, terms, place)
         has_g = type(g) is not Zero
-        pairs = [*self._pairs, (g, None)] if has_g else self._pairs
-        terms = [
-            coupling.placed_term(pair, number, self._place, start.x)
-            for number, pair in enumerate(pairs)
-        ]
-        duals = coupling.placed_duals(self._duals, terms[: len(self._pairs)], self._place)
-        method = Multipliers(start, terms, has_g, duals, self._linear_solver, self._limits.tol)
-        return method.first, method.iterates()
+        if has_g:
+            terms.append(Term(flat_g, None, place.shape, place.zeros()))
+        method = Multipliers(point, terms, has_g, duals, self._linear_solver, self._limits.tol)
+        return method, method.first
 
     def _result(
         self, best: Iterate, status: Status, message: str, history: list[Record], meter: Meter

@@ -216,16 +216,14 @@ def test_refusals(build, message):
         build()
 
 
-@pytest.mark.filterwarnings("ignore::fbtn_core.ConvergenceWarning")
-@pytest.mark.parametrize("solver", ["auto", "cholesky"])
+@pytest.mark.parametrize("solver", ["auto", "cholesky", "cg"])
 @pytest.mark.parametrize("name", ["Longley", "Pontius", "Wampler1", "Wampler5", "Filip"])
 def test_certified_regressions_of_nist(name, solver, data):
-    """Filip's normal equations are beyond float64, so its only right verdict is an honest one."""
     path = data / f"nist/{name}.dat"
     certified = np.array(re.findall(r"^ +B\d+ +(\S+)", path.read_text(), re.MULTILINE), dtype=float)
     y, *columns = np.loadtxt(path, skiprows=60).T
     powers = np.vander(columns[0], len(certified), increasing=True)
     f = LeastSquares(np.c_[np.ones(len(y)), *columns] if name == "Longley" else powers, y)
     result = fbtn.solve(f, linear_solver=solver, max_iter=150)
-    assert result.converged or name == "Filip"
-    assert not result.converged or result.objective <= f(certified) * (1 + 1e-7) + 1e-20 * (y @ y)
+    assert result.converged
+    assert result.objective <= f(certified) * (1 + 1e-7) + 1e-20 * (y @ y)

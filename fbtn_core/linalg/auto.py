@@ -19,6 +19,8 @@ class AutoSolver(LinearSolver):
     How many steps CG needs is unknown in advance, so it is learnt from the systems before.
     """
 
+    automatic = True
+
     def __init__(self) -> None:
         # Only those that declare a cost are built, so one that is never asked for can do no harm.
         factories = [entry.factory for entry in installed().entries["linear solver"].values()]

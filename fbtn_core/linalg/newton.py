@@ -17,7 +17,6 @@ from fbtn_core import cost
 from fbtn_core.backends import Array
 from fbtn_core.errors import FactorizationError
 from fbtn_core.lazy import lazy
-from fbtn_core.linalg.auto import AutoSolver
 from fbtn_core.linalg.cg import ConjugateGradient, conjugate_gradient
 from fbtn_core.linalg.curvature import Action, Curvature
 from fbtn_core.linalg.eigenform import DenseRotation, Eigenform, ThinFactor
@@ -104,6 +103,7 @@ def solve_damped(
     rhs: Array,
     tolerance: float,
     start: Array | None = None,
+    max_steps: int | None = None,
 ) -> Solution:
     """Solve a system, adding to its diagonal for as long as its factorisation fails."""
     reason = solver.refusal(system)
@@ -115,7 +115,7 @@ def solve_damped(
     damped, ridge = system, 0.0
     while True:
         try:
-            return solver.solve(damped, rhs, tolerance, start)
+            return solver.solve(damped, rhs, tolerance, start, max_steps)
         except FactorizationError:
             largest = system.backend.largest(system.curvature.rough_diagonal() + system.shift)
             ridge = max(_RIDGE_GROWTH * ridge, 10 * system.backend.eps(rhs) * largest)
@@ -142,6 +142,7 @@ def solve_reduced(
     damping: float,
     rhs: Array,
     tolerance: float,
+    max_steps: int | None = None,
 ) -> Solution:
     """Solve the reduced Newton system in the best way that the Jacobian's structure allows."""
     backend, size = hessian.backend, hessian.size
@@ -149,33 +150,38 @@ def solve_reduced(
     if form is None and size <= (cost.LARGEST_DENSE if solver.direct else SMALL_JACOBIAN):
         form = diagonalise(prox.jacobian, rhs)
     if form is None:
-        return _solve_by_actions(solver, hessian, prox.jacobian, gamma, damping, rhs, tolerance)
+        shifted = LinearSystem(hessian, damping - 1 / gamma)
+        return _solve_by_actions(solver, shifted, prox.jacobian, gamma, rhs, tolerance, max_steps)
     factor = form.thin
     if factor.values.shape[0] == 0:
         return Solution(backend.xp.zeros_like(rhs))
     support, system = factor.support, reduced_system(hessian, factor, gamma, damping)
-    solution = solve_damped(solver, system, factor.reduce(backend.take(rhs, support)), tolerance)
+    reduced = factor.reduce(backend.take(rhs, support))
+    solution = solve_damped(solver, system, reduced, tolerance, None, max_steps)
     solution.x = backend.scatter(size, support, factor.expand(solution.x))
     return solution
 
 
 def _solve_by_actions(
     solver: LinearSolver,
-    hessian: Curvature,
+    shifted: LinearSystem,
     jacobian: Callable[[Array], Array],
     gamma: float,
-    damping: float,
     rhs: Array,
     tolerance: float,
+    max_steps: int | None,
 ) -> Solution:
-    shifted = LinearSystem(hessian, damping - 1 / gamma)
-    if isinstance(solver, AutoSolver | ConjugateGradient):
+    """`shifted` is the system without its part P⁻¹/γ."""
+    if solver.automatic or isinstance(solver, ConjugateGradient):
         # With P as its preconditioner CG needs no P⁻¹, and one action of P a step.
-        return conjugate_gradient(
-            shifted.apply, rhs, tolerance, shifted.step_limit, None, jacobian, 1 / gamma
-        )
+        steps = max_steps or shifted.step_limit
+        return conjugate_gradient(shifted.apply, rhs, tolerance, steps, None, jacobian, 1 / gamma)
+
+    def sandwich(t: Array) -> Array:
+        return jacobian(t / gamma + shifted.apply(jacobian(t)))
+
     # Other solvers get the symmetric system for t, where u = P t.
-    sandwich = Action(lambda t: jacobian(t / gamma + shifted.apply(jacobian(t))), rhs, hessian.work)
-    solution = solve_damped(solver, LinearSystem(sandwich, 0.0), jacobian(rhs), tolerance)
+    system = LinearSystem(Action(sandwich, rhs, shifted.curvature.work), 0.0)
+    solution = solve_damped(solver, system, jacobian(rhs), tolerance, None, max_steps)
     solution.x = jacobian(solution.x)
     return solution

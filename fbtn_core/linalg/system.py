@@ -62,9 +62,12 @@ class LinearSolver(ABC):
     ----------
     direct : bool
         Whether it factorises, and so ignores the tolerance and the starting point.
+    automatic : bool
+        Whether it only chooses among others, so that a method may take a route of its own.
     """
 
     direct = False
+    automatic = False
 
     def refusal(self, system: LinearSystem) -> str | None:
         """Why this solver cannot take the system; None if it can."""

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from typing import cast
 
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.methods.directions import TruncatedNewton
 from fbtn_core.methods.envelope import ForwardBackward, StepSize
 from fbtn_core.methods.fbtn import fbtn
 from fbtn_core.methods.options import Options
-from fbtn_core.methods.problem import Candidate, Problem
+from fbtn_core.methods.problem import Candidate
 from fbtn_core.methods.units import InUnits, PointInUnits
 from fbtn_core.smooth.base import Point
 
@@ -16,39 +17,39 @@ from fbtn_core.smooth.base import Point
 _UNLIKE_UNITS = 2.0**13
 
 
-def _begin(problem: Problem, start: Candidate, options: Options) -> tuple[Point, StepSize]:
+class _Setting:
     """The problem as it is, unless its units are hopeless and the user chose no step for them."""
-    point, g, metric = start.point, problem.g, problem.metric
-    own_step = options.gamma or options.lipschitz or options.sigma
-    if (
-        metric.scale is not None
-        and not own_step
-        and problem.backend.largest(metric.scale) > _UNLIKE_UNITS
-    ):
-        point, g = PointInUnits(InUnits(problem.f, metric.scale), point), metric.g
-    return point, StepSize(g, point, options)
 
+    def __init__(self, start: Candidate, options: Options) -> None:
+        problem = self._problem = start.problem
+        self.start, g, scale = start.point, problem.g, problem.metric.scale
+        self._rescaled = False
+        own_step = options.gamma or options.lipschitz or options.sigma
+        if scale is not None and not own_step and problem.backend.largest(scale) > _UNLIKE_UNITS:
+            self.start, g = PointInUnits(InUnits(problem.f, scale), self.start), problem.metric.g
+            self._rescaled = True
+        self.size = StepSize(g, self.start, options)
 
-def _landing(problem: Problem, step: ForwardBackward, tau: float | None = None) -> Candidate:
-    # x itself may lie outside the domain of g, so the iterate on offer is always T(x).
-    point = step.landing.original if isinstance(step.landing, PointInUnits) else step.landing
-    return problem.iterate(point, step.prox.value, tau, step.value)
+    def landing(self, step: ForwardBackward, tau: float | None = None) -> Candidate:
+        """T(x) in the user's units: x itself may lie outside the domain of g."""
+        point = cast(PointInUnits, step.landing).original if self._rescaled else step.landing
+        return self._problem.iterate(point, step.prox.value, tau, step.value)
 
 
 def truncated_newton(
-    problem: Problem, start: Candidate, solver: LinearSolver, options: Options
+    start: Candidate, options: Options, solver: LinearSolver
 ) -> Iterator[Candidate]:
-    for step, tau in fbtn(*_begin(problem, start, options), TruncatedNewton(options, solver)):
-        yield _landing(problem, step, tau)
+    setting = _Setting(start, options)
+    for step, tau in fbtn(setting.start, setting.size, TruncatedNewton(options, solver)):
+        yield setting.landing(step, tau)
 
 
-def forward_backward(
-    problem: Problem, start: Candidate, solver: LinearSolver, options: Options
-) -> Iterator[Candidate]:
-    point, size = _begin(problem, start, options)
+def forward_backward(start: Candidate, options: Options) -> Iterator[Candidate]:
+    setting = _Setting(start, options)
+    point = setting.start
     while True:
-        step = size.settle(point)
-        yield _landing(problem, step)
+        step = setting.size.settle(point)
+        yield setting.landing(step)
         point = step.landing
 
 
@@ -69,8 +70,7 @@ def accelerated_steps(start: Point, size: StepSize) -> Iterator[ForwardBackward]
         step, previous, momentum = size.settle(ahead, trial), current, following
 
 
-def fista(
-    problem: Problem, start: Candidate, solver: LinearSolver, options: Options
-) -> Iterator[Candidate]:
-    for step in accelerated_steps(*_begin(problem, start, options)):
-        yield _landing(problem, step)
+def fista(start: Candidate, options: Options) -> Iterator[Candidate]:
+    setting = _Setting(start, options)
+    for step in accelerated_steps(setting.start, setting.size):
+        yield setting.landing(step)

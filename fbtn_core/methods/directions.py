@@ -6,7 +6,6 @@ import math
 
 from fbtn_core import cost
 from fbtn_core.backends import Array
-from fbtn_core.linalg.auto import AutoSolver
 from fbtn_core.linalg.cg import ConjugateGradient
 from fbtn_core.linalg.curvature import Action
 from fbtn_core.linalg.newton import solve_damped, solve_reduced
@@ -26,7 +25,7 @@ class TruncatedNewton:
 
     def __init__(self, options: Options, solver: LinearSolver) -> None:
         self._options = options
-        self._solver = ConjugateGradient() if isinstance(solver, AutoSolver) else solver
+        self._solver = ConjugateGradient() if solver.automatic else solver
         self._first_norm = 0.0
         self._last: Array | None = None
         self._refusals = 0

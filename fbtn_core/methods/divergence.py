@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from fbtn_core.methods.driver import Stop
-from fbtn_core.methods.problem import Candidate, Problem
+from fbtn_core.methods.problem import Candidate
 from fbtn_core.methods.residual import prox_of
 from fbtn_core.result import Status
 
@@ -12,15 +12,13 @@ _GROWTH = 1.5  # the ray is tried whenever x has moved this much further from th
 _STRIDE = 100.0  # between the points that are tried along the ray
 
 
-def watch_divergence(
-    problem: Problem, start: Candidate, iterates: Iterator[Candidate]
-) -> Iterator[Candidate]:
+def watch_divergence(start: Candidate, iterates: Iterator[Candidate]) -> Iterator[Candidate]:
     """Pass the iterates on, but stop once their direction is shown to descend for ever."""
     anchor, reach = start, 0.0
     for iterate in iterates:
-        distance = problem.backend.largest(iterate.x - start.x)
+        distance = start.problem.backend.largest(iterate.x - start.x)
         if distance > _GROWTH * reach:
-            if _descends_for_ever(problem, anchor, iterate):
+            if _descends_for_ever(anchor, iterate):
                 raise Stop(
                     Status.UNBOUNDED,
                     "the objective falls without bound along a ray. Add a constraint or a penalty",
@@ -29,7 +27,8 @@ def watch_divergence(
         yield iterate
 
 
-def _descends_for_ever(problem: Problem, earlier: Candidate, later: Candidate) -> bool:
+def _descends_for_ever(earlier: Candidate, later: Candidate) -> bool:
+    problem = later.problem
     if problem.f.has_conjugate and not later.penalty < earlier.penalty:
         return False  # such an f is bounded below, so only g could fall for ever
     drop = earlier.objective - later.objective

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.errors import FactorizationError
@@ -19,7 +20,9 @@ _IMPROVEMENT = 0.99
 _POLISHING = 4
 # A residual within this many rounding errors says that x is as good as the precision allows.
 ROUNDINGS = 200
+MISLEADING = 10  # a point is shown up by an objective that is lower by this many times tol
 _DISTRUST = 100.0  # each time a certified point is shown up, the residual must be this much smaller
+_CRAWL = 8  # after that, a lower point is sought once in so many iterations
 
 
 class Stop(Exception):
@@ -71,6 +74,15 @@ class Iterate(ABC):
         return
 
 
+class Method(Protocol):
+    """What the driver runs. It is only ever given iterates of its own."""
+
+    def iterates(self, start: Any) -> Iterator[Iterate]: ...
+
+    def undercut(self, iterate: Any) -> Iterate | None:
+        """A clearly lower point than one with a small error, if a special search finds any."""
+
+
 @dataclass(frozen=True)
 class Limits:
     tol: float
@@ -90,18 +102,13 @@ class Driver:
         self._certified: Iterate | None = None
         self._lowest_error, self._idle, self._polished = math.inf, 0, 0
 
-    def run(self, start: Iterate, iterates: Iterator[Iterate]) -> tuple[Iterate, Status, str]:
+    def run(self, method: Method, start: Iterate) -> tuple[Iterate, Status, str]:
         """The point to return, the status and its message."""
         self._best, self._demand = start, self._limits.tol
         self._eps = backend_of(start.x).eps(start.x)
         self._negligible = self._eps * abs(start.objective)
         try:
-            self._consider(start, None)
-            previous = start
-            for iterate in iterates:
-                self._consider(iterate, previous)
-                previous = iterate
-            ending = self._stall()
+            ending = self._follow(method, start)
         except Stop as stop:
             ending = stop
         except KeyboardInterrupt:
@@ -119,7 +126,33 @@ class Driver:
         best = self._certified
         return best, Status.CONVERGED, f"{_error_name(best)} {best.error:.1e} is within tol"
 
-    def _consider(self, iterate: Iterate, previous: Iterate | None) -> None:
+    def _follow(self, method: Method, start: Iterate) -> Stop:
+        """Iterate to an ending, and start again wherever a small error turns out to mislead."""
+        iterates, previous = method.iterates(start), None
+        iterate: Iterate | None = start
+        while True:
+            ending = self._stall() if iterate is None else self._consider(iterate, previous)
+            suspect = self._certified if ending else self._doubted(iterate)
+            lower = suspect and method.undercut(suspect)
+            if lower:
+                self._distrust()
+                self._best, self._lowest_error, self._idle = lower, math.inf, 0
+                if len(self.history) > self._limits.max_iter:
+                    return self._out_of_iterations()
+                iterates, previous, iterate = method.iterates(lower), None, lower
+            elif ending:
+                return ending
+            else:
+                check_time()
+                previous, iterate = iterate, next(iterates, None)
+
+    def _doubted(self, iterate: Iterate | None) -> Iterate | None:
+        """The iterate, if the method seems to be crawling along a valley."""
+        due = self._demand < self._limits.tol and len(self.history) % _CRAWL == 0
+        return iterate if due and iterate and iterate.error <= self._limits.tol else None
+
+    def _consider(self, iterate: Iterate, previous: Iterate | None) -> Stop | None:
+        """Take note of an iterate, and say whether to end."""
         tol, iteration = self._limits.tol, len(self.history)
         if not math.isfinite(iterate.objective):
             raise _not_finite(iterate, iteration)
@@ -136,23 +169,23 @@ class Driver:
         self._report(iterate, iteration)
         polished_enough = self._polished > max(_POLISHING, iteration / 2)
         if polished_enough or (certified and iterate.sharp(previous, tol)):
-            raise Stop(Status.CONVERGED, "")
+            return Stop(Status.CONVERGED, "")
         if self._idle >= self._limits.patience:
-            raise self._stall()
-        if iteration >= self._limits.max_iter:
-            advice = (
-                'Raise max_iter, or pass this result as warm_start; method="auto" needs the fewest'
-            )
-            raise self._unfinished(Status.MAX_ITER, f"max_iter = {iteration} was reached", advice)
-        check_time()
+            return self._stall()
+        return self._out_of_iterations() if iteration >= self._limits.max_iter else None
+
+    def _distrust(self) -> None:
+        tol = self._limits.tol
+        self._certified, self._polished = None, 0
+        self._demand = max(self._demand / _DISTRUST, min(ROUNDINGS * self._eps, tol / 2))
 
     def _certify(self, iterate: Iterate) -> bool:
         """On an ill-conditioned problem a lower objective can show a small residual up."""
         tol, held = self._limits.tol, self._certified
         matters = abs(iterate.objective) > self._negligible
-        if held is not None and matters and iterate.descends_from(held, 10 * tol):
-            held, self._polished = None, 0
-            self._demand = max(self._demand / _DISTRUST, min(ROUNDINGS * self._eps, tol / 2))
+        if held is not None and matters and iterate.descends_from(held, MISLEADING * tol):
+            held = None
+            self._distrust()
         in_doubt = self._demand < tol and matters and iterate.descends_from(self._best, tol)
         certified = not in_doubt and iterate.certified(self._demand)
         if certified and (held is None or iterate.better_than(held)):
@@ -174,12 +207,17 @@ class Driver:
         for observe in self._observers:
             observe(record, iterate)
 
+    def _out_of_iterations(self) -> Stop:
+        advice = 'Raise max_iter, or pass this result as warm_start; method="auto" needs the fewest'
+        cause = f"max_iter = {self._limits.max_iter} was reached"
+        return self._unfinished(Status.MAX_ITER, cause, advice)
+
     def _stall(self) -> Stop:
         tol = self._limits.tol
         if math.isnan(self._best.residual):
             return Stop(Status.NOT_FINITE, "the gradient or the prox is NaN. Check the terms")
         self._best.reconsider(tol)
-        if self._certified is None and self._demand == tol and self._best.certified(tol):
+        if self._certified is None and self._best.certified(tol):
             self._certified = self._best
         advice = "Rounding usually causes this: loosen tol, use float64, or rescale the data"
         return self._unfinished(Status.STALLED, "no step makes progress", advice)

@@ -11,7 +11,7 @@ from fbtn_core.linalg.memo import Memoised
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.methods.metric import Metric
 from fbtn_core.methods.model import Goal, ModelSolver
-from fbtn_core.methods.problem import Candidate, Problem
+from fbtn_core.methods.problem import Candidate
 from fbtn_core.methods.working_set import WorkingSet
 from fbtn_core.prox.base import StructuredTerm
 from fbtn_core.smooth.expansion import Expansion
@@ -30,8 +30,9 @@ class FastPath:
         self._inner, self._tol = ModelSolver(solver), tol
         self._working: WorkingSet | None = None
 
-    def iterates(self, problem: Problem, current: Candidate) -> Iterator[Candidate]:
+    def iterates(self, current: Candidate) -> Iterator[Candidate]:
         """Each iteration takes one gradient of f, and minimises f's quadratic model plus g."""
+        problem = current.problem
         backend, f, inner = problem.backend, problem.f, self._inner
         working = self._working = WorkingSet(problem.g, current.point, self._working)
         inner.begin(current.local.prox)
@@ -47,11 +48,11 @@ class FastPath:
                 inner.restart()
             if index is not None:
                 z, slope = backend.take(z, index), backend.take(slope, index)
-            goal = _goal(problem, current, working.nearly_final, self._tol)
+            goal = _goal(current, working.nearly_final, self._tol)
             z, prox = inner.minimise(Expansion(hessian, slope, z), g, goal, local.natural, exact)
             x = local.metric.outward(z if index is None else backend.put(local.z, index, z))
             penalty = prox.value if prox is not None and index is None else problem.g.value(x)
-            following = _line_search(problem, current, x, penalty)
+            following = _line_search(current, x, penalty)
             if following is None:
                 return
             if following.step and following.step < 1:
@@ -73,8 +74,9 @@ def _restricted(
     return Memoised(hessian.restrict(index, scale)), metric.g.restrict(index)
 
 
-def _goal(problem: Problem, current: Candidate, nearly_final: bool, tol: float) -> Goal:
+def _goal(current: Candidate, nearly_final: bool, tol: float) -> Goal:
     """The residual to which the model is solved."""
+    problem = current.problem
     largest, error = problem.backend.largest, current.error
     stage, final = _LOOSE, _LOOSE / 5
     if nearly_final and not problem.f.quadratic:
@@ -88,10 +90,9 @@ def _goal(problem: Problem, current: Candidate, nearly_final: bool, tol: float) 
     return Goal(max(stage * residual, rounding), max(final * residual, rounding))
 
 
-def _line_search(
-    problem: Problem, current: Candidate, x: Array, penalty: float
-) -> Candidate | None:
+def _line_search(current: Candidate, x: Array, penalty: float) -> Candidate | None:
     """Backtrack from the model's minimiser x. None if no step lowers the objective."""
+    problem = current.problem
     f, g, dot = problem.f, problem.g, problem.backend.dot
     point = full = f.at(x)
     tau = 1.0

@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 from fbtn_core import cost
 from fbtn_core.backends import Array, Pieces, backend_of
-from fbtn_core.linalg.auto import AutoSolver
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.newton import SMALL_JACOBIAN, solve_damped
 from fbtn_core.linalg.system import LinearSolver, LinearSystem
@@ -58,7 +57,7 @@ class ModelSolver:
 
     def begin(self, first: Prox) -> None:
         """Prepare for another g, given any prox of it."""
-        self._pivoting = isinstance(self._solver, AutoSolver)  # a solver that was asked for is used
+        self._pivoting = self._solver.automatic  # a solver that was asked for is used
         # With no factor, the dual's systems go to CG, and their condition grows with s.
         self._primal = (
             first.point.shape[0] > SMALL_JACOBIAN

@@ -11,7 +11,7 @@ from fbtn_core.methods.driver import ROUNDINGS, Iterate
 from fbtn_core.methods.metric import Metric
 from fbtn_core.methods.residual import Residual, prox_of
 from fbtn_core.prox.base import Growth, StructuredTerm
-from fbtn_core.smooth.base import Point, SmoothTerm
+from fbtn_core.smooth.base import Point
 
 # A gap can be the square of the error in x, so x counts as sharp at this multiple of tol.
 _SHARP_RESIDUAL = 5
@@ -52,9 +52,8 @@ class Problem:
         One with the same f, whose measurements of it are reused.
     """
 
-    def __init__(
-        self, f: SmoothTerm, g: StructuredTerm, start: Point, earlier: Problem | None = None
-    ) -> None:
+    def __init__(self, start: Point, g: StructuredTerm, earlier: Problem | None = None) -> None:
+        f = start.term
         self.f, self.g, self.backend = f, g, backend_of(start.x)
         self.eps = self.backend.eps(start.x)
         self.has_gap = g.growth is Growth.SUPERLINEAR or (
@@ -84,7 +83,7 @@ class Candidate(Iterate):
     """A point in the domain of g. Its gap and residual are computed when first read."""
 
     def __init__(self, problem: Problem, point: Point, penalty: float) -> None:
-        self._problem, self.point, self.penalty = problem, point, penalty
+        self.problem, self.point, self.penalty = problem, point, penalty
         self.x, self.intercept = point.x, point.intercept
         self.objective = point.value + penalty
         self._metric_is_own = problem.f.quadratic
@@ -92,26 +91,26 @@ class Candidate(Iterate):
     @lazy
     def local(self) -> Residual:
         """The gradient and the violations here, in the latest metric."""
-        return Residual(self.point, self._problem.metric)
+        return Residual(self.point, self.problem.metric)
 
     @lazy
     def residual(self) -> float:
         if not math.isfinite(self.objective):
             return math.nan
-        return self.local.relative(self.objective, self._problem.origin, self._problem.start)
+        return self.local.relative(self.objective, self.problem.origin, self.problem.start)
 
     def renew_metric(self) -> None:
         """Measure in the curvature at this point, which may differ from that at earlier ones."""
         if not self._metric_is_own and math.isfinite(self.objective):
             self._metric_is_own = True
-            self._problem.metric = Metric(self.point, self._problem.g)
+            self.problem.metric = Metric(self.point, self.problem.g)
             for name in ("local", "residual"):
                 vars(self).pop(name, None)
 
     @lazy
     def gap(self) -> float | None:
         """(primal - dual) / |primal|, at the gradient scaled into the dual's domain."""
-        problem, gradient = self._problem, self.point.gradient
+        problem, gradient = self.problem, self.point.gradient
         if not problem.has_gap or not math.isfinite(self.objective):
             return None
         t, conjugate = problem.g.conjugate(-gradient)
@@ -125,14 +124,14 @@ class Candidate(Iterate):
     def certified(self, tol: float) -> bool:
         if self.error <= tol:
             self.renew_metric()
-        if self.error <= tol and not self._problem.f.trusted:
-            audit_gradient(self._problem.f, self.point, tol)
+        if self.error <= tol and not self.problem.f.trusted:
+            audit_gradient(self.problem.f, self.point, tol)
         return self.error <= tol
 
     def sharp(self, previous: Iterate | None, tol: float) -> bool:
         if self.gap is not None:
             return self.residual <= _SHARP_RESIDUAL * tol
-        rounding = ROUNDINGS * self._problem.eps
+        rounding = ROUNDINGS * self.problem.eps
         if self.residual <= rounding and (previous is None or rounding < tol / _FAR_BELOW):
             return True
         return previous is not None and not self.descends_from(previous, tol)
@@ -141,5 +140,5 @@ class Candidate(Iterate):
         # At an objective near zero, or a weight near rounding, the relative gap is all noise.
         if self.gap is not None and not self.gap <= tol:
             self.renew_metric()
-            if self.residual <= min(ROUNDINGS * self._problem.eps, tol):
+            if self.residual <= min(ROUNDINGS * self.problem.eps, tol):
                 self.gap = None

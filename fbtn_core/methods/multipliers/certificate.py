@@ -101,7 +101,7 @@ class Estimate(Iterate):
     """A solution with its multipliers. If the last term is g, x is that term's z: in its domain."""
 
     def __init__(self, state: State, judge: Judge, has_g: bool, cheap: bool = False) -> None:
-        self._cheap = cheap
+        self.state, self._cheap = state, cheap
         judge.observe(state)
         images = [split.image for split in state.splits]
         if has_g:

@@ -10,14 +10,18 @@ import math
 from collections.abc import Iterator, Sequence
 
 from fbtn_core.backends import Array, backend_of
+from fbtn_core.linalg.cg import ConjugateGradient
+from fbtn_core.linalg.curvature import Rescaled
 from fbtn_core.linalg.memo import Memoised
-from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.linalg.system import LinearSolver, LinearSystem
+from fbtn_core.meter import counted_as
 from fbtn_core.methods.multipliers.certificate import Estimate, Judge
 from fbtn_core.methods.multipliers.rays import check_rays
 from fbtn_core.methods.multipliers.scaling import Scaling
 from fbtn_core.methods.multipliers.subproblem import State, Subproblem
 from fbtn_core.methods.multipliers.terms import Term
 from fbtn_core.methods.problem import point_at_origin
+from fbtn_core.methods.valleys import Valley
 from fbtn_core.smooth.base import Point
 
 # The penalties σ start at Scaling.penalty, and the damping ρ of x at this share of it.
@@ -77,8 +81,8 @@ class Multipliers:
         damping = scaling.penalty * self._damping / scaling.unit**2
         return Subproblem(centre, self._terms, self._multipliers, damping, scaling.diagonal)
 
-    def iterates(self) -> Iterator[Estimate]:
-        previous = self.first
+    def iterates(self, start: Estimate) -> Iterator[Estimate]:
+        previous = start
         while True:
             before = self._state
             # Starting from fresh products keeps the rounding of updated ones from building up.
@@ -96,6 +100,30 @@ class Multipliers:
             else:
                 self._adapt(before, steps, solved)
             previous = estimate
+
+    def undercut(self, estimate: Estimate) -> Estimate | None:
+        """Search the valleys of the augmented Lagrangian at these multipliers."""
+        backend, scaling, unit = self._backend, self._scaling, self._scaling.unit
+        centre = estimate.state.point
+        self._multipliers = [split.multiplier for split in estimate.state.splits]
+        subproblem = self._subproblem(centre)
+        here = subproblem.state(centre)
+        scale = abs(centre.value) + abs(estimate.objective) + self._tol * scaling.origin_value
+        valley = Valley(centre, backend.largest(scaling.diagonal * unit**2), scale, self._tol)
+        hessian = Rescaled(subproblem.hessian(here, centre.hessian), unit)
+        z, residual = centre.x / unit, unit * here.dual_residual
+        effort = valley.effort(z, residual, hessian)
+        if effort is None:
+            return None
+        with counted_as("cg_steps", "check_steps"):
+            system = LinearSystem(hessian, valley.flattest)
+            direction = ConjugateGradient().solve(system, -residual, effort[0], None, effort[1]).x
+        for step, needed in valley.steps(z, direction, backend.dot(residual, direction)):
+            trial = subproblem.state(centre.term.at(centre.x + step * unit * direction))
+            if trial.lagrangian < here.lagrangian - needed:
+                self._state = trial
+                return Estimate(trial, self._judge, self._has_g)
+        return None
 
     def _primal(self, state: State) -> float:
         return self._judge.primal(state, state.point.x, [split.image for split in state.splits])

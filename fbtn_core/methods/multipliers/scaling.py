@@ -35,6 +35,7 @@ class Scaling:
         self.unit = _equilibrate(self.diagonal, terms)
         curvature = backend.total(self.diagonal * self.unit**2) / self.unit.shape[0]
         self.reference = abs((origin or start).gradient)
+        self.origin_value = abs((origin or start).value)
         own_slope = self._typical(self.unit * self.reference)
         self.curved_length = own_slope / curvature if curvature else 0.0
         forced = max(self._typical(term.unit * _resting_point(term)) for term in terms)

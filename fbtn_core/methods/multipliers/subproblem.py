@@ -36,6 +36,15 @@ class State:
         pairs = zip(self.terms, self.splits, strict=True)
         return [abs(term.unit * (split.image - split.z)) for term, split in pairs]
 
+    @property
+    def lagrangian(self) -> float:
+        """f plus the envelopes, without the part that depends on the multipliers alone."""
+        dot = backend_of(self.point.x).dot
+        return self.point.value + sum(
+            split.prox.value + dot(split.multiplier, split.multiplier / term.penalty) / 2
+            for term, split in zip(self.terms, self.splits, strict=True)
+        )
+
     @lazy
     def dual_residual(self) -> Array:
         """∇f + Σ C'y."""
@@ -67,12 +76,8 @@ class Subproblem:
         damping: Array,
         diagonal: Array,
     ) -> None:
-        self._centre, self._terms, self._multipliers, self.damping = (
-            centre,
-            terms,
-            multipliers,
-            damping,
-        )
+        self._centre, self._terms, self._multipliers = centre, terms, multipliers
+        self.damping = damping
         self._backend = backend_of(centre.x)
         self._stand_ins = {0: diagonal}
 
@@ -92,6 +97,12 @@ class Subproblem:
         """The gradient of the proximal term."""
         return self.damping * (x - self._centre.x)
 
+    def hessian(self, here: State, curvature: Curvature) -> Curvature:
+        """Without the damping, given the Hessian of f."""
+        pairs = zip(self._terms, here.splits, strict=True)
+        parts = [term.hessian(split, here.point.x) for term, split in pairs]
+        return _Preconditioned([curvature, *parts], self)
+
     def newton_step(
         self, here: State, curvature: Curvature, solver: LinearSolver, tolerance: float
     ) -> State | None:
@@ -99,11 +110,7 @@ class Subproblem:
         check_time()
         dot, point = self._backend.dot, here.point
         gradient = here.dual_residual + self.drag(point.x)
-        parts = [
-            term.hessian(split, point.x)
-            for term, split in zip(self._terms, here.splits, strict=True)
-        ]
-        system = LinearSystem(_Preconditioned([curvature, *parts], self), self.damping)
+        system = LinearSystem(self.hessian(here, curvature), self.damping)
         direction = solve_damped(solver, system, -gradient, tolerance).x
         initial = dot(gradient, direction)
         if not -math.inf < initial < 0:

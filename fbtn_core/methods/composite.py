@@ -1,0 +1,42 @@
+"""Runs the method that the user named on min f + g."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.methods import classic
+from fbtn_core.methods.divergence import watch_divergence
+from fbtn_core.methods.fast import FastPath
+from fbtn_core.methods.options import Options
+from fbtn_core.methods.problem import Candidate, Problem
+from fbtn_core.methods.valleys import lower_point
+from fbtn_core.prox.base import StructuredTerm
+from fbtn_core.smooth.base import Point
+
+
+class Composite:
+    """Serves one f with any number of g in turn, and keeps what it learns about f."""
+
+    def __init__(self, name: str, solver: LinearSolver, options: Options, tol: float) -> None:
+        methods: dict[str, Callable[[Candidate], Iterator[Candidate]]] = {
+            "auto": FastPath(solver, tol).iterates,
+            "fbtn": partial(classic.truncated_newton, options=options, solver=solver),
+            "fista": partial(classic.fista, options=options),
+            "fbs": partial(classic.forward_backward, options=options),
+        }
+        self._method, self._tol = methods[name], tol
+        self._problem: Problem | None = None
+
+    def begin(self, start: Point, g: StructuredTerm, penalty: float) -> Candidate:
+        """Take up a g, at a point where it has the value `penalty`."""
+        self._problem = Problem(start, g, self._problem)
+        return self._problem.iterate(start, penalty)
+
+    def iterates(self, start: Candidate) -> Iterator[Candidate]:
+        iterates = self._method(start)
+        return iterates if start.problem.has_gap else watch_divergence(start, iterates)
+
+    def undercut(self, iterate: Candidate) -> Candidate | None:
+        return lower_point(iterate, self._tol) if iterate.gap is None else None
