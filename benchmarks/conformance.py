@@ -29,9 +29,8 @@ def _timed(run: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def _errors(program: Any, x: Any, optimum: str) -> tuple[float, float]:
-    return abs(program.objective(x) - float(optimum)) / max(
-        1, abs(float(optimum))
-    ), program.violation(x)
+    best = float(optimum)
+    return abs(program.objective(x) - best) / max(1, abs(best)), program.violation(x)
 
 
 def _passes(errors: tuple[float, float]) -> bool:
@@ -39,10 +38,8 @@ def _passes(errors: tuple[float, float]) -> bool:
 
 
 def _osqp(program: programs.QuadraticProgram) -> Any:
-    solver, settings = (
-        osqp.OSQP(),
-        {"eps_abs": 1e-8, "eps_rel": 1e-9, "max_iter": 10**8, "time_limit": 10},
-    )
+    solver = osqp.OSQP()
+    settings = {"eps_abs": 1e-8, "eps_rel": 1e-9, "max_iter": 10**8, "time_limit": 10}
     solver.setup(
         program.P,
         program.q,
@@ -58,7 +55,8 @@ def _osqp(program: programs.QuadraticProgram) -> Any:
 
 def _piqp(program: programs.QuadraticProgram) -> Any:
     rows, equal = program.A.tocsr(), program.lower == program.upper
-    ranges = {"G": rows[~equal].tocsc(), "h_l": program.lower[~equal], "h_u": program.upper[~equal]}
+    bound = ~equal & (np.isfinite(program.lower) | np.isfinite(program.upper))
+    ranges = {"G": rows[bound].tocsc(), "h_l": program.lower[bound], "h_u": program.upper[bound]}
     return solve_piqp(
         1e-9, program.P, program.q, A=rows[equal].tocsc(), b=program.lower[equal], **ranges
     )
@@ -77,10 +75,8 @@ def _collection(name: str, peers: dict[str, Callable[[Any], Any]]) -> None:
             passed, shown = result.status == _HOPELESS[optimum], "- | -"
         else:
             errors = _errors(program, result.x, optimum)
-            passed, shown = (
-                result.converged and _passes(errors),
-                f"{errors[0]:.0e} | {errors[1]:.0e}",
-            )
+            passed = result.converged and _passes(errors)
+            shown = f"{errors[0]:.0e} | {errors[1]:.0e}"
         outcomes["FBTN"].append((passed, seconds))
         for who, peer in peers.items():
             x, peer_seconds = _timed(partial(peer, program))

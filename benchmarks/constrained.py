@@ -22,9 +22,8 @@ def solve_piqp(tol: float, P: Any, c: Any, **constraints: Any) -> Any:
     sparse = scipy.sparse.issparse(P)
     solver = piqp.SparseSolver() if sparse else piqp.DenseSolver()
     settings = solver.settings
-    settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = (
-        settings.eps_duality_gap_rel
-    ) = tol
+    settings.eps_abs = settings.eps_rel = tol
+    settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = tol
     solver.setup(scipy.sparse.csc_matrix(P) if sparse else np.asfortranarray(P), c, **constraints)
     solver.solve()
     return np.array(solver.result.x)
@@ -82,10 +81,8 @@ def svm_dual(name: str = "splice.gz", bound: float = 10.0) -> Race:
     """A Gaussian kernel of scikit-learn's default width, and no bias; judged by the duality gap."""
     X, y = data.libsvm(f"classification/{name}")
     X = X.toarray()
-    H, ones = (
-        np.exp(-cdist(X, X, "sqeuclidean") / (X.shape[1] * X.var())) * np.outer(y, y),
-        np.ones(len(y)),
-    )
+    H = np.exp(-cdist(X, X, "sqeuclidean") / (X.shape[1] * X.var())) * np.outer(y, y)
+    ones = np.ones(len(y))
 
     def dual(x: Any) -> tuple[float, Any]:
         gradient = H @ x - 1

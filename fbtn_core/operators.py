@@ -26,19 +26,14 @@ def finite_differences(
         ``GroupL2(np.tile(np.arange(size), len(axes)))`` gives isotropic total variation.
     """
     lengths = [inputs.whole_number("shape", each, 1) for each in np.atleast_1d(shape).tolist()]
-    blocks = []
+    eye, blocks = scipy.sparse.eye_array, []
     for axis in np.lib.array_utils.normalize_axis_tuple(
         range(len(lengths)) if axes is None else axes, len(lengths), "axes"
     ):
         length = lengths[axis]
-        step = scipy.sparse.eye_array(length - 1, length, k=1) - scipy.sparse.eye_array(
-            length - 1, length
-        )
+        step = eye(length - 1, length, k=1) - eye(length - 1, length)
         step.resize((length - (not pad), length))
-        before, after = (
-            scipy.sparse.eye_array(math.prod(part))
-            for part in (lengths[:axis], lengths[axis + 1 :])
-        )
+        before, after = eye(math.prod(lengths[:axis])), eye(math.prod(lengths[axis + 1 :]))
         blocks.append(scipy.sparse.kron(scipy.sparse.kron(before, step, "csr"), after, "csr"))
     return scipy.sparse.vstack(blocks, format="csr")
 

@@ -98,8 +98,8 @@ def _show(path: Path, total: int) -> None:
 def _check_maker(make_g: Any) -> None:
     if isinstance(make_g, Proximable) or not callable(make_g):
         raise TypeError(
-            "make_g must build a term from a value, as fbtn.L1 or lambda w: fbtn.GroupL2(groups, "
-            "w) do"
+            "make_g must build a term from a value, "
+            "as fbtn.L1 or lambda w: fbtn.GroupL2(groups, w) do"
         )
 
 
@@ -126,8 +126,8 @@ def lambda_max(f: SmoothTerm, make_g: Callable[[float], Proximable]) -> float:
             return 0.0
         if not zero_is_optimal(high):
             raise ValueError(
-                "this penalty has no λmax: no value makes x = 0 a solution. Pass the values "
-                "yourself"
+                "this penalty has no λmax: no value makes x = 0 a solution. "
+                "Pass the values yourself"
             )
         for _ in range(_BISECTIONS):
             middle = math.sqrt(low) * math.sqrt(high)

@@ -57,37 +57,25 @@ def smooth_term(rng, kind, A, stored, unit, worth, x):
     z = A @ x + (np.ones((rows, 1)) @ c if intercept else 0)
     truth = rng.standard_normal(x.shape) * (rng.random(x.shape) < 0.5)
     b = (A @ truth + rng.choice([0, 0.01, 1]) * rng.standard_normal(z.shape)).astype(dtype)
-    classes, counts = (
-        np.r_[0, 1, 2, rng.integers(0, 3, rows - 3)],
-        np.r_[1, 1, 1, rng.poisson(2, rows - 3)],
-    )
-    signs, extras = (
-        np.where(classes == 1, 1, -1),
-        {"sample_weight": worth * weights, "intercept": intercept},
-    )
+    classes = np.r_[0, 1, 2, rng.integers(0, 3, rows - 3)]
+    counts = np.r_[1, 1, 1, rng.poisson(2, rows - 3)]
+    signs = np.where(classes == 1, 1, -1)
+    extras = {"sample_weight": worth * weights, "intercept": intercept}
     squares = cp.square(z - b) / 2
     if kind == "quadratic":
         root = np.sqrt(worth * weights)[:, None] * A / unit
-        H, q = (
-            (root.T @ root).astype(dtype),
-            (-root.T @ (np.sqrt(worth * weights) * b)).astype(dtype),
-        )
-        f, per_sample = (
-            fbtn.Quadratic(scipy.sparse.csr_array(H) if scipy.sparse.issparse(stored) else H, q),
-            squares - b**2 / 2,
-        )
+        H = (root.T @ root).astype(dtype)
+        q = (-root.T @ (np.sqrt(worth * weights) * b)).astype(dtype)
+        f = fbtn.Quadratic(scipy.sparse.csr_array(H) if scipy.sparse.issparse(stored) else H, q)
+        per_sample = squares - b**2 / 2
     elif kind in ("squares", "outputs"):
-        f, per_sample = (
-            fbtn.LeastSquares(stored, b, **extras),
-            squares if kind == "squares" else cp.sum(squares, axis=1),
-        )
+        f = fbtn.LeastSquares(stored, b, **extras)
+        per_sample = squares if kind == "squares" else cp.sum(squares, axis=1)
     elif kind == "huber":
         f, per_sample = fbtn.Huber(stored, b, 0.5, **extras), cp.huber(z - b, 0.5) / 2
     elif kind == "hinge":
-        f, per_sample = (
-            fbtn.SquaredHinge(stored, signs, **extras),
-            cp.pos(1 - cp.multiply(signs, z)) ** 2,
-        )
+        f = fbtn.SquaredHinge(stored, signs, **extras)
+        per_sample = cp.pos(1 - cp.multiply(signs, z)) ** 2
     elif kind == "poisson":
         f, per_sample = fbtn.Poisson(stored, counts, **extras), cp.exp(z) - cp.multiply(counts, z)
     elif kind == "multinomial":
@@ -204,10 +192,8 @@ def random_problem(seed):
     if method == "auto" and name != "affine" and rng.random() < 0.2:
         # A random penalty on Cx, or bounds on it that some feasible point meets.
         C = np.round(rng.standard_normal((3, x.size)))
-        image, feasible = (
-            C @ cp.vec(x, order="C"),
-            C @ g.prox(np.zeros(x.shape), 1e-30).point.ravel() / unit,
-        )
+        image = C @ cp.vec(x, order="C")
+        feasible = C @ g.prox(np.zeros(x.shape), 1e-30).point.ravel() / unit
         if rng.random() < 0.5:
             keywords["terms"], value = [(fbtn.L1(worth / unit), C)], value + cp.norm1(image)
         else:

@@ -124,10 +124,8 @@ def test_matrix_unknowns(rng):
 
 def test_isotropic_total_variation(rng):
     image, X = rng.standard_normal((6, 5)), cp.Variable((6, 5))
-    down, right = (
-        cp.vstack([X[1:] - X[:-1], np.zeros((1, 5))]),
-        cp.hstack([X[:, 1:] - X[:, :-1], np.zeros((6, 1))]),
-    )
+    down = cp.vstack([X[1:] - X[:-1], np.zeros((1, 5))])
+    right = cp.hstack([X[:, 1:] - X[:, :-1], np.zeros((6, 1))])
     slopes = cp.vstack([cp.vec(down, order="C"), cp.vec(right, order="C")])
     best = minimise(cp.sum_squares(X - image) / 2 + 0.4 * cp.sum(cp.norm(slopes, axis=0)))
     term = (

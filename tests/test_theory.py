@@ -61,11 +61,9 @@ def test_gradient_against_differences(problem, backend, rng):
 def test_hessian_against_differences(problem, rng):
     """Fails if the product lacks its 1/γ, as printed. At a solution no third derivative enters."""
     f, g, lipschitz = problem
-    envelope, x, d = (
-        fbtn.Envelope(f, g, 0.9 / lipschitz),
-        fbtn.solve(f, g, tol=1e-12).x,
-        rng.standard_normal(N),
-    )
+    envelope = fbtn.Envelope(f, g, 0.9 / lipschitz)
+    x = fbtn.solve(f, g, tol=1e-12).x
+    d = rng.standard_normal(N)
     difference = (envelope.gradient(x + 1e-6 * d) - envelope.gradient(x - 1e-6 * d)) / 2e-6
     np.testing.assert_allclose(envelope.hessian(x)(d), difference, rtol=1e-5, atol=1e-6)
 
@@ -166,10 +164,8 @@ def test_every_parameter_is_an_option(problem):
         "rho": 1,
         "nu": 0.5,
     }
-    tuned, default = (
-        fbtn.solve(f, g, method="fbtn", options=options),
-        fbtn.solve(f, g, method="fbtn"),
-    )
+    tuned = fbtn.solve(f, g, method="fbtn", options=options)
+    default = fbtn.solve(f, g, method="fbtn")
     assert tuned.converged and tuned.counts != default.counts
     with pytest.raises(ValueError, match="sigma must be below"):
         fbtn.solve(f, g, method="fbtn", options={**options, "sigma": gamma})

@@ -115,10 +115,8 @@ class Table:
         return np.array(column)
 
     def _bad_cell(self, index: int, position: int) -> ValueError:
-        cell, name = (
-            self._columns[position][index],
-            repr(self.names[position]) if self.names else position,
-        )
+        cell = self._columns[position][index]
+        name = repr(self.names[position]) if self.names else position
         cause = "the value is missing" if cell.lower() in _MISSING else f"{cell!r} is not a number"
         if not any(map(cells.is_number, self._columns[position])):
             cause += f". To leave the column out, set drop = [{name}]"
@@ -202,7 +200,7 @@ def _separate_header(
     if width > 1 and len(headers) > 1 and rows[headers[-2]].width == rows[start].width:
         raise ValueError(
             f"rows {rows[headers[-2]].number} and {rows[start].number} both look like headers; "
-            f"keep one"
+            "keep one"
         )
     rows = rows[start:]
     if rows and header is None:

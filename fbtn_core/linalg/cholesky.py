@@ -17,10 +17,7 @@ class Cholesky(LinearSolver):
     def refusal(self, system: LinearSystem) -> str | None:
         if min(self._costs(system)) < math.inf:
             return None
-        return (
-            f"a dense factor of order {system.size} is too large (the limit is "
-            f"{cost.LARGEST_DENSE})"
-        )
+        return f"a dense factor of order {system.size} is too large (at most {cost.LARGEST_DENSE})"
 
     def cost(self, system: LinearSystem, cg_steps: float) -> float:
         return min(self._costs(system))

@@ -211,11 +211,9 @@ class Restricted(Curvature):
 
     def diagonal(self) -> Array | None:
         whole = self._whole.diagonal()
-        return (
-            whole
-            if whole is None
-            else Diagonal(whole).restrict(self._index, self._scale).diagonal()
-        )
+        if whole is None:
+            return None
+        return Diagonal(whole).restrict(self._index, self._scale).diagonal()
 
 
 class Rescaled(Curvature):

@@ -77,12 +77,9 @@ class Reflections(Rotation):
 
     def restrict(self, index: Array) -> Rotation:
         normals = backend_of(index).take(self.normals, index)
-        return Reflections(
-            Segments.whole(normals)
-            if self.segments.count == 1
-            else self.segments.restrict(index)[0],
-            normals,
-        )
+        if self.segments.count == 1:
+            return Reflections(Segments.whole(normals), normals)
+        return Reflections(self.segments.restrict(index)[0], normals)
 
     def embed(self, index: Array, size: int) -> Rotation:
         backend, segments = backend_of(index), self.segments

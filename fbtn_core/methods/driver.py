@@ -156,9 +156,8 @@ class Driver:
         tol, iteration = self._limits.tol, len(self.history)
         if not math.isfinite(iterate.objective):
             raise _not_finite(iterate, iteration)
-        progressed = iterate.error < _IMPROVEMENT * self._lowest_error or iterate.descends_from(
-            self._best
-        )
+        more_accurate = iterate.error < _IMPROVEMENT * self._lowest_error
+        progressed = more_accurate or iterate.descends_from(self._best)
         if not progressed or iterate.error == math.inf:
             iterate.reconsider(tol)
         self._idle = 0 if progressed else self._idle + 1

@@ -43,9 +43,7 @@ class Outcome:
 
     prox: Prox | None  # its point is the last centre; None if no subproblem was solved
     step: float  # the s to go on with
-    rough: Array | None = (
-        None  # a better point, if only amplified rounding keeps that from the goal
-    )
+    rough: Array | None = None  # a better point, if only amplified rounding misses the goal
     capped: bool = False  # s reached its limit first
 
 
@@ -78,15 +76,13 @@ class _Dual:
     def _newton_step(
         self, prox: Prox, error: Array, centre: Array, s: float, wanted: float
     ) -> Prox:
-        dot, hessian = self._backend.dot, self._hessian
+        dot, norm, hessian = self._backend.dot, self._backend.norm, self._hessian
         # Splitting off the part of d that the prox pins down leaves a right-hand side of the size
         # of a gradient, so nothing cancels however large s is.
         pinned = error - prox.jacobian(error)
         rhs = error / s - hessian.apply(pinned)
         # A residual of the linear solve comes back multiplied by s √L.
-        tolerance = min(
-            0.1, wanted / (s * math.sqrt(self._unit) * (self._backend.norm(rhs) or 1.0))
-        )
+        tolerance = min(0.1, wanted / (s * math.sqrt(self._unit) * (norm(rhs) or 1.0)))
         direction = pinned + solve_reduced(self._solver, hessian, prox, s, 1 / s, rhs, tolerance).x
         change = hessian.apply(direction)
         initial = -dot(change, error)
@@ -102,13 +98,7 @@ class _Dual:
 
         t, slope, prox = line_minimum(slope_at, initial, _LINE_ACCURACY)
         self.w, self._gradient = self.w + t * direction, self._gradient + t * change
-        noise = (
-            4
-            * self._backend.eps(change)
-            * s
-            * self._backend.norm(change)
-            * self._backend.norm(self._gradient)
-        )
+        noise = 4 * self._backend.eps(change) * s * norm(change) * norm(self._gradient)
         self.exact = t == 1 and abs(slope) <= max(-_EXACT_SLOPE * initial, noise)
         return prox
 

@@ -72,10 +72,8 @@ class ForwardBackward:
             return True
         # Values can cancel badly. By convexity, this test on gradients implies the bound too.
         bend = self.gamma * backend.dot(self.point.gradient - self.landing.gradient, self.residual)
-        tiny = self.gamma * math.sqrt(self.squared_residual) <= 100 * eps * backend.norm(
-            self.point.x
-        )
-        return bend <= room or tiny
+        length = self.gamma * math.sqrt(self.squared_residual)
+        return bend <= room or length <= 100 * eps * backend.norm(self.point.x)
 
 
 class StepSize:
@@ -113,8 +111,7 @@ class StepSize:
             step = None
         raise Stop(
             Status.NOT_FINITE,
-            "no step from this point gives finite values. Check f, its gradient and the prox for "
-            "NaN",
+            "no step from here gives finite values. Check f, its gradient and the prox for NaN",
         )
 
 
@@ -150,9 +147,8 @@ class Envelope:
         precision = backend.precision(x) or "float64"
         point = self.f.to(backend, precision).for_shape(shape, x).at(flat(x))
         g = flatten(self.g.to(backend, precision), shape, x)
-        return ForwardBackward(point, g, self.gamma), lambda vector: backend.xp.reshape(
-            vector, shape
-        )
+        step = ForwardBackward(point, g, self.gamma)
+        return step, lambda vector: backend.xp.reshape(vector, shape)
 
     def value(self, x: Any) -> float:
         """φ_γ(x) = f(x) + ∇f(x)'(T - x) + ‖T - x‖²/(2γ) + g(T)."""

@@ -38,11 +38,9 @@ class Metric:
         blocks = g.blocks() if g.rescalable else None
         self._by_entry = g.rescalable and blocks is None
         if earlier is not None and earlier._by_entry and self._by_entry:
-            self.curvature, self.scale, self.spread = (
-                earlier.curvature,
-                earlier.scale,
-                earlier.spread,
-            )
+            self.curvature = earlier.curvature
+            self.scale = earlier.scale
+            self.spread = earlier.spread
         else:
             self._measure(point.curvature_scales(), blocks, g.rescalable)
         self.g = (

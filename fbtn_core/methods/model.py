@@ -97,9 +97,8 @@ class ModelSolver:
             return x, None
         if pieces and _is_smooth(pieces):
             return self._newton_step(model, pieces, goal.stage, 1 / (natural * self._limit)), None
-        prox = (self._primal_route if self._primal else self._dual_route)(
-            model, g, goal.stage, natural
-        )
+        route = self._primal_route if self._primal else self._dual_route
+        prox = route(model, g, goal.stage, natural)
         return (model.origin, None) if prox is None else (prox.point, prox)
 
     def _newton_step(self, model: Expansion, pieces: Pieces, goal: float, damping: float) -> Array:
@@ -148,9 +147,8 @@ def _affords_dense(hessian: Curvature) -> bool:
     if hessian.size > cost.LARGEST_DENSE:
         return False
     work = hessian.dense_work(hessian.size) + cost.cholesky(hessian.size // 2)
-    return work <= (_STORED_PRODUCTS if hessian.stored else _PROBED_PRODUCTS) * (
-        hessian.work + 4 * cost.CALL
-    )
+    products = _STORED_PRODUCTS if hessian.stored else _PROBED_PRODUCTS
+    return work <= products * (hessian.work + 4 * cost.CALL)
 
 
 def _is_smooth(pieces: Pieces) -> bool:

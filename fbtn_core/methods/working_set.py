@@ -67,9 +67,8 @@ class WorkingSet:
         backend, xp = self._backend, self._backend.xp
         scores, support = self._per_block(violation), self._per_block(x - self._rest) != 0
         violating = scores != 0
-        outside = int(
-            xp.count_nonzero(violating if self._members is None else violating & ~self._members)
-        )
+        excluded = violating if self._members is None else violating & ~self._members
+        outside = int(xp.count_nonzero(excluded))
         self.nearly_final, self.changed = outside <= _FEW, outside > 0 or self._members is None
         if not self.changed:
             return
@@ -92,9 +91,8 @@ class WorkingSet:
         backend, count = self._backend, violators.shape[0]
         if count <= room:
             return violators
-        ranked = backend.take(
-            violators, backend.xp.argsort(-abs(backend.take(scores, violators)), stable=False)
-        )
+        order = backend.xp.argsort(-abs(backend.take(scores, violators)), stable=False)
+        ranked = backend.take(violators, order)
         places = backend.arange(room)
         skipped = (backend.as_real(places, scores) / room) ** 4 * (min(count, _POOL * room) - room)
         return backend.take(ranked, places + backend.as_real(skipped, places))

@@ -188,8 +188,8 @@ class _Opaque(StructuredTerm):
         if tuple(getattr(answer, "shape", ())) != self._shape:
             raise ValueError(
                 f"{type(self._term).__name__}.prox gave a {what} of shape "
-                f"{getattr(answer, 'shape', type(answer).__name__)} for an input of shape "
-                f"{self._shape}"
+                f"{getattr(answer, 'shape', type(answer).__name__)} "
+                f"for an input of shape {self._shape}"
             )
         return flat(namespace(like).astype(answer, like.dtype))
 

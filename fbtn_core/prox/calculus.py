@@ -37,11 +37,8 @@ class Rule(PerEntry):
         traits = {
             name: getattr(inner, name) for name in ("separable", "rescalable", "growth", "finite")
         }
-        return (
-            super()
-            .for_shape(shape, like)
-            .replaced(inner=inner, **(traits | self._own_traits(inner)))
-        )
+        traits |= self._own_traits(inner)
+        return super().for_shape(shape, like).replaced(inner=inner, **traits)
 
     def _own_traits(self, inner: StructuredTerm) -> dict[str, Any]:
         """The traits that differ from those of g."""

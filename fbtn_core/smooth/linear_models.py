@@ -211,8 +211,8 @@ class _Binary(_Classifier):
         codes, classes = self._codes(y), self.classes
         if len(classes) > 2:
             raise ValueError(
-                f"y has {len(classes)} classes, but {type(self).__name__} takes two; use "
-                f"Multinomial"
+                f"y has {len(classes)} classes, but {type(self).__name__} takes two; "
+                "use Multinomial"
             )
         if len(classes) == 2:
             return 2.0 * codes - 1

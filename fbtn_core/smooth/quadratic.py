@@ -58,6 +58,7 @@ class Linear(SmoothTerm):
 
     quadratic = True
     lipschitz: float | None = 0.0
+    _expansion: Expansion  # set by for_shape
 
     def __init__(self, q: Any) -> None:
         self.q = inputs.real_array("q", q)
@@ -69,13 +70,8 @@ class Linear(SmoothTerm):
 
     def for_shape(self, shape: Shape, like: Array) -> Self:
         slope = flat(self.q)
-        return (
-            super()
-            .for_shape(shape, like)
-            .replaced(_expansion=Expansion(self._hessian(slope), slope))
-        )
-
-    _expansion: Expansion
+        checked = super().for_shape(shape, like)
+        return checked.replaced(_expansion=Expansion(self._hessian(slope), slope))
 
     def at(self, x: Array) -> Point:
         return self._expansion.at(x)

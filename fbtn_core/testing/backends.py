@@ -69,10 +69,8 @@ class _Suite(Caller):
         self.same("put must leave its input", sent, x)
         self.same("scatter", backend.scatter(7, at, sent[:3]), np.bincount(index, x[:3], 7))
         # The small segment would vanish in a difference of running sums.
-        values, labels = (
-            np.array([1e9, 1e-3, 3e9, 2e-3, 5.0]),
-            backend.from_host(np.array([0, 2, 0, 2, 3])),
-        )
+        values = np.array([1e9, 1e-3, 3e9, 2e-3, 5.0])
+        labels = backend.from_host(np.array([0, 2, 0, 2, 3]))
         sums = self.fetch("segment_sum", backend.segment_sum(self.send(values), labels, 5), (5,))
         require(
             np.allclose(sums, [4e9, 0, 3e-3, 5, 0], rtol=1e-5, atol=0),

@@ -41,11 +41,8 @@ def _separates(state: State, scaling: Scaling, reach: float) -> bool:
     for term, split in zip(state.terms, state.splits, strict=True):
         # Projecting turns the step of the multiplier into an exact normal, with its supremum.
         step = term.penalty * (split.image - split.z)
-        stretch = (
-            10
-            * (backend.largest(split.z) + backend.largest(split.image))
-            / (backend.largest(step) or 1.0)
-        )
+        size = backend.largest(split.z) + backend.largest(split.image)
+        stretch = 10 * size / (backend.largest(step) or 1.0)
         pushed = split.z + stretch * step
         foot = term.nearest(pushed).point
         normal = (pushed - foot) / (stretch or 1.0)
@@ -66,10 +63,8 @@ def _descends_for_ever(before: State, after: State, scaling: Scaling, reach: flo
     # Rounding in the curvature of f limits how far it can be followed. The terms have no limit.
     near = max(100.0, reach**1.5 * max(scaling.length, scaling.curved_length) / moved)
     far = near / backend.eps(x)
-    drop, strayed = (
-        (after.point.value - after.point.term.at(x + near * direction).value) / near,
-        0.0,
-    )
+    drop = (after.point.value - after.point.term.at(x + near * direction).value) / near
+    strayed = 0.0
     for term, split in zip(after.terms, after.splits, strict=True):
         image = term.image(x + far * direction)
         foot = term.nearest(image)

@@ -38,8 +38,8 @@ class CupyBackend(Backend):
         except self._cupy.cuda.memory.OutOfMemoryError as error:
             raise BackendError(
                 f"GPU {self.device.id} is out of memory ({error}). Use float32 or sparse data, "
-                f"free "
-                'other arrays, choose another GPU with backend="cupy:1", or set backend="numpy"'
+                'free other arrays, choose another GPU with backend="cupy:1", '
+                'or set backend="numpy"'
             ) from error
 
     def owns(self, array: Array) -> bool:

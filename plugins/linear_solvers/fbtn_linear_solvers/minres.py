@@ -36,11 +36,9 @@ class Minres(LinearSolver):
             bent = system.apply(conditioned)
             curvature = conditioned @ bent
             memory = 0.0 if previous is None else curvature / previous
-            direction, image, previous = (
-                conditioned + memory * direction,
-                bent + memory * image,
-                curvature,
-            )
+            direction = conditioned + memory * direction
+            image = bent + memory * image
+            previous = curvature
             change = precondition(image)
             length = curvature / (image @ change)
             residual, conditioned = residual - length * image, conditioned - length * change

@@ -34,10 +34,8 @@ class Lift(StructuredTerm):
         if not isinstance(h, StructuredTerm):
             return
         v = np.random.default_rng(0).standard_normal(h.shape or 4).ravel()
-        order, flips = (
-            np.roll(np.arange(len(v)), 1),
-            np.where(np.arange(len(v)) % 2 & signs, -1.0, 1.0),
-        )
+        order = np.roll(np.arange(len(v)), 1)
+        flips = np.where(np.arange(len(v)) % 2 & signs, -1.0, 1.0)
         for scale in (1e-3, 1.0, 1e3):
             plain, mixed = (h.prox(scale * each, 1.0).point for each in (v, flips * v[order]))
             if not np.allclose(mixed, flips * plain[order], rtol=1e-6, atol=1e-9 * scale):

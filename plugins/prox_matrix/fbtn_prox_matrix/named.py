@@ -56,9 +56,8 @@ class NuclearNorm(OrthogonallyInvariant):
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         tall = self._tall(u)  # only the largest singular value counts, and U'U has that accurately
-        return 1 / max(
-            math.sqrt(float(backend_of(u).eigvalsh(tall.T @ tall)[-1])) / self.weight, 1.0
-        ), 0.0
+        largest = math.sqrt(float(backend_of(u).eigvalsh(tall.T @ tall)[-1]))
+        return 1 / max(largest / self.weight, 1.0), 0.0
 
 
 class SpectralNorm(OrthogonallyInvariant):

@@ -73,10 +73,8 @@ class _LogLikelihood(SmoothTerm):
     probe_origin = False  # zero is outside the domain
 
     def __init__(self, covariance: Array) -> None:
-        self.home, self.precision = (
-            backend_of(covariance),
-            backend_of(covariance).precision(covariance),
-        )
+        self.home = backend_of(covariance)
+        self.precision = backend_of(covariance).precision(covariance)
         self.entries = Entries(np.ones(covariance.shape, dtype=bool), covariance)
         self.slope = self.entries.copies * self.entries.pick(covariance)
         self.shape = tuple(self.slope.shape)

@@ -39,10 +39,8 @@ class Spectral(Lift):
         return self._value_of(self._eigenvalues(x))
 
     def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
-        xp, step = (
-            backend_of(v).xp,
-            EigenStep(symmetric_part(self._matrix(v)), self.vector_term, gamma),
-        )
+        xp = backend_of(v).xp
+        step = EigenStep(symmetric_part(self._matrix(v)), self.vector_term, gamma)
         return fbtn.Prox(
             xp.reshape(step.matrix, (-1,)),
             lambda: step.prox.value,
@@ -79,9 +77,8 @@ class EigenStep:
         moving = [moving_entries(*side) for side in sides]
         complement = moving[1].shape[0] < moving[0].shape[0]
         point, action = sides[complement]
-        return _LowRankSide(
-            self.values, self.vectors, point, action, moving[complement]
-        ), complement
+        side = _LowRankSide(self.values, self.vectors, point, action, moving[complement])
+        return side, complement
 
     def jacobian(self, direction: Array) -> Array:
         """Q (Ω ∘ Q'DQ) Q' for a symmetric D, in O(k n²) when k eigenvalues move."""

@@ -35,9 +35,8 @@ def denoise(signal: Array, weight: float) -> Array:
 
 
 def _interpreted(signal: list[float], weight: float) -> list[float]:
-    knots: deque[tuple[float, float, float]] = (
-        deque()
-    )  # a position, and the jumps in slope and offset
+    # Each knot has a position, and the jumps there in slope and offset.
+    knots: deque[tuple[float, float, float]] = deque()
     bounds = []
     for k, sample in enumerate(signal):
         outer = weight if k else 0.0

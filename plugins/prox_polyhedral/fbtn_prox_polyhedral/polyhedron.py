@@ -69,15 +69,9 @@ class Polyhedron(StructuredTerm):
         system = np.vstack([self._tangents.T, np.maximum(violation / worst, -1 / np.sqrt(_EPS))])
         target = np.zeros(len(system))
         target[-1] = 1
+        system /= np.maximum(np.linalg.norm(system, axis=0), 1)
         try:
-            return (
-                scipy.optimize.nnls(
-                    system / np.maximum(np.linalg.norm(system, axis=0), 1),
-                    target,
-                    maxiter=30 * sum(system.shape),
-                )[0]
-                > 0
-            )
+            return scipy.optimize.nnls(system, target, maxiter=30 * sum(system.shape))[0] > 0
         except RuntimeError as error:
             raise FactorizationError(
                 f"the projection onto the polyhedron failed: {error}"

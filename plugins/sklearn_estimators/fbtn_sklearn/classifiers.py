@@ -46,14 +46,10 @@ class _LinearClassifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
         elif _has_probabilities(self):
             name, targets = "multinomial", [codes]
         else:
-            name, targets = (
-                self.loss,
-                [np.where(codes == k, 1, -1) for k in range(len(self.classes_))],
-            )
-        starts, results = (
-            self._previous((X.shape[1], len(self.classes_) if len(self.classes_) > 2 else 1)),
-            [],
-        )
+            name = self.loss
+            targets = [np.where(codes == k, 1, -1) for k in range(len(self.classes_))]
+        starts = self._previous((X.shape[1], len(self.classes_) if len(self.classes_) > 2 else 1))
+        results = []
         for k, target in enumerate(targets):
             f = get_smooth(name)(
                 X,
@@ -65,9 +61,8 @@ class _LinearClassifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
             start = starts if starts is None or name == "multinomial" else starts[:, k]
             results.append(self._solve(f, self._penalty(total), start))
         self.coef_ = np.vstack([result.x.T for result in results])
-        self.intercept_ = np.zeros(len(self.coef_), X.dtype) + np.hstack(
-            [intercept_of(result) for result in results]
-        ).astype(X.dtype)
+        intercepts = np.hstack([intercept_of(result) for result in results]).astype(X.dtype)
+        self.intercept_ = np.zeros(len(self.coef_), X.dtype) + intercepts
         self.n_iter_ = np.array([max(1, *(result.iterations for result in results))])
         return self
 

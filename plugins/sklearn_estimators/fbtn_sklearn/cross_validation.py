@@ -42,19 +42,15 @@ class LassoCV(LinearRegressor):
         selection: str = "cyclic",
     ) -> None:
         self.eps, self.alphas, self.n_alphas, self.cv = eps, alphas, n_alphas, cv
-        self.fit_intercept, self.positive, self.max_iter, self.tol = (
-            fit_intercept,
-            positive,
-            max_iter,
-            tol,
-        )
+        self.fit_intercept = fit_intercept
+        self.positive = positive
+        self.max_iter = max_iter
+        self.tol = tol
         self.verbose, self.n_jobs = verbose, n_jobs
-        self.precompute, self.copy_X, self.random_state, self.selection = (
-            precompute,
-            copy_X,
-            random_state,
-            selection,
-        )
+        self.precompute = precompute
+        self.copy_X = copy_X
+        self.random_state = random_state
+        self.selection = selection
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose alpha, then fit all the data with it."""
@@ -90,19 +86,14 @@ class LassoCV(LinearRegressor):
         """The mean squared error on the test rows, for each alpha."""
         fitting, scoring = (None, None) if weights is None else (weights[train], weights[test])
         total = len(y[train]) if fitting is None else fitting.sum()
-        solver = self._solver(
-            fbtn.LeastSquares(
-                X[train], y[train], sample_weight=fitting, intercept=self.fit_intercept
-            )
+        f = fbtn.LeastSquares(
+            X[train], y[train], sample_weight=fitting, intercept=self.fit_intercept
         )
-        held_out, errors = X[test], []
+        solver, held_out, errors = self._solver(f), X[test], []
         for alpha in self.alphas_:
             result = extend.warn_if_unfinished(
                 solver.run(elastic_net(total * alpha, 1.0, self.positive)), ConvergenceWarning
             )
-            errors.append(
-                np.average(
-                    (held_out @ result.x + intercept_of(result) - y[test]) ** 2, weights=scoring
-                )
-            )
+            residuals = held_out @ result.x + intercept_of(result) - y[test]
+            errors.append(np.average(residuals**2, weights=scoring))
         return errors

@@ -46,19 +46,15 @@ class ElasticNet(_Sparse):
         random_state: Any = None,
         selection: str = "cyclic",
     ) -> None:
-        self.alpha, self.l1_ratio, self.fit_intercept, self.positive = (
-            alpha,
-            l1_ratio,
-            fit_intercept,
-            positive,
-        )
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.positive = positive
         self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
-        self.precompute, self.copy_X, self.random_state, self.selection = (
-            precompute,
-            copy_X,
-            random_state,
-            selection,
-        )
+        self.precompute = precompute
+        self.copy_X = copy_X
+        self.random_state = random_state
+        self.selection = selection
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
         """Fit one model per column of y."""

@@ -37,12 +37,10 @@ class GroupLasso(LinearRegressor):
         tol: float = 1e-4,
         warm_start: bool = False,
     ) -> None:
-        self.groups, self.alpha, self.weights, self.fit_intercept = (
-            groups,
-            alpha,
-            weights,
-            fit_intercept,
-        )
+        self.groups = groups
+        self.alpha = alpha
+        self.weights = weights
+        self.fit_intercept = fit_intercept
         self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -52,9 +50,8 @@ class GroupLasso(LinearRegressor):
         g = fbtn.GroupL2(
             self._labels(X.shape[1]), total * nonnegative("alpha", self.alpha) * per_group
         )
-        self._fit_terms(
-            fbtn.LeastSquares(X, y, sample_weight=weights, intercept=self.fit_intercept), g, total
-        )
+        f = fbtn.LeastSquares(X, y, sample_weight=weights, intercept=self.fit_intercept)
+        self._fit_terms(f, g, total)
         return self
 
     def _labels(self, features: int) -> Array:
@@ -113,13 +110,8 @@ class CompositeRegressor(LinearRegressor):
         f = get_smooth(self.loss)(
             X, y, sample_weight=weights, intercept=self.fit_intercept, **(self.loss_params or {})
         )
-        self._fit_terms(
-            f,
-            named_penalty(
-                self.penalty, self.penalty_params, total * nonnegative("alpha", self.alpha)
-            ),
-            total,
-        )
+        weight = total * nonnegative("alpha", self.alpha)
+        self._fit_terms(f, named_penalty(self.penalty, self.penalty_params, weight), total)
         return self
 
     def predict(self, X: Any) -> Array:

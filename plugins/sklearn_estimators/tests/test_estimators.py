@@ -87,11 +87,9 @@ def test_several_targets_equal_scikit_learn(name, columns):
 @pytest.mark.parametrize("load", [datasets.load_breast_cancer, datasets.load_wine])
 def test_logistic_regression_equals_scikit_learn(load):
     features, codes = load(return_X_y=True)
-    features, labels, weights = (
-        scale(features),
-        np.array(["b", "c", "a"])[codes],
-        weights_for(codes),
-    )
+    features = scale(features)
+    labels = np.array(["b", "c", "a"])[codes]
+    weights = weights_for(codes)
     settings = {"C": 0.05, "class_weight": {"b": 2}}
     mine = ours.SparseLogisticRegression(**settings).fit(
         scipy.sparse.csr_array(features), labels, weights
