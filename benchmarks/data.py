@@ -51,12 +51,12 @@ def wide(name: str) -> Data:
 
 def word_counts(name: str) -> Data:
     """A sparse matrix of counts, with labels ±1."""
-    file = scipy.io.loadmat(path(f"classification/{name}.mat"))
+    file = scipy.io.loadmat(path(f"classification/{name}.mat"), spmatrix=False)
     return scipy.sparse.csc_matrix(file["X"].astype(float)), 2.0 * file["Y"].ravel() - 3
 
 
 def least_squares(name: str) -> Data:
-    A = scipy.sparse.csc_matrix(scipy.io.mmread(path(f"lsq/{name}.mtx.gz")))
+    A = scipy.sparse.csc_matrix(scipy.io.mmread(path(f"lsq/{name}.mtx.gz"), spmatrix=False))
     return A, np.asarray(scipy.io.mmread(path(f"lsq/{name}_rhs1.mtx.gz"))).ravel()
 
 

@@ -46,7 +46,7 @@ class QuadraticProgram:
 
 
 def maros_meszaros(name: str) -> QuadraticProgram:
-    file = scipy.io.loadmat(path(f"maros_meszaros/{name}.mat"))
+    file = scipy.io.loadmat(path(f"maros_meszaros/{name}.mat"), spmatrix=False)
     q, constant, lower, upper = (file[key].astype(float).ravel() for key in "qrlu")
     P, A = (scipy.sparse.csc_matrix(file[key], dtype=float) for key in "PA")
     lower, upper = np.where(lower < -9e19, -np.inf, lower), np.where(upper > 9e19, np.inf, upper)

@@ -201,7 +201,7 @@ def _mat(raw: bytes, key: str | None) -> Any:
     check_size(
         shape, 0 if kind in ("sparse", "logical") else math.prod(shape), _ZLIB_RATIO * len(raw)
     )
-    return _sound(scipy.io.loadmat(io.BytesIO(raw), variable_names=[name])[name])
+    return _sound(scipy.io.loadmat(io.BytesIO(raw), variable_names=[name], spmatrix=False)[name])
 
 
 def _matrix_market(raw: bytes, key: str | None) -> Any:
@@ -210,7 +210,7 @@ def _matrix_market(raw: bytes, key: str | None) -> Any:
     check_size(
         (rows, columns), max(entries, rows * columns if layout == "array" else 0), 2 * len(text)
     )
-    return scipy.io.mmread(io.BytesIO(text))
+    return scipy.io.mmread(io.BytesIO(text), spmatrix=False)
 
 
 def _libsvm(raw: bytes) -> tuple[Any, Any]:

@@ -129,12 +129,6 @@ class Envelope:
     """The forward-backward envelope φ_γ of f + g.
 
     For γ < 1/L it is real-valued and differentiable, with the minimisers of f + g.
-
-    Parameters
-    ----------
-    f : SmoothTerm
-    g : Proximable
-    gamma : float
     """
 
     def __init__(self, f: SmoothTerm, g: Proximable, gamma: float) -> None:

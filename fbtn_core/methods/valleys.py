@@ -16,7 +16,7 @@ from fbtn_core.linalg.cg import ConjugateGradient
 from fbtn_core.linalg.curvature import Curvature, Rescaled
 from fbtn_core.linalg.newton import solve_reduced
 from fbtn_core.meter import counted_as
-from fbtn_core.methods.driver import MISLEADING
+from fbtn_core.methods.driver import MISLEADING, ROUNDINGS
 from fbtn_core.methods.problem import Candidate
 from fbtn_core.methods.residual import prox_of
 from fbtn_core.smooth.base import Point
@@ -51,10 +51,14 @@ class Valley:
     def effort(self, z: Array, residual: Array, hessian: Curvature) -> tuple[float, int] | None:
         """CG's tolerance and steps; None if even the flattest valley could hide nothing."""
         harmless = math.sqrt(2 * self.flattest * self.threshold(z))
+        small = hessian.size <= _SMALL_SIZE and hessian.work <= _SMALL_WORK
+        if not small:  # a brief search cannot see below the residual that rounding x causes
+            harmless = max(
+                harmless, ROUNDINGS * self._eps * self._curvature * self._backend.norm(z)
+            )
         norm = self._backend.norm(residual)
         if not norm > harmless > 0:
             return None
-        small = hessian.size <= _SMALL_SIZE and hessian.work <= _SMALL_WORK
         tolerance, steps = _THOROUGH if small else _BRIEF
         return max(tolerance, harmless / norm), steps
 

@@ -54,7 +54,7 @@ class Smooth(SmoothTerm):
     def at(self, x: Array) -> Point:
         return _CustomPoint(self, x)
 
-    def call(self, name: str, *vectors: Array) -> Array:
+    def _call(self, name: str, *vectors: Array) -> Array:
         """Call the user's function on copies, and return a flat copy of its answer."""
         x = vectors[0]
         backend = backend_of(x)
@@ -73,16 +73,16 @@ class _CustomPoint(Point):
 
     @lazy
     def value(self) -> float:
-        return float(self.term.call("value", self.x)[0])
+        return float(self.term._call("value", self.x)[0])
 
     @lazy
     def gradient(self) -> Array:
-        return self.term.call("gradient", self.x)
+        return self.term._call("gradient", self.x)
 
     @lazy
     def hessian(self) -> Curvature:
         if "hvp" in self.term.functions:
-            return Action(lambda d: self.term.call("hvp", self.x, d), self.x)
+            return Action(lambda d: self.term._call("hvp", self.x, d), self.x)
         return Action(self._difference, self.x)
 
     def _difference(self, d: Array) -> Array:
@@ -95,7 +95,7 @@ class _CustomPoint(Point):
         usable = namespace(d).zeros_like(d)
         for _ in range(_STEP_RETRIES):
             ahead, behind = (
-                self.term.call("gradient", self.x + sign * step * d) for sign in (1, -1)
+                self.term._call("gradient", self.x + sign * step * d) for sign in (1, -1)
             )
             change = backend.norm(ahead - behind)
             if not math.isfinite(change):

@@ -43,7 +43,7 @@ def test_iterative_solvers_solve_from_a_warm_start(solver, rng):
 
 
 def test_nnls_on_illc1850(data):
-    A = scipy.io.mmread(data / "lsq/illc1850.mtx.gz")
+    A = scipy.io.mmread(data / "lsq/illc1850.mtx.gz", spmatrix=False)
     b = np.ravel(scipy.io.mmread(data / "lsq/illc1850_rhs1.mtx.gz"))
     result = fbtn.solve(fbtn.LeastSquares(A, b), fbtn.NonNegative(), linear_solver="sparse_direct")
     assert result.converged and result.counts["cg_steps"] == 0

@@ -63,6 +63,7 @@ class _LinearClassifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
         self.coef_ = np.vstack([result.x.T for result in results])
         intercepts = np.hstack([intercept_of(result) for result in results]).astype(X.dtype)
         self.intercept_ = np.zeros(len(self.coef_), X.dtype) + intercepts
+        self.solver_ = "fbtn"
         self.n_iter_ = np.array([max(1, *(result.iterations for result in results))])
         return self
 
