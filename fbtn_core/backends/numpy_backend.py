@@ -56,6 +56,8 @@ class NumpyBackend(Backend):
         return float(a.dot(b) if a.ndim == 1 else np.vdot(a, b))
 
     def largest(self, array: Array) -> float:
+        if array.size > _SMALL_MATRIX:  # two passes cost less than a temporary
+            return float(max(array.max(), -array.min())) + 0.0
         return float(np.maximum.reduce(abs(array), axis=None, initial=0.0))
 
     def nonzero(self, vector: Array) -> Array:

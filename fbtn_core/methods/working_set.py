@@ -35,7 +35,9 @@ class WorkingSet:
 
     def __init__(self, g: StructuredTerm, point: Point, earlier: WorkingSet | None = None) -> None:
         backend = self._backend = backend_of(point.x)
-        self._size, self._fewest = point.x.shape[0], _fewest_entries(point.hessian)
+        self._size = point.x.shape[0]
+        self._affordable: int = earlier._affordable if earlier else _fewest_entries(point.hessian)
+        self._fewest = self._affordable
         self.index: Array | None = None
         self.changed = self.nearly_final = True
         self._members: Array | None = None

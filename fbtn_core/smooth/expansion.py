@@ -20,9 +20,13 @@ class QuadraticPoint(Point):
         self.gradient, self.hessian = gradient, term.curvature
 
     @lazy
+    def move(self) -> Array:
+        return self.x - self.term.origin
+
+    @lazy
     def value(self) -> float:
-        term = self.term
-        return backend_of(self.x).dot(self.x - term.origin, self.gradient + term.slope) / 2
+        dot = backend_of(self.x).dot
+        return (dot(self.move, self.gradient) + dot(self.move, self.term.slope)) / 2
 
     def blend(self, other: Self, t: float) -> Point:
         gradient = between(self.gradient, other.gradient, t)
@@ -38,4 +42,7 @@ class Expansion(SmoothTerm):
         self.curvature, self.slope, self.origin = curvature, slope, origin
 
     def at(self, x: Array) -> Point:
-        return QuadraticPoint(self, x, self.slope + self.curvature.apply(x - self.origin))
+        move = x - self.origin
+        point = QuadraticPoint(self, x, self.curvature.apply(move) + self.slope)
+        point.move = move
+        return point

@@ -63,7 +63,10 @@ class OrthogonallyInvariant(Lift):
 
 
 class _SingularStep:
-    """One decomposition of a tall matrix, which serves the prox, its value and its Jacobian."""
+    """One decomposition of a tall matrix, which serves the prox, its value and its Jacobian.
+
+    U is kept as the product span @ mix, since only k of its columns are ever needed on their own.
+    """
 
     def __init__(self, tall: Array, h: StructuredTerm, gamma: float) -> None:
         backend = self._backend = backend_of(tall)
@@ -72,10 +75,11 @@ class _SingularStep:
             or backend.precision(tall) != "float64"
             or not self._from_gram(tall, h, gamma)
         ):
-            self._left, values, right = backend.svd(tall)
+            self._span, values, right = backend.svd(tall)
+            self._mix = backend.identity(tall.shape[1], tall)
             self._take_step(values, right.T, h, gamma)
         k = self._rank
-        self._left_k = self._left[:, :k]
+        self._left_k = self._span @ self._mix[:, :k]
         self.matrix = (self._left_k * self.prox.point[:k]) @ self._right[:, :k].T
 
     def _take_step(self, values: Array, right: Array, h: StructuredTerm, gamma: float) -> None:
@@ -94,7 +98,7 @@ class _SingularStep:
         )
         if not float(values[0]) < _GRAM_RANGE * float(values[max(self._rank - 1, 0)]):
             return False
-        self._left = tall @ (self._right / values)
+        self._span, self._mix = tall, self._right / values
         return True
 
     @lazy
@@ -122,19 +126,20 @@ class _SingularStep:
 
     def jacobian(self, direction: Array) -> Array:
         """The action on a tall direction, in O(kmn) when k singular values move."""
-        xp, k, left, right = self._backend.xp, self._rank, self._left, self._right
+        xp, k, right = self._backend.xp, self._rank, self._right
         if k == 0:
             return xp.zeros_like(direction)
         same, swapped, ratios, diagonal = self._weights
         along = direction @ right[:, :k]
-        rows, columns = (self._left_k.T @ direction) @ right, along.T @ left  # of U'DV; both k by n
+        rows = (self._left_k.T @ direction) @ right  # of U'DV; k by n, as are its columns
+        columns = (along.T @ self._span) @ self._mix
         top = (
             same * rows
             + swapped * columns
             + diagonal * self.prox.jacobian(xp.sum(rows * diagonal, axis=0))
         )
         side = (same * columns + swapped * rows) * (1 - xp.sum(diagonal, axis=0))
-        outside = left @ (side - ratios[:, None] * columns).T + along * ratios
+        outside = self._span @ (self._mix @ (side - ratios[:, None] * columns).T) + along * ratios
         return xp.concat([self._left_k, outside], axis=1) @ xp.concat(
             [top @ right.T, right[:, :k].T]
         )
