@@ -30,17 +30,16 @@ def _move(value: Any, backend: Backend, precision: str) -> Any:
     """`value` on the backend; the very same object if nothing in it had to move."""
     if value is None or isinstance(value, float | int | str):
         return value
+    if isinstance(value, Movable | LinearMap):
+        return value.to(backend, precision)
     if is_array(value):
         if getattr(value.dtype, "kind", "f") not in "biuf":
             return value
         return backend.adopt(value, backend_of(value), precision)
-    if isinstance(value, Movable | LinearMap):
-        return value.to(backend, precision)
     if type(value) in (list, tuple, dict):
         old = list(value.values() if isinstance(value, dict) else value)
         new = [_move(item, backend, precision) for item in old]
-        if any(a is not b for a, b in zip(old, new, strict=True)):
-            return (
-                dict(zip(value, new, strict=True)) if isinstance(value, dict) else type(value)(new)
-            )
+        if all(a is b for a, b in zip(old, new, strict=True)):
+            return value
+        return dict(zip(value, new, strict=True)) if isinstance(value, dict) else type(value)(new)
     return value

@@ -67,6 +67,8 @@ class OperatorMap(LinearMap):
         return self._probe(self.apply, self.shape[1], weights)
 
     def to(self, backend: Backend, precision: str) -> LinearMap:
+        if backend is self._backend and precision == self.precision:
+            return self
         return OperatorMap(self._operator, backend, precision)
 
 

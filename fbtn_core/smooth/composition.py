@@ -57,11 +57,13 @@ class _ImagePoint(Point):
 
     term: Composition
 
-    def __init__(self, term: Composition, x: Array, image: Array) -> None:
+    def __init__(
+        self, term: Composition, x: Array, image: Array, guess: Array | None = None
+    ) -> None:
         super().__init__(term, x)
         self._image = self._z = image
         if term.intercept:
-            self.intercept = best_intercept(term.loss, image)
+            self.intercept = best_intercept(term.loss, image, guess)
             self._z = image + self.intercept
 
     @lazy
@@ -97,9 +99,9 @@ class _ImagePoint(Point):
         )
 
     def blend(self, other: Self, t: float) -> Point:
-        point = _ImagePoint(
-            self.term, between(self.x, other.x, t), between(self._image, other._image, t)
-        )
+        image = between(self._image, other._image, t)
+        guess = between(self.intercept, other.intercept, t) if self.term.intercept else None
+        point = _ImagePoint(self.term, between(self.x, other.x, t), image, guess)
         if self.term.quadratic:
             point.gradient = between(self.gradient, other.gradient, t)
         return point

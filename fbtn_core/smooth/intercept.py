@@ -72,9 +72,10 @@ def minimise_intercept(
     return intercept
 
 
-def best_intercept(loss: Loss, z: Array) -> Array:
-    """The c that minimises loss(z + c): one number per column of z."""
-    guess = loss.intercept_guess(z)
+def best_intercept(loss: Loss, z: Array, guess: Array | None = None) -> Array:
+    """The c that minimises loss(z + c), sought from `guess`: one number per column of z."""
+    if guess is None or loss.exact_guess:
+        guess = loss.intercept_guess(z)
     if loss.quadratic:
         return guess
     backend = backend_of(z)

@@ -15,9 +15,11 @@ class Loss(Movable, ABC):
     ----------
     typical_curvature : float
         The size of ℓ'' where the loss is not flat.
+    exact_guess : bool
+        `intercept_guess` is the best intercept, up to rounding.
     """
 
-    quadratic = False
+    quadratic = exact_guess = False
     typical_curvature = 1.0
 
     def __init__(self, targets: Array, weights: Array | None) -> None:
@@ -76,7 +78,7 @@ class Loss(Movable, ABC):
         return steepness * (steepness / (2 * value)) if value > 0 else 0.0
 
     def intercept_guess(self, z: Array) -> Array:
-        """Where the search for the best intercept starts; for a quadratic loss, the answer."""
+        """Where the search for the best intercept starts."""
         return -self._mean(z)
 
     def preferred(self, intercept: Array) -> Array:
@@ -111,7 +113,7 @@ class SampleHessian:
 
 
 class SquaredLoss(Loss):
-    quadratic = True
+    quadratic = exact_guess = True
 
     def _values(self, z: Array) -> Array:
         residual = z - self.targets
@@ -198,6 +200,8 @@ class LogisticLoss(Loss):
 
 
 class PoissonLoss(Loss):
+    exact_guess = True
+
     def _values(self, z: Array) -> Array:
         return namespace(z).exp(z) - self.targets * z
 
