@@ -1,11 +1,17 @@
 """A quick slice of the random sweep; ``make sweep`` runs all of it."""
 
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
 import pytest
 
+import fbtn_core as fbtn
+from tests.random_problems import random_problem
 from tests.sweep import is_fault, judge
 
 # The later seeds each once showed a kind of fault.
-SEEDS = [*range(60), 111, 146, 151, 161, 166, 181, 187, 296, 363, 1810, 1816, 1968]
+SEEDS = [*range(60), 111, 146, 151, 161, 166, 181, 187, 296, 363, 1810, 1816, 1968, 2095]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -13,3 +19,20 @@ def test_no_false_verdict(seed):
     verdict = judge(seed)
     assert not is_fault(verdict), verdict
     assert verdict.outcome == "converged" or not verdict.must_converge, verdict
+
+
+@pytest.mark.filterwarnings("ignore::fbtn_core.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(30))
+def test_threads_and_pickled_terms_repeat_a_solve(seed):
+    problem = random_problem(seed)
+    call = (problem.arguments, problem.keywords | {"max_iter": 3})
+
+    def solve(call):
+        return fbtn.solve(*call[0], **call[1])
+
+    with ThreadPoolExecutor(3) as pool:
+        first, *others = pool.map(solve, [call] * 3)
+    others += [solve(pickle.loads(pickle.dumps(call))), pickle.loads(pickle.dumps(first))]
+    for other in others:
+        np.testing.assert_array_equal(other.x, first.x)
+        assert (other.status, other.counts) == (first.status, first.counts)

@@ -54,6 +54,8 @@ class FastPath:
             penalty = prox.value if prox is not None and index is None else problem.g.value(x)
             following = _line_search(current, x, penalty)
             if following is None:
+                if inner.retreat():
+                    continue
                 return
             if following.step and following.step < 1:
                 inner.narrow(following.step)

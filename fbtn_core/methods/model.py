@@ -31,6 +31,7 @@ _RESTART = 5.0  # s shrinks this much when the model changes
 # The limit on s, in natural steps. Its inverse is the damping: it acts as a trust region, and
 # keeps x finite where the model is unbounded.
 _FIRST_LIMIT, _LAST_LIMIT = 1e4, 1e14
+_RETREAT = 100.0  # the limit falls this much after a useless step, down to as much below 1
 # A dense Hessian may cost this many products: if it is read from stored entries, and if not.
 _STORED_PRODUCTS, _PROBED_PRODUCTS = 1000, 40
 # FISTA's cheap steps bring the residual down this far before Newton-CG takes over, and again
@@ -64,7 +65,7 @@ class ModelSolver:
             and not self._solver.direct
             and first.eigenform is None
         )
-        self._warm_goal = 0.0
+        self._warm_goal, self._limit = 0.0, max(self._limit, 1.0)
 
     def restart(self) -> None:
         """Prepare for a model with another Hessian."""
@@ -78,6 +79,14 @@ class ModelSolver:
     def narrow(self, share: float) -> None:
         """Trust it less, after only this share of the step was of use."""
         self._limit = max((self._limit if self._held_back else self._step) * share, 1 / _LAST_LIMIT)
+
+    def retreat(self) -> bool:
+        """Damp the model heavily, after its step was of no use. False if that has been tried.
+
+        A Hessian from differences of gradients can be indefinite, which only damping mends.
+        """
+        self._limit = min(self._limit, _FIRST_LIMIT) / _RETREAT
+        return self._limit >= 1 / _RETREAT
 
     def minimise(
         self, model: Expansion, g: StructuredTerm, goal: Goal, natural: float, exact: bool
