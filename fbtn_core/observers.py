@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from fbtn_core.backends import Array
-from fbtn_core.methods.driver import Iterate, Observer, Stop
+from fbtn_core.methods.driver import Observer
+from fbtn_core.methods.iterate import Iterate, Stop
 from fbtn_core.result import Record, Status
 
 _ALWAYS_SHOWN = 30  # iterations; later ones are shown about once a second

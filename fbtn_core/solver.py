@@ -15,7 +15,8 @@ from fbtn_core.errors import ConvergenceWarning
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.meter import Meter, metered
 from fbtn_core.methods.composite import Composite
-from fbtn_core.methods.driver import Driver, Iterate, Limits, Method, Observer
+from fbtn_core.methods.driver import Driver, Limits, Observer
+from fbtn_core.methods.iterate import Iterate, Method
 from fbtn_core.methods.multipliers.method import Multipliers
 from fbtn_core.methods.multipliers.terms import Term
 from fbtn_core.methods.options import Options

@@ -88,3 +88,11 @@ def test_the_search_respects_max_iter(limit):
     result = fbtn.solve(f, linear_solver="cg", max_iter=limit)
     assert result.iterations <= limit and result.objective == pytest.approx(f(result.x))
     assert result.status == "max_iter" or result.objective == pytest.approx(least(A, b), rel=1e-6)
+
+
+def test_a_residual_certifies_nothing_if_the_time_runs_out_before_the_search():
+    A, b = near_copy(0, 1e-8)
+    up_the_valley = np.linalg.lstsq(A, b, rcond=1e-6)[0]
+    with pytest.warns(fbtn.ConvergenceWarning, match="before the residual was confirmed"):
+        result = fbtn.solve(fbtn.LeastSquares(A, b), x0=up_the_valley, time_limit=0)
+    assert result.status == "time_limit" and result.residual <= 1e-8

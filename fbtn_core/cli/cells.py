@@ -59,7 +59,7 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
     for sign, (row, cell) in doubt.items():
         if sign != mark:
             raise ValueError(
-                f"row {row}: in {cell!r} the {sign!r} may mark decimals or thousands; set decimal "
-                f'= "." or ","'
+                f"row {row}: in {cell!r} the {sign!r} may mark decimals or thousands; "
+                'set decimal = "." or ","'
             )
     return mark or "."

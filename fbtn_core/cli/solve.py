@@ -27,9 +27,8 @@ def run(path: Path, output: Path | None, as_json: bool, progress: bool) -> int:
     # Progress goes to standard error, so that standard output stays valid JSON.
     with contextlib.redirect_stdout(sys.stderr):
         try:
-            result = Solver(problem.f, problem.g, progress=progress, **problem.keywords).run(
-                problem.g
-            )
+            solver = Solver(problem.f, problem.g, progress=progress, **problem.keywords)
+            result = solver.run(problem.g)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{path}: {error}") from None
     if output is not None:

@@ -4,7 +4,7 @@ import math
 
 from fbtn_core.backends import backend_of
 from fbtn_core.linalg.curvature import random_like
-from fbtn_core.methods.driver import Stop
+from fbtn_core.methods.iterate import Stop
 from fbtn_core.result import Status
 from fbtn_core.smooth.base import Point, SmoothTerm
 

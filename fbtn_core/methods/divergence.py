@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from fbtn_core.methods.driver import Stop
+from fbtn_core.methods.iterate import Stop
 from fbtn_core.methods.problem import Candidate
 from fbtn_core.methods.residual import prox_of
 from fbtn_core.result import Status

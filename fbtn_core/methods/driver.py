@@ -3,84 +3,21 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
 
-from fbtn_core.backends import Array, backend_of
+from fbtn_core.backends import backend_of
 from fbtn_core.errors import FactorizationError
 from fbtn_core.meter import Meter, OutOfTime, check_time
+from fbtn_core.methods.iterate import MISLEADING, ROUNDINGS, Iterate, Method, Stop
 from fbtn_core.result import Record, Status
-from fbtn_core.smooth.base import Point
 
 # Progress means the error falls below this share of its best, or the objective falls at all.
 _IMPROVEMENT = 0.99
 # After the tolerance is met, x is sharpened for at most this many iterations or as many again.
 _POLISHING = 4
-# A residual within this many rounding errors says that x is as good as the precision allows.
-ROUNDINGS = 200
-MISLEADING = 10  # a point is shown up by an objective that is lower by this many times tol
 _DISTRUST = 100.0  # each time a certified point is shown up, the residual must be this much smaller
 _CRAWL = 8  # after that, a lower point is sought once in so many iterations
-
-
-class Stop(Exception):
-    """Ends a solve with a status."""
-
-    def __init__(self, status: Status, message: str) -> None:
-        super().__init__(message)
-        self.status, self.message = status, message
-
-
-class Iterate(ABC):
-    """A point of the whole problem, with the evidence for its optimality."""
-
-    x: Array
-    point: Point  # f there
-    objective: float
-    residual: float
-    gap: float | None = None
-    intercept: Array | None = None
-    duals: Sequence[Array] = ()
-    step: float | None = None
-    envelope: float | None = None
-
-    @property
-    def error(self) -> float:
-        error = self.residual if self.gap is None else self.gap
-        return math.inf if math.isnan(error) else error
-
-    def descends_from(self, other: Iterate, share: float = 0.0) -> bool:
-        """Whether the objective is lower than there, by this share of it and beyond rounding."""
-        rounding = 16 * backend_of(self.x).eps(self.x)
-        return self.objective < other.objective - max(share, rounding) * abs(other.objective)
-
-    def better_than(self, other: Iterate) -> bool:
-        return self.descends_from(other) or (
-            not other.descends_from(self) and self.error < other.error
-        )
-
-    @abstractmethod
-    def certified(self, tol: float) -> bool:
-        """Whether the error is within `tol`, after any checks that are too dear to make always."""
-
-    def sharp(self, previous: Iterate | None, tol: float) -> bool:
-        """Whether a certified point is also good enough that no further iteration is worthwhile."""
-        return True
-
-    def reconsider(self, tol: float) -> None:
-        """Called when progress has ceased, in case the error is rounding noise."""
-        return
-
-
-class Method(Protocol):
-    """What the driver runs. It is only ever given iterates of its own."""
-
-    def iterates(self, start: Any) -> Iterator[Iterate]: ...
-
-    def undercut(self, iterate: Any) -> Iterate | None:
-        """A clearly lower point than one with a small error, if a special search finds any."""
 
 
 @dataclass(frozen=True)
@@ -114,9 +51,7 @@ class Driver:
         except KeyboardInterrupt:
             ending = Stop(Status.INTERRUPTED, "interrupted from the keyboard")
         except OutOfTime:
-            ending = self._unfinished(
-                Status.TIME_LIMIT, "the time limit passed", "Raise time_limit"
-            )
+            ending = self._out_of_time()
         except (FactorizationError, OverflowError) as error:
             ending = Stop(
                 Status.NOT_FINITE, f"the arithmetic broke down: {error}. Rescale the data"
@@ -210,6 +145,12 @@ class Driver:
         advice = 'Raise max_iter, or pass this result as warm_start; method="auto" needs the fewest'
         cause = f"max_iter = {self._limits.max_iter} was reached"
         return self._unfinished(Status.MAX_ITER, cause, advice)
+
+    def _out_of_time(self) -> Stop:
+        cause = "the time limit passed"
+        if self._certified is not None and self._certified.gap is None:
+            self._certified, cause = None, f"{cause} before the residual was confirmed"
+        return self._unfinished(Status.TIME_LIMIT, cause, "Raise time_limit")
 
     def _stall(self) -> Stop:
         tol = self._limits.tol

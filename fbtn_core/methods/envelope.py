@@ -10,7 +10,7 @@ from fbtn_core import inputs
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.lazy import lazy
 from fbtn_core.meter import check_time
-from fbtn_core.methods.driver import Stop
+from fbtn_core.methods.iterate import Stop
 from fbtn_core.methods.options import Options
 from fbtn_core.methods.residual import prox_of
 from fbtn_core.prox.base import Proximable, StructuredTerm, checked_term, flat, flatten

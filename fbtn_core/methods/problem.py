@@ -7,7 +7,7 @@ import math
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.lazy import lazy
 from fbtn_core.methods.audit import audit_gradient
-from fbtn_core.methods.driver import ROUNDINGS, Iterate
+from fbtn_core.methods.iterate import ROUNDINGS, Iterate
 from fbtn_core.methods.metric import Metric
 from fbtn_core.methods.residual import Residual, prox_of
 from fbtn_core.prox.base import Growth, StructuredTerm

@@ -16,7 +16,7 @@ from fbtn_core.linalg.cg import ConjugateGradient
 from fbtn_core.linalg.curvature import Curvature, Rescaled
 from fbtn_core.linalg.newton import solve_reduced
 from fbtn_core.meter import counted_as
-from fbtn_core.methods.driver import MISLEADING, ROUNDINGS
+from fbtn_core.methods.iterate import MISLEADING, ROUNDINGS
 from fbtn_core.methods.problem import Candidate
 from fbtn_core.methods.residual import prox_of
 from fbtn_core.smooth.base import Point

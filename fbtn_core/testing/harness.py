@@ -24,14 +24,8 @@ def require_close(
     require(
         actual.shape == expected.shape, broken, f"shape {actual.shape}, expected {expected.shape}"
     )
-    error = float(
-        np.max(
-            np.abs(
-                np.where(actual == expected, 0, actual) - np.where(actual == expected, 0, expected)
-            ),
-            initial=0,
-        )
-    )
+    unequal = actual != expected  # equal infinities must not be subtracted
+    error = float(np.max(np.abs(actual[unequal] - expected[unequal]), initial=0))
     size = max(scale, float(np.max(np.abs(expected[np.isfinite(expected)]), initial=0)))
     require(error <= tolerance * size, broken, f"off by {error:.2e} at a scale of {size:.2e}")
 

@@ -143,9 +143,8 @@ def _check_differences(term: _Term, v: Array, gamma: float, rng: np.random.Gener
 
 def _check_spectrum(term: _Term, v: Array, gamma: float, rng: np.random.Generator) -> None:
     result = term.prox(v, gamma)[1]
-    basis = np.linalg.qr(rng.standard_normal((v.size, v.size if v.size <= _FULL_JACOBIAN else 8)))[
-        0
-    ]
+    directions = v.size if v.size <= _FULL_JACOBIAN else 8
+    basis = np.linalg.qr(rng.standard_normal((v.size, directions)))[0]
     matrix = np.array([term.jacobian(result, d.reshape(v.shape)).ravel() for d in basis.T]) @ basis
     require_close(matrix, matrix.T, "Jacobian symmetry", 1e-7, 1.0)
     low, high = np.linalg.eigvalsh(matrix)[[0, -1]]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.methods.audit import audit_gradient
-from fbtn_core.methods.driver import Iterate
+from fbtn_core.methods.iterate import Iterate
 from fbtn_core.methods.multipliers.scaling import Scaling
 from fbtn_core.methods.multipliers.subproblem import State
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from fbtn_core.backends import backend_of
-from fbtn_core.methods.driver import Stop
+from fbtn_core.methods.iterate import Stop
 from fbtn_core.methods.multipliers.scaling import Scaling
 from fbtn_core.methods.multipliers.subproblem import State
 from fbtn_core.result import Status
