@@ -11,7 +11,7 @@ from tests.random_problems import random_problem
 from tests.sweep import is_fault, judge
 
 # The later seeds each once showed a kind of fault.
-SEEDS = [*range(60), 111, 146, 151, 161, 166, 181, 187, 296, 363, 1810, 1816, 1968, 2095]
+SEEDS = [*range(60), 111, 146, 151, 161, 166, 181, 187, 296, 363, 1004, 1810, 1816, 1968, 2095]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -76,6 +76,9 @@ class Driver:
                     return self._out_of_iterations()
                 iterates, previous, iterate = method.iterates(lower), None, lower
             elif ending:
+                # After a misleading residual, a stall at tol counts only on the valley's floor.
+                if suspect and suspect.in_valley and suspect.error > self._demand:
+                    self._certified = None
                 return ending
             else:
                 check_time()

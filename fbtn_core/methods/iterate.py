@@ -36,6 +36,7 @@ class Iterate(ABC):
     duals: Sequence[Array] = ()
     step: float | None = None
     envelope: float | None = None
+    in_valley = False  # `Method.undercut` saw a descent from here, but could not follow it
 
     @property
     def error(self) -> float:

@@ -97,4 +97,5 @@ def lower_point(here: Candidate, tol: float) -> Candidate | None:
         point = problem.f.at(metric.outward(trial.point))
         if point.value + trial.value < here.objective - needed:
             return problem.iterate(point, trial.value)
+        here.in_valley = True
     return None

@@ -123,6 +123,7 @@ class Multipliers:
             if trial.lagrangian < here.lagrangian - needed:
                 self._state = trial
                 return Estimate(trial, self._judge, self._has_g)
+            estimate.in_valley = True
         return None
 
     def _primal(self, state: State) -> float:
