@@ -7,6 +7,7 @@ import scipy.special
 from scipy.sparse.linalg import aslinearoperator
 
 import fbtn_core as fbtn
+from fbtn_prox_polyhedral import Halfspace
 
 
 def near_copy(seed, distance, rows=40, columns=6):
@@ -47,6 +48,22 @@ def test_no_point_up_the_valley_is_called_converged(kind, seed):
     result = fbtn.solve(f, g, terms=terms, max_iter=60)
     slack = 2e-3 if kind == "float32" else 1e-6
     assert not result.converged or result.objective <= least(A, b) * (1 + slack)
+
+
+def cut_valley(seed):
+    """One singular value is tiny, and a halfspace cuts the valley but leaves its floor."""
+    rng = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(rng.standard_normal((rows, 6)))[0] for rows in (40, 6))
+    A = (left * [1, 1, 1, 1, 1, 1e-8]) @ right
+    b, normal = A @ rng.standard_normal(6) + 1e-3 * rng.standard_normal(40), rng.standard_normal(6)
+    return A, b, Halfspace(normal, 1 + 2 * max(normal @ np.linalg.lstsq(A, b, rcond=0)[0], 0))
+
+
+@pytest.mark.parametrize("seed", [27, 53, 64])
+def test_a_constraint_that_holds_by_a_hair_is_released(seed):
+    A, b, g = cut_valley(seed)
+    result = fbtn.solve(fbtn.LeastSquares(A, b), g)
+    assert result.converged and result.objective == pytest.approx(least(A, b), rel=1e-6)
 
 
 def test_logistic_regression_reaches_the_floor_of_the_valley():

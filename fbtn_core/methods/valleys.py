@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from fbtn_core import cost
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.linalg.cg import ConjugateGradient
-from fbtn_core.linalg.curvature import Curvature, Rescaled
+from fbtn_core.linalg.curvature import Curvature, Rescaled, random_like
 from fbtn_core.linalg.newton import solve_reduced
 from fbtn_core.meter import counted_as
 from fbtn_core.methods.iterate import MISLEADING, ROUNDINGS
@@ -25,6 +25,8 @@ from fbtn_core.smooth.base import Point
 _THOROUGH, _BRIEF = (1e-9, 300), (1e-2, 50)
 _SMALL_SIZE, _SMALL_WORK = 64, 40 * cost.CALL
 _BACKTRACK = 4.0
+_FACES = 3  # sets of active constraints that are tried
+_SAME_FACE = 1e-3  # Jacobians that differ by less than this describe the same one
 
 
 class Valley:
@@ -79,22 +81,38 @@ def lower_point(here: Candidate, tol: float) -> Candidate | None:
     scale = abs(here.point.value) + abs(here.penalty)
     scale += tol * abs((problem.origin or problem.start).value)
     valley = Valley(here.point, metric.curvature, scale, tol)
-    # Unlike (z - T)/γ, this form is exact in the entries that g leaves alone.
-    residual = local.gradient + (local.z - gamma * local.gradient - prox.point) / gamma
     hessian = here.point.hessian
     if metric.scale is not None:
         hessian = Rescaled(hessian, metric.scale)
-    effort = valley.effort(local.z, residual, hessian)
-    if effort is None:
-        return None
-    with counted_as("cg_steps", "check_steps"):
-        direction = solve_reduced(
-            ConjugateGradient(), hessian, prox, gamma, valley.flattest, -residual, *effort
-        ).x
-    for step, needed in valley.steps(local.z, direction, backend.dot(residual, direction)):
+    argument = forward = local.z - gamma * local.gradient
+    for _ in range(_FACES):
+        # Unlike (z - T)/γ, this form is exact in the entries that g leaves alone.
+        residual = local.gradient + (argument - prox.point) / gamma
+        effort = valley.effort(local.z, residual, hessian)
+        if effort is None:
+            return None
+        with counted_as("cg_steps", "check_steps"):
+            direction = solve_reduced(
+                ConjugateGradient(), hessian, prox, gamma, valley.flattest, -residual, *effort
+            ).x
+        if lower := _descend(here, valley, direction, backend.dot(residual, direction)):
+            return lower
+        # The step may run into constraints, or show that one has the wrong multiplier.
+        argument = forward + direction - gamma * hessian.apply(direction)
+        previous, prox = prox, prox_of(metric.g, argument, gamma)
+        probe = random_like(residual, tuple(residual.shape))
+        if not backend.largest(prox.jacobian(probe) - previous.jacobian(probe)) > _SAME_FACE:
+            return None
+    return None
+
+
+def _descend(here: Candidate, valley: Valley, direction: Array, slope: float) -> Candidate | None:
+    problem, local = here.problem, here.local
+    for step, needed in valley.steps(local.z, direction, slope):
         # So short a prox step only projects onto the domain of g.
-        trial = prox_of(metric.g, prox.point + step * direction, problem.eps * gamma)
-        point = problem.f.at(metric.outward(trial.point))
+        argument = local.prox.point + step * direction
+        trial = prox_of(local.metric.g, argument, problem.eps * local.natural)
+        point = problem.f.at(local.metric.outward(trial.point))
         if point.value + trial.value < here.objective - needed:
             return problem.iterate(point, trial.value)
         here.in_valley = True
