@@ -23,8 +23,10 @@ from fbtn_core.smooth.base import Point
 
 # CG's relative tolerance and steps: thorough where a step is all overhead, brief elsewhere.
 _THOROUGH, _BRIEF = (1e-9, 300), (1e-2, 50)
-_SMALL_SIZE, _SMALL_WORK = 64, 40 * cost.CALL
-_BACKTRACK = 4.0
+_SMALL_SIZE, _SMALL_WORK = 64, 40 * cost.CALL  # up to which the search is thorough
+# The flattest curvature, as a power of eps: at 2 the rounding of A would pass for a valley.
+_FLATTEST_POWER = 1.4
+_BACKTRACK = 4.0  # any descent will do, so the steps may be coarse
 _FACES = 3  # sets of active constraints that are tried
 _SAME_FACE = 1e-3  # Jacobians that differ by less than this describe the same one
 
@@ -40,7 +42,7 @@ class Valley:
         self._eps, self._value = self._backend.eps(point.x), abs(point.value)
         # A loss of Ax is known to the rounding of A, any other f only to that of its Hessian.
         self._rooted = point.term.has_conjugate
-        self.flattest = curvature * (self._eps**1.4 if self._rooted else 10 * self._eps)
+        self.flattest = curvature * (self._eps**_FLATTEST_POWER if self._rooted else 10 * self._eps)
         self._matters = MISLEADING * tol * scale
 
     def threshold(self, z: Array) -> float:
@@ -55,9 +57,8 @@ class Valley:
         harmless = math.sqrt(2 * self.flattest * self.threshold(z))
         small = hessian.size <= _SMALL_SIZE and hessian.work <= _SMALL_WORK
         if not small:  # a brief search cannot see below the residual that rounding x causes
-            harmless = max(
-                harmless, ROUNDINGS * self._eps * self._curvature * self._backend.norm(z)
-            )
+            noise = ROUNDINGS * self._eps * self._curvature * self._backend.norm(z)
+            harmless = max(harmless, noise)
         norm = self._backend.norm(residual)
         if not norm > harmless > 0:
             return None
