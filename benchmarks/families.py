@@ -141,6 +141,8 @@ def _plot(results: Mapping[str, Mapping[str, Timing]]) -> Figure:
                     *zip(*best, strict=True), "o-", color=f"C{names.index(who)}", markersize=4
                 )
         axes.axhline(ACCURACIES[-1], color="0.6", linestyle=":")
+        low, high = axes.get_xlim()
+        axes.set_xlim(10 ** math.floor(math.log10(low)), 10 ** math.ceil(math.log10(high)))
         axes.tick_params(which="minor", labelbottom=False)
     figure.legend(
         list(lines.values()),
