@@ -18,8 +18,11 @@ from fbtn_prox_matrix import NuclearNorm, complete_matrix, nearest_correlation
 
 
 def _iterations(tol: float) -> int:
-    """For peers that only take a count: each digit of tolerance buys half as many again."""
-    return round(8 * 1.5 ** -math.log10(tol))
+    """For peers that only take a count: each digit of tolerance buys half as many again.
+
+    The loosest tolerance must allow as few as two, or an easy case would be timed too long.
+    """
+    return round(1.6 * 1.5 ** -math.log10(tol))
 
 
 def correlation_error(G: Any, X: Any) -> float:
