@@ -10,7 +10,7 @@ import sparse
 
 import fbtn_core as fbtn
 from fbtn_core.backends.numpy_backend import NumpyBackend
-from fbtn_core.extend import Backend
+from fbtn_core.extend import NUMPY, Backend
 from fbtn_core.testing import check_backend
 
 STRICT_PLUGIN = """
@@ -165,3 +165,11 @@ def test_pytorch_tensors(regression):
             result.x.numpy(), fbtn.solve(fbtn.Logistic(A, b > 0, intercept=True), g).x, atol=1e-6
         )
     check_backend(Backend(pytest.importorskip("array_api_compat.torch"), torch.device("cpu")))
+
+
+@pytest.mark.parametrize("size", [5, 100_000])
+@pytest.mark.parametrize("entry", [-3.0, 3.0, -np.inf, np.nan])
+def test_the_largest_magnitude_of_short_and_long_arrays(size, entry):
+    array = np.ones(size)
+    array[2] = entry
+    np.testing.assert_equal(NUMPY.largest(array), abs(entry))

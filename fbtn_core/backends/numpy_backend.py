@@ -57,7 +57,7 @@ class NumpyBackend(Backend):
 
     def largest(self, array: Array) -> float:
         if array.size > _SMALL_MATRIX:  # two passes cost less than a temporary
-            return float(max(array.max(), -array.min())) + 0.0
+            return max(abs(float(array.max())), abs(float(array.min())))
         return float(np.maximum.reduce(abs(array), axis=None, initial=0.0))
 
     def nonzero(self, vector: Array) -> Array:

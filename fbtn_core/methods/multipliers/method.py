@@ -71,8 +71,7 @@ class Multipliers:
             self._multipliers.append(
                 -sum((t.pull(y) for t, y in zip(terms, duals, strict=False)), start.gradient)
             )
-        self._state = self._subproblem(start).state(start)
-        self.first = Estimate(self._state, self._judge, has_g)
+        self.first = Estimate(self._subproblem(start).state(start), self._judge, has_g)
 
     def _subproblem(self, centre: Point) -> Subproblem:
         scaling = self._scaling
@@ -82,7 +81,7 @@ class Multipliers:
         return Subproblem(centre, self._terms, self._multipliers, damping, scaling.diagonal)
 
     def iterates(self, start: Estimate) -> Iterator[Estimate]:
-        previous = start
+        previous, self._state = start, start.state
         while True:
             before = self._state
             # Starting from fresh products keeps the rounding of updated ones from building up.
@@ -121,7 +120,6 @@ class Multipliers:
         for step, needed in valley.steps(z, direction, backend.dot(residual, direction)):
             trial = subproblem.state(centre.term.at(centre.x + step * unit * direction))
             if trial.lagrangian < here.lagrangian - needed:
-                self._state = trial
                 return Estimate(trial, self._judge, self._has_g)
             estimate.in_valley = True
         return None

@@ -36,7 +36,7 @@ class State:
         pairs = zip(self.terms, self.splits, strict=True)
         return [abs(term.unit * (split.image - split.z)) for term, split in pairs]
 
-    @property
+    @lazy
     def lagrangian(self) -> float:
         """f plus the envelopes, without the part that depends on the multipliers alone."""
         dot = backend_of(self.point.x).dot
