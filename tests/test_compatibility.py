@@ -76,5 +76,26 @@ def test_a_result_pickled_by_release_0_1():
     assert fbtn.solve(f, fbtn.L1([0, 0.5]), warm_start=result).iterations == 0
 
 
+def test_a_path_and_a_constrained_result_pickled_by_release_0_1():
+    stored = pickle.loads((HERE / "stored/path-0.1.pickle").read_bytes())
+    f, path = fbtn.LeastSquares(stored["X"], stored["y"], intercept=True), stored["path"]
+    assert len(path) == len(path.values) == 4
+    for value, result in zip(path.values, path, strict=True):
+        np.testing.assert_allclose(fbtn.solve(f, fbtn.L1(value)).x, result.x, atol=1e-7)
+    earlier, terms = stored["constrained"], [(fbtn.Box(0, 0), np.ones((1, 4)))]
+    again = fbtn.solve(f, fbtn.L1(0.5), terms=terms, warm_start=earlier)
+    np.testing.assert_allclose(again.duals, earlier.duals, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_estimators_pickled_by_release_0_1_predict_and_fit_again():
+    stored = pickle.loads((HERE / "stored/estimators-0.1.pickle").read_bytes())
+    X = stored["X"]
+    for estimator, y, predictions in stored["fits"]:
+        assert type(estimator).__name__ in repr(estimator)
+        np.testing.assert_allclose(estimator.predict(X), predictions, rtol=1e-12)
+        np.testing.assert_allclose(estimator.fit(X, y).predict(X), predictions, atol=1e-6)
+
+
 if __name__ == "__main__":
     (HERE / "public_api.txt").write_text("\n".join(public_api()) + "\n")
