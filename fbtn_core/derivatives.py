@@ -13,8 +13,8 @@ from fbtn_core.linalg.cg import conjugate_gradient, jacobi
 from fbtn_core.linalg.curvature import Curvature, random_like
 from fbtn_core.linalg.newton import diagonalise, reduced_system
 from fbtn_core.linalg.system import LinearSystem, Solution
-from fbtn_core.methods.metric import Metric
-from fbtn_core.placement import Placement
+from fbtn_core.prepare.metric import Metric
+from fbtn_core.prepare.placement import Placement
 from fbtn_core.prox.base import Prox, Proximable, checked_term
 from fbtn_core.prox.norms import Zero
 from fbtn_core.result import Result

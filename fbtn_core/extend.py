@@ -17,20 +17,20 @@ from fbtn_core.inputs import (
     weights,
     whole_number,
 )
-from fbtn_core.lazy import lazy
 from fbtn_core.linalg.cg import conjugate_gradient, jacobi
 from fbtn_core.linalg.curvature import Action, Curvature, Diagonal, random_like
 from fbtn_core.linalg.eigenform import Eigenform, Rotation
 from fbtn_core.linalg.maps import as_linear_map
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.linalg.system import LinearSolver, LinearSystem, Solution
-from fbtn_core.meter import check_time, count
 from fbtn_core.prox.base import Growth, StructuredTerm, flatten, indicator, value_near
 from fbtn_core.prox.simplex import L1Ball, LInfNorm, Max, Simplex
 from fbtn_core.registry import get_smooth
 from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.smooth.blocks import RowBlocks
 from fbtn_core.solver import Solver, warn_if_unfinished
+from fbtn_core.support.lazy import lazy
+from fbtn_core.support.meter import check_time, count
 from fbtn_core.term import Movable
 
 __all__ = [

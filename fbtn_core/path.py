@@ -12,7 +12,7 @@ import numpy as np
 
 from fbtn_core import inputs
 from fbtn_core.backends import backend_of
-from fbtn_core.placement import Placement
+from fbtn_core.prepare.placement import Placement
 from fbtn_core.prox.base import Proximable, checked_term
 from fbtn_core.result import Result, Status
 from fbtn_core.smooth.base import SmoothTerm, checked_smooth

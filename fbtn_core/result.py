@@ -21,6 +21,14 @@ class Status(enum.StrEnum):
     INFEASIBLE = "infeasible"
 
 
+class Stop(Exception):
+    """Ends a solve with a status."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(message)
+        self.status, self.message = status, message
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Record:
     """One iteration: an entry of ``Result.history``, and the argument of a callback.

@@ -9,26 +9,27 @@ from typing import Any
 
 import numpy as np
 
-from fbtn_core import coupling, inputs, settings
+from fbtn_core import inputs, settings
 from fbtn_core.backends import Array, Backend, use_backend
+from fbtn_core.certify.candidate import feasible_start
+from fbtn_core.certify.iterate import Iterate, Method
+from fbtn_core.driver.loop import Driver, Limits, Observer
+from fbtn_core.driver.observers import ProgressTable, calling
 from fbtn_core.errors import ConvergenceWarning
 from fbtn_core.linalg.system import LinearSolver
-from fbtn_core.meter import Meter, metered
-from fbtn_core.methods.composite import Composite
-from fbtn_core.methods.driver import Driver, Limits, Observer
-from fbtn_core.methods.iterate import Iterate, Method
-from fbtn_core.methods.multipliers.method import Multipliers
-from fbtn_core.methods.multipliers.terms import Term
 from fbtn_core.methods.options import Options
-from fbtn_core.methods.problem import feasible_start
-from fbtn_core.observers import ProgressTable, calling
-from fbtn_core.placement import Placement
+from fbtn_core.prepare import coupling
+from fbtn_core.prepare.placement import Placement
 from fbtn_core.prox.base import Proximable, checked_term
 from fbtn_core.prox.norms import Zero
 from fbtn_core.registry import near_matches
 from fbtn_core.result import Record, Result, Status
+from fbtn_core.routes.composite import Composite
+from fbtn_core.routes.multipliers.method import Multipliers
+from fbtn_core.routes.multipliers.terms import Term
 from fbtn_core.smooth.base import Point, SmoothTerm, checked_smooth
 from fbtn_core.smooth.quadratic import Nothing
+from fbtn_core.support.meter import Meter, metered
 
 _DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-5}
 # For each method: the default max_iter, and the iterations without progress that make a stall.

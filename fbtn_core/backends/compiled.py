@@ -11,8 +11,8 @@ import numpy as np
 from fbtn_core import cost
 from fbtn_core.backends.linear_map import Array
 from fbtn_core.backends.sparse import SparseMap
-from fbtn_core.lazy import lazy
-from fbtn_core.meter import count
+from fbtn_core.support.lazy import lazy
+from fbtn_core.support.meter import count
 
 try:
     _kernels: Any = importlib.import_module("fbtn_core.backends._kernels")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from fbtn_core import cost
 from fbtn_core.backends.linear_map import Array, LinearMap
-from fbtn_core.meter import count
+from fbtn_core.support.meter import count
 
 if TYPE_CHECKING:
     from fbtn_core.backends.base import Backend

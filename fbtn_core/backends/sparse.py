@@ -9,8 +9,8 @@ import numpy as np
 from fbtn_core import cost
 from fbtn_core.backends.dense import CHUNK_ENTRIES, row_chunks
 from fbtn_core.backends.linear_map import Array, LinearMap
-from fbtn_core.lazy import lazy
-from fbtn_core.meter import count
+from fbtn_core.support.lazy import lazy
+from fbtn_core.support.meter import count
 
 if TYPE_CHECKING:
     from fbtn_core.backends.base import Backend

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.linalg.system import LinearSolver, LinearSystem, Solution
-from fbtn_core.meter import check_time, count
+from fbtn_core.support.meter import check_time, count
 
 
 def conjugate_gradient(

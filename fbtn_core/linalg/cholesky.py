@@ -6,7 +6,7 @@ from fbtn_core import cost
 from fbtn_core.backends import Array
 from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.system import LinearSolver, LinearSystem, Solution
-from fbtn_core.meter import count
+from fbtn_core.support.meter import count
 
 
 class Cholesky(LinearSolver):

@@ -12,7 +12,7 @@ import scipy
 
 from fbtn_core import cost
 from fbtn_core.backends import Array, backend_of
-from fbtn_core.meter import check_time
+from fbtn_core.support.meter import check_time
 
 # Up to this size the diagonal of a bare operator is found exactly, with one product per entry.
 _EXACT_DIAGONAL = 32

@@ -15,8 +15,8 @@ import numpy as np
 import scipy
 
 from fbtn_core.backends import Array, backend_of
-from fbtn_core.lazy import lazy
 from fbtn_core.linalg.segments import Segments
+from fbtn_core.support.lazy import lazy
 
 _ENTRIES_PER_ROW = 30  # a rotation fuller than this is not worth treating as sparse
 

@@ -10,8 +10,8 @@ import scipy
 
 from fbtn_core import cost
 from fbtn_core.backends import Array, LinearMap
-from fbtn_core.lazy import lazy
 from fbtn_core.linalg.curvature import Curvature, Diagonal
+from fbtn_core.support.lazy import lazy
 
 # The dense root of a Gram matrix is only offered up to this many entries.
 _LARGEST_ROOT = cost.LARGEST_DENSE**2

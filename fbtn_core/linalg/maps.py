@@ -9,7 +9,7 @@ import scipy
 from fbtn_core import cost, inputs
 from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of
 from fbtn_core.backends.dense import DenseMap
-from fbtn_core.meter import count
+from fbtn_core.support.meter import count
 
 # Random probes give each column norm of an operator to within a factor of about two.
 _NORM_PROBES = 8

@@ -6,8 +6,8 @@ from typing import Any
 
 from fbtn_core import cost
 from fbtn_core.backends import Array
-from fbtn_core.lazy import lazy
 from fbtn_core.linalg.curvature import Curvature, Dense
+from fbtn_core.support.lazy import lazy
 
 # A model is good for about this many products, which is what a dense copy has to repay.
 _EXPECTED_PRODUCTS = 30

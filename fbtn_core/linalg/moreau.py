@@ -7,11 +7,11 @@ from typing import Any
 
 from fbtn_core import cost
 from fbtn_core.backends import Array, LinearMap
-from fbtn_core.lazy import lazy
 from fbtn_core.linalg.curvature import Action, Curvature, Diagonal
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.linalg.gram import Gram
 from fbtn_core.linalg.newton import Jacobian
+from fbtn_core.support.lazy import lazy
 
 
 def moreau_hessian(

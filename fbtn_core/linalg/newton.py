@@ -16,11 +16,11 @@ from typing import Any, Protocol
 from fbtn_core import cost
 from fbtn_core.backends import Array
 from fbtn_core.errors import FactorizationError
-from fbtn_core.lazy import lazy
 from fbtn_core.linalg.cg import ConjugateGradient, conjugate_gradient
 from fbtn_core.linalg.curvature import Action, Curvature
 from fbtn_core.linalg.eigenform import DenseRotation, Eigenform, ThinFactor
 from fbtn_core.linalg.system import LinearSolver, LinearSystem, Solution
+from fbtn_core.support.lazy import lazy
 
 # Up to this size a Jacobian known only by its action is cheap to diagonalise.
 SMALL_JACOBIAN = 48

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from fbtn_core.backends import Array, backend_of
-from fbtn_core.lazy import lazy
+from fbtn_core.support.lazy import lazy
 from fbtn_core.term import Movable
 
 

@@ -1,1 +1,1 @@
-"""The algorithms. They ask terms for capabilities and never name a concrete one."""
+"""The paper: the forward-backward envelope, Algorithm 1 and its directions, FBS and FISTA."""

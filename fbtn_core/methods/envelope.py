@@ -8,14 +8,12 @@ from typing import Any
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array, backend_of
-from fbtn_core.lazy import lazy
-from fbtn_core.meter import check_time
-from fbtn_core.methods.iterate import Stop
 from fbtn_core.methods.options import Options
-from fbtn_core.methods.residual import prox_of
-from fbtn_core.prox.base import Proximable, StructuredTerm, checked_term, flat, flatten
-from fbtn_core.result import Status
+from fbtn_core.prox.base import Proximable, StructuredTerm, checked_term, flat, flatten, prox_of
+from fbtn_core.result import Status, Stop
 from fbtn_core.smooth.base import Point, SmoothTerm, checked_smooth
+from fbtn_core.support.lazy import lazy
+from fbtn_core.support.meter import check_time
 
 _GAMMA_TIMES_L = 0.95
 _POWER_MARGIN = 1.05  # power iteration approaches L from below

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from fbtn_core.backends import Array
-from fbtn_core.meter import check_time
 from fbtn_core.methods.envelope import ForwardBackward, StepSize
 from fbtn_core.smooth.base import Point
+from fbtn_core.support.meter import check_time
 
 _SHORTEST_STEP = 2.0**-20  # below it the trial point is T(x) in all but name
 

@@ -10,9 +10,10 @@ from typing import Any, Self
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array, Pieces, backend_of, namespace
-from fbtn_core.lazy import lazy
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.linalg.segments import Segments
+from fbtn_core.support.lazy import lazy
+from fbtn_core.support.meter import count
 from fbtn_core.term import Movable
 
 Shape = tuple[int, ...]
@@ -222,6 +223,12 @@ def flatten(term: Proximable, shape: Shape, like: Array) -> StructuredTerm:
     ):
         return term.for_shape(shape, like)
     return _Opaque(term, shape)
+
+
+def prox_of(g: StructuredTerm, v: Array, gamma: float) -> Prox:
+    """The prox as a solve takes it: counted, and within the time limit."""
+    count("prox")
+    return g.proximal(v, gamma)
 
 
 def checked_term(name: str, term: Any) -> Proximable:

@@ -9,9 +9,9 @@ from typing import Any, Self
 
 from fbtn_core import inputs
 from fbtn_core.backends import NUMPY, Array, Backend, backend_of, namespace
-from fbtn_core.lazy import lazy
 from fbtn_core.linalg.curvature import Curvature, Rescaled, Sum
 from fbtn_core.prox.base import Shape, flat
+from fbtn_core.support.lazy import lazy
 from fbtn_core.term import Movable
 
 

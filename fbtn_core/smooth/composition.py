@@ -6,7 +6,6 @@ import math
 from typing import Self
 
 from fbtn_core.backends import Array, LinearMap, backend_of, namespace
-from fbtn_core.lazy import lazy
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.gram import Gram
 from fbtn_core.linalg.maps import checked_column_norms
@@ -15,6 +14,7 @@ from fbtn_core.smooth.base import Point, SmoothTerm, between
 from fbtn_core.smooth.intercept import best_intercept
 from fbtn_core.smooth.losses import Loss, SampleHessian
 from fbtn_core.smooth.outputs import ManyOutputs
+from fbtn_core.support.lazy import lazy
 
 
 class Composition(SmoothTerm):

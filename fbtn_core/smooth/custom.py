@@ -8,10 +8,10 @@ from typing import Any, Self
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array, backend_of, namespace
-from fbtn_core.lazy import lazy
 from fbtn_core.linalg.curvature import Action, Curvature
 from fbtn_core.prox.base import Shape, flat
 from fbtn_core.smooth.base import Point, SmoothTerm
+from fbtn_core.support.lazy import lazy
 
 _STEP_RETRIES = 5  # each changes the difference step a thousandfold
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Self
 
 from fbtn_core.backends import Array, backend_of
-from fbtn_core.lazy import lazy
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.smooth.base import Point, SmoothTerm, between
+from fbtn_core.support.lazy import lazy
 
 
 class QuadraticPoint(Point):

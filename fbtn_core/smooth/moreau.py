@@ -6,12 +6,12 @@ from typing import Self
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array, backend_of
-from fbtn_core.lazy import lazy
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.moreau import moreau_hessian
-from fbtn_core.meter import count
 from fbtn_core.prox.base import Proximable, Shape, StructuredTerm, checked_term, flatten
 from fbtn_core.smooth.base import Point, SmoothTerm
+from fbtn_core.support.lazy import lazy
+from fbtn_core.support.meter import count
 
 
 class MoreauEnvelope(SmoothTerm):

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from fbtn_core import cost
 from fbtn_core.backends import Array, Backend, LinearMap
-from fbtn_core.lazy import lazy
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.prox.base import flat
 from fbtn_core.smooth.losses import SampleHessian
+from fbtn_core.support.lazy import lazy
 
 
 class ManyOutputs(Curvature):

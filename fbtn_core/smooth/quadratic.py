@@ -14,10 +14,10 @@ from fbtn_core.linalg.cg import conjugate_gradient
 from fbtn_core.linalg.curvature import Action, Curvature, Dense, Diagonal, random_like
 from fbtn_core.linalg.gram import SparseSymmetric
 from fbtn_core.linalg.maps import as_linear_map, checked_column_norms
-from fbtn_core.meter import count
 from fbtn_core.prox.base import Shape, flat
 from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.smooth.expansion import Expansion, QuadraticPoint
+from fbtn_core.support.meter import count
 
 # Asymmetry or a negative eigenvalue up to this share of ‖H‖ passes as rounding in the data.
 _PLAINLY_WRONG = 1e-5

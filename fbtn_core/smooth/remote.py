@@ -9,9 +9,7 @@ import numpy as np
 
 from fbtn_core import cost
 from fbtn_core.backends import NUMPY, Array, Backend, backend_of
-from fbtn_core.lazy import lazy
 from fbtn_core.linalg.curvature import Curvature, Rescaled
-from fbtn_core.meter import count
 from fbtn_core.prox.base import Shape
 from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.smooth.blocks import Evaluation, HessianParts, RowBlocks, Summary, add_fields
@@ -19,6 +17,8 @@ from fbtn_core.smooth.composition import curvature_scales, spread_about_mean
 from fbtn_core.smooth.intercept import InterceptSums, minimise_intercept
 from fbtn_core.smooth.losses import Loss
 from fbtn_core.smooth.outputs import pseudo_inverse
+from fbtn_core.support.lazy import lazy
+from fbtn_core.support.meter import count
 
 _TRANSFER = 10.0  # the cost of sending one number
 

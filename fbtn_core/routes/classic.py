@@ -1,17 +1,16 @@
 """The methods that work on the whole problem with one step size: FBTN, FBS and FISTA."""
 
-import math
 from collections.abc import Iterator
 from typing import cast
 
+from fbtn_core.certify.candidate import Candidate
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.methods.directions import TruncatedNewton
 from fbtn_core.methods.envelope import ForwardBackward, StepSize
 from fbtn_core.methods.fbtn import fbtn
+from fbtn_core.methods.first_order import accelerated_steps, plain_steps
 from fbtn_core.methods.options import Options
-from fbtn_core.methods.problem import Candidate
-from fbtn_core.methods.units import InUnits, PointInUnits
-from fbtn_core.smooth.base import Point
+from fbtn_core.prepare.units import InUnits, PointInUnits
 
 # Scales further apart than this put some entries of x beyond the reach of any one step size.
 _UNLIKE_UNITS = 2.0**13
@@ -46,28 +45,8 @@ def truncated_newton(
 
 def forward_backward(start: Candidate, options: Options) -> Iterator[Candidate]:
     setting = _Setting(start, options)
-    point = setting.start
-    while True:
-        step = setting.size.settle(point)
+    for step in plain_steps(setting.start, setting.size):
         yield setting.landing(step)
-        point = step.landing
-
-
-def accelerated_steps(start: Point, size: StepSize) -> Iterator[ForwardBackward]:
-    """FISTA, restarted whenever a step turns against the momentum (O'Donoghue and Candès)."""
-    previous, momentum = start, 1.0
-    step = size.settle(start)
-    while True:
-        yield step
-        current = step.landing
-        if step.backend.dot(step.residual, current.x - previous.x) > 0:
-            momentum = 1.0
-        following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
-        ahead = current.blend(previous, (1 - momentum) / following) if momentum > 1 else current
-        trial = size.trial(ahead)
-        if trial is None:  # the momentum left the domain of f
-            ahead, following = current, 1.0
-        step, previous, momentum = size.settle(ahead, trial), current, following
 
 
 def fista(start: Candidate, options: Options) -> Iterator[Candidate]:

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.linalg.curvature import random_like
-from fbtn_core.methods.multipliers.terms import Term
-from fbtn_core.methods.residual import prox_of
+from fbtn_core.prox.base import prox_of
+from fbtn_core.routes.multipliers.terms import Term
 from fbtn_core.smooth.base import Point
 
 _RUIZ_PASSES = 8

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 
 from fbtn_core.backends import Array, backend_of
-from fbtn_core.lazy import lazy
-from fbtn_core.methods.audit import audit_gradient
-from fbtn_core.methods.iterate import ROUNDINGS, Iterate
-from fbtn_core.methods.metric import Metric
-from fbtn_core.methods.residual import Residual, prox_of
-from fbtn_core.prox.base import Growth, StructuredTerm
+from fbtn_core.certify.audit import audit_gradient
+from fbtn_core.certify.iterate import ROUNDINGS, Iterate
+from fbtn_core.certify.residual import Residual
+from fbtn_core.prepare.metric import Metric
+from fbtn_core.prox.base import Growth, StructuredTerm, prox_of
 from fbtn_core.smooth.base import Point
+from fbtn_core.support.lazy import lazy
 
 # A gap can be the square of the error in x, so x counts as sharp at this multiple of tol.
 _SHARP_RESIDUAL = 5

@@ -8,20 +8,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
 from fbtn_core.backends import Array, backend_of
-from fbtn_core.result import Status
 from fbtn_core.smooth.base import Point
 
 # A residual within this many rounding errors says that x is as good as the precision allows.
 ROUNDINGS = 200
 MISLEADING = 10  # a point is shown up by an objective that is lower by this many times tol
-
-
-class Stop(Exception):
-    """Ends a solve with a status."""
-
-    def __init__(self, status: Status, message: str) -> None:
-        super().__init__(message)
-        self.status, self.message = status, message
 
 
 class Iterate(ABC):

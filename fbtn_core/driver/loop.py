@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from fbtn_core.backends import backend_of
+from fbtn_core.certify.iterate import MISLEADING, ROUNDINGS, Iterate, Method
 from fbtn_core.errors import FactorizationError
-from fbtn_core.meter import Meter, OutOfTime, check_time
-from fbtn_core.methods.iterate import MISLEADING, ROUNDINGS, Iterate, Method, Stop
-from fbtn_core.result import Record, Status
+from fbtn_core.result import Record, Status, Stop
+from fbtn_core.support.meter import Meter, OutOfTime, check_time
 
 # Progress means the error falls below this share of its best, or the objective falls at all.
 _IMPROVEMENT = 0.99

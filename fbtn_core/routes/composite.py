@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from functools import partial
 
+from fbtn_core.certify.candidate import Candidate, Problem
+from fbtn_core.certify.rays import watch_divergence
+from fbtn_core.certify.valleys import lower_point
 from fbtn_core.linalg.system import LinearSolver
-from fbtn_core.methods import classic
-from fbtn_core.methods.divergence import watch_divergence
-from fbtn_core.methods.fast import FastPath
 from fbtn_core.methods.options import Options
-from fbtn_core.methods.problem import Candidate, Problem
-from fbtn_core.methods.valleys import lower_point
 from fbtn_core.prox.base import StructuredTerm
+from fbtn_core.routes import classic
+from fbtn_core.routes.proximal_newton import FastPath
 from fbtn_core.smooth.base import Point
 
 

@@ -6,14 +6,14 @@ import math
 from collections.abc import Sequence
 
 from fbtn_core.backends import Array, backend_of
-from fbtn_core.lazy import lazy
 from fbtn_core.linalg.curvature import Curvature, Sum
 from fbtn_core.linalg.line_search import line_minimum
 from fbtn_core.linalg.newton import solve_damped
 from fbtn_core.linalg.system import LinearSolver, LinearSystem
-from fbtn_core.meter import check_time
-from fbtn_core.methods.multipliers.terms import Split, Term
+from fbtn_core.routes.multipliers.terms import Split, Term
 from fbtn_core.smooth.base import Point
+from fbtn_core.support.lazy import lazy
+from fbtn_core.support.meter import check_time
 
 _LINE_ACCURACY = 0.1
 

@@ -3,10 +3,9 @@
 import math
 from collections.abc import Iterator
 
-from fbtn_core.methods.iterate import Stop
-from fbtn_core.methods.problem import Candidate
-from fbtn_core.methods.residual import prox_of
-from fbtn_core.result import Status
+from fbtn_core.certify.candidate import Candidate
+from fbtn_core.prox.base import prox_of
+from fbtn_core.result import Status, Stop
 
 _GROWTH = 1.5  # the ray is tried whenever x has moved this much further from the start
 _STRIDE = 100.0  # between the points that are tried along the ray

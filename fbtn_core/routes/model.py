@@ -17,13 +17,13 @@ from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.newton import SMALL_JACOBIAN, solve_damped
 from fbtn_core.linalg.system import LinearSolver, LinearSystem
-from fbtn_core.methods.classic import accelerated_steps
 from fbtn_core.methods.directions import ReducedNewton
-from fbtn_core.methods.dual_newton import proximal_point
 from fbtn_core.methods.envelope import ForwardBackward, StepSize
 from fbtn_core.methods.fbtn import fbtn
+from fbtn_core.methods.first_order import accelerated_steps
 from fbtn_core.methods.options import Options
 from fbtn_core.prox.base import Prox, StructuredTerm
+from fbtn_core.routes.dual_newton import proximal_point
 from fbtn_core.smooth.base import Point
 from fbtn_core.smooth.expansion import Expansion
 

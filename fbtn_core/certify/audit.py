@@ -4,8 +4,7 @@ import math
 
 from fbtn_core.backends import backend_of
 from fbtn_core.linalg.curvature import random_like
-from fbtn_core.methods.iterate import Stop
-from fbtn_core.result import Status
+from fbtn_core.result import Status, Stop
 from fbtn_core.smooth.base import Point, SmoothTerm
 
 _DISTANCES = (1.0, 1e-1, 1e-2, 1e-3, 1e-4)  # relative to ‖x‖

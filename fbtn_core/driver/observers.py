@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from fbtn_core.backends import Array
-from fbtn_core.methods.driver import Observer
-from fbtn_core.methods.iterate import Iterate, Stop
-from fbtn_core.result import Record, Status
+from fbtn_core.certify.iterate import Iterate
+from fbtn_core.driver.loop import Observer
+from fbtn_core.result import Record, Status, Stop
 
 _ALWAYS_SHOWN = 30  # iterations; later ones are shown about once a second
 

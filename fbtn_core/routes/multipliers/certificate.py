@@ -6,10 +6,10 @@ import math
 from collections.abc import Sequence
 
 from fbtn_core.backends import Array, backend_of
-from fbtn_core.methods.audit import audit_gradient
-from fbtn_core.methods.iterate import Iterate
-from fbtn_core.methods.multipliers.scaling import Scaling
-from fbtn_core.methods.multipliers.subproblem import State
+from fbtn_core.certify.audit import audit_gradient
+from fbtn_core.certify.iterate import Iterate
+from fbtn_core.routes.multipliers.scaling import Scaling
+from fbtn_core.routes.multipliers.subproblem import State
 
 _FLOOR = 1e-6  # where x or the multipliers vanish, this share of their typical size stands in
 _CANCELLATION = 1e-3  # where a sum cancels, this share of the size of its terms stands in

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from fbtn_core.backends import backend_of
-from fbtn_core.methods.iterate import Stop
-from fbtn_core.methods.multipliers.scaling import Scaling
-from fbtn_core.methods.multipliers.subproblem import State
-from fbtn_core.result import Status
+from fbtn_core.result import Status, Stop
+from fbtn_core.routes.multipliers.scaling import Scaling
+from fbtn_core.routes.multipliers.subproblem import State
 
 
 def check_rays(before: State, after: State, scaling: Scaling) -> bool:

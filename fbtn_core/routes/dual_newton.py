@@ -16,10 +16,9 @@ from fbtn_core.backends import Array, backend_of
 from fbtn_core.linalg.line_search import line_minimum
 from fbtn_core.linalg.newton import solve_reduced
 from fbtn_core.linalg.system import LinearSolver
-from fbtn_core.meter import check_time
-from fbtn_core.methods.residual import prox_of
-from fbtn_core.prox.base import Prox, StructuredTerm
+from fbtn_core.prox.base import Prox, StructuredTerm, prox_of
 from fbtn_core.smooth.expansion import Expansion
+from fbtn_core.support.meter import check_time
 
 _INEXACTNESS = 0.3  # a subproblem is solved once ‖z - w‖_H ≤ this * ‖z - c‖/√s
 _LINE_ACCURACY = 0.3

@@ -10,19 +10,19 @@ import math
 from collections.abc import Iterator, Sequence
 
 from fbtn_core.backends import Array, backend_of
+from fbtn_core.certify.candidate import point_at_origin
+from fbtn_core.certify.valleys import Valley
 from fbtn_core.linalg.cg import ConjugateGradient
 from fbtn_core.linalg.curvature import Rescaled
 from fbtn_core.linalg.memo import Memoised
 from fbtn_core.linalg.system import LinearSolver, LinearSystem
-from fbtn_core.meter import counted_as
-from fbtn_core.methods.multipliers.certificate import Estimate, Judge
-from fbtn_core.methods.multipliers.rays import check_rays
-from fbtn_core.methods.multipliers.scaling import Scaling
-from fbtn_core.methods.multipliers.subproblem import State, Subproblem
-from fbtn_core.methods.multipliers.terms import Term
-from fbtn_core.methods.problem import point_at_origin
-from fbtn_core.methods.valleys import Valley
+from fbtn_core.routes.multipliers.certificate import Estimate, Judge
+from fbtn_core.routes.multipliers.rays import check_rays
+from fbtn_core.routes.multipliers.scaling import Scaling
+from fbtn_core.routes.multipliers.subproblem import State, Subproblem
+from fbtn_core.routes.multipliers.terms import Term
 from fbtn_core.smooth.base import Point
+from fbtn_core.support.meter import counted_as
 
 # The penalties σ start at Scaling.penalty, and the damping ρ of x at this share of it.
 _FIRST_DAMPING = 1e-2

@@ -6,14 +6,14 @@ import math
 from collections.abc import Iterator
 
 from fbtn_core.backends import Array
+from fbtn_core.certify.candidate import Candidate
 from fbtn_core.linalg.curvature import Curvature, Rescaled
 from fbtn_core.linalg.memo import Memoised
 from fbtn_core.linalg.system import LinearSolver
-from fbtn_core.methods.metric import Metric
-from fbtn_core.methods.model import Goal, ModelSolver
-from fbtn_core.methods.problem import Candidate
-from fbtn_core.methods.working_set import WorkingSet
+from fbtn_core.prepare.metric import Metric
 from fbtn_core.prox.base import StructuredTerm
+from fbtn_core.routes.model import Goal, ModelSolver
+from fbtn_core.routes.working_set import WorkingSet
 from fbtn_core.smooth.expansion import Expansion
 
 _LOOSE = 0.1  # a model that will be replaced is solved to this share of its residual

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Self
 
 from fbtn_core.backends import Array
-from fbtn_core.lazy import lazy
 from fbtn_core.linalg.curvature import Curvature, Rescaled
 from fbtn_core.smooth.base import Point, SmoothTerm
+from fbtn_core.support.lazy import lazy
 
 
 class InUnits(SmoothTerm):

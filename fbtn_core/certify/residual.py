@@ -5,19 +5,13 @@ from __future__ import annotations
 import math
 
 from fbtn_core.backends import Array, backend_of
-from fbtn_core.lazy import lazy
-from fbtn_core.meter import count
-from fbtn_core.methods.metric import Metric
-from fbtn_core.prox.base import Prox, StructuredTerm
+from fbtn_core.prepare.metric import Metric
+from fbtn_core.prox.base import Prox, prox_of
 from fbtn_core.smooth.base import Point
+from fbtn_core.support.lazy import lazy
 
 # A prox-gradient step resolves a residual only if it is within this factor of the size of x.
 _STEP_RANGE = 1e4
-
-
-def prox_of(g: StructuredTerm, v: Array, gamma: float) -> Prox:
-    count("prox")
-    return g.proximal(v, gamma)
 
 
 class Residual:

@@ -11,9 +11,9 @@ import scipy
 from fbtn_core import inputs
 from fbtn_core.backends import NUMPY, Array, LinearMap
 from fbtn_core.linalg.maps import as_linear_map, checked_column_norms
-from fbtn_core.methods.multipliers.terms import Term
-from fbtn_core.placement import Placement
+from fbtn_core.prepare.placement import Placement
 from fbtn_core.prox.base import Proximable, checked_term
+from fbtn_core.routes.multipliers.terms import Term
 
 Pair = tuple[Proximable, LinearMap | None]
 

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 from fbtn_core.backends import Array, LinearMap, backend_of
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.moreau import moreau_hessian
-from fbtn_core.methods.residual import prox_of
-from fbtn_core.prox.base import Prox, Shape, StructuredTerm
+from fbtn_core.prox.base import Prox, Shape, StructuredTerm, prox_of
 
 
 @dataclass(slots=True)

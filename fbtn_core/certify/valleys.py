@@ -12,14 +12,14 @@ from collections.abc import Iterator
 
 from fbtn_core import cost
 from fbtn_core.backends import Array, backend_of
+from fbtn_core.certify.candidate import Candidate
+from fbtn_core.certify.iterate import MISLEADING, ROUNDINGS
 from fbtn_core.linalg.cg import ConjugateGradient
 from fbtn_core.linalg.curvature import Curvature, Rescaled, random_like
 from fbtn_core.linalg.newton import solve_reduced
-from fbtn_core.meter import counted_as
-from fbtn_core.methods.iterate import MISLEADING, ROUNDINGS
-from fbtn_core.methods.problem import Candidate
-from fbtn_core.methods.residual import prox_of
+from fbtn_core.prox.base import prox_of
 from fbtn_core.smooth.base import Point
+from fbtn_core.support.meter import counted_as
 
 # CG's relative tolerance and steps: thorough where a step is all overhead, brief elsewhere.
 _THOROUGH, _BRIEF = (1e-9, 300), (1e-2, 50)

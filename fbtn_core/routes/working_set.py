@@ -5,8 +5,7 @@ from __future__ import annotations
 from fbtn_core import cost
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.linalg.curvature import Curvature
-from fbtn_core.methods.residual import prox_of
-from fbtn_core.prox.base import StructuredTerm
+from fbtn_core.prox.base import StructuredTerm, prox_of
 from fbtn_core.smooth.base import Point
 
 _SMALLEST = 100  # entries; below this a smaller model saves nothing

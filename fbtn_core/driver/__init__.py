@@ -1,0 +1,1 @@
+"""Follows a route to its end, and reports on the way."""

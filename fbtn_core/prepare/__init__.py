@@ -1,0 +1,1 @@
+"""Checks, places, centres and scales a problem, and undoes that for the result."""

@@ -1,0 +1,1 @@
+"""Small tools that every layer uses: lazy attributes, and the limits of time and memory."""
