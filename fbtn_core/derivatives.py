@@ -15,6 +15,7 @@ from fbtn_core.linalg.newton import diagonalise, reduced_system
 from fbtn_core.linalg.system import LinearSystem, Solution
 from fbtn_core.prepare.metric import Metric
 from fbtn_core.prepare.placement import Placement
+from fbtn_core.prepare.problem import Preparation
 from fbtn_core.prox.base import Prox, Proximable, checked_term
 from fbtn_core.prox.norms import Zero
 from fbtn_core.result import Result
@@ -47,8 +48,13 @@ def sensitivity(f: SmoothTerm, g: Proximable | None, result: Result) -> Callable
     if result.duals:
         raise ValueError("result comes from a solve with terms=, which sensitivity does not cover")
     place = Placement(f, g, result.x)
-    x = place.bring(result.x)
-    point, flat_g = place.smooth(f, x).at(x), place.nonsmooth(g, x)
+    preparation = Preparation(place, f)
+    with np.errstate(all="ignore"):
+        problem = preparation.problem(g)
+        x = problem.inward(place.bring(result.x))
+        while wider := preparation.widened(x):
+            problem = wider
+    point, flat_g, origin = problem.f.at(x), problem.g, problem.origin
     gamma = Metric(point, flat_g).natural_step(x, point.gradient)
     solve = _solver(point.hessian, flat_g.proximal(x - gamma * point.gradient, gamma), gamma)
 
@@ -56,7 +62,10 @@ def sensitivity(f: SmoothTerm, g: Proximable | None, result: Result) -> Callable
         tilt = inputs.real_array("v", v)
         if tuple(tilt.shape) != place.shape:
             raise ValueError(f"v has shape {tuple(tilt.shape)}, but x has shape {place.shape}")
-        return place.export(solve(-place.bring(tilt)))
+        if origin is None:
+            return place.export(solve(-place.bring(tilt)))
+        change = solve(-origin.inward_gradient(place.bring(tilt)))
+        return place.export(origin.outward_direction(change))
 
     return derivative
 

@@ -13,7 +13,9 @@ import numpy as np
 from fbtn_core import inputs
 from fbtn_core.backends import backend_of
 from fbtn_core.prepare.placement import Placement
+from fbtn_core.prepare.problem import Preparation, Problem
 from fbtn_core.prox.base import Proximable, checked_term
+from fbtn_core.prox.norms import L1
 from fbtn_core.result import Result, Status
 from fbtn_core.smooth.base import SmoothTerm, checked_smooth
 from fbtn_core.solver import Solver, warn_if_unfinished
@@ -112,8 +114,12 @@ def lambda_max(f: SmoothTerm, make_g: Callable[[float], Proximable]) -> float:
     place = Placement(
         checked_smooth("f", f), checked_term("the result of make_g", make_g(1.0)), None
     )
-    zeros = place.zeros()
-    descent = -place.smooth(f, zeros).at(zeros).gradient
+    zeros, preparation = place.zeros(), Preparation(place, f)
+    with np.errstate(all="ignore"):
+        # Any norm will do here: it keeps every entry where it is.
+        problem: Problem | None = preparation.problem(L1())
+        while problem is not None:
+            descent, problem = -problem.f.at(zeros).gradient, preparation.widened(zeros)
     largest = backend_of(descent).largest
 
     def zero_is_optimal(value: float) -> bool:

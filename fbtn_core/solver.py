@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -12,24 +13,25 @@ import numpy as np
 from fbtn_core import inputs, settings
 from fbtn_core.backends import Array, Backend, use_backend
 from fbtn_core.certify.candidate import feasible_start
-from fbtn_core.certify.iterate import Iterate, Method
-from fbtn_core.driver.loop import Driver, Limits, Observer
+from fbtn_core.certify.iterate import Iterate, Route
+from fbtn_core.driver.loop import GRACE, Driver, Limits, Observer
 from fbtn_core.driver.observers import ProgressTable, calling
 from fbtn_core.errors import ConvergenceWarning
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.methods.options import Options
 from fbtn_core.prepare import coupling
 from fbtn_core.prepare.placement import Placement
+from fbtn_core.prepare.problem import Preparation, Problem
 from fbtn_core.prox.base import Proximable, checked_term
 from fbtn_core.prox.norms import Zero
 from fbtn_core.registry import near_matches
 from fbtn_core.result import Record, Result, Status
 from fbtn_core.routes.composite import Composite
 from fbtn_core.routes.multipliers.method import Multipliers
-from fbtn_core.routes.multipliers.terms import Term
 from fbtn_core.smooth.base import Point, SmoothTerm, checked_smooth
 from fbtn_core.smooth.quadratic import Nothing
-from fbtn_core.support.meter import Meter, metered
+from fbtn_core.support.lazy import lazy
+from fbtn_core.support.meter import Meter, OutOfTime, metered
 
 _DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-5}
 # For each method: the default max_iter, and the iterations without progress that make a stall.
@@ -166,58 +168,73 @@ class Solver:
         self._place = Placement(self._f, _nonsmooth(g), self._x0, self._pairs, chosen.backend)
         most, patience = _MULTIPLIER_BUDGET if self._pairs else _BUDGETS[method]
         most = most if max_iter is None else inputs.whole_number("max_iter", max_iter)
-        self._limits = Limits(chosen.tol or _DEFAULT_TOL[self._place.precision], most, patience)
         unlimited = time_limit is None or time_limit == math.inf
-        self._time_limit = None if unlimited else inputs.nonnegative("time_limit", time_limit)
+        seconds = math.inf if unlimited else inputs.nonnegative("time_limit", time_limit)
+        tol = chosen.tol or _DEFAULT_TOL[self._place.precision]
+        self._limits = Limits(tol, most, patience, seconds)
         self._observers: list[Observer] = [ProgressTable()] if progress else []
         if callback is not None:
-            self._observers.append(calling(callback, self._place.export))
-        self._composite = Composite(method, self._linear_solver, checked_options, self._limits.tol)
-        self._last: Point | None = None
+            self._observers.append(calling(callback, self._export))
+        self._composite = Composite(method, self._linear_solver, checked_options, tol)
+        self._last: tuple[Problem, Point] | None = None
+
+    @lazy
+    def _preparation(self) -> Preparation:
+        return Preparation(self._place, self._f, self._pairs)
 
     def run(self, g: Proximable | None) -> Result:
         with use_backend(self._place.backend), np.errstate(all="ignore"), metered() as meter:
-            method, start = self._begin(_nonsmooth(g))
             driver = Driver(self._limits, meter, self._observers)
-            with meter.limited(self._time_limit):
-                best, status, message = driver.run(method, start)
-            self._last, self._duals = best.point, best.duals
+            problem: Problem | None = self._preparation.problem(_nonsmooth(g))
+            while problem is not None:
+                self._problem = problem
+                best, status, message = driver.run(*self._begin(problem), problem.constant)
+                self._last, self._duals = (problem, best.point), best.duals
+                go_on = status in (Status.CONVERGED, Status.STALLED)
+                problem = self._preparation.widened(best.x) if go_on else None
             return self._result(best, status, message, driver.history, meter)
 
-    def _begin(self, g: Proximable) -> tuple[Method, Iterate]:
-        place, last = self._place, self._last
-        x = last.x if last else place.zeros() if self._x0 is None else place.bring(self._x0)
-        f = last.term if last else place.smooth(self._f, x)
-        flat_g = place.nonsmooth(g, x)
-        feasible, penalty = feasible_start(flat_g, x)
-        point = last if last and feasible is x else f.at(feasible)
+    def _begin(self, problem: Problem) -> tuple[Route, Iterate]:
+        """The route, and its start: where the last run ended, or at the user's x0."""
+        place, point = self._place, None
+        if self._last is None:
+            x = place.zeros() if self._x0 is None else problem.inward(place.bring(self._x0))
+        elif self._last[0].f is problem.f and self._last[0].terms is problem.terms:
+            point, x = self._last[1], self._last[1].x
+        else:
+            x = problem.inward(self._last[0].outward(self._last[1].x))
+        feasible, penalty = feasible_start(problem.g, x)
+        point = point if point and feasible is x else problem.f.at(feasible)
+        start = Iterate(point, point.value + penalty)
         if not self._pairs:
-            return self._composite, self._composite.begin(point, flat_g, penalty)
-        terms = [coupling.placed_term(pair, k, place, x) for k, pair in enumerate(self._pairs)]
-        duals = coupling.placed_duals(self._duals, terms, place)
-        has_g = type(g) is not Zero
-        if has_g:
-            terms.append(Term(flat_g, None, place.shape, place.zeros()))
-        method = Multipliers(point, terms, has_g, duals, self._linear_solver, self._limits.tol)
-        return method, method.first
+            return self._composite.starting(point, problem.g, penalty), start
+        duals = coupling.placed_duals(self._duals, problem.terms, place)
+        return Multipliers(problem, point, duals, self._linear_solver, self._limits.tol), start
+
+    def _export(self, z: Array) -> Array:
+        return self._place.export(self._problem.outward(z))
 
     def _result(
         self, best: Iterate, status: Status, message: str, history: list[Record], meter: Meter
     ) -> Result:
-        try:
-            residual, gap = best.residual, best.gap
-        except KeyboardInterrupt:  # a second Ctrl-C must not cost the point
-            residual, gap = math.nan, None
+        residual, gap = math.nan, None
+        if status is not Status.CONVERGED:
+            # What is not known yet must neither outlast the limits, nor cost the point.
+            waited = meter.seconds if status is Status.INTERRUPTED else self._limits.seconds
+            meter.time_limit = waited + GRACE
+        with contextlib.suppress(KeyboardInterrupt, OutOfTime):
+            gap = best.gap
+            residual = best.residual
         return Result(
-            x=self._place.export(best.x),
-            objective=best.objective,
+            x=self._export(best.x),
+            objective=best.objective + self._problem.constant,
             status=status,
             message=message,
             residual=residual,
             gap=gap,
             intercept=self._place.export_intercept(best.intercept),
             duals=[self._place.export(dual, tuple(dual.shape)) for dual in best.duals],
-            iterations=max(len(history) - 1, 0),
+            iterations=len(history) - 1,
             history=history,
             counts=dict(meter.counts),
         )

@@ -1,5 +1,6 @@
 """Seeded small problems in awkward units, each with a CVXPY model in plain units to judge it by."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +27,7 @@ LOSSES = (
     "outputs",
     "custom",
 )
+QUADRATIC = ("squares", "quadratic", "outputs")
 
 
 def design(rng, rows, columns):
@@ -88,6 +90,7 @@ def smooth_term(rng, kind, A, stored, unit, worth, x):
         fbtn.Smooth(f, f.gradient) if kind == "custom" else f,
         weights[used] @ per_sample[used],
         c if intercept else None,
+        np.c_[A, np.ones((rows, int(intercept)))][used if kind in QUADRATIC else []],
     )
 
 
@@ -157,12 +160,14 @@ class RandomProblem:
     label: str
     arguments: tuple
     keywords: dict
-    unit: float
     precision: str
     model: cp.Problem
     x: cp.Variable
     intercept: Any
     may_separate: bool
+    read: Callable  # a result -> x and the intercept of the model, and the latter's rounding
+    curved: Callable  # after the model is solved: the rows of the design where the loss is curved
+    whitening: Any = None  # a design so ill-conditioned that CVXPY needs better unknowns
 
 
 def random_problem(seed):
@@ -177,7 +182,7 @@ def random_problem(seed):
     stored = {"dense": np.asarray, "sparse": scipy.sparse.csr_array, "operator": aslinearoperator}[
         form
     ](entries)
-    f, objective, intercept = smooth_term(
+    f, objective, intercept, curved = smooth_term(
         rng, loss, entries.astype(float) * unit, stored, unit, worth, x
     )
     choices = penalties(rng, unit, x)
@@ -209,10 +214,11 @@ def random_problem(seed):
         label,
         (f, fbtn.Scaled(g, worth), x0),
         keywords,
-        unit,
         str(precision),
         problem,
         x,
         intercept,
         loss in ("logistic", "multinomial", "custom"),
+        lambda result: (result.x.astype(float) / unit, result.intercept, 0.0),
+        lambda: curved,
     )

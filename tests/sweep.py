@@ -8,13 +8,17 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from scipy.optimize import minimize_scalar
 from threadpoolctl import threadpool_limits
 
 import fbtn_core as fbtn
+from tests.awkward_problems import awkward_problem
 from tests.random_problems import random_problem
 
 # A converged objective may exceed CVXPY's by this share, and a constraint be off by this much.
 SLACK = {"float64": 1e-6, "float32": 2e-3}
+X_SLACK = {"float64": 1e-4, "float32": 1e-2}  # and a unique x by this share
+FARTHEST = {"float64": 1e11, "float32": 1e4}  # beyond this, a solution is not judged
 TIME_LIMIT = 60  # seconds; a solve this long counts as a fault
 
 
@@ -25,32 +29,71 @@ class Verdict(NamedTuple):
     detail: str = ""
 
 
-def reference(problem):
-    """CVXPY's optimum; None if it finds no feasible one."""
+def minimiser(problem, *constraints):
+    """CVXPY's optimum with its x and intercept; None if it finds no feasible one."""
+    model = cp.Problem(problem.model.objective, [*problem.model.constraints, *constraints])
     try:
-        problem.model.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        model.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
     except cp.SolverError:
         return None
-    if not problem.model.status.startswith("optimal"):
+    if not model.status.startswith("optimal") or not violation(problem) < 1e-8:
         return None
-    feasible = all(
-        np.max(constraint.violation()) < 1e-8 for constraint in problem.model.constraints
-    )
-    # Rounding to float32 turns a null space into a valley whose far minimum it cannot resolve.
-    feasible &= problem.precision == "float64" or np.abs(problem.x.value).max() < 1e4
-    return problem.model.objective.value if feasible else None
+    # Rounding turns a null space into a valley whose far minimum the precision cannot resolve.
+    if np.abs(problem.x.value).max() > FARTHEST[problem.precision]:
+        return None
+    return problem.model.objective.value, problem.x.value, is_unique(problem)
 
 
-def judge(seed):
-    problem = random_problem(seed)
+def reference(problem):
+    found = [minimiser(problem)]
+    if problem.whitening is not None:
+        _, values, right = np.linalg.svd(problem.whitening)
+        lengths = np.r_[(values / values[0]) ** -0.8, np.ones(len(right) - len(values))]
+        found.append(minimiser(problem, problem.x == right.T * lengths @ cp.Variable(len(right))))
+    return min(filter(None, found), key=lambda each: each[0], default=None)
+
+
+def is_unique(problem):
+    """Whether the loss alone curves up clearly in every direction from the model's solution."""
+    rows = problem.curved()
+    if len(rows) < rows.shape[1]:
+        return False
+    values = np.linalg.svd(rows, compute_uv=False)
+    return values[-1] > max(values[0] / 30, 0.3)
+
+
+def violation(problem):
+    return max((np.max(each.violation()) for each in problem.model.constraints), default=0)
+
+
+def objective_at(problem, result):
+    """The model's objective at a result. An intercept may move by what its digits cannot hold."""
+    problem.x.value, intercept, rounding = problem.read(result)
+    if problem.intercept is None:
+        return problem.model.objective.value
+
+    def value(change):
+        problem.intercept.value = np.reshape(intercept, problem.intercept.shape) + np.float64(
+            change
+        )
+        return problem.model.objective.value
+
+    if not rounding:
+        return value(0.0)
+    return minimize_scalar(lambda t: value(t * rounding), bounds=(-1, 1)).fun
+
+
+def judge(seed, generate=random_problem):
+    problem = generate(seed)
     with warnings.catch_warnings(action="ignore"):
-        best = reference(problem)
+        found = reference(problem)
         try:
             result = fbtn.solve(*problem.arguments, time_limit=TIME_LIMIT, **problem.keywords)
         except Exception as error:
             return Verdict(problem.label, "crash", False, repr(error))
-        if best is None:
+        if found is None:
             return Verdict(problem.label, "no reference", False)
+        best, solution, unique = found
         must_converge = problem.keywords["method"] == "auto" and problem.precision == "float64"
         for variable in problem.model.variables():
             variable.value = np.zeros(variable.shape)
@@ -58,35 +101,32 @@ def judge(seed):
         scale = abs(best) + 1e-3 * abs(problem.model.objective.value) + 1e-6
         # On separable classes the loss only tends to zero, so there is no minimum to converge to.
         must_converge &= not (problem.may_separate and best < 1e-3 * scale)
-        problem.x.value = result.x.astype(float) / problem.unit
-        if problem.intercept is not None:
-            problem.intercept.value = np.reshape(result.intercept, problem.intercept.shape).astype(
-                float
-            )
-        excess = (problem.model.objective.value - best) / scale
-        violation = max((np.max(each.violation()) for each in problem.model.constraints), default=0)
-    size = max(1, np.abs(problem.x.value).max())
-    wrong = not max(excess, violation / size) <= SLACK[problem.precision]
+        excess, outside = (objective_at(problem, result) - best) / scale, violation(problem)
+    size, slack = max(1, np.abs(problem.x.value).max()), SLACK[problem.precision]
+    # A point with a lower objective than CVXPY's may be the nearer of the two.
+    distance = np.abs(problem.x.value - solution).max() / size if unique and excess > 0 else 0
+    wrong = not max(excess, outside / size, distance / X_SLACK[problem.precision] * slack) <= slack
     refuted = (result.converged and wrong) or result.status in ("unbounded", "infeasible")
     detail = (
-        f"excess {excess:.0e}, violation {violation:.0e}, residual {result.residual:.0e}, gap "
-        f"{result.gap}, {result.iterations} iterations, size {size:.0e}"
+        f"excess {excess:.0e}, violation {outside:.0e}, x off by {distance:.0e}, residual "
+        f"{result.residual:.0e}, gap {result.gap}, {result.iterations} iterations, size {size:.0e}"
     )
-    return Verdict(
-        problem.label,
-        f"false {result.status}" if refuted else str(result.status),
-        must_converge,
-        detail,
-    )
+    outcome = f"false {result.status}" if refuted else str(result.status)
+    return Verdict(problem.label, outcome, must_converge, detail)
+
+
+def judge_either(seed):
+    """Two of five problems are in awkward units, and the others on awkward data."""
+    return judge(seed, random_problem if seed % 5 < 2 else awkward_problem)
 
 
 def is_fault(verdict):
     return verdict.outcome.startswith("false") or verdict.outcome in ("crash", "time_limit")
 
 
-def main(count=2000, first=0, processes=None):
+def main(count=5000, first=0, processes=None):
     with threadpool_limits(1), Pool(processes) as pool:
-        verdicts = pool.map(judge, range(first, first + count), chunksize=5)
+        verdicts = pool.map(judge_either, range(first, first + count), chunksize=5)
     for verdict in verdicts:
         if is_fault(verdict) or (verdict.must_converge and verdict.outcome != "converged"):
             print(f"{verdict.label}: {verdict.outcome}: {verdict.detail}")

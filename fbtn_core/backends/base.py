@@ -14,6 +14,7 @@ from fbtn_core.backends.dense import row_chunks
 from fbtn_core.backends.linear_map import Array, LinearMap
 from fbtn_core.backends.sparse import SparseMap, TripletMap
 from fbtn_core.errors import FactorizationError
+from fbtn_core.support.meter import check_time
 
 
 class Backend:
@@ -215,6 +216,7 @@ class Backend:
 
     def decompose(self, decomposition: Callable[[], Any]) -> tuple[Array, ...]:
         """Run a decomposition, and turn its failure into `FactorizationError`."""
+        check_time()
         failure = getattr(self.xp.linalg, "LinAlgError", np.linalg.LinAlgError)
         try:
             factors = tuple(decomposition())

@@ -12,7 +12,7 @@ from fbtn_core import cost
 from fbtn_core.backends.linear_map import Array
 from fbtn_core.backends.sparse import SparseMap
 from fbtn_core.support.lazy import lazy
-from fbtn_core.support.meter import count
+from fbtn_core.support.meter import check_time, count
 
 try:
     _kernels: Any = importlib.import_module("fbtn_core.backends._kernels")
@@ -21,7 +21,7 @@ except ImportError:
 
 AVAILABLE = _kernels is not None
 
-# Multiplications in one call: about a second, after which Ctrl-C and time limits get their turn.
+# Multiplications in one call: about a second. A model that needs more is left to other routes.
 _MOST_WORK = 2e9
 # The share of the diagonal that outweighs the rounding errors of a Gram matrix and its factor.
 _JITTER = {np.dtype(np.float64): 1e-13, np.dtype(np.float32): 2e-6}
@@ -60,9 +60,8 @@ def minimise_pieces(
     square = np.ascontiguousarray(
         hessian.T if hessian.flags.f_contiguous else hessian, dtype=np.float64
     )
-    reached, sweeps, pivots = _kernels.minimise(
-        square, table, x, gradient, max(goal, rounding), _JITTER[hessian.dtype], _MOST_WORK
-    )
+    limits = max(goal, rounding), _JITTER[hessian.dtype], _MOST_WORK, check_time
+    reached, sweeps, pivots = _kernels.minimise(square, table, x, gradient, *limits)
     count("sweeps", sweeps)
     count("pivots", pivots)
     count("factorizations", pivots > 0)
@@ -91,5 +90,5 @@ class CompiledSparseMap(SparseMap):
         weights = (
             np.ones(rows) if weights is None else np.ascontiguousarray(weights, dtype=np.float64)
         )
-        _kernels.sparse_gram(*self._by_rows, weights, size, gram)
+        _kernels.sparse_gram(*self._by_rows, weights, size, gram, check_time)
         return gram.astype(self.entries.dtype, copy=False)

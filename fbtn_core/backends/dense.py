@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from fbtn_core import cost
 from fbtn_core.backends.linear_map import Array, LinearMap
-from fbtn_core.support.meter import count
+from fbtn_core.support.meter import check_time, count
 
 if TYPE_CHECKING:
     from fbtn_core.backends.base import Backend
@@ -15,12 +15,15 @@ if TYPE_CHECKING:
 # Temporaries cover this many entries at a time, so that no second copy of A is ever made.
 CHUNK_ENTRIES = 1 << 19
 _FEWEST_CHUNK_ROWS = 256  # thinner slabs would waste a matrix-matrix product
+_SLAB_FLOPS = 10**10  # a fraction of a second
 
 
 def row_chunks(shape: tuple[int, int], fewest: int = _FEWEST_CHUNK_ROWS) -> Iterator[slice]:
     """Slices that cut a matrix of this shape into slabs of rows."""
     rows = max(CHUNK_ENTRIES // max(shape[1], 1), fewest)
-    return (slice(first, min(first + rows, shape[0])) for first in range(0, shape[0], rows))
+    for first in range(0, shape[0], rows):
+        check_time()
+        yield slice(first, min(first + rows, shape[0]))
 
 
 class DenseMap(LinearMap):
@@ -69,16 +72,16 @@ class DenseMap(LinearMap):
         return self.entries
 
     def gram(self, weights: Array | None = None, centre: Array | None = None) -> Array:
-        if weights is None and centre is None:
-            return self.entries.T @ self.entries
-        total = 0.0
-        for rows in row_chunks(self.shape):
+        # Slabs that need no temporary may be as thick as the time limit allows.
+        thickest = _SLAB_FLOPS // self.shape[1] ** 2 if weights is None and centre is None else 0
+        total = None
+        for rows in row_chunks(self.shape, max(thickest, _FEWEST_CHUNK_ROWS)):
             slab = self.entries[rows, :]
             if centre is not None:
                 slab = slab - centre
             if weights is not None:
                 slab = slab * self.backend.xp.sqrt(weights[rows])[:, None]
-            total = total + slab.T @ slab
+            total = slab.T @ slab if total is None else total + slab.T @ slab
         return total
 
     def gram_work(self, columns: int) -> float:

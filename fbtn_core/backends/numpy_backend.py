@@ -13,6 +13,7 @@ from fbtn_core.backends.dense import CHUNK_ENTRIES
 from fbtn_core.backends.linear_map import Array, LinearMap
 from fbtn_core.backends.sparse import SparseMap
 from fbtn_core.errors import FactorizationError
+from fbtn_core.support.meter import check_time
 
 # Gathering a column costs about this many times its share of a full product.
 _GATHER_PENALTY = 24
@@ -106,6 +107,7 @@ class NumpyBackend(Backend):
     def cholesky(self, matrix: Array, shift: Array | float) -> Callable[[Array], Array]:
         # NumPy and SciPy each bring a BLAS, and their thread pools slow each other down. So
         # NumPy's factorises, and SciPy's only runs the triangular solves, which use no threads.
+        check_time()
         shifted = np.array(matrix.T if matrix.flags.f_contiguous else matrix, order="C")
         shifted.ravel()[:: len(shifted) + 1] += shift
         try:

@@ -10,6 +10,7 @@ from fbtn_core import cost
 from fbtn_core.backends.dense import CHUNK_ENTRIES, row_chunks
 from fbtn_core.backends.linear_map import Array, LinearMap
 from fbtn_core.support.lazy import lazy
+from fbtn_core.support.memory import require_memory
 from fbtn_core.support.meter import count
 
 if TYPE_CHECKING:
@@ -78,6 +79,7 @@ class SparseMap(LinearMap):
         return np.repeat(per_column, np.diff(matrix.indptr))
 
     def dense(self) -> Array:
+        require_memory("a sparse matrix", self.shape, self.precision, "Keep it in terms= or in f")
         return self.entries.toarray()
 
     def _rooted(self, weights: Array | None) -> Any:

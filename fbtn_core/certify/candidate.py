@@ -1,4 +1,4 @@
-"""The problem min f + g on flat vectors, and the certificates of its points."""
+"""The points of min f + g, with their duality gaps and residuals."""
 
 from __future__ import annotations
 
@@ -6,16 +6,18 @@ import math
 
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.certify.audit import audit_gradient
-from fbtn_core.certify.iterate import ROUNDINGS, Iterate
+from fbtn_core.certify.iterate import ROUNDINGS, Iterate, Review
 from fbtn_core.certify.residual import Residual
+from fbtn_core.certify.valleys import Valley
 from fbtn_core.prepare.metric import Metric
 from fbtn_core.prox.base import Growth, StructuredTerm, prox_of
 from fbtn_core.smooth.base import Point
 from fbtn_core.support.lazy import lazy
 
-# A gap can be the square of the error in x, so x counts as sharp at this multiple of tol.
-_SHARP_RESIDUAL = 5
-_FAR_BELOW = 1e4  # rounding level counts as sharp if it is this far below tol, as in float64
+# A gap can be the square of the error in x, so x counts as final at this multiple of tol.
+_FINAL_RESIDUAL = 5
+_FAR_BELOW = 1e4  # rounding level counts as final if it is this far below tol, as in float64
+_CONSTANT_SHARE = 100.0  # an objective this many times what x can change is mostly constant
 
 
 def feasible_start(g: StructuredTerm, x: Array) -> tuple[Array, float]:
@@ -41,7 +43,7 @@ def point_at_origin(start: Point) -> Point | None:
         return None
 
 
-class Problem:
+class Judge:
     """Flat terms f and g, with the scales against which their residuals are measured.
 
     Parameters
@@ -52,20 +54,27 @@ class Problem:
         One with the same f, whose measurements of it are reused.
     """
 
-    def __init__(self, start: Point, g: StructuredTerm, earlier: Problem | None = None) -> None:
+    def __init__(self, start: Point, g: StructuredTerm, earlier: Judge | None = None) -> None:
         f = start.term
         self.f, self.g, self.backend = f, g, backend_of(start.x)
         self.eps = self.backend.eps(start.x)
         self.has_gap = g.growth is Growth.SUPERLINEAR or (
             g.growth is Growth.LINEAR and f.has_conjugate
         )
-        self.start, self._iterates = start, 0
+        self.start, self._iterates, self._wary = start, 0, False
         self.origin: Point | None = earlier.origin if earlier else point_at_origin(start)
         self._earlier_metric = earlier.metric if earlier and f.quadratic else None
 
     @lazy
     def metric(self) -> Metric:
         return Metric(self.start, self.g, self._earlier_metric)
+
+    @lazy
+    def first_descent(self) -> float:
+        """About the most that f falls by a step from the origin along one entry."""
+        metric = self.metric
+        slope = self.backend.largest(metric.outward((self.origin or self.start).gradient))
+        return slope * (slope / metric.curvature) if metric.curvature else 0.0
 
     def iterate(
         self, point: Point, penalty: float, step: float | None = None, envelope: float | None = None
@@ -78,43 +87,85 @@ class Problem:
             candidate.renew_metric()
         return candidate
 
+    def review(self, here: Candidate, tol: float) -> Review:
+        """Search the flat directions from a point."""
+        at_origin = min(
+            abs((self.origin or self.start).value), _CONSTANT_SHARE * self.first_descent
+        )
+        matters = tol * (here.reach + tol * at_origin)
+        valley = Valley(
+            here.point, here.penalty, here.local.metric, matters, here.reach, self._wary
+        )
+        found = valley.floor()
+        self._wary |= found is not None
+        return Review(found and self.iterate(*found), valley.conclusive)
+
 
 class Candidate(Iterate):
     """A point in the domain of g. Its gap and residual are computed when first read."""
 
-    def __init__(self, problem: Problem, point: Point, penalty: float) -> None:
-        self.problem, self.point, self.penalty = problem, point, penalty
-        self.x, self.intercept = point.x, point.intercept
-        self.objective = point.value + penalty
-        self._metric_is_own = problem.f.quadratic
+    def __init__(self, judge: Judge, point: Point, penalty: float) -> None:
+        super().__init__(point, point.value + penalty)
+        self.judge, self.penalty = judge, penalty
+        self._metric_is_own = judge.f.quadratic
 
     @lazy
     def local(self) -> Residual:
         """The gradient and the violations here, in the latest metric."""
-        return Residual(self.point, self.problem.metric)
+        return Residual(self.point, self.judge.metric)
 
     @lazy
     def residual(self) -> float:
         if not math.isfinite(self.objective):
             return math.nan
-        return self.local.relative(self.objective, self.problem.origin, self.problem.start)
+        return self.local.relative(self.objective, self.judge.origin, self.judge.start, self.reach)
+
+    @lazy
+    def reach(self) -> float:
+        """The size of the objective, without a constant that dwarfs all that x can change."""
+        judge, size = self.judge, abs(self.point.value) + abs(self.penalty)
+        if not size > _CONSTANT_SHARE * judge.first_descent:
+            return size
+        slopes = abs((judge.origin or judge.start).gradient) + abs(self.point.gradient)
+        changeable = judge.first_descent + judge.backend.dot(slopes, abs(self.x))
+        return min(size, _CONSTANT_SHARE * changeable)
+
+    @property
+    def _gap_in_reach(self) -> float:
+        gap, size = self.gap, abs(self.objective)
+        if gap is None or math.isnan(gap):
+            return math.inf
+        if gap == 0 or size <= self.reach:
+            return gap
+        return gap * size / self.reach if self.reach else math.inf
+
+    @property
+    def error(self) -> float:
+        """The gap. Where a constant makes that look small, the residual must bear it out."""
+        if self.gap is None:
+            return super().error
+        telling = self._gap_in_reach
+        return max(min(telling, super().error), self.gap) if telling > self.gap else telling
+
+    def proven(self, tol: float) -> bool:
+        return self._gap_in_reach <= tol
 
     def renew_metric(self) -> None:
         """Measure in the curvature at this point, which may differ from that at earlier ones."""
         if not self._metric_is_own and math.isfinite(self.objective):
             self._metric_is_own = True
-            self.problem.metric = Metric(self.point, self.problem.g)
+            self.judge.metric = Metric(self.point, self.judge.g)
             for name in ("local", "residual"):
                 vars(self).pop(name, None)
 
     @lazy
     def gap(self) -> float | None:
         """(primal - dual) / |primal|, at the gradient scaled into the dual's domain."""
-        problem, gradient = self.problem, self.point.gradient
-        if not problem.has_gap or not math.isfinite(self.objective):
+        judge, gradient = self.judge, self.point.gradient
+        if not judge.has_gap or not math.isfinite(self.objective):
             return None
-        t, conjugate = problem.g.conjugate(-gradient)
-        gap = self.penalty + conjugate + t * problem.backend.dot(gradient, self.x)
+        t, conjugate = judge.g.conjugate(-gradient)
+        gap = self.penalty + conjugate + t * judge.backend.dot(gradient, self.x)
         if t < 1:
             gap += self.point.dual_slack(t)
         if self.objective:
@@ -124,21 +175,21 @@ class Candidate(Iterate):
     def certified(self, tol: float) -> bool:
         if self.error <= tol:
             self.renew_metric()
-        if self.error <= tol and not self.problem.f.trusted:
-            audit_gradient(self.problem.f, self.point, tol)
+        if self.error <= tol and not self.judge.f.trusted:
+            audit_gradient(self.judge.f, self.point, tol)
         return self.error <= tol
 
-    def sharp(self, previous: Iterate | None, tol: float) -> bool:
+    def final(self, previous: Iterate | None, tol: float) -> bool:
         if self.gap is not None:
-            return self.residual <= _SHARP_RESIDUAL * tol
-        rounding = ROUNDINGS * self.problem.eps
+            return self.residual <= _FINAL_RESIDUAL * tol
+        rounding = ROUNDINGS * self.judge.eps
         if self.residual <= rounding and (previous is None or rounding < tol / _FAR_BELOW):
             return True
         return previous is not None and not self.descends_from(previous, tol)
 
     def reconsider(self, tol: float) -> None:
         # At an objective near zero, or a weight near rounding, the relative gap is all noise.
-        if self.gap is not None and not self.gap <= tol:
+        if self.gap is not None and not self.error <= tol:
             self.renew_metric()
-            if self.residual <= min(ROUNDINGS * self.problem.eps, tol):
+            if self.residual <= min(ROUNDINGS * self.judge.eps, tol):
                 self.gap = None

@@ -1,38 +1,36 @@
-"""What a method offers the driver: points with their evidence, or a reason to stop."""
+"""What a route offers the driver: points with their evidence."""
 
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.smooth.base import Point
 
 # A residual within this many rounding errors says that x is as good as the precision allows.
 ROUNDINGS = 200
-MISLEADING = 10  # a point is shown up by an objective that is lower by this many times tol
+MISLEADING = 10  # an objective that is lower by this many times tol refutes a small residual
 
 
-class Iterate(ABC):
-    """A point of the whole problem, with the evidence for its optimality."""
+class Iterate:
+    """A point of the whole problem. Subclasses add the evidence for its optimality."""
 
-    x: Array
-    point: Point  # f there
-    objective: float
-    residual: float
+    residual = math.nan
     gap: float | None = None
-    intercept: Array | None = None
     duals: Sequence[Array] = ()
     step: float | None = None
     envelope: float | None = None
-    in_valley = False  # `Method.undercut` saw a descent from here, but could not follow it
+
+    def __init__(self, point: Point, objective: float) -> None:
+        self.point, self.objective = point, objective
+        self.x, self.intercept = point.x, point.intercept
 
     @property
     def error(self) -> float:
-        error = self.residual if self.gap is None else self.gap
-        return math.inf if math.isnan(error) else error
+        """What is compared with tol."""
+        return math.inf if math.isnan(self.residual) else self.residual
 
     def descends_from(self, other: Iterate, share: float = 0.0) -> bool:
         """Whether the objective is lower than there, by this share of it and beyond rounding."""
@@ -44,23 +42,34 @@ class Iterate(ABC):
             not other.descends_from(self) and self.error < other.error
         )
 
-    @abstractmethod
     def certified(self, tol: float) -> bool:
         """Whether the error is within `tol`, after any checks that are too dear to make always."""
+        return False
 
-    def sharp(self, previous: Iterate | None, tol: float) -> bool:
+    def proven(self, tol: float) -> bool:
+        """Whether a duality gap bounds the error, so that no lower point can be hiding."""
+        return False
+
+    def final(self, previous: Iterate | None, tol: float) -> bool:
         """Whether a certified point is also good enough that no further iteration is worthwhile."""
         return True
 
     def reconsider(self, tol: float) -> None:
         """Called when progress has ceased, in case the error is rounding noise."""
-        return
 
 
-class Method(Protocol):
+class Review(NamedTuple):
+    """The outcome of searching the flat directions around a point."""
+
+    lower: Iterate | None  # a clearly lower point
+    conclusive: bool = True  # if there is none: the search ran to its end
+
+
+class Route(Protocol):
     """What the driver runs. It is only ever given iterates of its own."""
+
+    def begin(self) -> Iterate: ...
 
     def iterates(self, start: Any) -> Iterator[Iterate]: ...
 
-    def undercut(self, iterate: Any) -> Iterate | None:
-        """A clearly lower point than one with a small error, if a special search finds any."""
+    def review(self, iterate: Any) -> Review: ...

@@ -15,7 +15,7 @@ def watch_divergence(start: Candidate, iterates: Iterator[Candidate]) -> Iterato
     """Pass the iterates on, but stop once their direction is shown to descend for ever."""
     anchor, reach = start, 0.0
     for iterate in iterates:
-        distance = start.problem.backend.largest(iterate.x - start.x)
+        distance = start.judge.backend.largest(iterate.x - start.x)
         if distance > _GROWTH * reach:
             if _descends_for_ever(anchor, iterate):
                 raise Stop(
@@ -27,28 +27,28 @@ def watch_divergence(start: Candidate, iterates: Iterator[Candidate]) -> Iterato
 
 
 def _descends_for_ever(earlier: Candidate, later: Candidate) -> bool:
-    problem = later.problem
-    if problem.f.has_conjugate and not later.penalty < earlier.penalty:
+    judge = later.judge
+    if judge.f.has_conjugate and not later.penalty < earlier.penalty:
         return False  # such an f is bounded below, so only g could fall for ever
     drop = earlier.objective - later.objective
-    backend, metric, direction = problem.backend, later.local.metric, later.x - earlier.x
+    backend, metric, direction = judge.backend, later.local.metric, later.x - earlier.x
     final_slope = backend.dot(later.point.gradient, direction) + later.penalty - earlier.penalty
     if not 0 < drop < math.inf or final_slope > -drop / 4:
         return False  # the descent is levelling off, which costs no evaluation to see
     z, natural = later.local.z, later.local.natural
     if metric.curvature:
         # Further out than this, rounding in the curvature of f would hide any slope.
-        slopes = [later.point, problem.origin or later.point]
+        slopes = [later.point, judge.origin or later.point]
         unit = natural * max(backend.largest(metric.outward(each.gradient)) for each in slopes)
-        horizon = problem.eps**-0.8 * unit
+        horizon = judge.eps**-0.8 * unit
     else:
-        horizon = problem.eps**-2 * backend.largest(z)
+        horizon = judge.eps**-2 * backend.largest(z)
     last = max(horizon / backend.largest(metric.inward(direction)), _STRIDE)
     t = 1.0
     while t < last:
         t = min(t * _STRIDE, last)
         # So short a step only projects onto the domain of g.
-        prox = prox_of(problem.g, later.x + t * direction, problem.eps * natural)
-        if not problem.f.at(prox.point).value + prox.value < later.objective - t * drop / 1000:
+        prox = prox_of(judge.g, later.x + t * direction, judge.eps * natural)
+        if not judge.f.at(prox.point).value + prox.value < later.objective - t * drop / 1000:
             return False
     return True

@@ -47,11 +47,12 @@ class Residual:
         """R with the natural step: zero in the entries that are optimal given the others."""
         return (self.z - self.prox.point) / self.natural
 
-    def relative(self, objective: float, origin: Point | None, start: Point) -> float:
+    def relative(self, objective: float, origin: Point | None, start: Point, reach: float) -> float:
         """The larger of ‖R‖ relative to the gradients, and of the step γR relative to x.
 
         The first alone would overlook entries with tiny columns, the second a diverging x. The
-        gradient at the origin caps the scale, so that a wild x cannot make R look small.
+        gradient at the origin caps the scale, so that a wild x cannot make R look small. `reach`
+        is the size of the objective without its constant part.
         """
         largest, metric, natural = self._backend.largest, self.metric, self.natural
         at_origin = math.inf if origin is None else largest(metric.outward(origin.gradient))
@@ -62,22 +63,33 @@ class Residual:
         slope = max(min(at_origin or math.inf, metric.curvature * size), largest(self.gradient))
         if not math.isfinite(size + largest(self.gradient) + largest(self.violation)):
             return math.nan
-        floor = math.sqrt(
-            metric.curvature * min(abs(self._point.value), abs((origin or self._point).value))
-        )
+        floor = self._gradient_terms(origin or self._point, reach)
         if self._point.term.has_conjugate and origin:
             # A loss may flatten out for ever, as on separable classes. This is where that ends.
-            floor += at_origin
+            floor = floor + at_origin
         worst = self._share(self.violation, natural, size, slope, floor)
         if size and slope and not 1 / _STEP_RANGE <= natural * slope / size <= _STEP_RANGE:
             gamma = size / slope * min(max(natural * slope / size, 1 / _STEP_RANGE), _STEP_RANGE)
             worst = max(worst, self._share(self._at(gamma), gamma, size, slope, floor))
         if metric.spread > _STEP_RANGE:
-            worst = max(worst, self._hidden_descent(objective, origin or self._point, slope * size))
+            worst = max(
+                worst,
+                self._hidden_descent(
+                    min(abs(objective), reach), origin or self._point, slope * size
+                ),
+            )
         return worst
 
+    def _gradient_terms(self, origin: Point, reach: float) -> Array | float:
+        """The size of the numbers that cancel in the gradient, and leave their rounding there."""
+        value = min(abs(self._point.value), abs(origin.value))
+        known = self._point.gradient_magnitudes() if value > reach else None
+        if known is not None:
+            return self.metric.outward(known)
+        return math.sqrt(self.metric.curvature * min(value, reach))
+
     def _share(
-        self, residual: Array, gamma: float, size: float, slope: float, floor: float
+        self, residual: Array, gamma: float, size: float, slope: float, floor: Array | float
     ) -> float:
         """Of one step, with what rounding explains left out."""
         xp, largest, outward = self._backend.xp, self._backend.largest, self.metric.outward
@@ -97,8 +109,8 @@ class Residual:
         """
         backend, gamma = self._backend, self.natural * self.metric.spread
         excess = backend.largest(self._at(gamma)) - self._rounding * backend.largest(self.gradient)
-        reach = abs(origin.value) + backend.dot(abs(origin.gradient), abs(self._point.x))
-        scale = max(abs(objective), reach / _STEP_RANGE) or energy
+        change = backend.dot(abs(origin.gradient), abs(self._point.x))
+        scale = max(objective, change / _STEP_RANGE) or energy
         if not (excess > 0 and scale):
             return 0.0
         share = gamma * excess * excess / scale

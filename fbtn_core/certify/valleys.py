@@ -1,120 +1,182 @@
-"""Searches flat valleys for a lower objective, before a residual is allowed to certify a point.
+"""Searches the flat directions for a lower objective, before a residual may certify a point.
 
-Where the curvature is λ, a residual R hides a descent of R²/(2λ), so nearly dependent columns can
-hide a large one behind any tolerance. Damping keeps the methods out of such valleys, and a Gram
-matrix loses them to rounding. Undamped CG, on products with the data itself, finds them.
+Where the curvature is λ, a residual R hides a descent of R²/(2λ). So nearly dependent columns
+form valleys that can hide a large descent behind any tolerance. Damping keeps the routes out of
+them. Newton's method with no damping, accurate linear solves and exact line searches follows them
+to their floor, across the kinks and bounds on the way.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 from fbtn_core import cost
 from fbtn_core.backends import Array, backend_of
-from fbtn_core.certify.candidate import Candidate
-from fbtn_core.certify.iterate import MISLEADING, ROUNDINGS
+from fbtn_core.certify.iterate import MISLEADING
 from fbtn_core.linalg.cg import ConjugateGradient
-from fbtn_core.linalg.curvature import Curvature, Rescaled, random_like
+from fbtn_core.linalg.curvature import Curvature, Rescaled
+from fbtn_core.linalg.line_search import line_minimum
 from fbtn_core.linalg.newton import solve_reduced
-from fbtn_core.prox.base import prox_of
+from fbtn_core.linalg.undamped import TwoPass
+from fbtn_core.prepare.metric import Metric
+from fbtn_core.prox.base import Prox, prox_of
 from fbtn_core.smooth.base import Point
-from fbtn_core.support.meter import counted_as
+from fbtn_core.support.meter import counted_apart
 
-# CG's relative tolerance and steps: thorough where a step is all overhead, brief elsewhere.
-_THOROUGH, _BRIEF = (1e-9, 300), (1e-2, 50)
-_SMALL_SIZE, _SMALL_WORK = 64, 40 * cost.CALL  # up to which the search is thorough
 # The flattest curvature, as a power of eps: at 2 the rounding of A would pass for a valley.
 _FLATTEST_POWER = 1.4
-_BACKTRACK = 4.0  # any descent will do, so the steps may be coarse
-_FACES = 3  # sets of active constraints that are tried
-_SAME_FACE = 1e-3  # Jacobians that differ by less than this describe the same one
+_THOROUGH_ORDER = 600  # Newton systems up to this order are always solved accurately
+_BRIEF = (1e-2, 50)  # CG's tolerance and steps on larger ones, until a valley has been found
+_BRIEF_STEPS = 3  # Newton steps, if their systems are not solved accurately
+_STEPS_PER_ENTRY = 4  # otherwise: each may cross only one kink
+_LINE_ACCURACY = 0.1
 
 
 class Valley:
-    """What counts as a descent from a point, and how hard CG should look for one.
+    """One search, from a point where g has the value `penalty`.
 
-    `curvature` is the size of the Hessian's diagonal, in the units of the vectors passed in.
+    Parameters
+    ----------
+    matters : float
+        tol times the size of the objective.
+    reach : float
+        That size, without its constant part.
+    wary : bool
+        An earlier search found a descent, so CG gets all its steps.
+
+    Attributes
+    ----------
+    conclusive : bool
+        After `floor`: no steps ran out before the search ended.
     """
 
-    def __init__(self, point: Point, curvature: float, scale: float, tol: float) -> None:
-        self._backend, self._curvature = backend_of(point.x), curvature
-        self._eps, self._value = self._backend.eps(point.x), abs(point.value)
+    def __init__(
+        self, point: Point, penalty: float, metric: Metric, matters: float, reach: float, wary: bool
+    ) -> None:
+        self._start, self._penalty, self._metric = point, penalty, metric
+        self._backend, self._wary = backend_of(point.x), wary
+        self._eps, self._reach = self._backend.eps(point.x), min(abs(point.value), reach)
         # A loss of Ax is known to the rounding of A, any other f only to that of its Hessian.
         self._rooted = point.term.has_conjugate
-        self.flattest = curvature * (self._eps**_FLATTEST_POWER if self._rooted else 10 * self._eps)
-        self._matters = MISLEADING * tol * scale
+        share = self._eps**_FLATTEST_POWER if self._rooted else 10 * self._eps
+        self._flattest, self._matters = share * metric.curvature, MISLEADING * matters
+        self._steps_left = _STEPS_PER_ENTRY * min(point.x.shape[0], _THOROUGH_ORDER) + 40
+        self._thorough = self.conclusive = True
 
-    def threshold(self, z: Array) -> float:
+    def floor(self) -> tuple[Point, float] | None:
+        """A clearly lower point and the value of g there, if there is any."""
+        metric, dot = self._metric, self._backend.dot
+        point, penalty, descent = self._start, self._penalty, 0.0
+        with counted_apart(cg_steps="check_steps"):
+            while self._flattest and (target := self._model_minimum(point)) is not None:
+                move, rise = metric.outward(target.point) - point.x, target.value - penalty
+                slope = dot(point.gradient, move) + rise
+                if not -slope > self._threshold(target.point):
+                    break
+                point, t, gain = self._along(point, metric.outward(target.point), slope, rise)
+                penalty = target.value if t == 1 else metric.g.value(metric.inward(point.x))
+                descent += gain
+        found = descent > self._threshold(metric.inward(point.x)) and penalty < math.inf
+        return (point, penalty) if found else None
+
+    def _threshold(self, z: Array) -> float:
         """The least descent to z that matters, and that rounding does not explain."""
-        energy = self._curvature * self._backend.dot(z, z)
+        energy = self._metric.curvature * self._backend.dot(z, z)
         if self._rooted:
-            energy = math.sqrt(energy * self._value) + self._eps * energy
+            energy = math.sqrt(energy * self._reach) + self._eps * energy
         return self._matters + 10 * self._eps * energy
 
-    def effort(self, z: Array, residual: Array, hessian: Curvature) -> tuple[float, int] | None:
-        """CG's tolerance and steps; None if even the flattest valley could hide nothing."""
-        harmless = math.sqrt(2 * self.flattest * self.threshold(z))
-        small = hessian.size <= _SMALL_SIZE and hessian.work <= _SMALL_WORK
-        if not small:  # a brief search cannot see below the residual that rounding x causes
-            noise = ROUNDINGS * self._eps * self._curvature * self._backend.norm(z)
-            harmless = max(harmless, noise)
-        norm = self._backend.norm(residual)
-        if not norm > harmless > 0:
+    def _along(
+        self, point: Point, x: Array, slope: float, rise: float
+    ) -> tuple[Point, float, float]:
+        """The lowest point towards x, its share of the way, and the descent to it."""
+        full, move = point.term.at(x), x - point.x
+
+        def slope_at(t: float) -> tuple[float, Point]:
+            trial = full if t == 1 else point.blend(full, t)
+            inside = math.isfinite(trial.value)
+            return self._backend.dot(trial.gradient, move) + rise if inside else math.nan, trial
+
+        t, last_slope, lowest = line_minimum(slope_at, slope, _LINE_ACCURACY)
+        gain = point.value - lowest.value - t * rise
+        if abs(gain) <= 16 * self._eps * abs(point.value):  # a constant may have swallowed it
+            gain = -t * (slope + last_slope) / 2
+        return (lowest, t, gain) if math.isfinite(gain) else (point, 0.0, 0.0)
+
+    def _model_minimum(self, point: Point) -> Prox | None:
+        """Of f's quadratic model plus g; None if the point is that, or no steps are left."""
+        metric = self._metric
+        if self._steps_left <= 0:
+            self.conclusive = not self._thorough
             return None
-        tolerance, steps = _THOROUGH if small else _BRIEF
-        return max(tolerance, harmless / norm), steps
+        z, gradient = metric.inward(point.x), metric.outward(point.gradient)
+        hessian = point.hessian if metric.scale is None else Rescaled(point.hessian, metric.scale)
+        # The envelope needs γ < 1/L only once a step crosses a kink, and L costs products.
+        prox, steps = self._newton(hessian, z, gradient, 1 / metric.curvature, 1)
+        if steps is None and self._steps_left > 0:
+            gamma = 0.5 / max(hessian.norm_estimate(), metric.curvature)
+            prox, steps = self._newton(hessian, z, gradient, gamma, self._steps_left)
+        if steps is None:
+            self.conclusive, self._steps_left = not self._thorough, 0
+        return None if steps == 0 else prox
 
-    def steps(self, z: Array, direction: Array, slope: float) -> Iterator[tuple[float, float]]:
-        """Shrinking steps along a Newton direction, each with the descent that it must show."""
-        step, least = 1.0, self.threshold(z)
-        while least < -step * slope < math.inf:
-            needed = self.threshold(z + step * direction)
-            if needed < -step * slope:
-                yield step, needed
-            step /= _BACKTRACK
+    def _newton(
+        self, hessian: Curvature, z: Array, gradient: Array, gamma: float, most: int
+    ) -> tuple[Prox, int | None]:
+        """Minimise the model's envelope. The steps taken are None if they did not suffice."""
+        backend, g = self._backend, self._metric.g
+        harmless = math.sqrt(2 * self._flattest * self._threshold(z))
+        prox, argument, steps = None, z - gamma * gradient, 0
 
+        def slope_at(t: float) -> tuple[float, Prox]:
+            trial = prox_of(g, argument + t * shift, gamma)
+            moved = gradient + t * change + (argument + t * shift - trial.point) / gamma
+            return backend.dot(moved, shift), trial
 
-def lower_point(here: Candidate, tol: float) -> Candidate | None:
-    """A point with a clearly lower objective than a certified one, if CG leads to any."""
-    problem, local, backend = here.problem, here.local, here.problem.backend
-    metric, gamma, prox = local.metric, local.natural, local.prox
-    scale = abs(here.point.value) + abs(here.penalty)
-    scale += tol * abs((problem.origin or problem.start).value)
-    valley = Valley(here.point, metric.curvature, scale, tol)
-    hessian = here.point.hessian
-    if metric.scale is not None:
-        hessian = Rescaled(hessian, metric.scale)
-    argument = forward = local.z - gamma * local.gradient
-    for _ in range(_FACES):
-        # Unlike (z - T)/γ, this form is exact in the entries that g leaves alone.
-        residual = local.gradient + (argument - prox.point) / gamma
-        effort = valley.effort(local.z, residual, hessian)
-        if effort is None:
-            return None
-        with counted_as("cg_steps", "check_steps"):
-            direction = solve_reduced(
-                ConjugateGradient(), hessian, prox, gamma, valley.flattest, -residual, *effort
-            ).x
-        if lower := _descend(here, valley, direction, backend.dot(residual, direction)):
-            return lower
-        # The step may run into constraints, or show that one has the wrong multiplier.
-        argument = forward + direction - gamma * hessian.apply(direction)
-        previous, prox = prox, prox_of(metric.g, argument, gamma)
-        probe = random_like(residual, tuple(residual.shape))
-        if not backend.largest(prox.jacobian(probe) - previous.jacobian(probe)) > _SAME_FACE:
-            return None
-    return None
+        while True:
+            prox = prox or prox_of(g, argument, gamma)
+            # Unlike (z - T)/γ, this form is exact in the entries that g leaves alone.
+            push = (argument - prox.point) / gamma
+            residual = gradient + push
+            noise = self._rounding_in(push, argument / gamma) if steps else 0.0
+            if not backend.norm(backend.xp.maximum(abs(residual) - noise, 0.0)) > harmless:
+                return prox, steps
+            if steps == most or self._steps_left <= 0:
+                return prox, None
+            rhs = gamma * hessian.apply(residual) - residual
+            direction = self._solve(hessian, prox, gamma, rhs, harmless / 2) - gamma * residual
+            change = hessian.apply(direction) + self._flattest * direction
+            shift, steps = direction - gamma * change, steps + 1
+            slope = backend.dot(residual, shift)
+            if not slope < 0:
+                return prox, None
+            t, _, prox = line_minimum(slope_at, slope, _LINE_ACCURACY)
+            argument, gradient = argument + t * shift, gradient + t * change
 
+    def _rounding_in(self, push: Array, size: Array) -> Array:
+        g, backend = self._metric.g, self._backend
+        by_entry = g.separable and g.blocks() is None
+        size = abs(size) if by_entry else backend.largest(size)
+        return 16 * self._eps * size * backend.as_real(push != 0, push)
 
-def _descend(here: Candidate, valley: Valley, direction: Array, slope: float) -> Candidate | None:
-    problem, local = here.problem, here.local
-    for step, needed in valley.steps(local.z, direction, slope):
-        # So short a prox step only projects onto the domain of g.
-        argument = local.prox.point + step * direction
-        trial = prox_of(local.metric.g, argument, problem.eps * local.natural)
-        point = problem.f.at(local.metric.outward(trial.point))
-        if point.value + trial.value < here.objective - needed:
-            return problem.iterate(point, trial.value)
-        here.in_valley = True
-    return None
+    def _solve(
+        self, hessian: Curvature, prox: Prox, gamma: float, rhs: Array, goal: float
+    ) -> Array:
+        """The reduced Newton system, by CG while that costs less than a factorisation."""
+        order = hessian.size if prox.eigenform is None else prox.eigenform.thin.values.shape[0]
+        system = (hessian, prox, gamma, self._flattest, rhs)
+        tolerance = min(goal / (self._backend.norm(rhs) or 1.0), _LINE_ACCURACY)
+        step_work = hessian.work * order / hessian.size + 8 * cost.CALL
+        factor_work = hessian.dense_work(order) + cost.cholesky(order)
+        steps = int((factor_work if prox.eigenform else order * step_work) / step_work)
+        self._steps_left -= 1
+        if order > cost.LARGEST_DENSE or (order > _THOROUGH_ORDER and steps > _BRIEF[1]):
+            if self._thorough:
+                self._thorough, self._steps_left = False, _BRIEF_STEPS - 1
+            effort = (tolerance, None) if self._wary else (max(tolerance, _BRIEF[0]), _BRIEF[1])
+            return solve_reduced(ConjugateGradient(), *system, *effort).x
+        if steps > -math.log10(tolerance or self._eps) * 3:  # else CG has no chance to be cheaper
+            solution = solve_reduced(ConjugateGradient(), *system, tolerance / 2, steps)
+            if solution.converged:
+                return solution.x
+        return solve_reduced(TwoPass(), *system, tolerance).x

@@ -1,23 +1,23 @@
-"""The one loop that owns stopping, the history and the best point. Methods only yield iterates."""
+"""The one loop that owns stopping, the history and the best point. Routes only yield iterates."""
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from fbtn_core.backends import backend_of
-from fbtn_core.certify.iterate import MISLEADING, ROUNDINGS, Iterate, Method
+from fbtn_core.certify.iterate import MISLEADING, Iterate, Route
+from fbtn_core.driver import messages
 from fbtn_core.errors import FactorizationError
 from fbtn_core.result import Record, Status, Stop
-from fbtn_core.support.meter import Meter, OutOfTime, check_time
+from fbtn_core.support.meter import Meter, OutOfTime
 
 # Progress means the error falls below this share of its best, or the objective falls at all.
 _IMPROVEMENT = 0.99
-# After the tolerance is met, x is sharpened for at most this many iterations or as many again.
-_POLISHING = 4
-_DISTRUST = 100.0  # each time a certified point is shown up, the residual must be this much smaller
-_CRAWL = 8  # after that, a lower point is sought once in so many iterations
+_POLISHING = 4  # iterations beyond tol, or half as many again as it took, that may improve x
+_CRAWL = 3  # times the patience: an error that takes so long to halve suggests a flat direction
+GRACE = 0.3  # seconds beyond the time limit, for judging the start and the result
 
 
 @dataclass(frozen=True)
@@ -25,27 +25,26 @@ class Limits:
     tol: float
     max_iter: int
     patience: int  # iterations without progress that count as a stall
+    seconds: float
 
 
 Observer = Callable[[Record, Iterate], None]
 
 
 class Driver:
-    """Runs a method to its end and keeps what the result needs."""
+    """Runs routes to their end. The history and the limits go on from one run to the next."""
 
     def __init__(self, limits: Limits, meter: Meter, observers: Sequence[Observer]) -> None:
         self._limits, self._meter, self._observers = limits, meter, observers
         self.history: list[Record] = []
-        self._certified: Iterate | None = None
-        self._lowest_error, self._idle, self._polished = math.inf, 0, 0
 
-    def run(self, method: Method, start: Iterate) -> tuple[Iterate, Status, str]:
-        """The point to return, the status and its message."""
-        self._best, self._demand = start, self._limits.tol
-        self._eps = backend_of(start.x).eps(start.x)
-        self._negligible = self._eps * abs(start.objective)
+    def run(self, route: Route, start: Iterate, constant: float) -> tuple[Iterate, Status, str]:
+        """The point to return, the status and its message. `start` need carry no evidence."""
+        self._constant = constant
+        self._restart(start)
         try:
-            ending = self._follow(method, start)
+            self._meter.time_limit = self._limits.seconds + GRACE
+            ending = self._solve(route)
         except Stop as stop:
             ending = stop
         except KeyboardInterrupt:
@@ -53,135 +52,110 @@ class Driver:
         except OutOfTime:
             ending = self._out_of_time()
         except (FactorizationError, OverflowError) as error:
-            ending = Stop(
-                Status.NOT_FINITE, f"the arithmetic broke down: {error}. Rescale the data"
-            )
-        if self._certified is None or ending.status in (Status.INTERRUPTED, Status.UNBOUNDED):
-            return self._best, ending.status, ending.message
-        best = self._certified
-        return best, Status.CONVERGED, f"{_error_name(best)} {best.error:.1e} is within tol"
+            ending = messages.broke_down(error)
+        finally:
+            self._meter.time_limit = math.inf
+        if not self.history:
+            self.history.append(self._record(start))
+        return self._best, ending.status, ending.message
 
-    def _follow(self, method: Method, start: Iterate) -> Stop:
-        """Iterate to an ending, and start again wherever a small error turns out to mislead."""
-        iterates, previous = method.iterates(start), None
-        iterate: Iterate | None = start
+    def _restart(self, start: Iterate) -> None:
+        self._best, self._certified = start, False
+        self._lowest_error = self._halved_error = math.inf
+        self._idle = self._crawling = self._polished = 0
+
+    def _solve(self, route: Route) -> Stop:
+        """Iterate. Unless a gap proves the answer, search the flat directions before ending."""
+        start: Iterate | None = route.begin()
         while True:
-            ending = self._stall() if iterate is None else self._consider(iterate, previous)
-            suspect = self._certified if ending else self._doubted(iterate)
-            lower = suspect and method.undercut(suspect)
-            if lower:
-                self._distrust()
-                self._best, self._lowest_error, self._idle = lower, math.inf, 0
-                if len(self.history) > self._limits.max_iter:
-                    return self._out_of_iterations()
-                iterates, previous, iterate = method.iterates(lower), None, lower
-            elif ending:
-                # After a misleading residual, a stall at tol counts only on the valley's floor.
-                if suspect and suspect.in_valley and suspect.error > self._demand:
-                    self._certified = None
-                return ending
-            else:
-                check_time()
-                previous, iterate = iterate, next(iterates, None)
+            if start is not None:
+                self._restart(start)
+                iterates = itertools.chain([start], route.iterates(start))
+            status = self._follow(iterates)
+            best, tol = self._best, self._limits.tol
+            if self._certified and best.proven(tol):
+                return self._converged()
+            if status is Status.MAX_ITER and not self._certified:
+                return self._unfinished(status)
+            start, conclusive = route.review(best)
+            if start is not None and len(self.history) > self._limits.max_iter:
+                self._best = start
+                return self._unfinished(Status.MAX_ITER)
+            if start is None and self._certified:
+                return self._converged() if conclusive else messages.unconfirmed(best)
+            if start is None and status is not None:
+                return self._unfinished(status)
 
-    def _doubted(self, iterate: Iterate | None) -> Iterate | None:
-        """The iterate, if the method seems to be crawling along a valley."""
-        due = self._demand < self._limits.tol and len(self.history) % _CRAWL == 0
-        return iterate if due and iterate and iterate.error <= self._limits.tol else None
+    def _follow(self, iterates: Iterator[Iterate]) -> Status | None:
+        """Take iterates until there is a reason to end; None if they only crawl."""
+        limits, previous, self._crawling = self._limits, None, 0
+        for iterate in iterates:
+            iteration = len(self.history)
+            within_tol = self._consider(iterate, iteration)
+            self._meter.time_limit = limits.seconds
+            polished = self._polished > max(_POLISHING, iteration / 2)
+            if polished or (within_tol and iterate.final(previous, limits.tol)):
+                return Status.CONVERGED
+            if self._idle >= limits.patience:
+                break
+            if iteration >= limits.max_iter:
+                return Status.MAX_ITER
+            if self._crawling >= _CRAWL * limits.patience and not self._certified:
+                return None
+            self._meter.check_time()
+            previous = iterate
+        if math.isnan(self._best.residual):
+            raise messages.not_a_number()
+        self._best.reconsider(limits.tol)
+        self._certified = self._certified or self._best.certified(limits.tol)
+        return Status.STALLED
 
-    def _consider(self, iterate: Iterate, previous: Iterate | None) -> Stop | None:
-        """Take note of an iterate, and say whether to end."""
-        tol, iteration = self._limits.tol, len(self.history)
+    def _consider(self, iterate: Iterate, iteration: int) -> bool:
+        """Take note of an iterate, and say whether it is certified."""
+        tol, best = self._limits.tol, self._best
         if not math.isfinite(iterate.objective):
-            raise _not_finite(iterate, iteration)
-        more_accurate = iterate.error < _IMPROVEMENT * self._lowest_error
-        progressed = more_accurate or iterate.descends_from(self._best)
+            raise messages.not_finite(iterate, iteration)
+        progressed = iterate.error < _IMPROVEMENT * self._lowest_error or iterate.descends_from(
+            best
+        )
         if not progressed or iterate.error == math.inf:
             iterate.reconsider(tol)
+        within_tol = iterate.certified(tol)
         self._idle = 0 if progressed else self._idle + 1
         self._lowest_error = min(self._lowest_error, iterate.error)
-        certified = self._certify(iterate)
-        if iterate.better_than(self._best):
-            self._best = iterate
-        self._report(iterate, iteration)
-        polished_enough = self._polished > max(_POLISHING, iteration / 2)
-        if polished_enough or (certified and iterate.sharp(previous, tol)):
-            return Stop(Status.CONVERGED, "")
-        if self._idle >= self._limits.patience:
-            return self._stall()
-        return self._out_of_iterations() if iteration >= self._limits.max_iter else None
-
-    def _distrust(self) -> None:
-        tol = self._limits.tol
-        self._certified, self._polished = None, 0
-        self._demand = max(self._demand / _DISTRUST, min(ROUNDINGS * self._eps, tol / 2))
-
-    def _certify(self, iterate: Iterate) -> bool:
-        """On an ill-conditioned problem a lower objective can show a small residual up."""
-        tol, held = self._limits.tol, self._certified
-        matters = abs(iterate.objective) > self._negligible
-        if held is not None and matters and iterate.descends_from(held, MISLEADING * tol):
-            held = None
-            self._distrust()
-        in_doubt = self._demand < tol and matters and iterate.descends_from(self._best, tol)
-        certified = not in_doubt and iterate.certified(self._demand)
-        if certified and (held is None or iterate.better_than(held)):
-            held = iterate
-        self._certified = held
-        self._polished += held is not None
-        return certified
-
-    def _report(self, iterate: Iterate, iteration: int) -> None:
-        record = Record(
-            iteration,
-            iterate.objective,
-            iterate.error,
-            self._meter.seconds,
-            iterate.step,
-            iterate.envelope,
-        )
+        self._crawling += 1
+        if iterate.error < self._halved_error / 2:
+            self._halved_error, self._crawling = iterate.error, 0
+        if self._certified and iterate.descends_from(best, MISLEADING * tol):
+            self._certified, self._polished = False, 0
+        if within_tol > self._certified or (
+            within_tol == self._certified and iterate.better_than(best)
+        ):
+            self._best, self._certified = iterate, within_tol
+        self._polished += self._certified
+        record = self._record(iterate)
         self.history.append(record)
         for observe in self._observers:
             observe(record, iterate)
+        return within_tol
 
-    def _out_of_iterations(self) -> Stop:
-        advice = 'Raise max_iter, or pass this result as warm_start; method="auto" needs the fewest'
-        cause = f"max_iter = {self._limits.max_iter} was reached"
-        return self._unfinished(Status.MAX_ITER, cause, advice)
+    def _record(self, iterate: Iterate) -> Record:
+        objective, seconds = iterate.objective + self._constant, self._meter.seconds
+        return Record(
+            len(self.history), objective, iterate.error, seconds, iterate.step, iterate.envelope
+        )
+
+    def _converged(self) -> Stop:
+        return messages.converged(self._best)
+
+    def _unfinished(self, status: Status) -> Stop:
+        return messages.unfinished(
+            status, self._best.error, self._limits.tol, self._limits.max_iter
+        )
 
     def _out_of_time(self) -> Stop:
-        cause = "the time limit passed"
-        if self._certified is not None and self._certified.gap is None:
-            self._certified, cause = None, f"{cause} before the residual was confirmed"
-        return self._unfinished(Status.TIME_LIMIT, cause, "Raise time_limit")
-
-    def _stall(self) -> Stop:
-        tol = self._limits.tol
-        if math.isnan(self._best.residual):
-            return Stop(Status.NOT_FINITE, "the gradient or the prox is NaN. Check the terms")
-        self._best.reconsider(tol)
-        if self._certified is None and self._best.certified(tol):
-            self._certified = self._best
-        advice = "Rounding usually causes this: loosen tol, use float64, or rescale the data"
-        return self._unfinished(Status.STALLED, "no step makes progress", advice)
-
-    def _unfinished(self, status: Status, cause: str, advice: str) -> Stop:
-        best = self._best
-        standing = f"{_error_name(best)} {best.error:.1e} against tol {self._limits.tol:.1e}"
-        if self._demand < self._limits.tol:
-            standing += ", on a problem so ill-conditioned that small ones have proved misleading"
-        return Stop(status, f"{cause}, with {standing}. {advice}")
-
-
-def _error_name(iterate: Iterate) -> str:
-    return "the residual" if iterate.gap is None else "the duality gap"
-
-
-def _not_finite(iterate: Iterate, iteration: int) -> Stop:
-    if iteration == 0:
-        cause = "at the starting point. Pass an x0 inside the domain of f"
-    else:
-        cause = (
-            f"at iteration {iteration}. Check the terms for NaN and overflow, and rescale the data"
-        )
-    return Stop(Status.NOT_FINITE, f"the objective is {iterate.objective} {cause}")
+        self._meter.time_limit = math.inf
+        if not self._certified:
+            return messages.unfinished(Status.TIME_LIMIT, self._lowest_error, self._limits.tol, 0)
+        proven = self._best.proven(self._limits.tol)
+        return self._converged() if proven else messages.unconfirmed_in_time()

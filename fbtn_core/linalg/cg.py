@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.linalg.system import LinearSolver, LinearSystem, Solution
-from fbtn_core.support.meter import check_time, count
+from fbtn_core.support.meter import count
 
 
 def conjugate_gradient(
@@ -37,7 +37,6 @@ def conjugate_gradient(
         return Solution(x)
     unconditioned = residual
     for step in range(1, max_steps + 1):
-        check_time()
         count("cg_steps")
         image = apply(direction)
         if inverse_weight:

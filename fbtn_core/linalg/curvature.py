@@ -126,6 +126,7 @@ class Action(Curvature):
         self._product, self._diagonal = product, diagonal
 
     def apply(self, d: Array) -> Array:
+        check_time()
         return self._product(d)
 
     def diagonal(self) -> Array | None:

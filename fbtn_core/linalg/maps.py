@@ -56,9 +56,11 @@ class OperatorMap(LinearMap):
         # Normal probes, not signs: two equal rows of signs could cancel in every probe.
         probes = np.random.default_rng(0).standard_normal((size, _NORM_PROBES))
         probes = self._backend.from_host(probes.astype(self.precision))
-        if weights is not None:
-            probes = probes * xp.sqrt(weights)[:, None]
-        return xp.mean(product(probes) ** 2, axis=1)
+        roots = xp.ones_like(probes[:, :1]) if weights is None else xp.sqrt(weights)[:, None]
+        # The part along the mean is found exactly, or it would drown the spread about it.
+        mean = roots / (self._backend.norm(roots) or 1.0)
+        spread = product(roots * (probes - mean @ (mean.T @ probes)))
+        return xp.mean(spread**2, axis=1) + product(roots * mean)[:, 0] ** 2
 
     def squared_column_norms(self, weights: Array | None = None) -> Array:
         return self._probe(self.adjoint, self.shape[0], weights)
@@ -122,14 +124,16 @@ def _cast(matrix: Any, precision: type) -> Any:
     )
 
 
-def checked_column_norms(name: str, matrix: LinearMap) -> Array:
+def checked_column_norms(name: str, matrix: LinearMap, weights: Array | None = None) -> Array:
     """The squared column norms. Computing them is also the one pass that finds NaN and inf."""
     try:
         with np.errstate(all="ignore"):
-            norms = matrix.squared_column_norms()
+            norms = matrix.squared_column_norms(weights)
     except NotImplementedError:
         raise TypeError(f"{name} is an operator with no rmatvec (product with A')") from None
     largest = backend_of(norms).largest(norms)
+    if weights is not None and not math.isfinite(largest):
+        checked_column_norms(name, matrix)  # a weight of zero turns inf into NaN
     if math.isnan(largest):
         raise ValueError(f"{name} contains NaN")
     if math.isinf(largest):

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from fbtn_core import cost
 from fbtn_core.backends import Array
 from fbtn_core.linalg.curvature import Curvature
+from fbtn_core.support.meter import check_time
 
 
 class LinearSystem:
@@ -27,6 +28,7 @@ class LinearSystem:
         self.size, self.backend = curvature.size, curvature.backend
 
     def apply(self, d: Array) -> Array:
+        check_time()
         return self.curvature.apply(d) + self.shift * d
 
     def diagonal(self) -> Array | None:

@@ -13,7 +13,6 @@ from fbtn_core.prox.base import Proximable, StructuredTerm, checked_term, flat, 
 from fbtn_core.result import Status, Stop
 from fbtn_core.smooth.base import Point, SmoothTerm, checked_smooth
 from fbtn_core.support.lazy import lazy
-from fbtn_core.support.meter import check_time
 
 _GAMMA_TIMES_L = 0.95
 _POWER_MARGIN = 1.05  # power iteration approaches L from below
@@ -66,12 +65,18 @@ class ForwardBackward:
         room = lipschitz * self.gamma * self.gamma * self.squared_residual / 2
         if not math.isfinite(self.landing.value):
             return False
-        if self.landing.value <= self._linearised + room + 8 * eps * abs(self.point.value):
+        excess, rounding = (
+            self.landing.value - self._linearised - room,
+            8 * eps * abs(self.point.value),
+        )
+        if excess <= -rounding:
             return True
-        # Values can cancel badly. By convexity, this test on gradients implies the bound too.
+        # Values can cancel badly, or drown in a constant. By convexity, a bend of the gradient
+        # within `room` implies the bound; for a quadratic, and so for short steps, twice that does.
         bend = self.gamma * backend.dot(self.point.gradient - self.landing.gradient, self.residual)
         length = self.gamma * math.sqrt(self.squared_residual)
-        return bend <= room or length <= 100 * eps * backend.norm(self.point.x)
+        allowed = 2 * room if excess <= rounding else room
+        return bend <= allowed or length <= 100 * eps * backend.norm(self.point.x)
 
 
 class StepSize:
@@ -104,7 +109,6 @@ class StepSize:
                 break
             if step.obeys_bound(self.lipschitz):
                 return step
-            check_time()
             self.halve()
             step = None
         raise Stop(

@@ -8,7 +8,6 @@ from typing import Protocol
 from fbtn_core.backends import Array
 from fbtn_core.methods.envelope import ForwardBackward, StepSize
 from fbtn_core.smooth.base import Point
-from fbtn_core.support.meter import check_time
 
 _SHORTEST_STEP = 2.0**-20  # below it the trial point is T(x) in all but name
 
@@ -39,7 +38,6 @@ def _line_search(here: ForwardBackward, d: Array, size: StepSize) -> tuple[Forwa
     newton = here.point.term.at(here.point.x + d)
     tau = 1.0
     while tau >= _SHORTEST_STEP:
-        check_time()
         trial = size.trial(newton if tau == 1 else here.landing.blend(newton, tau))
         # With too large a γ the envelope may be unbounded below, so a fall in it proves nothing
         # unless the quadratic bound holds at the trial point, or f + g itself has fallen.

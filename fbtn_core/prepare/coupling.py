@@ -11,9 +11,9 @@ import scipy
 from fbtn_core import inputs
 from fbtn_core.backends import NUMPY, Array, LinearMap
 from fbtn_core.linalg.maps import as_linear_map, checked_column_norms
+from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prox.base import Proximable, checked_term
-from fbtn_core.routes.multipliers.terms import Term
 
 Pair = tuple[Proximable, LinearMap | None]
 
@@ -35,7 +35,7 @@ def checked_pairs(terms: Iterable[tuple[Proximable, Any]] | None) -> list[Pair]:
     return pairs
 
 
-def placed_term(pair: Pair, number: int, place: Placement, like: Array) -> Term:
+def placed_term(pair: Pair, number: int, place: Placement, like: Array) -> Coupled:
     """C acts on the flattened x, or else on each column of a matrix x."""
     h, matrix = pair
     shape = place.shape
@@ -48,7 +48,7 @@ def placed_term(pair: Pair, number: int, place: Placement, like: Array) -> Term:
         else:
             raise ValueError(f"C of terms[{number}] has {columns} columns, but x has shape {shape}")
         matrix = matrix.to(place.backend, place.precision)
-    return Term(
+    return Coupled(
         place.nonsmooth(h, like, shape),
         matrix,
         shape,
@@ -64,7 +64,7 @@ def _on_each_column(matrix: LinearMap, columns: int) -> LinearMap:
 
 
 def placed_duals(
-    duals: Sequence[Any], terms: Sequence[Term], place: Placement
+    duals: Sequence[Any], terms: Sequence[Coupled], place: Placement
 ) -> list[Array] | None:
     """The multipliers of a warm start; None if it came from a solve with no terms."""
     if not len(duals):

@@ -9,6 +9,9 @@ from typing import Any
 from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of
 from fbtn_core.prox.base import Proximable, Shape, StructuredTerm, flat, flatten
 from fbtn_core.smooth.base import SmoothTerm
+from fbtn_core.support.memory import require_memory
+
+VECTORS = 12  # of the size of x: the fewest that any solve holds
 
 
 class Placement:
@@ -42,6 +45,9 @@ class Placement:
         ]
         self.precision = next((each for each in precisions if each), "float64")
         self.shape = _shape(f, g, x0, terms)
+        if self.backend is NUMPY:
+            advice = "Use fewer unknowns, float32 data, or a machine with more memory"
+            require_memory("x", self.shape, self.precision, advice, VECTORS)
 
     def zeros(self) -> Array:
         xp = self.backend.xp

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, ClassVar, Self
 
 from fbtn_core import inputs
@@ -19,6 +20,7 @@ from fbtn_core.prox.base import (
     value_near,
 )
 from fbtn_core.prox.entrywise import PerEntry
+from fbtn_core.prox.piecewise import Piecewise
 
 
 class Rule(PerEntry):
@@ -94,6 +96,14 @@ class Shifted(Rule):
 
     def __init__(self, g: Proximable, offset: Any) -> None:
         super().__init__(g, offset=inputs.parameter("offset", offset))
+
+    def for_shape(self, shape: Shape, like: Array) -> StructuredTerm:  # type: ignore[override]
+        """Where it can, the offset joins those inside g, so that a far one costs no digits."""
+        own = super().for_shape(shape, like)
+        if isinstance(own.inner, Shifted):
+            own = own.replaced(inner=own.inner.inner, offset=own.offset + own.inner.offset)
+        offset = backend_of(like).full(math.prod(shape), 0.0, like) + own.offset
+        return Piecewise.shifted(own.inner, offset) or own
 
     def value(self, x: Array) -> float:
         # Adding the offset and taking it away again can round a point out of the domain.

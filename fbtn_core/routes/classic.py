@@ -20,19 +20,19 @@ class _Setting:
     """The problem as it is, unless its units are hopeless and the user chose no step for them."""
 
     def __init__(self, start: Candidate, options: Options) -> None:
-        problem = self._problem = start.problem
-        self.start, g, scale = start.point, problem.g, problem.metric.scale
+        judge = self._judge = start.judge
+        self.start, g, scale = start.point, judge.g, judge.metric.scale
         self._rescaled = False
         own_step = options.gamma or options.lipschitz or options.sigma
-        if scale is not None and not own_step and problem.backend.largest(scale) > _UNLIKE_UNITS:
-            self.start, g = PointInUnits(InUnits(problem.f, scale), self.start), problem.metric.g
+        if scale is not None and not own_step and judge.backend.largest(scale) > _UNLIKE_UNITS:
+            self.start, g = PointInUnits(InUnits(judge.f, scale), self.start), judge.metric.g
             self._rescaled = True
         self.size = StepSize(g, self.start, options)
 
     def landing(self, step: ForwardBackward, tau: float | None = None) -> Candidate:
         """T(x) in the user's units: x itself may lie outside the domain of g."""
         point = cast(PointInUnits, step.landing).original if self._rescaled else step.landing
-        return self._problem.iterate(point, step.prox.value, tau, step.value)
+        return self._judge.iterate(point, step.prox.value, tau, step.value)
 
 
 def truncated_newton(

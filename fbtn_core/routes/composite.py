@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from fbtn_core.certify.candidate import Candidate, Problem
+from fbtn_core.certify.candidate import Candidate, Judge
+from fbtn_core.certify.iterate import Review
 from fbtn_core.certify.rays import watch_divergence
-from fbtn_core.certify.valleys import lower_point
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.methods.options import Options
 from fbtn_core.prox.base import StructuredTerm
@@ -27,16 +27,22 @@ class Composite:
             "fbs": partial(classic.forward_backward, options=options),
         }
         self._method, self._tol = methods[name], tol
-        self._problem: Problem | None = None
+        self._judge: Judge | None = None
 
-    def begin(self, start: Point, g: StructuredTerm, penalty: float) -> Candidate:
+    def starting(self, point: Point, g: StructuredTerm, penalty: float) -> Composite:
         """Take up a g, at a point where it has the value `penalty`."""
-        self._problem = Problem(start, g, self._problem)
-        return self._problem.iterate(start, penalty)
+        self._start = point, g, penalty
+        return self
+
+    def begin(self) -> Candidate:
+        point, g, penalty = self._start
+        same_f = self._judge is not None and self._judge.f is point.term
+        self._judge = Judge(point, g, self._judge if same_f else None)
+        return self._judge.iterate(point, penalty)
 
     def iterates(self, start: Candidate) -> Iterator[Candidate]:
         iterates = self._method(start)
-        return iterates if start.problem.has_gap else watch_divergence(start, iterates)
+        return iterates if start.judge.has_gap else watch_divergence(start, iterates)
 
-    def undercut(self, iterate: Candidate) -> Candidate | None:
-        return lower_point(iterate, self._tol) if iterate.gap is None else None
+    def review(self, iterate: Candidate) -> Review:
+        return iterate.judge.review(iterate, self._tol)

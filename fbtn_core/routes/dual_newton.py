@@ -18,7 +18,6 @@ from fbtn_core.linalg.newton import solve_reduced
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prox.base import Prox, StructuredTerm, prox_of
 from fbtn_core.smooth.expansion import Expansion
-from fbtn_core.support.meter import check_time
 
 _INEXACTNESS = 0.3  # a subproblem is solved once ‖z - w‖_H ≤ this * ‖z - c‖/√s
 _LINE_ACCURACY = 0.3
@@ -62,7 +61,6 @@ class _Dual:
         dot, steps = self._backend.dot, 0
         prox, self.exact = prox_of(self._g, centre - s * self._gradient, s), False
         while True:
-            check_time()
             error, move = prox.point - self.w, prox.point - centre
             correction = self._hessian.apply(error)
             mismatch, allowed = dot(error, correction), _INEXACTNESS**2 * dot(move, move) / s

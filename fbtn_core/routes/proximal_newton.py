@@ -32,11 +32,11 @@ class FastPath:
 
     def iterates(self, current: Candidate) -> Iterator[Candidate]:
         """Each iteration takes one gradient of f, and minimises f's quadratic model plus g."""
-        problem = current.problem
-        backend, f, inner = problem.backend, problem.f, self._inner
-        working = self._working = WorkingSet(problem.g, current.point, self._working)
+        judge = current.judge
+        backend, f, inner = judge.backend, judge.f, self._inner
+        working = self._working = WorkingSet(judge.g, current.point, self._working)
         inner.begin(current.local.prox)
-        exact = f.quadratic and (f.has_conjugate or problem.has_gap)
+        exact = f.quadratic and (f.has_conjugate or judge.has_gap)
         hessian: Curvature | None = None
         while True:
             current.renew_metric()
@@ -51,7 +51,7 @@ class FastPath:
             goal = _goal(current, working.nearly_final, self._tol)
             z, prox = inner.minimise(Expansion(hessian, slope, z), g, goal, local.natural, exact)
             x = local.metric.outward(z if index is None else backend.put(local.z, index, z))
-            penalty = prox.value if prox is not None and index is None else problem.g.value(x)
+            penalty = prox.value if prox is not None and index is None else judge.g.value(x)
             following = _line_search(current, x, penalty)
             if following is None:
                 if inner.retreat():
@@ -78,36 +78,37 @@ def _restricted(
 
 def _goal(current: Candidate, nearly_final: bool, tol: float) -> Goal:
     """The residual to which the model is solved."""
-    problem = current.problem
-    largest, error = problem.backend.largest, current.error
+    judge = current.judge
+    largest, error = judge.backend.largest, current.error
     stage, final = _LOOSE, _LOOSE / 5
-    if nearly_final and not problem.f.quadratic:
+    if nearly_final and not judge.f.quadratic:
         stage = final = min(max(math.sqrt(error), _STAGE), _LOOSE)
     elif nearly_final:
         final = min(_MARGIN * tol / error, _LOOSE) if error > tol else _STAGE
         # Go all the way if a second stage would have little left to do.
         stage = final if final > _STAGE**2 else _STAGE
     residual = largest(current.local.violation)
-    rounding = problem.eps * largest(current.local.gradient)
+    rounding = judge.eps * largest(current.local.gradient)
     return Goal(max(stage * residual, rounding), max(final * residual, rounding))
 
 
 def _line_search(current: Candidate, x: Array, penalty: float) -> Candidate | None:
     """Backtrack from the model's minimiser x. None if no step lowers the objective."""
-    problem = current.problem
-    f, g, dot = problem.f, problem.g, problem.backend.dot
+    judge = current.judge
+    f, g, dot = judge.f, judge.g, judge.backend.dot
     point = full = f.at(x)
     tau = 1.0
     if f.quadratic:
-        return problem.iterate(point, penalty, tau)
+        return judge.iterate(point, penalty, tau)
     move = x - current.x
     slope = dot(current.point.gradient, move)
     predicted = min(slope + penalty - current.penalty, 0.0)
-    noise = math.sqrt(problem.eps) * (abs(current.point.value) + abs(current.penalty))
-    while not point.value + penalty <= current.objective + _ARMIJO * tau * predicted:
+    noise = math.sqrt(judge.eps) * (abs(current.point.value) + abs(current.penalty))
+    rounding = 16 * math.sqrt(judge.eps) * noise
+    while not point.value + penalty < current.objective + _ARMIJO * tau * predicted - rounding:
         # Where values are lost in rounding, ask the gradients whether the model held.
-        if tau == 1 and abs(point.value + penalty - current.objective) <= noise:
-            expected = dot(move, current.point.hessian.apply(move))
+        if abs(point.value + penalty - current.objective) <= (noise if tau == 1 else rounding):
+            expected = max(dot(move, current.point.hessian.apply(move)), -predicted)
             if dot(point.gradient, move) - slope <= 1.5 * expected:
                 break
         tau /= 2
@@ -115,4 +116,4 @@ def _line_search(current: Candidate, x: Array, penalty: float) -> Candidate | No
             return None
         point = current.point.blend(full, tau)
         penalty = g.value(point.x)
-    return problem.iterate(point, penalty, tau)
+    return judge.iterate(point, penalty, tau)

@@ -12,6 +12,7 @@ from fbtn_core.backends import NUMPY, Array, Backend, backend_of, namespace
 from fbtn_core.linalg.curvature import Curvature, Rescaled, Sum
 from fbtn_core.prox.base import Shape, flat
 from fbtn_core.support.lazy import lazy
+from fbtn_core.support.meter import check_time
 from fbtn_core.term import Movable
 
 
@@ -33,6 +34,7 @@ class Point(ABC):
     intercept: Array | None = None
 
     def __init__(self, term: SmoothTerm, x: Array) -> None:
+        check_time()
         self.term, self.x = term, x
 
     def blend(self, other: Self, t: float) -> Point:
@@ -42,6 +44,10 @@ class Point(ABC):
     def curvature_scales(self) -> Array:
         """A cheap estimate of the Hessian's diagonal: the units of the entries of x."""
         return self.hessian.rough_diagonal()
+
+    def gradient_magnitudes(self) -> Array | None:
+        """The size of the numbers whose sum is each entry of the gradient, if that is known."""
+        return None
 
     def dual_slack(self, t: float) -> float:
         """For f = loss(Ax) with y the loss's gradient: loss(Ax) + loss*(t y) - t y'Ax.
@@ -214,6 +220,10 @@ class _CombinedPoint(Point):
 
     def curvature_scales(self) -> Array:
         return sum(weight * point.curvature_scales() for weight, point in self._parts)
+
+    def gradient_magnitudes(self) -> Array:
+        known = [(weight, point, point.gradient_magnitudes()) for weight, point in self._parts]
+        return sum(w * (abs(point.gradient) if own is None else own) for w, point, own in known)
 
     def dual_slack(self, t: float) -> float:
         return sum(weight * point.dual_slack(t) for weight, point in self._parts)

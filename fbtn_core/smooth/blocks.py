@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbtn_core.backends import NUMPY, Array, LinearMap
+from fbtn_core.backends import Array
 from fbtn_core.linalg.curvature import Curvature
-from fbtn_core.linalg.maps import checked_column_norms
-from fbtn_core.smooth.composition import image_hessian
+from fbtn_core.smooth.composition import Composition, gradient_squares, image_hessian
 from fbtn_core.smooth.intercept import InterceptSums, intercept_sums
-from fbtn_core.smooth.losses import Loss
 
 
 def add_fields(one: Any, other: Any) -> Any:
@@ -64,8 +63,27 @@ class Summary(NamedTuple):
     target_size: float
     column_squares: Array
     column_sums: Array
+    first_row: First
     work: float
     gram_work: float
+
+
+@dataclass
+class First:
+    """Of the blocks' rows, adding keeps the first that is not zero."""
+
+    row: Array
+
+    def __add__(self, other: First) -> First:
+        return self if self.row.any() else other
+
+
+class Edit(NamedTuple):
+    """A method of `Composition` that gives a changed copy. A block keeps its latest by the key."""
+
+    key: str
+    method: str
+    argument: Any
 
 
 class Evaluation(NamedTuple):
@@ -86,15 +104,41 @@ class HessianParts(NamedTuple):
 class Block:
     """One block's share of loss(Ax + c). Its methods run where the block is, on NumPy."""
 
-    def __init__(self, matrix: LinearMap, loss: Loss, precision: str) -> None:
-        self._matrix, self._loss = matrix.to(NUMPY, precision), loss.to(NUMPY, precision)
-        self._squares = checked_column_norms("A", self._matrix)
+    def __init__(self, data: Composition) -> None:
+        self.data, self._matrix, self._loss = data, data.matrix, data.loss
+        self._edited: tuple[str, Block] | None = None
+
+    def after(self, edits: Sequence[Edit]) -> Block:
+        if not edits:
+            return self
+        (key, method, argument), known = edits[0], self._edited
+        if known is None or known[0] != key:
+            changed = getattr(self.data, method)(argument)
+            known = self._edited = key, Block(changed[0] if method == "clipped" else changed)
+        return known[1].after(edits[1:])
 
     def summary(self) -> Summary:
-        rows, columns = self._matrix.shape
-        sums = self._matrix.adjoint(np.ones(rows, self._squares.dtype))
+        (rows, columns), data = self._matrix.shape, self.data
+        sums = data.squares()[0], data.overlaps(None), First(data.first_row())
         work = self._matrix.work, self._matrix.gram_work(columns)
-        return Summary(rows, self._loss.mass, self._loss.target_size, self._squares, sums, *work)
+        return Summary(rows, data.mass, self._loss.target_size, *sums, *work)
+
+    def overlaps(self, anchor: int | None) -> Array:
+        return self.data.overlaps(anchor)
+
+    def some_targets(self, anchor: int | None) -> list[Array]:
+        return [self.data.some_targets(anchor)]
+
+    @np.errstate(all="ignore")
+    def clipped_away(self, radius: float) -> float:
+        return self.data.clipped(radius)[1]
+
+    def reached(self, x: Array, intercept: Array, radius: float) -> list[float]:
+        return [self.data.reached_from(self._predictions(x, intercept), radius)]
+
+    @np.errstate(all="ignore")
+    def gradient_squares(self, x: Array, intercept: Array) -> Array:
+        return gradient_squares(self._matrix, self._loss.gradient(self._predictions(x, intercept)))
 
     def _predictions(self, x: Array, intercept: Array) -> Array:
         return self._matrix.apply(x) + intercept

@@ -3,45 +3,104 @@
 from __future__ import annotations
 
 import math
-from typing import Self
+from typing import Self, cast
 
-from fbtn_core.backends import Array, LinearMap, backend_of, namespace
+from fbtn_core.backends import NUMPY, Array, LinearMap, backend_of, namespace
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.gram import Gram
 from fbtn_core.linalg.maps import checked_column_norms
 from fbtn_core.prox.base import flat
+from fbtn_core.prox.entrywise import clip
 from fbtn_core.smooth.base import Point, SmoothTerm, between
+from fbtn_core.smooth.design import Design, Move, Rows, least_reached, restored_intercept, sample
 from fbtn_core.smooth.intercept import best_intercept
 from fbtn_core.smooth.losses import Loss, SampleHessian
 from fbtn_core.smooth.outputs import ManyOutputs
 from fbtn_core.support.lazy import lazy
 
 
-class Composition(SmoothTerm):
+class Composition(SmoothTerm, Design):
     """min over c of loss(Ax + c), or loss(Ax)."""
 
     has_conjugate = True
+    centring: Move | None = None  # what the intercept has to make up for
 
     def __init__(self, matrix: LinearMap, loss: Loss, intercept: bool) -> None:
-        self.matrix, self.loss, self.intercept = matrix, loss, intercept
-        self.quadratic = loss.quadratic
+        self.loss, self.intercept, self.quadratic = loss, intercept, loss.quadratic
+        self.has_targets, self.linear_beyond = loss.of_residuals, loss.linear_beyond
         self.shape = (matrix.shape[1], *loss.targets.shape[1:])
-        self.column_squares = checked_column_norms("A", matrix)
-        if intercept:
-            backend, rows = backend_of(self.column_squares), matrix.shape[0]
-            sums = matrix.adjoint(backend.full(rows, 1.0, self.column_squares))
-            self.column_squares = spread_about_mean(self.column_squares, sums, rows)
+        self._take(matrix)
+
+    def _take(self, matrix: LinearMap) -> None:
+        weights, home = self.loss.row_weights, matrix.home() or NUMPY
+        if weights is not None:
+            if not matrix.stored:
+                home = backend_of(weights)
+                matrix = matrix.to(home, matrix.precision or "float64")
+            weights = home.adopt(weights, backend_of(weights), matrix.precision or "float64")
+        self.matrix, self.mass = matrix, self.loss.mass
+        self._squares = self.spreads = checked_column_norms("A", matrix, weights)
+        if self.intercept:
+            ones = backend_of(self._squares).full(matrix.shape[0], 1.0, self._squares)
+            self._sums = matrix.adjoint(ones if weights is None else weights)
+            self.spreads = spread_about_mean(self._squares, self._sums, self.mass)
 
     def at(self, x: Array) -> Point:
         assert self.shape is not None
         unknowns = x if len(self.shape) == 1 else namespace(x).reshape(x, self.shape)
         return _ImagePoint(self, x, self.matrix.apply(unknowns))
 
+    @property
+    def _rows(self) -> Rows:
+        return Rows(self.matrix, self.loss.row_weights, self._squares)
 
-def spread_about_mean(squares: Array, sums: Array, rows: int) -> Array:
+    def squares(self) -> tuple[Array, float]:
+        return backend_of(self._squares).to_host(self._squares), self.mass
+
+    def first_row(self) -> Array:
+        return self._rows.first_row()
+
+    def overlaps(self, anchor: int | None) -> Array:
+        if anchor is None and self.intercept:
+            return backend_of(self._sums).to_host(self._sums)
+        return self._rows.overlaps(anchor)
+
+    def some_targets(self, anchor: int | None) -> Array:
+        if anchor is None and self.loss.weights is None:
+            return sample(self.loss.targets)
+        return self._rows.sample(self.loss.targets, anchor)
+
+    def moved(self, move: Move) -> Self:
+        matrix, lost = self._rows.moved(move)
+        loss = (
+            self.loss.replaced(targets=self.loss.targets - lost) if self.has_targets else self.loss
+        )
+        twin = self.replaced(loss=loss, centring=move if move.anchor is None else self.centring)
+        if matrix is not self.matrix:
+            twin._take(matrix)
+        return twin
+
+    def clipped(self, radius: float) -> tuple[Self, float]:
+        loss, targets = self.loss, self.loss.targets
+        if loss.target_size <= radius:
+            return self, 0.0
+        near = clip(targets, -radius, radius)
+        lost = backend_of(targets).total(loss.weighted(abs(targets - near)))
+        return self.replaced(loss=loss.replaced(targets=near)), lost * (loss.linear_beyond or 0.0)
+
+    def nearest_reached(self, x: Array, radius: float) -> float:
+        z = cast(_ImagePoint, self.clipped(radius)[0].at(x)).z
+        return self.reached_from(z, radius)
+
+    def reached_from(self, z: Array, radius: float) -> float:
+        used = self.loss.weighted(namespace(z).ones_like(z)) > 0
+        return least_reached(used, self.loss.targets, z, radius, self.linear_beyond or 0.0)
+
+
+def spread_about_mean(squares: Array, sums: Array, mass: float) -> Array:
     """Each column's sum of squares about its mean; about zero for a column that is constant."""
     backend = backend_of(squares)
-    spread = squares - sums * sums / rows
+    spread = squares - sums * (sums / (mass or 1.0))
     return backend.xp.where(spread > backend.eps(squares) ** (2 / 3) * squares, spread, squares)
 
 
@@ -61,18 +120,23 @@ class _ImagePoint(Point):
         self, term: Composition, x: Array, image: Array, guess: Array | None = None
     ) -> None:
         super().__init__(term, x)
-        self._image = self._z = image
+        self._image = self.z = image
         if term.intercept:
-            self.intercept = best_intercept(term.loss, image, guess)
-            self._z = image + self.intercept
+            self._intercept = self.intercept = best_intercept(term.loss, image, guess)
+            self.z = image + self._intercept
+        if term.centring is not None:
+            backend = backend_of(x)
+            on_host = backend.to_host(self._intercept), backend.to_host(x).reshape(term.shape)
+            restored = restored_intercept(*on_host, term.centring)
+            self.intercept = term.loss.preferred(backend.from_host(restored))
 
     @lazy
     def value(self) -> float:
-        return self.term.loss.value(self._z)
+        return self.term.loss.value(self.z)
 
     @lazy
     def _slopes(self) -> Array:
-        return self.term.loss.gradient(self._z)
+        return self.term.loss.gradient(self.z)
 
     @lazy
     def gradient(self) -> Array:
@@ -84,11 +148,11 @@ class _ImagePoint(Point):
 
     @lazy
     def _sample_hessian(self) -> SampleHessian:
-        return self.term.loss.hessian(self._z)
+        return self.term.loss.hessian(self.z)
 
     @lazy
     def _shares(self) -> Array:
-        xp, diagonal = namespace(self._z), self._sample_hessian.diagonal
+        xp, diagonal = namespace(self.z), self._sample_hessian.diagonal
         mass = xp.sum(diagonal, axis=0)
         return diagonal / xp.where(mass > 0, mass, 1.0)
 
@@ -100,7 +164,7 @@ class _ImagePoint(Point):
 
     def blend(self, other: Self, t: float) -> Point:
         image = between(self._image, other._image, t)
-        guess = between(self.intercept, other.intercept, t) if self.term.intercept else None
+        guess = between(self._intercept, other._intercept, t) if self.term.intercept else None
         point = _ImagePoint(self.term, between(self.x, other.x, t), image, guess)
         if self.term.quadratic:
             point.gradient = between(self.gradient, other.gradient, t)
@@ -109,11 +173,24 @@ class _ImagePoint(Point):
     def curvature_scales(self) -> Array:
         total, diagonal = backend_of(self.x).total, self._sample_hessian.diagonal
         secant = self.term.loss.secant_curvature(self.value, total(abs(self._slopes)))
-        mean = max(total(diagonal), secant) / math.prod(diagonal.shape)
-        return curvature_scales(self.term.column_squares, mean, self.x.shape[0])
+        mean = max(total(diagonal), secant) / (
+            self.term.mass * math.prod(diagonal.shape[1:]) or 1.0
+        )
+        return curvature_scales(self.term.spreads, mean, self.x.shape[0])
+
+    def gradient_magnitudes(self) -> Array:
+        return gradient_squares(self.term.matrix, self._slopes) ** 0.5
 
     def dual_slack(self, t: float) -> float:
-        return self.term.loss.slack(self._z, t)
+        return self.term.loss.slack(self.z, t)
+
+
+def gradient_squares(matrix: LinearMap, slopes: Array) -> Array:
+    """For each entry of A' slopes, the sum of the squares of the products that it adds up."""
+    xp = namespace(slopes)
+    if slopes.ndim == 1:
+        return matrix.squared_column_norms(slopes * slopes)
+    return xp.repeat(matrix.squared_column_norms(xp.max(slopes * slopes, axis=1)), slopes.shape[1])
 
 
 def image_hessian(

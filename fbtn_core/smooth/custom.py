@@ -12,6 +12,7 @@ from fbtn_core.linalg.curvature import Action, Curvature
 from fbtn_core.prox.base import Shape, flat
 from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.support.lazy import lazy
+from fbtn_core.support.meter import check_time
 
 _STEP_RETRIES = 5  # each changes the difference step a thousandfold
 
@@ -56,6 +57,7 @@ class Smooth(SmoothTerm):
 
     def _call(self, name: str, *vectors: Array) -> Array:
         """Call the user's function on copies, and return a flat copy of its answer."""
+        check_time()
         x = vectors[0]
         backend = backend_of(x)
         answer = self.functions[name](

@@ -18,6 +18,7 @@ from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.smooth.blocks import Block, RowBlocks
 from fbtn_core.smooth.composition import Composition
 from fbtn_core.smooth.remote import RemoteComposition
+from fbtn_core.support.memory import require_memory
 
 
 def _source_of(A: Any) -> Any | None:
@@ -81,12 +82,17 @@ class LinearModel(SmoothTerm):
 
     def _make_block(self, raw: tuple[Any, Any, Any]) -> Block:
         matrix = as_linear_map("A", raw[0])
-        return Block(
-            matrix, self._make_loss(raw[1], raw[2], matrix.shape[0]), self.precision or "float64"
-        )
+        loss, precision = self._make_loss(raw[1], raw[2], matrix.shape[0]), self.precision
+        return Block(Composition(matrix, loss, False).to(NUMPY, precision or "float64"))
 
     def at(self, x: Array) -> Point:
         return self._composition.at(x)
+
+    @property
+    def design(self) -> SmoothTerm:
+        """The same function, in the form that the preparation can centre and clip."""
+        # A subclass with its own `at` is another function than its data describes.
+        return self._composition if type(self).at is LinearModel.at else self
 
     def _precision(self, of_matrix: str | None, A: Any, y: Any) -> str | None:
         return of_matrix
@@ -249,4 +255,6 @@ class Multinomial(_Classifier):
         codes = self._codes(y)
         if len(self.classes) < 2:
             raise ValueError("y has only one class; Multinomial needs at least two")
+        advice = "Each distinct value of y is a class; for measurements use LeastSquares"
+        require_memory("the table of classes", (len(codes), len(self.classes)), None, advice, 6)
         return (codes[:, None] == np.arange(len(self.classes))).astype(np.float64)

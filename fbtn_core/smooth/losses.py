@@ -7,6 +7,8 @@ from abc import ABC, abstractmethod
 from fbtn_core.backends import Array, backend_of, namespace
 from fbtn_core.term import Movable
 
+_QUARTILE_SAMPLE = 256  # residuals
+
 
 class Loss(Movable, ABC):
     """Σ weight * ℓ(z, target) over samples. Subclasses give ℓ and its derivatives entry by entry.
@@ -17,14 +19,25 @@ class Loss(Movable, ABC):
         The size of ℓ'' where the loss is not flat.
     exact_guess : bool
         `intercept_guess` is the best intercept, up to rounding.
+    of_residuals : bool
+        ℓ depends on z - target alone.
+    linear_beyond : float or None
+        The size of z - target from which ℓ is a straight line, if it ever is.
     """
 
-    quadratic = exact_guess = False
+    quadratic = exact_guess = of_residuals = False
+    linear_beyond: float | None = None
     typical_curvature = 1.0
 
     def __init__(self, targets: Array, weights: Array | None) -> None:
         self.targets = targets
         self.weights = weights if weights is None or targets.ndim == 1 else weights[:, None]
+
+    @property
+    def row_weights(self) -> Array | None:
+        return (
+            self.weights if self.weights is None or self.weights.ndim == 1 else self.weights[:, 0]
+        )
 
     @property
     def mass(self) -> float:
@@ -37,7 +50,12 @@ class Loss(Movable, ABC):
 
     @property
     def target_size(self) -> float:
-        return backend_of(self.targets).largest(self.targets)
+        """The largest among the samples that have any weight."""
+        backend = backend_of(self.targets)
+        if self.weights is None:
+            return backend.largest(self.targets)
+        used = backend.adopt(self.weights, backend_of(self.weights), "float64") > 0
+        return backend.largest(backend.xp.where(used, self.targets, 0.0))
 
     @abstractmethod
     def _values(self, z: Array) -> Array: ...
@@ -113,7 +131,7 @@ class SampleHessian:
 
 
 class SquaredLoss(Loss):
-    quadratic = exact_guess = True
+    quadratic = exact_guess = of_residuals = True
 
     def _values(self, z: Array) -> Array:
         residual = z - self.targets
@@ -130,9 +148,11 @@ class SquaredLoss(Loss):
 
 
 class HuberLoss(Loss):
+    of_residuals = True
+
     def __init__(self, targets: Array, weights: Array | None, delta: float) -> None:
         super().__init__(targets, weights)
-        self.delta = delta
+        self.delta = self.linear_beyond = delta
 
     def _values(self, z: Array) -> Array:
         clipped = self._slopes(z)
@@ -150,7 +170,11 @@ class HuberLoss(Loss):
         return (1 - t) * clipped * (z - self.targets - (1 + t) * clipped / 2)
 
     def intercept_guess(self, z: Array) -> Array:
-        return self._mean(self.targets - z)
+        """The point nearest to zero between the quartiles of the residuals: no outlier moves it."""
+        xp, residuals = namespace(z), self.targets - z
+        ordered = xp.sort(residuals[:: z.shape[0] // _QUARTILE_SAMPLE + 1, ...], axis=0)
+        lower, upper = (ordered[k * (ordered.shape[0] - 1) // 4, ...] for k in (1, 3))
+        return xp.minimum(xp.maximum(lower, 0.0), upper)
 
 
 class SquaredHingeLoss(Loss):

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import uuid
+from collections.abc import Callable
+from functools import partial
 from operator import methodcaller
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -12,8 +15,17 @@ from fbtn_core.backends import NUMPY, Array, Backend, backend_of
 from fbtn_core.linalg.curvature import Curvature, Rescaled
 from fbtn_core.prox.base import Shape
 from fbtn_core.smooth.base import Point, SmoothTerm
-from fbtn_core.smooth.blocks import Evaluation, HessianParts, RowBlocks, Summary, add_fields
+from fbtn_core.smooth.blocks import (
+    Block,
+    Edit,
+    Evaluation,
+    HessianParts,
+    RowBlocks,
+    Summary,
+    add_fields,
+)
 from fbtn_core.smooth.composition import curvature_scales, spread_about_mean
+from fbtn_core.smooth.design import Design, Move, restored_intercept
 from fbtn_core.smooth.intercept import InterceptSums, minimise_intercept
 from fbtn_core.smooth.losses import Loss
 from fbtn_core.smooth.outputs import pseudo_inverse
@@ -23,22 +35,29 @@ from fbtn_core.support.meter import count
 _TRANSFER = 10.0  # the cost of sending one number
 
 
-class RemoteComposition(SmoothTerm):
-    """min over c of loss(Ax + c), or loss(Ax). `example` is the loss on any few samples."""
+class RemoteComposition(SmoothTerm, Design):
+    """min over c of loss(Ax + c), or loss(Ax). `example` is the loss on any few samples.
+
+    The blocks are shared between solves, so a change to the data travels with each request.
+    """
 
     has_conjugate = True
+    centring: Move | None = None
+    _edits: tuple[Edit, ...] = ()
 
     def __init__(self, blocks: RowBlocks, example: Loss, intercept: bool) -> None:
         self.blocks, self.example, self.intercept = blocks, example, intercept
-        self.summary: Summary = blocks.reduce(methodcaller("summary"), add_fields)
-        squares = self.summary.column_squares
-        self.squares = (
-            spread_about_mean(squares, self.summary.column_sums, self.summary.rows)
-            if intercept
-            else squares
-        )
-        self.quadratic, self.shape = example.quadratic, (len(squares), *example.targets.shape[1:])
-        self.last_intercept = np.zeros(self.shape[1:], squares.dtype)
+        self.has_targets, self.linear_beyond = example.of_residuals, example.linear_beyond
+        self._summarise()
+        self.quadratic = example.quadratic
+        self.shape = (len(self.spreads), *example.targets.shape[1:])
+        self.last_intercept = np.zeros(self.shape[1:], self.spreads.dtype)
+
+    def _summarise(self) -> None:
+        summary = self.summary = cast(Summary, self.ask("summary"))
+        self.spreads = summary.column_squares
+        if self.intercept:
+            self.spreads = spread_about_mean(self.spreads, summary.column_sums, summary.mass)
 
     def to(self, backend: Backend, precision: str) -> Self:
         return self.replaced()  # a copy of its own for each solve, which moves `last_intercept`
@@ -48,7 +67,41 @@ class RemoteComposition(SmoothTerm):
 
     def ask(self, method: str, *arguments: Any) -> Any:
         count("round_trips")
-        return self.blocks.reduce(methodcaller(method, *arguments), add_fields)
+        request = partial(_answer, self._edits, methodcaller(method, *arguments))
+        return self.blocks.reduce(request, add_fields)
+
+    def _edited(self, method: str, argument: Any) -> Self:
+        return self.replaced(_edits=(*self._edits, Edit(uuid.uuid4().hex, method, argument)))
+
+    def squares(self) -> tuple[Array, float]:
+        return self.summary.column_squares, self.summary.mass
+
+    def first_row(self) -> Array:
+        return self.summary.first_row.row
+
+    def overlaps(self, anchor: int | None) -> Array:
+        return self.summary.column_sums if anchor is None else self.ask("overlaps", anchor)
+
+    def some_targets(self, anchor: int | None) -> Array:
+        return np.concatenate(self.ask("some_targets", anchor))
+
+    def moved(self, move: Move) -> Self:
+        twin = self._edited("moved", move)
+        twin.centring = move if move.anchor is None else self.centring
+        twin._summarise()
+        return twin
+
+    def clipped(self, radius: float) -> tuple[Self, float]:
+        lost = self.summary.target_size > radius and self.ask("clipped_away", radius)
+        return (self._edited("clipped", radius), lost) if lost else (self, 0.0)
+
+    def nearest_reached(self, x: Array, radius: float) -> float:
+        point = _RemotePoint(self._edited("clipped", radius), x)
+        return min(self.ask("reached", point.host_x, point.host_intercept, radius))
+
+
+def _answer(edits: tuple[Edit, ...], request: Callable[[Block], Any], block: Block) -> Any:
+    return request(block.after(edits))
 
 
 class _RemotePoint(Point):
@@ -61,7 +114,10 @@ class _RemotePoint(Point):
         if term.intercept:
             start = np.ravel(term.last_intercept).astype(float)
             minimise_intercept(self._evaluate, start, NUMPY.eps(self.host_x))
-            self.intercept = self.send(term.example.preferred(self.host_intercept))
+            intercept = self.host_intercept
+            if term.centring is not None:
+                intercept = restored_intercept(intercept, self.host_x, term.centring)
+            self.intercept = self.send(term.example.preferred(intercept))
             if np.isfinite(self._sums.value):
                 term.last_intercept = self.host_intercept
         else:
@@ -69,7 +125,7 @@ class _RemotePoint(Point):
         self.value, self.gradient = self._sums.value, self.send(self._sums.gradient)
 
     def fetch(self, vector: Array) -> Array:
-        return backend_of(vector).to_host(vector).astype(self.term.squares.dtype, copy=False)
+        return backend_of(vector).to_host(vector).astype(self.term.spreads.dtype, copy=False)
 
     def send(self, array: Array) -> Array:
         backend = backend_of(self.x)
@@ -91,8 +147,13 @@ class _RemotePoint(Point):
         secant = term.example.secant_curvature(
             self.value, float(self._sums.intercept.steepness.sum())
         )
-        mean = max(self._sums.curvature, secant) / (term.summary.rows * self.host_intercept.size)
-        return self.send(curvature_scales(term.squares, mean, self.x.shape[0]))
+        mean = max(self._sums.curvature, secant) / (
+            term.summary.mass * self.host_intercept.size or 1.0
+        )
+        return self.send(curvature_scales(term.spreads, mean, self.x.shape[0]))
+
+    def gradient_magnitudes(self) -> Array:
+        return self.send(self.term.ask("gradient_squares", self.host_x, self.host_intercept) ** 0.5)
 
     def dual_slack(self, t: float) -> float:
         if self.term.quadratic:
@@ -147,5 +208,5 @@ class _RemoteHessian(Curvature):
 
     def dense_work(self, size: int) -> float:
         term = self._point.term
-        arithmetic = term.summary.gram_work * (size / len(term.squares)) ** 2
+        arithmetic = term.summary.gram_work * (size / len(term.spreads)) ** 2
         return self.work + arithmetic + (_TRANSFER + cost.DENSE_ENTRY) * term.blocks.count * size**2

@@ -1,6 +1,8 @@
 """Counts the work of the running solve and watches its clock.
 
-The state lives in a context variable, not in the terms, so threads can share terms.
+Whatever is counted is timed: each product, prox, factorisation and CG step passes through
+`count`, so no loop has to remember the limit. The state lives in a context variable, not in the
+terms, so threads can share terms.
 """
 
 import math
@@ -11,8 +13,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 
-class OutOfTime(Exception):
-    """Unwinds inner loops to the driver when the time limit has passed."""
+class OutOfTime(BaseException):
+    """Unwinds to the driver when the time limit has passed. Like Ctrl-C, it is not an error."""
 
 
 class Meter:
@@ -23,18 +25,13 @@ class Meter:
         self._started = time.perf_counter()
         self.time_limit = math.inf
 
-    @contextmanager
-    def limited(self, time_limit: float | None) -> Iterator[None]:
-        """Let `check_time` enforce a limit inside the block."""
-        self.time_limit = math.inf if time_limit is None else time_limit
-        try:
-            yield
-        finally:
-            self.time_limit = math.inf
-
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._started
+
+    def check_time(self) -> None:
+        if self.time_limit < math.inf and self.seconds > self.time_limit:
+            raise OutOfTime
 
 
 _RUNNING: ContextVar[Meter | None] = ContextVar("fbtn_meter", default=None)
@@ -52,26 +49,29 @@ def metered() -> Iterator[Meter]:
 
 
 def count(name: str, amount: int = 1) -> None:
-    """Add to an entry of ``Result.counts``. Does nothing outside a solve."""
+    """Add to an entry of ``Result.counts``, and `check_time`. Does nothing outside a solve."""
     meter = _RUNNING.get()
     if meter is not None:
+        meter.check_time()
         meter.counts[name] += amount
 
 
 @contextmanager
-def counted_as(name: str, other: str) -> Iterator[None]:
-    """Move what the block adds to one count to another."""
+def counted_apart(**names: str) -> Iterator[None]:
+    """Move what the block adds to each of these counts to another."""
     counts = (_RUNNING.get() or Meter()).counts
-    before = counts[name]
+    before = {name: counts[name] for name in names}
     try:
         yield
     finally:
-        counts[other] += counts[name] - before
-        counts[name] = before
+        for name, other in names.items():
+            if counts[name] > before[name]:
+                counts[other] += counts[name] - before[name]
+                counts[name] = before[name]
 
 
 def check_time() -> None:
-    """Leave the running solve if its time is up. Long loops call this once a pass."""
+    """Leave the running solve if its time is up. Only work that is not counted needs this."""
     meter = _RUNNING.get()
-    if meter is not None and meter.seconds > meter.time_limit:
-        raise OutOfTime
+    if meter is not None:
+        meter.check_time()

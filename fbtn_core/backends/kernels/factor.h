@@ -5,6 +5,7 @@
 #include <math.h>
 #include <string.h>
 
+#include "budget.h"
 #include "vectors.h"
 
 typedef struct {
@@ -20,10 +21,11 @@ static double *factor_row(const Factor *f, index_t i) { return f->entries + i * 
 static double pivot_root(double pivot, double floor) { return sqrt(pivot > floor ? pivot : floor); }
 
 /* Factorises in place the upper triangle that the caller has written to the rows. */
-static void factor_compute(Factor *f, const double *floors) {
+static void factor_compute(Factor *f, const double *floors, Budget *budget) {
     const index_t n = f->size;
     for (index_t first = 0; first < n; first += PANEL) {
         const index_t last = first + PANEL < n ? first + PANEL : n;
+        if (!spend(budget, (double)PANEL * (double)last * (double)(n - first))) return;
         for (index_t k = 0; k < first; k += 4)
             for (index_t i = first; i < last; i++) {
                 const double *rows[4];

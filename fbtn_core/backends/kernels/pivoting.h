@@ -18,7 +18,7 @@ typedef struct {
     double *x, *gradient;                      /* updated together; the gradient includes the ridge */
     double goal;                               /* the largest violation that may remain */
     double jitter;                             /* share of the diagonal that keeps the factor definite */
-    double work, most_work;                    /* multiplications so far, and their limit */
+    Budget *budget;
     index_t sweeps, pivots;
 } Model;
 
@@ -80,7 +80,7 @@ static index_t sweep(Model *m) {
         m->x[j] = clip(clip(m->kink[j], above, below), m->lower[j], m->upper[j]);
         add_row(m->n, m->gradient, m->x[j] - old, m->hessian + j * m->n);
         m->gradient[j] += (m->x[j] - old) * m->ridge[j];
-        m->work += (double)m->n;
+        spend(m->budget, (double)m->n);
         changes += was_free != is_free(m, j);
     }
     m->sweeps++;
@@ -90,7 +90,7 @@ static index_t sweep(Model *m) {
 /* Sweeps while that beats pivoting. Returns whether the goal was reached. */
 static int sweep_while_cheaper(Model *m) {
     double earlier[RATE_WINDOW] = {0};
-    while (m->work < m->most_work) {
+    while (can_afford_more(m->budget)) {
         const index_t changes = sweep(m), worst = worst_entry(m);
         if (worst < 0) return 1;
         const double now = fabs(violation(m, worst)), before = earlier[m->sweeps % RATE_WINDOW];
@@ -129,7 +129,9 @@ static void open_face(Model *m, Face *face) {
         row[i] = diagonal(m, j) + face->step[i];
     }
     face->factor.size = size;
-    factor_compute(&face->factor, face->step);
+    const double spent = m->budget->spent;
+    factor_compute(&face->factor, face->step, m->budget);
+    m->budget->most += m->budget->spent - spent; /* a factor is of no use without steps to follow */
 }
 
 static void join_face(Model *m, Face *face, index_t j) {
@@ -170,7 +172,7 @@ static index_t newton_step(Model *m, Face *face) {
         face->residual[i] *= 1 - length;
     }
     m->pivots++;
-    m->work += 2.0 * (double)size * (double)size;
+    spend(m->budget, 2.0 * (double)size * (double)size);
     return blocking;
 }
 
@@ -184,7 +186,7 @@ static void apply_moves(Model *m, double *moved) {
         rows[held] = m->hessian + j * m->n, factors[held++] = moved[j];
         m->gradient[j] += moved[j] * m->ridge[j];
         moved[j] = 0;
-        m->work += (double)m->n;
+        spend(m->budget, (double)m->n);
         if (held == 4) add_four_rows(m->n, m->gradient, factors, rows), held = 0;
     }
     while (held--) add_row(m->n, m->gradient, factors[held], rows[held]);
@@ -195,9 +197,9 @@ static int pivot_to_goal(Model *m, Face *face) {
     /* Rounding can make a step fall short, or an entry join and leave for ever. */
     index_t refinements = 0, rounds = 10 * m->n + 20;
     open_face(m, face);
-    while (rounds-- && refinements < 10 && m->work < m->most_work) {
+    while (rounds-- && refinements < 10 && can_afford_more(m->budget)) {
         for (index_t i = 0; i < face->factor.size; i++) face->residual[i] = m->gradient[face->members[i]] + face->slope[i];
-        for (index_t slot; m->work < m->most_work && (slot = newton_step(m, face)) >= 0;) leave_face(face, slot);
+        for (index_t slot; can_afford_more(m->budget) && (slot = newton_step(m, face)) >= 0;) leave_face(face, slot);
         apply_moves(m, face->moved);
         const index_t worst = worst_entry(m);
         if (worst < 0) return 1;

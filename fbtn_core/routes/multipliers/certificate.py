@@ -137,7 +137,7 @@ class Estimate(Iterate):
             audit_gradient(self.point.term, self.point, tol)
         return self.error <= tol
 
-    def sharp(self, previous: Iterate | None, tol: float) -> bool:
+    def final(self, previous: Iterate | None, tol: float) -> bool:
         return (
             previous is None
             or not self._cheap

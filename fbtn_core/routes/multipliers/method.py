@@ -9,20 +9,22 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 
-from fbtn_core.backends import Array, backend_of
+from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.certify.candidate import point_at_origin
+from fbtn_core.certify.iterate import Review
 from fbtn_core.certify.valleys import Valley
-from fbtn_core.linalg.cg import ConjugateGradient
-from fbtn_core.linalg.curvature import Rescaled
 from fbtn_core.linalg.memo import Memoised
-from fbtn_core.linalg.system import LinearSolver, LinearSystem
+from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.prepare.coupled import Coupled
+from fbtn_core.prepare.metric import Metric
+from fbtn_core.prepare.problem import Problem
+from fbtn_core.prox.norms import Zero
 from fbtn_core.routes.multipliers.certificate import Estimate, Judge
 from fbtn_core.routes.multipliers.rays import check_rays
 from fbtn_core.routes.multipliers.scaling import Scaling
-from fbtn_core.routes.multipliers.subproblem import State, Subproblem
+from fbtn_core.routes.multipliers.subproblem import Lagrangian, State, Subproblem
 from fbtn_core.routes.multipliers.terms import Term
 from fbtn_core.smooth.base import Point
-from fbtn_core.support.meter import counted_as
 
 # The penalties σ start at Scaling.penalty, and the damping ρ of x at this share of it.
 _FIRST_DAMPING = 1e-2
@@ -49,14 +51,26 @@ class Multipliers:
 
     def __init__(
         self,
+        problem: Problem,
         start: Point,
-        terms: Sequence[Term],
-        has_g: bool,
         duals: Sequence[Array] | None,
         solver: LinearSolver,
         tol: float,
     ) -> None:
-        self._terms, self._has_g, self._solver, self._tol = terms, has_g, solver, tol
+        self._has_g = problem.g.pieces() != Pieces() if isinstance(problem.g, Zero) else True
+        own = [Coupled(problem.g, None, (), 0 * start.x)] * self._has_g
+        self._terms = [Term(term) for term in (*problem.terms, *own)]
+        self._start, self._duals, self._solver, self._tol = start, duals, solver, tol
+        self._wary = False
+
+    def begin(self) -> Estimate:
+        start, terms, duals, has_g, tol = (
+            self._start,
+            self._terms,
+            self._duals,
+            self._has_g,
+            self._tol,
+        )
         self._backend = backend_of(start.x)
         self._eps = self._backend.eps(start.x)
         self._scaling = Scaling(start, point_at_origin(start), terms)
@@ -71,7 +85,7 @@ class Multipliers:
             self._multipliers.append(
                 -sum((t.pull(y) for t, y in zip(terms, duals, strict=False)), start.gradient)
             )
-        self.first = Estimate(self._subproblem(start).state(start), self._judge, has_g)
+        return Estimate(self._subproblem(start).state(start), self._judge, has_g)
 
     def _subproblem(self, centre: Point) -> Subproblem:
         scaling = self._scaling
@@ -100,29 +114,20 @@ class Multipliers:
                 self._adapt(before, steps, solved)
             previous = estimate
 
-    def undercut(self, estimate: Estimate) -> Estimate | None:
+    def review(self, estimate: Estimate) -> Review:
         """Search the valleys of the augmented Lagrangian at these multipliers."""
-        backend, scaling, unit = self._backend, self._scaling, self._scaling.unit
-        centre = estimate.state.point
+        scaling, centre = self._scaling, estimate.state.point
         self._multipliers = [split.multiplier for split in estimate.state.splits]
+        self._levels = [term.zeros + 1 for term in self._terms]
         subproblem = self._subproblem(centre)
-        here = subproblem.state(centre)
-        scale = abs(centre.value) + abs(estimate.objective) + self._tol * scaling.origin_value
-        valley = Valley(centre, backend.largest(scaling.diagonal * unit**2), scale, self._tol)
-        hessian = Rescaled(subproblem.hessian(here, centre.hessian), unit)
-        z, residual = centre.x / unit, unit * here.dual_residual
-        effort = valley.effort(z, residual, hessian)
-        if effort is None:
-            return None
-        with counted_as("cg_steps", "check_steps"):
-            system = LinearSystem(hessian, valley.flattest)
-            direction = ConjugateGradient().solve(system, -residual, effort[0], None, effort[1]).x
-        for step, needed in valley.steps(z, direction, backend.dot(residual, direction)):
-            trial = subproblem.state(centre.term.at(centre.x + step * unit * direction))
-            if trial.lagrangian < here.lagrangian - needed:
-                return Estimate(trial, self._judge, self._has_g)
-            estimate.in_valley = True
-        return None
+        point = Lagrangian(subproblem, centre.term).at(centre.x)
+        scale = abs(centre.value) + abs(estimate.objective)
+        matters = self._tol * (scale + self._tol * scaling.origin_value)
+        valley = Valley(point, 0.0, Metric(point, Zero()), matters, scale, self._wary)
+        found = valley.floor()
+        self._wary |= found is not None
+        lower = found and Estimate(found[0].state, self._judge, self._has_g)
+        return Review(lower, valley.conclusive)
 
     def _primal(self, state: State) -> float:
         return self._judge.primal(state, state.point.x, [split.image for split in state.splits])

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.linalg.curvature import random_like
-from fbtn_core.prox.base import prox_of
 from fbtn_core.routes.multipliers.terms import Term
 from fbtn_core.smooth.base import Point
 
@@ -38,7 +37,7 @@ class Scaling:
         self.origin_value = abs((origin or start).value)
         own_slope = self._typical(self.unit * self.reference)
         self.curved_length = own_slope / curvature if curvature else 0.0
-        forced = max(self._typical(term.unit * _resting_point(term)) for term in terms)
+        forced = max(self._typical(term.unit * term.resting_point()) for term in terms)
         allowed = max(self._typical(term.unit * _far_corner(term)) for term in terms)
         # Constraints that push x off zero by mere rounding say nothing about its size.
         if forced < backend.eps(start.x) ** 0.75 * allowed:
@@ -88,15 +87,6 @@ def _equilibrate(diagonal: Array, terms: Sequence[Term]) -> Array:
     for term in terms:
         term.unit = normalise_rows(term)
     return unit
-
-
-def _resting_point(term: Term) -> Array:
-    """The minimiser of h nearest to zero; if h has none, the nearest point of its domain."""
-    backend = term.backend
-    long = backend.eps(term.zeros) ** -1.5
-    first, second = (prox_of(term.h, term.zeros, step).point for step in (long, 100 * long))
-    settled = backend.largest(first - second) <= 1e-3 * backend.largest(first)
-    return first if settled else term.nearest(term.zeros).point
 
 
 def _far_corner(term: Term) -> Array:

@@ -11,9 +11,8 @@ from fbtn_core.linalg.line_search import line_minimum
 from fbtn_core.linalg.newton import solve_damped
 from fbtn_core.linalg.system import LinearSolver, LinearSystem
 from fbtn_core.routes.multipliers.terms import Split, Term
-from fbtn_core.smooth.base import Point
+from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.support.lazy import lazy
-from fbtn_core.support.meter import check_time
 
 _LINE_ACCURACY = 0.1
 
@@ -107,7 +106,6 @@ class Subproblem:
         self, here: State, curvature: Curvature, solver: LinearSolver, tolerance: float
     ) -> State | None:
         """One step with a line search; None if the direction does not descend."""
-        check_time()
         dot, point = self._backend.dot, here.point
         gradient = here.dual_residual + self.drag(point.x)
         system = LinearSystem(self.hessian(here, curvature), self.damping)
@@ -133,3 +131,23 @@ class Subproblem:
 
         _, slope, found = line_minimum(slope_at, initial, _LINE_ACCURACY)
         return found if math.isfinite(slope) else None
+
+
+class Lagrangian(SmoothTerm):
+    """The subproblem without its damping, as a smooth term."""
+
+    def __init__(self, subproblem: Subproblem, f: SmoothTerm) -> None:
+        self.subproblem, self._f, self.has_conjugate = subproblem, f, f.has_conjugate
+
+    def at(self, x: Array) -> Point:
+        return _LagrangianPoint(self, x, self.subproblem.state(self._f.at(x)))
+
+
+class _LagrangianPoint(Point):
+    def __init__(self, term: Lagrangian, x: Array, state: State) -> None:
+        super().__init__(term, x)
+        self.state, self.value, self.gradient = state, state.lagrangian, state.dual_residual
+        self.hessian = term.subproblem.hessian(state, state.point.hessian)
+
+    def curvature_scales(self) -> Array:
+        return sum(map(self.term.subproblem.stand_in, range(len(self.state.terms) + 1)))

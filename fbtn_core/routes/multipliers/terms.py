@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from fbtn_core.backends import Array, LinearMap, backend_of
+from fbtn_core.backends import Array
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.moreau import moreau_hessian
-from fbtn_core.prox.base import Prox, Shape, StructuredTerm, prox_of
+from fbtn_core.prepare.coupled import Coupled
+from fbtn_core.prox.base import Prox, prox_of
 
 
 @dataclass(slots=True)
@@ -20,7 +21,7 @@ class Split:
     prox: Prox
 
 
-class Term:
+class Term(Coupled):
     """h(Cx), where None stands for the identity.
 
     Attributes
@@ -31,37 +32,9 @@ class Term:
         σ for each row, in the user's units.
     """
 
-    def __init__(
-        self, h: StructuredTerm, matrix: LinearMap | None, shape: Shape, zeros: Array
-    ) -> None:
-        self.h, self.matrix, self.shape, self.zeros = h, matrix, shape, zeros
-        self.backend = backend_of(zeros)
-        self.unit = self.penalty = zeros + 1
-
-    def image(self, x: Array) -> Array:
-        return x if self.matrix is None else self.matrix.apply(x)
-
-    def pull(self, y: Array) -> Array:
-        """C'y."""
-        return y if self.matrix is None else self.matrix.adjoint(y)
-
-    def column_squares(self, weights: Array) -> Array:
-        return weights if self.matrix is None else self.matrix.squared_column_norms(weights)
-
-    def row_squares(self, weights: Array) -> Array:
-        return weights if self.matrix is None else self.matrix.squared_row_norms(weights)
-
-    def pooled(self, per_row: Array) -> Array:
-        """The mean over each set of rows that h cannot scale separately."""
-        xp = self.backend.xp
-        if not self.h.rescalable:
-            return self.zeros + xp.mean(per_row)
-        blocks = self.h.blocks()
-        return (
-            per_row
-            if blocks is None
-            else blocks.spread(blocks.sum(per_row) / blocks.sum(self.zeros + 1))
-        )
+    def __init__(self, term: Coupled) -> None:
+        vars(self).update(vars(term))
+        self.unit = self.penalty = self.zeros + 1
 
     def set_penalty(self, penalty: Array) -> None:
         """Use these σ, which must be `pooled`. A prox takes one step size, so h is rescaled."""

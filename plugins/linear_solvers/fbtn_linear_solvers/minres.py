@@ -1,6 +1,6 @@
 """The minimal residual method, on any backend."""
 
-from fbtn_core.extend import Array, LinearSolver, LinearSystem, Solution, check_time, count, jacobi
+from fbtn_core.extend import Array, LinearSolver, LinearSystem, Solution, count, jacobi
 
 
 class Minres(LinearSolver):
@@ -31,7 +31,6 @@ class Minres(LinearSolver):
         direction, image, previous = 0.0, 0.0, None
         limit = max_steps or system.step_limit
         for step in range(1, limit + 1):
-            check_time()
             count("cg_steps")
             bent = system.apply(conditioned)
             curvature = conditioned @ bent

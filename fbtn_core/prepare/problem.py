@@ -1,0 +1,140 @@
+"""From the user's terms to the flat, centred and clipped problem that the routes see."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fbtn_core.backends import Array
+from fbtn_core.linalg.shear import unit_vector
+from fbtn_core.prepare import origins
+from fbtn_core.prepare.coupled import Coupled
+from fbtn_core.prepare.coupling import Pair, placed_term
+from fbtn_core.prepare.origins import Origin
+from fbtn_core.prepare.outliers import Clipping
+from fbtn_core.prepare.placement import Placement
+from fbtn_core.prox.base import Growth, Proximable, StructuredTerm
+from fbtn_core.smooth.base import Combination, SmoothTerm
+from fbtn_core.smooth.design import Design, Move
+from fbtn_core.smooth.linear_models import LinearModel
+from fbtn_core.support.lazy import lazy
+
+
+@dataclass(slots=True)
+class Problem:
+    """min f(z) + g(z) + Σ h(Cz) + constant on flat vectors. The user's x is `outward`(z)."""
+
+    f: SmoothTerm
+    g: StructuredTerm
+    terms: Sequence[Coupled]
+    constant: float = 0.0
+    origin: Origin | None = None
+
+    def inward(self, x: Array) -> Array:
+        return x if self.origin is None else self.origin.inward(x)
+
+    def outward(self, z: Array) -> Array:
+        return z if self.origin is None else self.origin.outward(z)
+
+
+class Preparation:
+    """Serves one f and its terms with any number of g. The same data gives the same object f."""
+
+    def __init__(self, place: Placement, f: SmoothTerm, pairs: Sequence[Pair] = ()) -> None:
+        self._place, self._zeros = place, place.zeros()
+        self._f = place.smooth(f, self._zeros)
+        self._weights, parts = zip(*self._f._weighted_parts(), strict=True)
+        self._given = [part.design if isinstance(part, LinearModel) else part for part in parts]
+        terms = [placed_term(pair, k, place, self._zeros) for k, pair in enumerate(pairs)]
+        self._parts: list[Any] = [*map(self._centred, self._given), *terms]
+        self._move: Move | None = None
+        self._clip(self._parts)
+
+    def problem(self, g: Proximable) -> Problem:
+        flat_g = self._place.nonsmooth(g, self._zeros)
+        own = Coupled(flat_g, None, self._place.shape, self._zeros)
+        # A g that grows in all directions leaves no entry free.
+        moves = self._moves if flat_g.growth is Growth.UNKNOWN else ()
+        move = next((each for each in moves if self._ignores(own, each)), None)
+        if move is not self._move:
+            self._move = move
+            self._clip([self._moved(part, move) for part in self._parts])
+        self._g = Clipping(own)
+        return self._assembled()
+
+    def widened(self, z: Array) -> Problem | None:
+        """The latest problem with less clipped, if its solution z comes near a clipped target."""
+        changed = [each.widen(z) for each in (*self._clippings.values(), self._g)]
+        if any(changed[:-1]):
+            self._gather()
+        return self._assembled() if any(changed) else None
+
+    def _centred(self, part: SmoothTerm) -> SmoothTerm:
+        if not (isinstance(part, Design) and part.intercept):
+            return part
+        move = origins.centring(part, None, self._place.shape[1:])
+        return part if move is None else part.moved(move)
+
+    def _has_columns(self, part: Any) -> bool:
+        """Whether the part is a matrix times x, with one column per row of x."""
+        if isinstance(part, Coupled):
+            return part.matrix is not None and len(self._place.shape) == 1
+        return isinstance(part, Design)
+
+    @lazy
+    def _moves(self) -> list[Move]:
+        """Those along a constant column, that every part can follow or ignore."""
+        found = []
+        for part in filter(self._has_columns, self._parts):
+            for anchor in () if part.intercept else origins.constant_columns(part):
+                move = origins.centring(part, anchor, self._place.shape[1:])
+                if move is None:
+                    break
+                followers = [each for each in self._parts if not self._ignores(each, move)]
+                if not all(each.has_targets for each in followers if self._has_columns(each)):
+                    move = move._replace(level=0 * move.level)
+                found += [move] * all(map(self._has_columns, followers))
+        return found
+
+    def _ignores(self, part: Any, move: Move) -> bool:
+        assert move.anchor is not None
+        outputs, zeros = math.prod(self._place.shape[1:]), self._zeros
+        entries = range(move.anchor * outputs, (move.anchor + 1) * outputs)
+        if not isinstance(part, Coupled):
+            harmless = part.quadratic and not isinstance(part, Design)  # to evaluate far away
+            return harmless and origins.ignores(lambda x: part.at(x).value, zeros, entries)
+        if part.matrix is None:
+            return origins.ignores(part.h.value, part.nearest(zeros).point, entries)
+        images = (part.image(unit_vector(zeros.shape[0], entry, zeros)) for entry in entries)
+        return not any(map(part.backend.largest, images))
+
+    def _moved(self, part: Any, move: Move | None) -> Any:
+        return part.moved(move) if move is not None and self._has_columns(part) else part
+
+    def _clip(self, parts: list[Any]) -> None:
+        self._unclipped = parts
+        self._clippings = {
+            k: Clipping(part)
+            for k, part in enumerate(parts)
+            if isinstance(part, Design) and part.linear_beyond is not None
+        }
+        self._gather()
+
+    def _gather(self) -> None:
+        parts, count, self._constant = list(self._unclipped), len(self._given), 0.0
+        for k, clipping in self._clippings.items():
+            parts[k] = clipping.clipped
+            self._constant += clipping.constant * (self._weights[k] if k < count else 1.0)
+        smooth, self._terms = parts[:count], parts[count:]
+        if all(new is old for new, old in zip(smooth, self._given, strict=True)):
+            self._prepared_f = self._f
+        elif self._weights == (1.0,):
+            self._prepared_f = smooth[0]
+        else:
+            self._prepared_f = Combination(list(zip(self._weights, smooth, strict=True)))
+
+    def _assembled(self) -> Problem:
+        constant, origin = self._constant + self._g.constant, self._move and Origin(self._move)
+        return Problem(self._prepared_f, self._g.clipped.h, self._terms, constant, origin)

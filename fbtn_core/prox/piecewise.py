@@ -1,0 +1,102 @@
+"""Any term that is piecewise quadratic by entry, given by its table of `Pieces`."""
+
+from __future__ import annotations
+
+import math
+from typing import ClassVar
+
+from fbtn_core.backends import Array, Pieces, backend_of
+from fbtn_core.linalg.eigenform import Eigenform
+from fbtn_core.prox.base import Growth, Prox, StructuredTerm
+from fbtn_core.prox.entrywise import Entrywise, clip
+
+
+class Piecewise(Entrywise):
+    """The function that `Pieces` describes, on flat vectors of the size of `like`, plus `floor`.
+
+    Its prox never subtracts the kink, so it is exact however far away that lies.
+    """
+
+    powers: ClassVar[dict[str, int]] = {
+        "lower": -1,
+        "upper": -1,
+        "kink": -1,
+        "left": 1,
+        "right": 1,
+        "ridge": 2,
+    }
+
+    def __init__(self, pieces: Pieces, like: Array, floor: float = 0.0) -> None:
+        backend = backend_of(like)
+        xp, zeros = backend.xp, backend.xp.zeros_like(like)
+        lower, upper, kink, left, right, self.ridge = (
+            zeros + (each if isinstance(each, float) else xp.astype(each, like.dtype))
+            for each in pieces
+        )
+        # An infinite slope is a bound at the kink.
+        self.lower = xp.where(left == -math.inf, xp.maximum(lower, kink), lower)
+        self.upper = xp.where(right == math.inf, xp.minimum(upper, kink), upper)
+        self.right = xp.where(right < math.inf, right, xp.where(left > -math.inf, left, 0.0))
+        self.left = xp.where(left > -math.inf, left, self.right)
+        self.kink, self.floor = kink, floor
+        open_below, open_above = self._linear_ends()
+        self.finite = bool(xp.all((self.lower == -math.inf) & (self.upper == math.inf)))
+        if not xp.any(open_below | open_above):
+            self.growth = Growth.SUPERLINEAR
+        elif not xp.any((open_below & (self.left >= 0)) | (open_above & (self.right <= 0))):
+            self.growth = Growth.LINEAR
+
+    @classmethod
+    def shifted(cls, term: StructuredTerm, offset: Array) -> Piecewise | None:
+        """x -> term(x - offset), if the term is piecewise linear by entry."""
+        pieces = term.pieces()
+        if pieces is None or backend_of(offset).largest(0 * offset + pieces.ridge):
+            return None
+        plain = cls(pieces, offset)
+        corner = clip(plain.kink, plain.lower, plain.upper)
+        moved = {name: getattr(plain, name) + offset for name in ("lower", "upper", "kink")}
+        return plain.replaced(floor=term.value(corner) - plain.value(corner), **moved)
+
+    def _linear_ends(self) -> tuple[Array, Array]:
+        """The entries that go on in a straight line for ever: downwards, and upwards."""
+        straight = self.ridge == 0
+        return straight & (self.lower == -math.inf), straight & (self.upper == math.inf)
+
+    def _value_inside(self, x: Array) -> float:
+        backend, offset = backend_of(x), x - self.kink
+        bent = backend.total(backend.xp.maximum(self.left * offset, self.right * offset))
+        return bent + backend.dot(self.ridge * x, x) / 2 + self.floor
+
+    def value(self, x: Array) -> float:
+        inside = backend_of(x).xp.all((x >= self.lower) & (x <= self.upper))
+        return self._value_inside(x) if inside else math.inf
+
+    def proximal(self, v: Array, gamma: float) -> Prox:
+        shrinkage = 1 + gamma * self.ridge
+        above, below = (v - gamma * self.right) / shrinkage, (v - gamma * self.left) / shrinkage
+        unbounded = clip(self.kink, above, below)
+        point = clip(unbounded, self.lower, self.upper)
+
+        def eigenform() -> Eigenform:
+            moves = (above >= self.kink) | (below <= self.kink)
+            moves = moves & (unbounded > self.lower) & (unbounded < self.upper)
+            return Eigenform(backend_of(v).as_real(moves, v) / shrinkage)
+
+        return Prox(point, lambda: self._value_inside(point), eigenform=eigenform)
+
+    def conjugate(self, u: Array) -> tuple[float, float]:
+        backend = backend_of(u)
+        xp, (open_below, open_above) = backend.xp, self._linear_ends()
+        down = u / xp.where(open_below, self.left, -math.inf)
+        up = u / xp.where(open_above, self.right, math.inf)
+        t = 1 / max(float(xp.max(xp.maximum(down, up))), 1.0)
+        u, curved = t * u, self.ridge > 0
+        ridge = xp.where(curved, self.ridge, 1.0)
+        best = xp.where((u > self.right) & ~open_above, self.upper, self.kink)
+        best = xp.where((u < self.left) & ~open_below, self.lower, best)
+        stationary = clip(self.kink, (u - self.right) / ridge, (u - self.left) / ridge)
+        best = clip(xp.where(curved, stationary, best), self.lower, self.upper)
+        return t, backend.dot(u, best) - self._value_inside(best)
+
+    def pieces(self) -> Pieces:
+        return Pieces(self.lower, self.upper, self.kink, self.left, self.right, self.ridge)
