@@ -30,6 +30,7 @@ from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.smooth.blocks import RowBlocks
 from fbtn_core.solver import Solver, warn_if_unfinished
 from fbtn_core.support.lazy import lazy
+from fbtn_core.support.memory import require_memory
 from fbtn_core.support.meter import check_time, count
 from fbtn_core.term import Movable
 
@@ -79,6 +80,7 @@ __all__ = [
     "positive",
     "random_like",
     "real_array",
+    "require_memory",
     "value_near",
     "warn_if_unfinished",
     "weights",

@@ -35,6 +35,8 @@ def _host_array(name: str, value: Any) -> Array:
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and value is not None:
+            if hasattr(value, "isna"):  # pandas, whose NA is no float
+                array = np.where(np.asarray(value.isna()), np.nan, array)
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of numbers: {error}") from None

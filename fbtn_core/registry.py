@@ -2,9 +2,10 @@
 
 import difflib
 import importlib
+import re
 import threading
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from importlib import metadata
 from typing import Any
@@ -76,11 +77,11 @@ class Registry:
         """The factory registered under a name, or an error that says where to get it."""
         if not isinstance(name, str):
             raise TypeError(f"the name of a {kind} must be a string, not {type(name).__name__}")
-        if name in self.entries[kind]:
-            return self.entries[kind][name].factory
+        if (known := spelt_as(name, self.entries[kind])) is not None:
+            return self.entries[kind][known].factory
         message = f"unknown {kind} {name!r}"
-        if name in _PLUGIN_OF:
-            plugin = _PLUGIN_OF[name]
+        if (known := spelt_as(name, _PLUGIN_OF)) is not None:
+            plugin = _PLUGIN_OF[known]
             message += (
                 f": it comes with the plugin fbtn-{plugin.replace('_', '-')}. Install that from "
                 f"a clone of the FBTN repository with `pip install ./plugins/{plugin}`"
@@ -88,6 +89,15 @@ class Registry:
         else:
             message += near_matches(name, self.entries[kind])
         raise ValueError("; ".join([message, *self.problems]))
+
+
+def spelt_as(name: str, known: Collection[str]) -> str | None:
+    """The known name that differs from `name` at most in case, spaces, hyphens and underscores."""
+
+    def bare(text: str) -> str:
+        return re.sub(r"[\s_-]", "", text).casefold()
+
+    return name if name in known else next((k for k in known if bare(k) == bare(name)), None)
 
 
 def close_names(name: str, known: Iterable[str]) -> list[str]:

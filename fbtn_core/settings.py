@@ -149,10 +149,15 @@ def _from_file() -> dict[str, tuple[Any, str]]:
         return {}
     source = f"{path} (named by FBTN_CONFIG)" if named else os.path.abspath(path)
     table = read_toml(path, source)
-    if table.pop("version", _FILE_VERSION) != _FILE_VERSION:
+    if not is_version(table.pop("version", _FILE_VERSION), _FILE_VERSION):
         raise ValueError(f"{source}: this release reads version = {_FILE_VERSION} only")
     _check_keys(table, source)
     return {key: (value, source) for key, value in table.items()}
+
+
+def is_version(value: Any, version: int) -> bool:
+    """Whether a file names this version, with or without quotes."""
+    return str(value).strip() in (str(version), f"{version}.0")
 
 
 def read_toml(path: str | os.PathLike[str], source: str) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from fbtn_core.prepare.placement import Placement
 from fbtn_core.prepare.problem import Preparation, Problem
 from fbtn_core.prox.base import Proximable, checked_term
 from fbtn_core.prox.norms import Zero
-from fbtn_core.registry import near_matches
+from fbtn_core.registry import near_matches, spelt_as
 from fbtn_core.result import Record, Result, Status
 from fbtn_core.routes.composite import Composite
 from fbtn_core.routes.multipliers.method import Multipliers
@@ -154,8 +154,10 @@ class Solver:
         progress: bool = False,
         options: Mapping[str, float] | None = None,
     ) -> None:
-        if not isinstance(method, str) or method not in _BUDGETS:
+        known = spelt_as(method, _BUDGETS) if isinstance(method, str) else None
+        if known is None:
             raise ValueError(f"unknown method {method!r}{near_matches(method, _BUDGETS)}")
+        method = known
         checked_options = Options.parse(options)
         self._f = Nothing() if f is None else checked_smooth("f", f)
         self._x0 = _starting_point(self._f, x0, warm_start)

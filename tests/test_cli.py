@@ -73,6 +73,33 @@ def test_a_csv_as_people_save_it(form, run, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("heading", "cells", "place"),
+    [
+        ("remarks", ["fine", '"late, but 2 paid"', "", "see above", "fine"], 4),
+        ("", ["Ann", "Bo", "Cy", "Di", "Ed"], 0),
+        ("id", ["S1", "S2", "S3", "S4", "S5"], 0),
+    ],
+)
+def test_a_column_of_text_is_left_out_with_a_notice(heading, cells, place, run, tmp_path, capsys):
+    rows = [line.split(",") for line in CLEAN.split()]
+    for row, cell in zip(rows, [heading, *cells], strict=True):
+        row.insert(place, cell)
+    (tmp_path / "d.csv").write_text("\n".join(map(",".join, rows)), encoding="utf-8")
+    solves_the_lasso(run('data = "d.csv"\ntarget = "price"'))
+    main(["solve", "p.toml"])
+    assert f"only text: column {repr(heading) if heading else 0}" in capsys.readouterr().err
+    code, error = run('data = {file = "d.csv", columns = [0, 1, 2, 4]}\ntarget = "price"')
+    assert code == 2 and "d.csv" in error
+
+
+def test_names_and_versions_as_people_spell_them(run, tmp_path):
+    (tmp_path / "d.csv").write_text(CLEAN, encoding="utf-8")
+    rest = PENALTY.replace("l1", "L1") + '[solver]\nlinear_solver = "CHOLESKY"\nmethod = "Auto"'
+    loss = 'data = "d.csv"\ntarget = -1'
+    solves_the_lasso(run(loss, rest, name="LeastSquares", version='version = "1"'))
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         (CLEAN.replace("2.75", ""), "row 5, column 'âge': the value is missing"),
@@ -86,6 +113,7 @@ def test_a_csv_as_people_save_it(form, run, tmp_path):
         ("\n".join(["0,1,2,3", *ROWS]), "row 1 may be a header or data"),
         (",a,b\n0,1,2\n1,3,5", "drop = [0]"),
         ("a,b\n", "no rows of data"),
+        ("a,cost,b\n1,$5.10,2\n2,$7,3", "'$5.10' is not a number"),
     ],
 )
 def test_a_doubtful_csv_names_the_file_row_and_cause(text, message, run, tmp_path):

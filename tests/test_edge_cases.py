@@ -8,6 +8,7 @@ import scipy.sparse
 
 import fbtn_core as fbtn
 from fbtn_core import L1, LeastSquares, Logistic
+from fbtn_prox_polyhedral import Simplex
 
 A3, B3 = [[1, 0], [1, 1], [1, 2]], [1, 2, 2]
 I2 = np.eye(2)
@@ -141,6 +142,19 @@ def test_unbounded(f, g, method):
 
 def test_a_far_bound_is_not_taken_for_unbounded():
     np.testing.assert_allclose(fbtn.solve(fbtn.Linear([1]), fbtn.Box(-1e9, np.inf)).x, [-1e9])
+
+
+def test_a_sparse_group_with_a_weight_per_entry():
+    g = fbtn.SparseGroup([0, 0, 1, 1], l1=[1, 0, 2, 1], l2=1)
+    np.testing.assert_allclose(g.prox(np.array([4.0, 4, 1, 5]), 1.0).point, [2.4, 3.2, 0, 3])
+
+
+def test_a_rounded_singular_covariance_is_refused_with_the_ridge_that_mends_it(rng):
+    H = np.cov(0.01 * rng.standard_normal((300, 60))).round(7)
+    with pytest.raises(ValueError, match=f"eigenvalue is {np.linalg.eigvalsh(H)[0]:.2g}") as caught:
+        fbtn.Quadratic(H)
+    ridge = float(re.search(r"H \+ (\S+) \*", str(caught.value))[1])
+    assert ridge < 1e-5 and fbtn.solve(fbtn.Quadratic(H + ridge * np.eye(300)), Simplex()).converged
 
 
 def quadratic(gradient, lipschitz=None):

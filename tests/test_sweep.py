@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import fbtn_core as fbtn
+from tests.awkward_problems import awkward_problem
 from tests.random_problems import random_problem
 from tests.sweep import is_fault, judge
 
@@ -17,6 +18,13 @@ SEEDS = [*range(60), 111, 146, 151, 161, 166, 181, 187, 296, 363, 1004, 1810, 18
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_false_verdict(seed):
     verdict = judge(seed)
+    assert not is_fault(verdict), verdict
+    assert verdict.outcome == "converged" or not verdict.must_converge, verdict
+
+
+@pytest.mark.parametrize("seed", range(50))
+def test_no_false_verdict_on_awkward_data(seed):
+    verdict = judge(seed, awkward_problem)
     assert not is_fault(verdict), verdict
     assert verdict.outcome == "converged" or not verdict.must_converge, verdict
 

@@ -113,3 +113,21 @@ def test_a_residual_certifies_nothing_if_the_time_runs_out_before_the_search():
     with pytest.warns(fbtn.ConvergenceWarning, match="before the residual was confirmed"):
         result = fbtn.solve(fbtn.LeastSquares(A, b), x0=up_the_valley, time_limit=0)
     assert result.status == "time_limit" and result.residual <= 1e-8
+
+
+@pytest.mark.filterwarnings("ignore::fbtn_core.ConvergenceWarning")
+@pytest.mark.parametrize("as_terms", [False, True])
+@pytest.mark.parametrize("seed", range(24))
+def test_bounds_do_not_block_the_search(seed, as_terms):
+    rng = np.random.default_rng(seed)
+    size, condition = rng.choice([6, 12, 30, 90]), 10 ** rng.uniform(6, 10)
+    left, right = (np.linalg.qr(rng.standard_normal((m, size)))[0] for m in (3 * size, size))
+    values = np.geomspace(1, 1 / condition, size)
+    A = left * (values if seed % 2 else np.where(values < 10 / condition, values, 1)) @ right
+    b = A @ rng.standard_normal(size) + 10 ** rng.uniform(-4, 0) * rng.standard_normal(3 * size)
+    lower = np.where(rng.random(size) < 0.3, -np.inf, -rng.choice([0, 1, 1e3]))
+    exact = scipy.optimize.lsq_linear(A, b, (lower, np.inf), "bvls", 1e-18, max_iter=5000)
+    f, g = fbtn.LeastSquares(A, b), fbtn.Box(lower)
+    result = fbtn.solve(f, terms=[(g, None)], max_iter=80) if as_terms else fbtn.solve(f, g)
+    assert result.converged or as_terms
+    assert not result.converged or result.objective <= exact.cost * (1 + 1e-6)

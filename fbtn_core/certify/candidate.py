@@ -92,7 +92,9 @@ class Judge:
         at_origin = min(
             abs((self.origin or self.start).value), _CONSTANT_SHARE * self.first_descent
         )
-        matters = tol * (here.reach + tol * at_origin)
+        # An exact fit has a floor to reach; a loss that only tends to zero has none.
+        negligible = at_origin * (tol if self.f.quadratic else math.sqrt(tol))
+        matters = tol * (here.reach + negligible)
         valley = Valley(
             here.point, here.penalty, here.local.metric, matters, here.reach, self._wary
         )
@@ -188,8 +190,16 @@ class Candidate(Iterate):
         return previous is not None and not self.descends_from(previous, tol)
 
     def reconsider(self, tol: float) -> None:
-        # At an objective near zero, or a weight near rounding, the relative gap is all noise.
-        if self.gap is not None and not self.error <= tol:
-            self.renew_metric()
-            if self.residual <= min(ROUNDINGS * self.judge.eps, tol):
-                self.gap = None
+        # At an objective near zero, or a weight near rounding, the relative gap is all noise. So
+        # is the residual of a small entry that nearly dependent columns tie to huge ones.
+        if self.error <= tol or not self.residual <= math.sqrt(tol):
+            return
+        self.renew_metric()
+        judge, enough = (
+            self.judge,
+            tol if self.gap is None else min(ROUNDINGS * self.judge.eps, tol),
+        )
+        tied = Residual(self.point, judge.metric, tied=True)
+        unexplained = tied.relative(self.objective, judge.origin, judge.start, self.reach)
+        if unexplained <= enough and self.residual <= math.sqrt(tol):
+            self.gap, self.residual = None, unexplained

@@ -17,6 +17,8 @@ _STEP_RANGE = 1e4
 class Residual:
     """R(x) = (x - T(x))/γ at one point, in a metric's units.
 
+    If the entries are `tied`, rounding any of them explains a residual in all.
+
     Attributes
     ----------
     z, gradient : array
@@ -25,11 +27,12 @@ class Residual:
         The step γ that suits them.
     """
 
-    def __init__(self, point: Point, metric: Metric) -> None:
+    def __init__(self, point: Point, metric: Metric, tied: bool = False) -> None:
         self._point, self.metric, self._backend = point, metric, backend_of(point.x)
         self.z, self.gradient = metric.inward(point.x), metric.outward(point.gradient)
         self.natural = metric.natural_step(self.z, self.gradient)
         self._rounding = 4 * self._backend.eps(point.x)
+        self._rounded = self._backend.norm(self.z) if tied else None
 
     def _prox(self, gamma: float) -> Prox:
         return prox_of(self.metric.g, self.z - gamma * self.gradient, gamma)
@@ -93,7 +96,9 @@ class Residual:
     ) -> float:
         """Of one step, with what rounding explains left out."""
         xp, largest, outward = self._backend.xp, self._backend.largest, self.metric.outward
-        noise = self._rounding * (abs(self.z) / gamma + abs(self.gradient) + floor)
+        noise = self._rounding * (
+            (self._rounded or abs(self.z)) / gamma + abs(self.gradient) + floor
+        )
         excess = xp.maximum(abs(residual) - noise, 0.0)
         if largest(excess) == 0:
             return 0.0

@@ -13,13 +13,14 @@ import math
 from fbtn_core import cost
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.certify.iterate import MISLEADING
+from fbtn_core.certify.model_envelope import LINE_ACCURACY, ModelEnvelope
 from fbtn_core.linalg.cg import ConjugateGradient
 from fbtn_core.linalg.curvature import Curvature, Rescaled
 from fbtn_core.linalg.line_search import line_minimum
 from fbtn_core.linalg.newton import solve_reduced
 from fbtn_core.linalg.undamped import TwoPass
 from fbtn_core.prepare.metric import Metric
-from fbtn_core.prox.base import Prox, prox_of
+from fbtn_core.prox.base import Prox
 from fbtn_core.smooth.base import Point
 from fbtn_core.support.meter import counted_apart
 
@@ -29,7 +30,6 @@ _THOROUGH_ORDER = 600  # Newton systems up to this order are always solved accur
 _BRIEF = (1e-2, 50)  # CG's tolerance and steps on larger ones, until a valley has been found
 _BRIEF_STEPS = 3  # Newton steps, if their systems are not solved accurately
 _STEPS_PER_ENTRY = 4  # otherwise: each may cross only one kink
-_LINE_ACCURACY = 0.1
 
 
 class Valley:
@@ -97,7 +97,7 @@ class Valley:
             inside = math.isfinite(trial.value)
             return self._backend.dot(trial.gradient, move) + rise if inside else math.nan, trial
 
-        t, last_slope, lowest = line_minimum(slope_at, slope, _LINE_ACCURACY)
+        t, last_slope, lowest = line_minimum(slope_at, slope, LINE_ACCURACY)
         gain = point.value - lowest.value - t * rise
         if abs(gain) <= 16 * self._eps * abs(point.value):  # a constant may have swallowed it
             gain = -t * (slope + last_slope) / 2
@@ -111,53 +111,30 @@ class Valley:
             return None
         z, gradient = metric.inward(point.x), metric.outward(point.gradient)
         hessian = point.hessian if metric.scale is None else Rescaled(point.hessian, metric.scale)
+        model = ModelEnvelope(hessian, gradient, z, metric.g, self._flattest)
+        harmless = math.sqrt(2 * self._flattest * self._threshold(z))
         # The envelope needs γ < 1/L only once a step crosses a kink, and L costs products.
-        prox, steps = self._newton(hessian, z, gradient, 1 / metric.curvature, 1)
+        steps = self._newton(model, 1 / metric.curvature, harmless, 1)
         if steps is None and self._steps_left > 0:
             gamma = 0.5 / max(hessian.norm_estimate(), metric.curvature)
-            prox, steps = self._newton(hessian, z, gradient, gamma, self._steps_left)
+            steps = self._newton(model, gamma, harmless, self._steps_left)
         if steps is None:
             self.conclusive, self._steps_left = not self._thorough, 0
-        return None if steps == 0 else prox
+        return None if steps == 0 else model.feasible_point()
 
-    def _newton(
-        self, hessian: Curvature, z: Array, gradient: Array, gamma: float, most: int
-    ) -> tuple[Prox, int | None]:
-        """Minimise the model's envelope. The steps taken are None if they did not suffice."""
-        backend, g = self._backend, self._metric.g
-        harmless = math.sqrt(2 * self._flattest * self._threshold(z))
-        prox, argument, steps = None, z - gamma * gradient, 0
-
-        def slope_at(t: float) -> tuple[float, Prox]:
-            trial = prox_of(g, argument + t * shift, gamma)
-            moved = gradient + t * change + (argument + t * shift - trial.point) / gamma
-            return backend.dot(moved, shift), trial
-
-        while True:
-            prox = prox or prox_of(g, argument, gamma)
-            # Unlike (z - T)/γ, this form is exact in the entries that g leaves alone.
-            push = (argument - prox.point) / gamma
-            residual = gradient + push
-            noise = self._rounding_in(push, argument / gamma) if steps else 0.0
-            if not backend.norm(backend.xp.maximum(abs(residual) - noise, 0.0)) > harmless:
-                return prox, steps
+    def _newton(self, model: ModelEnvelope, gamma: float, harmless: float, most: int) -> int | None:
+        """Minimise the model's envelope. Returns the steps taken; None if they did not suffice."""
+        model.restart(gamma)
+        for steps in range(most + 1):
+            if model.unexplained_residual(with_noise=steps == 0) <= harmless:
+                return steps
             if steps == most or self._steps_left <= 0:
-                return prox, None
-            rhs = gamma * hessian.apply(residual) - residual
-            direction = self._solve(hessian, prox, gamma, rhs, harmless / 2) - gamma * residual
-            change = hessian.apply(direction) + self._flattest * direction
-            shift, steps = direction - gamma * change, steps + 1
-            slope = backend.dot(residual, shift)
-            if not slope < 0:
-                return prox, None
-            t, _, prox = line_minimum(slope_at, slope, _LINE_ACCURACY)
-            argument, gradient = argument + t * shift, gradient + t * change
-
-    def _rounding_in(self, push: Array, size: Array) -> Array:
-        g, backend = self._metric.g, self._backend
-        by_entry = g.separable and g.blocks() is None
-        size = abs(size) if by_entry else backend.largest(size)
-        return 16 * self._eps * size * backend.as_real(push != 0, push)
+                break
+            rhs = gamma * model.hessian.apply(model.residual) - model.residual
+            step = self._solve(model.hessian, model.prox, gamma, rhs, harmless / 2)
+            if not model.advance(step - gamma * model.residual):
+                break
+        return None
 
     def _solve(
         self, hessian: Curvature, prox: Prox, gamma: float, rhs: Array, goal: float
@@ -165,7 +142,7 @@ class Valley:
         """The reduced Newton system, by CG while that costs less than a factorisation."""
         order = hessian.size if prox.eigenform is None else prox.eigenform.thin.values.shape[0]
         system = (hessian, prox, gamma, self._flattest, rhs)
-        tolerance = min(goal / (self._backend.norm(rhs) or 1.0), _LINE_ACCURACY)
+        tolerance = min(goal / (self._backend.norm(rhs) or 1.0), LINE_ACCURACY)
         step_work = hessian.work * order / hessian.size + 8 * cost.CALL
         factor_work = hessian.dense_work(order) + cost.cholesky(order)
         steps = int((factor_work if prox.eigenform else order * step_work) / step_work)

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 _SPACES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
 _OTHER = {".": ",", ",": "."}
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
+_AMOUNT = re.compile(r"([A-Z]{3} |\W*)\d[\d.,' ]*\D{0,4}")
 
 
 def _plain(mark: str) -> re.Pattern[str]:
@@ -37,6 +38,11 @@ def parse(cell: str, mark: str) -> float | None:
 
 def is_number(cell: str) -> bool:
     return parse(cell, ".") is not None or parse(cell, ",") is not None
+
+
+def is_amount(cell: str) -> bool:
+    """Whether a cell is a number, perhaps with a currency or a unit: $12.50, 5%, (3) or 7 kg."""
+    return is_number(cell) or _AMOUNT.fullmatch(cell) is not None
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:

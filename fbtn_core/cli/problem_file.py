@@ -34,14 +34,20 @@ class ProblemFile:
     def __init__(self, path: Path) -> None:
         self.names: list[str] | None = None
         self.inputs, self._folder = [path], path.parent
+        self._files: list[DataFile] = []
         document = settings.read_toml(path, str(path))
         try:
             self._build(document)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{path}: {error}") from None
 
+    @property
+    def notices(self) -> list[str]:
+        """What the reader of the solution should know about how the data was read."""
+        return [notice for file in self._files for notice in file.notices]
+
     def _build(self, document: Mapping[str, Any]) -> None:
-        if type(document.get("version")) is not int or document["version"] != VERSION:
+        if not settings.is_version(document.get("version"), VERSION):
             found = (
                 f"has version {document['version']!r}"
                 if "version" in document
@@ -74,6 +80,7 @@ class ProblemFile:
     def _file(self, spec: Any) -> DataFile:
         file = DataFile(spec, self._folder)
         self.inputs.append(file.path)
+        self._files.append(file)
         return file
 
     def _loss(self, table: dict[str, Any]) -> Any:

@@ -57,6 +57,7 @@ class DataFile:
             raise ValueError('a data file needs file = "its path"')
         self.path = folder / self._options["file"]
         self.names: list[str] | None = None  # of the columns that were read last
+        self.notices: list[str] = []
 
     @contextmanager
     def _reading(self) -> Iterator[tuple[str, bytes]]:
@@ -104,12 +105,22 @@ class DataFile:
         )
         return table, [k for k in chosen if k not in dropped]
 
+    def _without_text(self, table: Table, chosen: list[int]) -> list[int]:
+        """Columns of remarks or row names are left out, unless the options ask for them."""
+        text = [k for k in chosen if table.is_text(k)]
+        if not text or len(text) == len(chosen) or {"column", "columns"} & self._options.keys():
+            return chosen
+        labels = ", ".join(map(table.label, text))
+        self.notices.append(f"{self.path}: left out for holding only text: column {labels}")
+        return [k for k in chosen if k not in text]
+
     def array(self) -> Any:
         """The one array in the file, or the one that the options choose."""
         key = self._options.get("key")
         with self._reading() as (kind, raw):
             if kind == "csv":
                 table, chosen = self._table(raw)
+                chosen = self._without_text(table, chosen)
                 self.names = table.names and [table.names[k] for k in chosen]
                 return (
                     table.numbers(chosen)
@@ -136,7 +147,7 @@ class DataFile:
                 )
             table, chosen = self._table(raw)
             position = table.position(target)
-            features = [k for k in chosen if k != position]
+            features = self._without_text(table, [k for k in chosen if k != position])
             targets = table.numbers_or_labels(position, features)
             numeric = [*features, position] if targets.dtype.kind == "f" else features
             names = table.names and [table.names[k] for k in features]

@@ -21,6 +21,8 @@ CONVERGED, NOT_CONVERGED = 0, 1
 
 def run(path: Path, output: Path | None, as_json: bool, progress: bool) -> int:
     problem = ProblemFile(path)
+    for notice in problem.notices:
+        print(f"fbtn: notice: {notice}", file=sys.stderr)
     output = output or problem.output
     if output is not None:
         check_target(output, problem.inputs)

@@ -69,6 +69,14 @@ class Table:
             k for k in range(self._width) if any(self._columns[k]) or (self.names and self.names[k])
         ]
 
+    def is_text(self, position: int) -> bool:
+        """Whether a column holds remarks or names: words, and no number however it is written."""
+        filled = [cell for cell in self._columns[position] if cell.lower() not in MISSING]
+        return bool(filled) and not any(map(cells.is_amount, filled))
+
+    def label(self, position: int) -> str:
+        return repr(self.names[position]) if self.names and self.names[position] else str(position)
+
     def numbers(self, positions: Sequence[int]) -> Any:
         """The chosen columns as a matrix."""
         for k in positions:
@@ -102,7 +110,7 @@ class Table:
 
     def _bad_cell(self, index: int, position: int) -> ValueError:
         cell = self._columns[position][index]
-        name = repr(self.names[position]) if self.names else position
+        name = self.label(position)
         cause = "the value is missing" if cell.lower() in MISSING else f"{cell!r} is not a number"
         if not any(map(cells.is_number, self._columns[position])):
             cause += f". To leave the column out, set drop = [{name}]"

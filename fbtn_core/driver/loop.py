@@ -16,7 +16,6 @@ from fbtn_core.support.meter import Meter, OutOfTime
 # Progress means the error falls below this share of its best, or the objective falls at all.
 _IMPROVEMENT = 0.99
 _POLISHING = 4  # iterations beyond tol, or half as many again as it took, that may improve x
-_CRAWL = 3  # times the patience: an error that takes so long to halve suggests a flat direction
 GRACE = 0.3  # seconds beyond the time limit, for judging the start and the result
 
 
@@ -100,7 +99,9 @@ class Driver:
                 break
             if iteration >= limits.max_iter:
                 return Status.MAX_ITER
-            if self._crawling >= _CRAWL * limits.patience and not self._certified:
+            # A small residual that is slow to halve is the mark of a flat direction.
+            crawls = self._crawling >= limits.patience and not self._certified
+            if crawls and iterate.residual <= math.sqrt(limits.tol):
                 return None
             self._meter.check_time()
             previous = iterate

@@ -11,6 +11,7 @@ T = TypeVar("T")
 
 _MOST_TRIALS = 40
 _EXPANSION = 4.0
+_BISECTING = 6  # one trial in so many, in case the secants creep
 
 
 def line_minimum(
@@ -25,32 +26,25 @@ def line_minimum(
     `slope_at(t)` returns the slope and whatever else the caller wants kept. The unit step is
     tried first, and is the longest unless `expand`. Returns the step, its slope and what was kept.
     """
-    low, low_slope = 0.0, initial_slope
-    high, high_slope = math.inf, math.nan
-    step, last_side = 1.0, 0
+    low, high = (0.0, initial_slope), (math.inf, math.nan)
+    step = 1.0
     for trial in range(1, _MOST_TRIALS + 1):
         slope, kept = slope_at(step)
-        too_short = slope < 0 and high == math.inf and not expand
+        too_short = slope < 0 and high[0] == math.inf and not expand
         if abs(slope) <= -accuracy * initial_slope or too_short or trial == _MOST_TRIALS:
             break
-        # False position, with the Anderson-Björck rule against an end that never moves.
-        if slope < 0:
-            if last_side < 0:
-                high_slope *= _shrinkage(slope, low_slope)
-            low, low_slope, last_side = step, slope, -1
-        else:
-            if last_side > 0:
-                low_slope *= _shrinkage(slope, high_slope)
-            high, high_slope, last_side = step, slope, 1
-        if high == math.inf:
+        # A secant through two points on one side is exact on a straight piece beyond a kink.
+        latest, other = (step, slope), low if slope < 0 or high[0] == math.inf else high
+        low, high = (latest, high) if slope < 0 else (low, latest)
+        if high[0] == math.inf:
             step *= _EXPANSION
-        else:
-            step = low - low_slope * (high - low) / (high_slope - low_slope)
-            if not low < step < high:
-                step = (low + high) / 2
+            continue
+        step = _root(latest, other)
+        if not low[0] < step < high[0] or trial % _BISECTING == 0:
+            step = (low[0] + high[0]) / 2
     return step, slope, kept
 
 
-def _shrinkage(slope: float, previous: float) -> float:
-    factor = 1 - slope / previous
-    return max(factor, 0.05) if factor > 0 else 0.5
+def _root(one: tuple[float, float], other: tuple[float, float]) -> float:
+    rise = one[1] - other[1]
+    return one[0] - one[1] * (one[0] - other[0]) / rise if rise else math.nan

@@ -40,6 +40,14 @@ class Grouped(StructuredTerm):
                     f"but its shape is {tuple(value.shape)}"
                 )
 
+    @property
+    def group_count(self) -> int:
+        return self.segments.count if self.labelled else 1
+
+    @property
+    def mergeable(self) -> bool:
+        return not self.labelled and type(self).prox is StructuredTerm.prox
+
     @classmethod
     def merge(cls, terms: Sequence[Self], sizes: Sequence[int]) -> Self:
         """One term for unlabelled terms of this class on consecutive runs of these sizes."""

@@ -1,12 +1,12 @@
 """Sums of Euclidean norms."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.linalg.eigenform import Eigenform
-from fbtn_core.prox.base import Growth, Prox
+from fbtn_core.prox.base import Growth, Prox, Shape, flat, shape_error
 from fbtn_core.prox.entrywise import scale_into, weighted_sum
 from fbtn_core.prox.grouped import Grouped
 from fbtn_core.prox.norms import soft_threshold, survivors
@@ -79,28 +79,69 @@ class SparseGroup(Grouped):
     ----------
     groups : array
         As for `GroupL2`.
-    l1, l2 : float or array
-        One number each, or one per group.
+    l1 : float or array
+        One number, one per group, or one per entry. Where every group has one entry, per group.
+    l2 : float or array
+        One number, or one per group.
     """
 
     powers: ClassVar[dict[str, int]] = {"l1": 1, "l2": 1}
     finite = True
     l1: Array | float
     l2: Array | float
+    entry_weights: Array | None = None  # they multiply l1
 
     def __init__(self, groups: Any, l1: Any = 1.0, l2: Any = 1.0) -> None:
-        super().__init__(groups, l1=inputs.weights("l1", l1), l2=inputs.weights("l2", l2))
-        self.growth = Growth.LINEAR if inputs.smallest(self.l1 + self.l2) > 0 else Growth.UNKNOWN
+        weights, l2 = inputs.weights("l1", l1), inputs.weights("l2", l2)
+        super().__init__(groups, l2=l2)
+        self.l1 = weights
+        if not isinstance(weights, float) and tuple(weights.shape) != (self.group_count,):
+            self.l1, self.entry_weights = 1.0, weights
+            if self.shape is not None and tuple(weights.shape)[: len(self.shape)] != self.shape:
+                raise ValueError(
+                    f"l1 must be one number, one per group ({self.group_count}) or one per entry "
+                    f"{self.shape}, but its shape is {tuple(weights.shape)}"
+                )
+        lightest = inputs.smallest(weights) + l2 if self.l1 is not weights else weights + l2
+        self.growth = Growth.LINEAR if inputs.smallest(lightest) > 0 else Growth.UNKNOWN
 
-    def _per_entry(self, per_group: Array | float) -> Array | float:
+    @property
+    def mergeable(self) -> bool:
+        return super().mergeable and self.entry_weights is None
+
+    def for_shape(self, shape: Shape, like: Array) -> Self:
+        term, weights = super().for_shape(shape, like), self.entry_weights
+        if weights is None:
+            return term
+        xp, own = backend_of(like).xp, tuple(weights.shape)
+        if math.prod(own) != math.prod(shape):
+            if own != shape[: len(own)]:
+                raise shape_error(self, "l1", own, shape)
+            weights = xp.broadcast_to(
+                xp.reshape(weights, own + (1,) * len(shape[len(own) :])), shape
+            )
+        return term.replaced(entry_weights=flat(weights))
+
+    def restrict(self, index: Array, scale: Array | None = None) -> Self:
+        term, weights = super().restrict(index, scale), self.entry_weights
+        if weights is None:
+            return term
+        return term.replaced(entry_weights=backend_of(index).take(weights, index))
+
+    def _spread(self, per_group: Array | float) -> Array | float:
         return per_group if isinstance(per_group, float) else self.segments.spread(per_group)
 
+    @property
+    def _l1_by_entry(self) -> Array | float:
+        spread = self._spread(self.l1)
+        return spread if self.entry_weights is None else spread * self.entry_weights
+
     def value(self, x: Array) -> float:
-        sums, norms = self.segments.sum(abs(x)), self.segments.norms(x)
-        return weighted_sum(self.l1, sums) + weighted_sum(self.l2, norms)
+        norms = self.segments.norms(x)
+        return weighted_sum(self._l1_by_entry, abs(x)) + weighted_sum(self.l2, norms)
 
     def proximal(self, v: Array, gamma: float) -> Prox:
-        segments, threshold = self.segments, gamma * self._per_entry(self.l1)
+        segments, threshold = self.segments, gamma * self._l1_by_entry
         sparse = soft_threshold(v, threshold)
         norms = segments.norms(sparse)
         shrinkage = _shrinkage(norms, gamma * self.l2)
@@ -119,15 +160,15 @@ class SparseGroup(Grouped):
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         """Bisects, in all groups at once, for the scale at which the prox of t u vanishes."""
-        xp, segments, l1 = backend_of(u).xp, self.segments, self._per_entry(self.l1)
+        xp, segments, l1 = backend_of(u).xp, self.segments, self._l1_by_entry
 
         def vanishes(scales: Array) -> Array:
             return segments.norms(soft_threshold(segments.spread(scales) * u, l1)) <= self.l2
 
-        norms = segments.norms(u)
-        # These scales are feasible, and within a factor √(group size) of the largest that are.
-        low = (self.l1 + self.l2) / xp.maximum(norms, self.l1 + self.l2)
-        high = xp.minimum(low * math.sqrt(u.shape[0]), 1.0)
+        # The first scale is feasible, and within a factor 2√(group size) of the largest that is.
+        sizes = segments.norms(xp.where(u == 0, 0.0, u / (l1 + self._spread(self.l2))))
+        low = 1 / xp.maximum(sizes, 1.0)
+        high = xp.minimum(2 * low * math.sqrt(u.shape[0]), 1.0)
         low = xp.where(vanishes(high), high, low)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2

@@ -80,13 +80,12 @@ class ModelSolver:
         """Trust it less, after only this share of the step was of use."""
         self._limit = max((self._limit if self._held_back else self._step) * share, 1 / _LAST_LIMIT)
 
-    def retreat(self) -> bool:
-        """Damp the model heavily, after its step was of no use. False if that has been tried.
+    def retreat(self) -> None:
+        """Damp the model heavily, after its step was of no use.
 
         A Hessian from differences of gradients can be indefinite, which only damping mends.
         """
-        self._limit = min(self._limit, _FIRST_LIMIT) / _RETREAT
-        return self._limit >= 1 / _RETREAT
+        self._limit = max(min(self._limit, _FIRST_LIMIT) / _RETREAT, 1 / _RETREAT)
 
     def minimise(
         self, model: Expansion, g: StructuredTerm, goal: Goal, natural: float, exact: bool

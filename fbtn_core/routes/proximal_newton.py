@@ -54,10 +54,12 @@ class FastPath:
             penalty = prox.value if prox is not None and index is None else judge.g.value(x)
             following = _line_search(current, x, penalty)
             if following is None:
-                if inner.retreat():
-                    continue
-                return
-            if following.step and following.step < 1:
+                # An inexact minimiser may not descend; a forward-backward step always does.
+                inner.retreat()
+                x = local.metric.outward(local.prox.point)
+                if (following := _line_search(current, x, local.prox.value)) is None:
+                    return
+            elif following.step and following.step < 1:
                 inner.narrow(following.step)
             else:
                 inner.widen(_WIDENING**2 if f.quadratic else _WIDENING)

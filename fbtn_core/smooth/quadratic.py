@@ -6,8 +6,9 @@ import math
 from typing import Any, Self
 
 import numpy as np
+import scipy
 
-from fbtn_core import inputs
+from fbtn_core import cost, inputs
 from fbtn_core.backends import NUMPY, Array, LinearMap, backend_of, namespace
 from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.cg import conjugate_gradient
@@ -121,7 +122,27 @@ def _check_semidefinite(matrix: LinearMap) -> None:
         raise ValueError("H is not symmetric; pass the whole matrix, such as (H + H.T) / 2")
     margin = max(_PLAINLY_WRONG, 100 * home.eps(like)) * home.norm(image)
     if margin and _has_negative_curvature(hessian, margin, u):
-        raise ValueError("H is not positive semidefinite, so the problem is not convex")
+        lowest = _lowest_eigenvalue(hessian)
+        unit = 10.0 ** math.floor(math.log10(-lowest))
+        ridge = math.ceil(-1.1 * lowest / unit) * unit
+        raise ValueError(
+            f"H is not positive semidefinite, so the problem is not convex: its lowest eigenvalue "
+            f"is {lowest:.2g}. If rounding caused that, add the ridge {ridge:.0e} to its diagonal: "
+            f"H + {ridge:.0e} * np.eye({size})"
+        )
+
+
+def _lowest_eigenvalue(hessian: Curvature) -> float:
+    backend = hessian.backend
+    if hessian.size <= cost.LARGEST_DENSE // 2:
+        return float(backend.eigvalsh(hessian.dense())[0])
+    precision = backend.precision(hessian.like)
+
+    def product(d: Array) -> Array:
+        return backend.to_host(hessian.apply(backend.from_host(d.ravel().astype(precision))))
+
+    operator = scipy.sparse.linalg.LinearOperator((hessian.size,) * 2, product, dtype=float)
+    return float(scipy.sparse.linalg.eigsh(operator, 1, which="SA", tol=1e-2)[0][0])
 
 
 def _has_negative_curvature(hessian: Curvature, margin: float, probe: Array) -> bool:

@@ -118,3 +118,23 @@ def test_a_killed_worker_costs_time_and_not_the_answer(client):
     result = fbtn.solve(fbtn.Logistic(spread(), SIGNS), fbtn.L1(0.5), callback=kill_one)
     assert result.iterations > 1
     assert_same(result, fbtn.solve(fbtn.Logistic(A, SIGNS), fbtn.L1(0.5)))
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+def test_far_columns_and_fill_values_stay_on_the_workers(intercept, client):
+    offsets, y = np.array([1e9, 0, -1e8, 0, 0, 0]), B[:, 0].copy()
+    far = A + offsets
+    features = (
+        (far, far - offsets)
+        if intercept
+        else (np.c_[far, [1] * 25], np.c_[far - offsets, [1] * 25])
+    )
+    g = fbtn.L1(np.r_[np.full(6, 0.5), 0][: 7 - intercept])
+    y[3] = 100
+    local = fbtn.solve(fbtn.Huber(features[1], y, intercept=intercept), g)
+    y[3] = 9.97e36
+    remote = fbtn.solve(fbtn.Huber(spread(features[0]), y, intercept=intercept), g)
+    assert remote.converged
+    np.testing.assert_allclose(remote.x[:6], local.x[:6], atol=1e-7)
+    constants = (remote.intercept, local.intercept) if intercept else (remote.x[6], local.x[6])
+    assert constants[0] + offsets @ remote.x[:6] == pytest.approx(constants[1], abs=1e-5)

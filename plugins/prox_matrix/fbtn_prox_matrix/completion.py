@@ -18,8 +18,11 @@ from fbtn_core.extend import (
     as_real,
     backend_of,
     is_sparse,
+    require_memory,
 )
 from fbtn_prox_matrix.named import NuclearNorm
+
+_COPIES = 16  # dense arrays of the size of M that a solve holds
 
 
 def complete_matrix(M: Any, weight: float, **keywords: Any) -> fbtn.Result:
@@ -28,7 +31,8 @@ def complete_matrix(M: Any, weight: float, **keywords: Any) -> fbtn.Result:
     Parameters
     ----------
     M : array or sparse matrix
-        NaN marks a missing entry. Of a sparse matrix the stored entries are seen, zeros included.
+        NaN, a mask or pandas' NA marks a missing entry. Of a sparse matrix the stored entries are
+        seen, zeros included.
     **keywords
         Passed on to ``solve``.
     """
@@ -36,6 +40,11 @@ def complete_matrix(M: Any, weight: float, **keywords: Any) -> fbtn.Result:
 
 
 def _with_gaps(M: Any) -> Array:
+    if is_sparse(M) or isinstance(M, np.ndarray):
+        advice = "Complete fewer rows and columns, such as those with the most entries seen"
+        require_memory("M", tuple(M.shape), str(M.dtype), advice, _COPIES)
+    if isinstance(M, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(M), np.nan, as_real("M", M.data))
     if not is_sparse(M):
         return as_real("M", M)
     stored = scipy.sparse.coo_array(as_linear_map("M", M).sparse())

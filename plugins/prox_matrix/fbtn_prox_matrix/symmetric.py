@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from fbtn_core.extend import Array, Movable, backend_of, real_array
+from fbtn_core.extend import Array, Movable, backend_of, real_array, require_memory
 from fbtn_prox_matrix.spectral import symmetric_part
+
+_COPIES = 8  # of the matrix, that a decomposition and its Newton step hold
 
 
 def symmetric_matrix(name: str, value: Any) -> Array:
+    if isinstance(value, np.ndarray):
+        require_memory(name, value.shape, str(value.dtype), "Use fewer variables", _COPIES)
     matrix = real_array(name, value, ndim=(2,))
     backend = backend_of(matrix)
     if matrix.shape[0] != matrix.shape[1]:

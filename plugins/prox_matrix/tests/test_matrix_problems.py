@@ -1,5 +1,6 @@
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
@@ -123,3 +124,16 @@ def test_a_singular_covariance():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_completion_takes_masks_and_pandas_na(rng):
+    M = np.where(rng.random((6, 5)) < 0.7, rng.integers(1, 6, (6, 5)), np.nan)
+    masked = np.ma.masked_array(np.nan_to_num(M, nan=99).astype(int), np.isnan(M))
+    for given in (masked, pd.DataFrame(M).astype("Float64"), pd.DataFrame(M).astype("Int64")):
+        np.testing.assert_allclose(complete_matrix(given, 1.0).x, complete_matrix(M, 1.0).x)
+
+
+def test_the_graphical_lasso_of_strongly_correlated_genes(data):
+    S = np.corrcoef(np.load(data / "wide/eyedata.npz")["X"], rowvar=False)
+    result = graphical_lasso(S, 0.3)
+    assert result.converged and result.objective == pytest.approx(86.368062, abs=1e-6)

@@ -8,8 +8,8 @@ import numpy as np
 import scipy
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Array, StructuredTerm, backend_of, indicator, lazy
-from fbtn_prox_polyhedral.host import fetch, send, unit_rows
+from fbtn_core.extend import Array, StructuredTerm, backend_of, indicator, lazy, require_memory
+from fbtn_prox_polyhedral.host import coarsest_eps, fetch, send, unit_rows
 from fbtn_prox_polyhedral.subspace import complement_projector, reflector, row_space
 
 _LARGEST_BASIS = 2_000_000  # entries; a larger sparse A keeps a sparse factorisation instead
@@ -22,16 +22,17 @@ class AffineSet(StructuredTerm):
 
     def __init__(self, A: Any, b: Any) -> None:
         rows, right = unit_rows(("A", "b"), A, b)
-        self.shape = (rows.shape[1],)
+        self.shape, eps = (rows.shape[1],), coarsest_eps(A, b)
         self._sparse: _SparseProjector | None = None
         if scipy.sparse.issparse(rows) and rows.shape[0] * rows.shape[1] > _LARGEST_BASIS:
             self._sparse = _SparseProjector(rows, right)
             nearest = self._sparse.project(np.zeros(self.shape), right)
         else:
+            require_memory("A", rows.shape, None, "Pass it as terms=[(Box(b, b), A)]", 4)
             dense = rows.toarray() if scipy.sparse.issparse(rows) else rows
-            self._basis, self._level = row_space(dense, right)
+            self._basis, self._level = row_space(dense, right, eps)
             self._normals, nearest = reflector(self._basis), self._basis @ self._level
-        if np.linalg.norm(rows @ nearest - right) > 1e-8 * np.linalg.norm(right):
+        if np.linalg.norm(rows @ nearest - right) > max(1e-8, 100 * eps) * np.linalg.norm(right):
             raise ValueError("the affine set is empty: the equations Ax = b contradict each other")
 
     def value(self, x: Array) -> float:

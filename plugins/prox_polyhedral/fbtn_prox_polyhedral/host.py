@@ -46,3 +46,9 @@ def unit_rows(
         )
     lengths[lengths == 0] = 1
     return scipy.sparse.diags_array(1 / lengths) @ rows, right / lengths
+
+
+def coarsest_eps(*arrays: Any) -> float:
+    """The rounding with which data arrives: that of float32, if any of it is."""
+    single = any(str(getattr(each, "dtype", "")).endswith("float32") for each in arrays)
+    return float(np.finfo(np.float32 if single else float).eps)

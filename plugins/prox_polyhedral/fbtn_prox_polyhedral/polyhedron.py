@@ -8,12 +8,20 @@ import numpy as np
 import scipy
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Array, Backend, FactorizationError, StructuredTerm, indicator
-from fbtn_prox_polyhedral.host import fetch, send, unit_rows
+from fbtn_core.extend import (
+    Array,
+    Backend,
+    FactorizationError,
+    StructuredTerm,
+    indicator,
+    require_memory,
+)
+from fbtn_prox_polyhedral.host import coarsest_eps, fetch, send, unit_rows
 from fbtn_prox_polyhedral.subspace import complement_projector, reflector, row_space
 
 _EPS = float(np.finfo(float).eps)
 _PARALLEL = 1e-10  # a row with less than this outside the span of the equalities is constant
+_ALLOWANCES = (1, 10, 100)  # rounding errors, of the size of x
 _PASSES = 4  # later ones remove the rounding errors of a far-away v
 
 
@@ -33,16 +41,24 @@ class Polyhedron(StructuredTerm):
         equalities = (rows[:0], bounds[:0]) if A is None else _dense(*unit_rows(("A", "b"), A, b))
         if equalities[0].shape[1] != rows.shape[1]:
             raise ValueError(f"A has {equalities[0].shape[1]} columns, but C has {rows.shape[1]}")
-        self._basis, self._level = row_space(*equalities)
+        eps = coarsest_eps(C, d, A, b)
+        self._basis, self._level = row_space(*equalities, eps)
         self._tangents = self._rows - (self._rows @ self._basis) @ self._basis.T
         self._tangents[np.linalg.norm(self._tangents, axis=1) < _PARALLEL] = 0
-        if bounds.min() == -np.inf or not self._holds_a_point(*equalities):
+        if bounds.min() == -np.inf or not self._holds_a_point(*equalities, eps):
             raise ValueError("the polyhedron is empty: no x satisfies all its constraints")
 
-    def _holds_a_point(self, rows: Array, right: Array) -> bool:
-        x = self._project(np.zeros(self._rows.shape[1]))[0]
-        mismatch = max(self._excess(x), float(np.linalg.norm(rows @ x - right)))
-        return bool(mismatch <= 1e-9 * np.linalg.norm(x))
+    def _holds_a_point(self, rows: Array, right: Array, eps: float) -> bool:
+        """If only rounding keeps the set empty, the inequalities give way by that much."""
+        given = self._bounds
+        size = np.linalg.norm(self._level) + np.max(-given, initial=0)
+        for share in (0, *_ALLOWANCES):
+            self._bounds = given + share * eps * size
+            x = self._project(np.zeros(self._rows.shape[1]))[0]
+            length = np.linalg.norm(x)
+            if self._excess(x) <= 1e-12 * length:
+                return bool(np.linalg.norm(rows @ x - right) <= max(1e-9, 10 * eps) * length)
+        return False
 
     def to(self, backend: Backend, precision: str) -> Self:
         return self
@@ -102,4 +118,5 @@ class Polyhedron(StructuredTerm):
 
 
 def _dense(rows: Any, right: Array) -> tuple[Array, Array]:
+    require_memory("a matrix", rows.shape, None, "Pass it as terms=[(Box(None, d), C)]", 4)
     return rows.toarray() if scipy.sparse.issparse(rows) else rows, right

@@ -7,12 +7,13 @@ import numpy as np
 from fbtn_core.extend import Array, Eigenform, Rotation, backend_of
 
 
-def row_space(rows: Array, right: Array) -> tuple[Array, Array]:
+def row_space(rows: Array, right: Array, eps: float = 2.0**-52) -> tuple[Array, Array]:
     """An orthonormal basis V of the rows, and c such that rows @ x = right means V'x = c."""
     if len(rows) == 0:
         return np.zeros((rows.shape[1], 0)), np.zeros(0)
     left, singular, basis = np.linalg.svd(rows, full_matrices=False)
-    kept = singular > max(rows.shape) * np.finfo(float).eps * singular[0]
+    # Rows that depend on each other do so up to the rounding `eps` of the data.
+    kept = singular > max(max(rows.shape) * np.finfo(float).eps, 2 * eps) * singular[0]
     return basis[kept].T, (right @ left)[kept] / singular[kept]
 
 

@@ -163,3 +163,16 @@ def test_total_variation_meets_its_optimality_conditions(weight, rng, monkeypatc
 def test_bad_parameters_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_sets_that_are_feasible_to_the_rounding_of_float32(seed):
+    rng = np.random.default_rng(seed)
+    A, x = rng.normal(size=(8, 10)).astype("f4"), rng.random(5).astype("f4")
+    signs, b = (-np.eye(10, dtype="f4"), np.zeros(10, "f4")), A[:, :5] @ x
+    point = poly.Polyhedron(*signs, A, b).prox(np.ones(10, "f4"), 1.0).point
+    assert point.min() > -1e-4 and np.abs(A @ point - b).max() < 1e-4
+    nearest = poly.AffineSet(A[:, :5], b).prox(np.ones(5, "f4"), 1.0).point
+    np.testing.assert_allclose(nearest, x, atol=1e-4)
+    with pytest.raises(ValueError, match="empty"):
+        poly.Polyhedron(*signs, np.abs(A), np.full(8, -1e-3, "f4"))

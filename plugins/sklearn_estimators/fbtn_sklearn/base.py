@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,12 +12,21 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Array, SmoothTerm, Solver, nonnegative, warn_if_unfinished, weights
+from fbtn_core.extend import Array, SmoothTerm, Solver, nonnegative, weights
 
 # Accuracy is nearly free for Newton's method, so `tol` can only tighten this.
 _LOOSEST_TOL = {"float64": 1e-10, "float32": 1e-5}
 _TIGHTEST_TOL = {"float64": 1e-12, "float32": 1e-5}
 _SPARSE = ("csc", "csr", "coo")
+_RESCALE = "check X and y for huge values, and rescale them, as StandardScaler does"
+_ADVICE = {
+    "max_iter": "max_iter = {} was reached. Raise max_iter, or make the penalty stronger",
+    "stalled": (
+        "no step makes progress. Make the penalty stronger, pass float64 data, or drop features "
+        "that nearly repeat others"
+    ),
+    "unbounded": "the objective has no minimum. Make the penalty stronger",
+}
 
 
 class ConvergenceWarning(fbtn.ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
@@ -72,7 +82,17 @@ class LinearEstimator(BaseEstimator):  # type: ignore[misc]
         return self.coef_.T.reshape(shape) if usable else None
 
     def _solve(self, f: SmoothTerm, g: fbtn.Proximable, start: Array | None) -> fbtn.Result:
-        return warn_if_unfinished(self._solver(f, start).run(g), ConvergenceWarning)
+        return self._checked(self._solver(f, start).run(g))
+
+    def _checked(self, result: fbtn.Result) -> fbtn.Result:
+        """Warn of an unfinished fit in the estimator's own terms. Ctrl-C ends the whole fit."""
+        if result.status == "interrupted":
+            raise KeyboardInterrupt
+        if not result.converged:
+            advice = _ADVICE.get(result.status, _RESCALE).format(self.max_iter)
+            message = f"{type(self).__name__} did not converge ({result.status}): {advice}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        return result
 
     def _fit_terms(self, f: SmoothTerm, g: fbtn.Proximable, total: float) -> None:
         result = self._solve(f, g, self._previous(f.shape or ()))

@@ -36,6 +36,12 @@ class _LinearClassifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError(f"y has only one class, {self.classes_[0]}; at least two are needed")
+        if self.class_weight == "balanced" and weights is not None:
+            for label in self.classes_[np.bincount(codes, weights) == 0]:
+                raise ValueError(
+                    f'class_weight="balanced" cannot balance the class {label}: sample_weight is '
+                    "zero for all its samples. Drop those samples, or give class_weight as a dict"
+                )
         if self.class_weight is not None:
             extra = {} if weights is None else {"sample_weight": weights}
             per_class = compute_class_weight(self.class_weight, classes=self.classes_, y=y, **extra)
@@ -101,6 +107,7 @@ class SparseLogisticRegression(_LinearClassifier):
         Minimise the mean loss plus alpha times the penalty, as ``Lasso`` does. It overrides `C`.
     C : float
         Minimise C times the summed loss plus the penalty, as ``LogisticRegression`` does.
+        ``np.inf`` means no penalty.
     """
 
     def __init__(
@@ -120,11 +127,10 @@ class SparseLogisticRegression(_LinearClassifier):
         self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
 
     def _penalty(self, total: float) -> fbtn.Proximable:
-        weight = (
-            1 / positive("C", self.C)
-            if self.alpha is None
-            else total * nonnegative("alpha", self.alpha)
-        )
+        if self.alpha is not None:
+            weight = total * nonnegative("alpha", self.alpha)
+        else:
+            weight = 0.0 if np.inf == self.C else 1 / positive("C", self.C)
         return elastic_net(weight, self.l1_ratio)
 
 

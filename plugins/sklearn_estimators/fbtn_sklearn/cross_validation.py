@@ -13,7 +13,7 @@ from sklearn.utils.parallel import Parallel, delayed
 import fbtn_core as fbtn
 from fbtn_core import extend
 from fbtn_core.extend import Array
-from fbtn_sklearn.base import ConvergenceWarning, LinearRegressor, elastic_net, intercept_of
+from fbtn_sklearn.base import LinearRegressor, elastic_net, intercept_of
 
 
 class LassoCV(LinearRegressor):
@@ -58,7 +58,8 @@ class LassoCV(LinearRegressor):
         f = fbtn.LeastSquares(X, y, sample_weight=weights, intercept=self.fit_intercept)
         self.alphas_ = self._grid(f, total)
         by_rows = X.tocsr() if scipy.sparse.issparse(X) else X
-        folds = check_cv(self.cv).split(X, y)
+        folds = list(check_cv(self.cv).split(X, y))
+        _check_fold_weights(folds, weights)
         run = Parallel(n_jobs=self.n_jobs, verbose=self.verbose, prefer="threads")
         errors = run(delayed(self._errors)(by_rows, y, weights, *fold) for fold in folds)
         self.mse_path_ = np.squeeze(np.transpose(errors))
@@ -91,9 +92,17 @@ class LassoCV(LinearRegressor):
         )
         solver, held_out, errors = self._solver(f), X[test], []
         for alpha in self.alphas_:
-            result = extend.warn_if_unfinished(
-                solver.run(elastic_net(total * alpha, 1.0, self.positive)), ConvergenceWarning
-            )
+            result = self._checked(solver.run(elastic_net(total * alpha, 1.0, self.positive)))
             residuals = held_out @ result.x + intercept_of(result) - y[test]
             errors.append(np.average(residuals**2, weights=scoring))
         return errors
+
+
+def _check_fold_weights(folds: list[tuple[Array, Array]], weights: Array | None) -> None:
+    for number, fold in enumerate(folds):
+        for part, rows in zip(("training", "test"), fold, strict=True):
+            if weights is not None and not weights[rows].any():
+                raise ValueError(
+                    f"sample_weight is zero for all the {part} samples of fold {number}. Drop the "
+                    "samples of zero weight, or shuffle them with cv=KFold(shuffle=True)"
+                )

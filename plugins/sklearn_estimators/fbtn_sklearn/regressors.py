@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -20,8 +21,8 @@ class GroupLasso(LinearRegressor):
     Parameters
     ----------
     groups : array, int or list of lists, optional
-        A label per feature; the size of consecutive groups; or each group's features. By default
-        each feature is alone.
+        A label per feature; the size of consecutive groups, one for all or a list that sums to the
+        number of features; or each group's features. By default each feature is alone.
     weights : array, optional
         One per group, in the order of the sorted labels; 1 by default.
     """
@@ -60,11 +61,29 @@ class GroupLasso(LinearRegressor):
                 "groups", 1 if self.groups is None else self.groups, 1
             )
         if np.ndim(next(iter(self.groups), 0)) == 0:
-            return self.groups
+            return _labels_or_sizes(np.asarray(self.groups), features)
         members, labels = fbtn.selection(self.groups, features)
         if np.any(members.sum(axis=0) != 1):
             raise ValueError("groups must hold each feature exactly once")
         return labels @ members
+
+
+def _labels_or_sizes(groups: Array, features: int) -> Array:
+    are_sizes = groups.dtype.kind in "iu" and groups.sum() == features and (groups > 0).all()
+    if len(groups) == features:
+        if are_sizes and features > 1:
+            warnings.warn(
+                "groups is all ones. It is read as labels, so all the features form one group. "
+                "If you mean sizes, with each feature alone, pass groups=1",
+                stacklevel=4,
+            )
+        return groups
+    if not are_sizes:
+        raise ValueError(
+            f"groups has {len(groups)} entries, but X has {features} features. Give one label per "
+            f"feature, or sizes that sum to {features}"
+        )
+    return np.repeat(np.arange(len(groups)), groups)
 
 
 class CompositeRegressor(LinearRegressor):

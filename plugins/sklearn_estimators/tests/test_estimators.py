@@ -153,3 +153,46 @@ def test_warm_start_and_the_warning():
         model.fit(X, y)
     coefficients = model.set_params(max_iter=100).fit(X, y).coef_
     np.testing.assert_array_equal(model.set_params(max_iter=0).fit(X, y).coef_, coefficients)
+
+
+def test_a_lasso_on_an_hour_of_epoch_seconds(rng):
+    X = np.c_[np.arange(3600.0), rng.standard_normal(3600)]
+    y = X @ [0.01, 2] + rng.standard_normal(3600)
+    moved = ours.Lasso(0.1).fit(X + np.array([1.7e9, 0]), y)
+    np.testing.assert_allclose(moved.coef_, ours.Lasso(0.1).fit(X, y).coef_, rtol=1e-8)
+
+
+def test_an_infinite_c_means_no_penalty(rng):
+    X = rng.standard_normal((100, 3))
+    y = X[:, 0] + rng.standard_normal(100) > 0
+    model = ours.SparseLogisticRegression(C=np.inf).fit(X, y)
+    np.testing.assert_allclose(X.T @ (model.predict_proba(X)[:, 1] - y), 0, atol=1e-7)
+
+
+def test_groups_given_by_their_sizes(rng):
+    X, y = rng.standard_normal((80, 60)), rng.standard_normal(80)
+    by_size, by_label = (
+        ours.GroupLasso(groups, 0.3).fit(X, y).coef_
+        for groups in ([20, 30, 10], np.repeat([0, 1, 2], [20, 30, 10]))
+    )
+    np.testing.assert_array_equal(by_size, by_label)
+    with pytest.warns(UserWarning, match="read as labels.*If you mean sizes"):
+        assert ours.GroupLasso([1] * 60, 0.3).fit(X, y).coef_.all()
+    with pytest.raises(ValueError, match="sizes that sum to 60"):
+        ours.GroupLasso([20, 30]).fit(X, y)
+
+
+def test_zero_weights_are_named_as_the_cause(rng):
+    X, weights = rng.standard_normal((30, 3)), np.repeat([0.0, 1, 1], 10)
+    with pytest.raises(ValueError, match="zero for all the test samples of fold 0"):
+        ours.LassoCV(cv=3).fit(X, X[:, 0], sample_weight=weights)
+    balanced = ours.SparseLogisticRegression(class_weight="balanced")
+    with pytest.raises(ValueError, match="class a: sample_weight is zero"):
+        balanced.fit(X, np.repeat(["a", "b", "c"], 10), sample_weight=weights)
+
+
+def test_the_advice_on_an_unfinished_fit_names_the_estimators_own_arguments(rng):
+    X = rng.standard_normal((60, 5))
+    with pytest.warns(fbtn.ConvergenceWarning, match="Raise max_iter") as caught:
+        ours.SparseLogisticRegression(max_iter=1).fit(X, X[:, 0] > 0)
+    assert not any(word in str(caught[0].message) for word in ("warm_start", "method", "x0"))
