@@ -53,8 +53,10 @@ def _line_search(here: ForwardBackward, d: Array, size: StepSize) -> tuple[Forwa
 
 def _decreases(here: ForwardBackward, trial: ForwardBackward, sigma: float) -> bool:
     backend, x = here.backend, here.point.x
-    rounding = 4 * backend.eps(x)
-    if trial.value <= here.value - sigma * here.squared_residual + rounding * abs(here.value):
+    rounding, fall = 4 * backend.eps(x), here.value - trial.value
+    if abs(fall) <= rounding * abs(here.value):  # the values say nothing, but the slopes do
+        fall = backend.dot(here.gradient + trial.gradient, x - trial.point.x) / 2
+    if fall >= sigma * here.squared_residual:
         return True
     # Near a solution the decrease is lost in the rounding of f, but the residual still shows it.
     noise = rounding * (abs(here.point.value) + backend.dot(x, x) / here.gamma)
