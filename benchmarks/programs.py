@@ -45,12 +45,16 @@ class QuadraticProgram:
         return float(np.abs(image - np.clip(image, self.lower, self.upper)).max())
 
 
-def maros_meszaros(name: str) -> QuadraticProgram:
-    file = scipy.io.loadmat(path(f"maros_meszaros/{name}.mat"), spmatrix=False)
+def maros_meszaros(name: str, collection: str = "maros_meszaros") -> QuadraticProgram:
+    file = scipy.io.loadmat(path(f"{collection}/{name}.mat"), spmatrix=False)
     q, constant, lower, upper = (file[key].astype(float).ravel() for key in "qrlu")
     P, A = (scipy.sparse.csc_matrix(file[key], dtype=float) for key in "PA")
     lower, upper = np.where(lower < -9e19, -np.inf, lower), np.where(upper > 9e19, np.inf, upper)
     return QuadraticProgram(P, q, constant[0], A, lower, upper)
+
+
+def maros_meszaros_hard(name: str) -> QuadraticProgram:
+    return maros_meszaros(name, "maros_meszaros_hard")
 
 
 def netlib(name: str) -> QuadraticProgram:

@@ -55,7 +55,7 @@ def sensitivity(f: SmoothTerm, g: Proximable | None, result: Result) -> Callable
         while wider := preparation.widened(x):
             problem = wider
     point, flat_g, origin = problem.f.at(x), problem.g, problem.origin
-    gamma = Metric(point, flat_g).natural_step(x, point.gradient)
+    gamma = Metric(point.curvature_scales(), flat_g).natural_step(x, point.gradient)
     solve = _solver(point.hessian, flat_g.proximal(x - gamma * point.gradient, gamma), gamma)
 
     def derivative(v: Any) -> Array:

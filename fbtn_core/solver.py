@@ -13,7 +13,7 @@ import numpy as np
 from fbtn_core import inputs, settings
 from fbtn_core.backends import Array, Backend, use_backend
 from fbtn_core.certify.candidate import feasible_start
-from fbtn_core.certify.iterate import Iterate, Route
+from fbtn_core.certify.iterate import Iterate
 from fbtn_core.driver.loop import GRACE, Driver, Limits, Observer
 from fbtn_core.driver.observers import ProgressTable, calling
 from fbtn_core.errors import ConvergenceWarning
@@ -26,8 +26,7 @@ from fbtn_core.prox.base import Proximable, checked_term
 from fbtn_core.prox.norms import Zero
 from fbtn_core.registry import near_matches, spelt_as
 from fbtn_core.result import Record, Result, Status
-from fbtn_core.routes.composite import Composite
-from fbtn_core.routes.multipliers.method import Multipliers
+from fbtn_core.routes.table import Router
 from fbtn_core.smooth.base import Point, SmoothTerm, checked_smooth
 from fbtn_core.smooth.quadratic import Nothing
 from fbtn_core.support.lazy import lazy
@@ -177,7 +176,7 @@ class Solver:
         self._observers: list[Observer] = [ProgressTable()] if progress else []
         if callback is not None:
             self._observers.append(calling(callback, self._export))
-        self._composite = Composite(method, self._linear_solver, checked_options, tol)
+        self._router = Router(method, self._linear_solver, checked_options, tol)
         self._last: tuple[Problem, Point] | None = None
 
     @lazy
@@ -190,14 +189,16 @@ class Solver:
             problem: Problem | None = self._preparation.problem(_nonsmooth(g))
             while problem is not None:
                 self._problem = problem
-                best, status, message = driver.run(*self._begin(problem), problem.constant)
+                best, status, message = driver.run(
+                    self._router, self._start(problem), problem.constant
+                )
                 self._last, self._duals = (problem, best.point), best.duals
                 go_on = status in (Status.CONVERGED, Status.STALLED)
                 problem = self._preparation.widened(best.x) if go_on else None
             return self._result(best, status, message, driver.history, meter)
 
-    def _begin(self, problem: Problem) -> tuple[Route, Iterate]:
-        """The route, and its start: where the last run ended, or at the user's x0."""
+    def _start(self, problem: Problem) -> Iterate:
+        """Where the last run ended, or at the user's x0."""
         place, point = self._place, None
         if self._last is None:
             x = place.zeros() if self._x0 is None else problem.inward(place.bring(self._x0))
@@ -207,11 +208,9 @@ class Solver:
             x = problem.inward(self._last[0].outward(self._last[1].x))
         feasible, penalty = feasible_start(problem.g, x)
         point = point if point and feasible is x else problem.f.at(feasible)
-        start = Iterate(point, point.value + penalty)
-        if not self._pairs:
-            return self._composite.starting(point, problem.g, penalty), start
         duals = coupling.placed_duals(self._duals, problem.terms, place)
-        return Multipliers(problem, point, duals, self._linear_solver, self._limits.tol), start
+        self._router.take_up(problem, point, penalty, duals)
+        return Iterate(point, point.value + penalty)
 
     def _export(self, z: Array) -> Array:
         return self._place.export(self._problem.outward(z))

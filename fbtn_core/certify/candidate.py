@@ -8,7 +8,7 @@ from fbtn_core.backends import Array, backend_of
 from fbtn_core.certify.audit import audit_gradient
 from fbtn_core.certify.iterate import ROUNDINGS, Iterate, Review
 from fbtn_core.certify.residual import Residual
-from fbtn_core.certify.valleys import Valley
+from fbtn_core.certify.valleys import THOROUGH_ORDER, Effort, Valley
 from fbtn_core.prepare.metric import Metric
 from fbtn_core.prox.base import Growth, StructuredTerm, prox_of
 from fbtn_core.smooth.base import Point
@@ -67,7 +67,10 @@ class Judge:
 
     @lazy
     def metric(self) -> Metric:
-        return Metric(self.start, self.g, self._earlier_metric)
+        earlier = self._earlier_metric
+        return Metric(
+            earlier.diagonal if earlier else self.start.curvature_scales(), self.g, earlier
+        )
 
     @lazy
     def first_descent(self) -> float:
@@ -89,18 +92,22 @@ class Judge:
 
     def review(self, here: Candidate, tol: float) -> Review:
         """Search the flat directions from a point."""
+        found, conclusive = self._search(here, here.point, here.local.metric, tol, THOROUGH_ORDER)
+        return Review(found and self.iterate(*found), conclusive)
+
+    def _search(
+        self, here: Candidate, point: Point, metric: Metric, tol: float, thorough_order: int
+    ) -> tuple[tuple[Point, float] | None, bool]:
         at_origin = min(
             abs((self.origin or self.start).value), _CONSTANT_SHARE * self.first_descent
         )
         # An exact fit has a floor to reach; a loss that only tends to zero has none.
-        negligible = at_origin * (tol if self.f.quadratic else math.sqrt(tol))
-        matters = tol * (here.reach + negligible)
-        valley = Valley(
-            here.point, here.penalty, here.local.metric, matters, here.reach, self._wary
-        )
+        matters = tol * (here.reach + at_origin * (tol if self.f.quadratic else math.sqrt(tol)))
+        effort = Effort(matters, here.reach, thorough_order, self._wary)
+        valley = Valley(point, here.penalty, metric, effort)
         found = valley.floor()
         self._wary |= found is not None
-        return Review(found and self.iterate(*found), valley.conclusive)
+        return found, valley.conclusive
 
 
 class Candidate(Iterate):
@@ -125,7 +132,7 @@ class Candidate(Iterate):
     @lazy
     def reach(self) -> float:
         """The size of the objective, without a constant that dwarfs all that x can change."""
-        judge, size = self.judge, abs(self.point.value) + abs(self.penalty)
+        judge, size = self.judge, abs(self.point.value) + abs(self.objective - self.point.value)
         if not size > _CONSTANT_SHARE * judge.first_descent:
             return size
         slopes = abs((judge.origin or judge.start).gradient) + abs(self.point.gradient)
@@ -156,7 +163,7 @@ class Candidate(Iterate):
         """Measure in the curvature at this point, which may differ from that at earlier ones."""
         if not self._metric_is_own and math.isfinite(self.objective):
             self._metric_is_own = True
-            self.judge.metric = Metric(self.point, self.judge.g)
+            self.judge.metric = Metric(self.point.curvature_scales(), self.judge.g)
             for name in ("local", "residual"):
                 vars(self).pop(name, None)
 

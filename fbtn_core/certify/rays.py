@@ -1,9 +1,11 @@
-"""Recognises a problem whose objective falls without bound."""
+"""Certificates that a problem is unbounded or infeasible, from the drift of the iterates."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
+from fbtn_core.backends import Array
 from fbtn_core.certify.candidate import Candidate
+from fbtn_core.certify.estimate import Estimate
 from fbtn_core.prox.base import prox_of
 from fbtn_core.result import Status, Stop
 
@@ -52,3 +54,74 @@ def _descends_for_ever(earlier: Candidate, later: Candidate) -> bool:
         if not judge.f.at(prox.point).value + prox.value < later.objective - t * drop / 1000:
             return False
     return True
+
+
+def check_rays(before: Estimate, after: Estimate, steps: Sequence[Array]) -> bool:
+    """Stop if these steps of the multipliers, or the step of x, is such a certificate.
+
+    Returns whether x is on a descending ray, with only its feasibility still in doubt.
+    """
+    judge, largest = after.judge, after.judge.backend.largest
+    # A certificate must rule out every solution up to this many times the typical size.
+    balance, reach = judge.balance, judge.eps**-0.45
+    if not judge.finite and _separates(after, steps, reach):
+        raise Stop(
+            Status.INFEASIBLE,
+            "no x satisfies all the constraints. The largest duals mark those in conflict",
+        )
+    if not _strays_little(before, after, reach):
+        return False
+    allowed = balance.length / reach + largest(after.x / balance.unit) / reach**2
+    pairs = zip(balance.row_units, after.splits, strict=False)
+    if max(largest(unit * (split.image - split.z)) for unit, split in pairs) > allowed:
+        return True
+    raise Stop(
+        Status.UNBOUNDED,
+        "the objective falls without bound along a feasible ray. Add a constraint or a penalty",
+    )
+
+
+def _separates(here: Estimate, steps: Sequence[Array], reach: float) -> bool:
+    """Farkas: normals u of the domains, with Σ C'u = 0 and Σ sup u'z < 0."""
+    judge, backend = here.judge, here.judge.backend
+    radius = reach * judge.balance.length * judge.balance.unit + reach**0.4 * abs(here.x)
+
+    def supported(k: int, z: Array, step: Array, distance: float) -> tuple[Array, float]:
+        # Projecting turns a step into an exact normal, with its supremum and that one's rounding.
+        stretch = distance / (backend.largest(step) or 1.0)
+        foot = judge.terms[k].nearest(z + stretch * step).point
+        normal = (z + stretch * step - foot) / (stretch or 1.0)
+        support = backend.dot(normal, foot) + backend.dot(abs(normal), abs(foot)) / reach
+        return judge.terms[k].pull(normal), support
+
+    found = [
+        supported(k, split.z, step, 10 * (backend.largest(split.z) + backend.largest(split.image)))
+        for k, (split, step) in enumerate(zip(here.splits, steps, strict=False))
+    ]
+    pull, support = sum(each[0] for each in found), sum(each[1] for each in found)
+    # The normal of g has to balance the others. A bounded domain shows it only from far away.
+    for distance in (10 * backend.largest(here.x), 1e3 * backend.largest(radius)):
+        own_pull, own_support = supported(-1, here.x, -pull, distance)
+        if support + own_support + backend.largest(radius * (pull + own_pull)) < 0:
+            return True
+    return False
+
+
+def _strays_little(before: Estimate, after: Estimate, reach: float) -> bool:
+    """Whether the objective falls along the ray of the last step, far faster than that strays."""
+    judge, backend, balance = after.judge, after.judge.backend, after.judge.balance
+    x, direction = after.x, after.x - before.x
+    moved = backend.largest(direction / balance.unit)
+    if moved < balance.length:
+        return False
+    # Rounding in the curvature of f limits how far it can be followed. The terms have no limit.
+    near = max(_STRIDE, reach**1.5 * max(balance.length, balance.curved_length) / moved)
+    far = near / judge.eps
+    drop = (after.point.value - judge.f.at(x + near * direction).value) / near
+    strayed, splits = 0.0, [*after.splits, after.own_split]
+    for term, unit, split in zip(judge.terms, balance.row_units, splits, strict=True):
+        image = term.image(x + far * direction)
+        foot = term.nearest(image)
+        drop += (split.prox.value - foot.value) / far
+        strayed += backend.largest(unit * (image - foot.point)) / far
+    return drop > reach * balance.slope * (strayed + judge.eps * moved)

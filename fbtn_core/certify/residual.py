@@ -17,7 +17,8 @@ _STEP_RANGE = 1e4
 class Residual:
     """R(x) = (x - T(x))/γ at one point, in a metric's units.
 
-    If the entries are `tied`, rounding any of them explains a residual in all.
+    If the entries are `tied`, rounding any of them explains a residual in all. The `pull` of
+    further terms adds to the gradient.
 
     Attributes
     ----------
@@ -27,9 +28,12 @@ class Residual:
         The step γ that suits them.
     """
 
-    def __init__(self, point: Point, metric: Metric, tied: bool = False) -> None:
+    def __init__(
+        self, point: Point, metric: Metric, tied: bool = False, pull: Array | None = None
+    ) -> None:
         self._point, self.metric, self._backend = point, metric, backend_of(point.x)
-        self.z, self.gradient = metric.inward(point.x), metric.outward(point.gradient)
+        gradient = point.gradient if pull is None else point.gradient + pull
+        self.z, self.gradient = metric.inward(point.x), metric.outward(gradient)
         self.natural = metric.natural_step(self.z, self.gradient)
         self._rounding = 4 * self._backend.eps(point.x)
         self._rounded = self._backend.norm(self.z) if tied else None
@@ -49,6 +53,12 @@ class Residual:
     def violation(self) -> Array:
         """R with the natural step: zero in the entries that are optimal given the others."""
         return (self.z - self.prox.point) / self.natural
+
+    @lazy
+    def push(self) -> Array:
+        """The subgradient of g at the prox's point, in the user's units."""
+        argument = self.z - self.natural * self.gradient
+        return self.metric.inward(argument - self.prox.point) / self.natural
 
     def relative(self, objective: float, origin: Point | None, start: Point, reach: float) -> float:
         """The larger of ‖R‖ relative to the gradients, and of the step γR relative to x.

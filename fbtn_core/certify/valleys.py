@@ -9,6 +9,7 @@ to their floor, across the kinks and bounds on the way.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from fbtn_core import cost
 from fbtn_core.backends import Array, backend_of
@@ -26,23 +27,23 @@ from fbtn_core.support.meter import counted_apart
 
 # The flattest curvature, as a power of eps: at 2 the rounding of A would pass for a valley.
 _FLATTEST_POWER = 1.4
-_THOROUGH_ORDER = 600  # Newton systems up to this order are always solved accurately
+THOROUGH_ORDER = 600  # a decomposition of this order takes a few hundredths of a second
 _BRIEF = (1e-2, 50)  # CG's tolerance and steps on larger ones, until a valley has been found
 _BRIEF_STEPS = 3  # Newton steps, if their systems are not solved accurately
 _STEPS_PER_ENTRY = 4  # otherwise: each may cross only one kink
 
 
+class Effort(NamedTuple):
+    """What to look for, and how hard."""
+
+    matters: float  # tol times the size of the objective
+    reach: float  # that size, without its constant part
+    thorough_order: int  # Newton systems up to this order are always solved accurately
+    wary: bool  # an earlier search found a descent, so CG gets all its steps
+
+
 class Valley:
     """One search, from a point where g has the value `penalty`.
-
-    Parameters
-    ----------
-    matters : float
-        tol times the size of the objective.
-    reach : float
-        That size, without its constant part.
-    wary : bool
-        An earlier search found a descent, so CG gets all its steps.
 
     Attributes
     ----------
@@ -50,17 +51,15 @@ class Valley:
         After `floor`: no steps ran out before the search ended.
     """
 
-    def __init__(
-        self, point: Point, penalty: float, metric: Metric, matters: float, reach: float, wary: bool
-    ) -> None:
+    def __init__(self, point: Point, penalty: float, metric: Metric, effort: Effort) -> None:
         self._start, self._penalty, self._metric = point, penalty, metric
-        self._backend, self._wary = backend_of(point.x), wary
-        self._eps, self._reach = self._backend.eps(point.x), min(abs(point.value), reach)
+        self._backend, self._effort = backend_of(point.x), effort
+        self._eps, self._reach = self._backend.eps(point.x), min(abs(point.value), effort.reach)
         # A loss of Ax is known to the rounding of A, any other f only to that of its Hessian.
         self._rooted = point.term.has_conjugate
         share = self._eps**_FLATTEST_POWER if self._rooted else 10 * self._eps
-        self._flattest, self._matters = share * metric.curvature, MISLEADING * matters
-        self._steps_left = _STEPS_PER_ENTRY * min(point.x.shape[0], _THOROUGH_ORDER) + 40
+        self._flattest, self._matters = share * metric.curvature, MISLEADING * effort.matters
+        self._steps_left = _STEPS_PER_ENTRY * min(point.x.shape[0], effort.thorough_order) + 40
         self._thorough = self.conclusive = True
 
     def floor(self) -> tuple[Point, float] | None:
@@ -147,10 +146,14 @@ class Valley:
         factor_work = hessian.dense_work(order) + cost.cholesky(order)
         steps = int((factor_work if prox.eigenform else order * step_work) / step_work)
         self._steps_left -= 1
-        if order > cost.LARGEST_DENSE or (order > _THOROUGH_ORDER and steps > _BRIEF[1]):
+        if order > cost.LARGEST_DENSE or (
+            order > self._effort.thorough_order and steps > _BRIEF[1]
+        ):
             if self._thorough:
                 self._thorough, self._steps_left = False, _BRIEF_STEPS - 1
-            effort = (tolerance, None) if self._wary else (max(tolerance, _BRIEF[0]), _BRIEF[1])
+            effort = (
+                (tolerance, None) if self._effort.wary else (max(tolerance, _BRIEF[0]), _BRIEF[1])
+            )
             return solve_reduced(ConjugateGradient(), *system, *effort).x
         if steps > -math.log10(tolerance or self._eps) * 3:  # else CG has no chance to be cheaper
             solution = solve_reduced(ConjugateGradient(), *system, tolerance / 2, steps)

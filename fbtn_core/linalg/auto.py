@@ -4,6 +4,7 @@ import math
 
 from fbtn_core import cost
 from fbtn_core.backends import Array
+from fbtn_core.linalg.quasidefinite import SuperLUFactor
 from fbtn_core.linalg.system import LinearSolver, LinearSystem, Solution
 from fbtn_core.registry import installed
 
@@ -33,6 +34,8 @@ class AutoSolver(LinearSolver):
         self._direct = [solver for solver in solvers if solver.direct]
         self._iterative = [solver for solver in solvers if solver not in self._direct]
         self._cg_steps = _FIRST_GUESS
+        offers = (solver.quasidefinite for solver in self._direct)
+        self.quasidefinite = next(filter(None, offers), SuperLUFactor)
 
     def _cheapest(
         self, solvers: list[LinearSolver], system: LinearSystem

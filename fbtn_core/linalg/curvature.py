@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -17,6 +18,7 @@ from fbtn_core.support.meter import check_time
 # Up to this size the diagonal of a bare operator is found exactly, with one product per entry.
 _EXACT_DIAGONAL = 32
 _DIAGONAL_PROBES = 4
+_REMEMBERED = 4096  # random numbers; for fewer, seeding a generator takes longer than drawing
 
 
 class Curvature(ABC):
@@ -107,8 +109,15 @@ class Curvature(ABC):
 def random_like(like: Array, shape: tuple[int, ...], seed: int = 0) -> Array:
     """Normal numbers that are the same on every backend and in every run."""
     backend = backend_of(like)
-    numbers = np.random.default_rng(seed).standard_normal(shape)
-    return backend.from_host(numbers.astype(backend.precision(like)))
+    draw = _remembered_normals if math.prod(shape) <= _REMEMBERED else _normals
+    return backend.from_host(draw(shape, seed).astype(backend.precision(like)))
+
+
+def _normals(shape: tuple[int, ...], seed: int) -> Array:
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
+_remembered_normals = functools.lru_cache(32)(_normals)
 
 
 class Action(Curvature):
@@ -222,38 +231,38 @@ class Rescaled(Curvature):
 
     def __init__(self, inner: Curvature, scale: Array) -> None:
         super().__init__(inner.size, inner.like, inner.work + cost.CALL / 2)
-        self._inner, self._scale = inner, scale
+        self.inner, self.scale = inner, scale
         self.root_rows, self.stored = inner.root_rows, inner.stored
 
     def apply(self, d: Array) -> Array:
-        return self._scale * self._inner.apply(self._scale * d)
+        return self.scale * self.inner.apply(self.scale * d)
 
     def apply_many(self, directions: Array) -> Array:
-        return self._scale[:, None] * self._inner.apply_many(self._scale[:, None] * directions)
+        return self.scale[:, None] * self.inner.apply_many(self.scale[:, None] * directions)
 
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
-        own = self.backend.take(self._scale, index)
-        return self._inner.restrict(index, own if scale is None else own * scale)
+        own = self.backend.take(self.scale, index)
+        return self.inner.restrict(index, own if scale is None else own * scale)
 
     def diagonal(self) -> Array | None:
-        inner = self._inner.diagonal()
-        return None if inner is None else inner * self._scale * self._scale
+        inner = self.inner.diagonal()
+        return None if inner is None else inner * self.scale * self.scale
 
     def dense(self) -> Array:
-        return self._inner.dense() * self._scale * self._scale[:, None]
+        return self.inner.dense() * self.scale * self.scale[:, None]
 
     def dense_work(self, size: int) -> float:
-        return self._inner.dense_work(size) + 2 * cost.DENSE_ENTRY * size**2
+        return self.inner.dense_work(size) + 2 * cost.DENSE_ENTRY * size**2
 
     def root(self) -> Array:
-        return self._inner.root() * self._scale
+        return self.inner.root() * self.scale
 
     def sparse_work(self) -> float:
-        return self._inner.sparse_work()
+        return self.inner.sparse_work()
 
     def sparse(self) -> Any:
-        scale = scipy.sparse.diags_array(self.backend.to_host(self._scale))
-        return scale @ self._inner.sparse() @ scale
+        scale = scipy.sparse.diags_array(self.backend.to_host(self.scale))
+        return scale @ self.inner.sparse() @ scale
 
 
 class Sum(Curvature):

@@ -10,7 +10,7 @@ import scipy
 
 from fbtn_core import cost
 from fbtn_core.backends import Array, LinearMap
-from fbtn_core.linalg.curvature import Curvature, Diagonal
+from fbtn_core.linalg.curvature import Curvature, Diagonal, Rescaled, Sum
 from fbtn_core.support.lazy import lazy
 
 # The dense root of a Gram matrix is only offered up to this many entries.
@@ -29,7 +29,7 @@ class Gram(Curvature):
     ) -> None:
         rows, size = matrix.shape
         super().__init__(size, like, 2 * matrix.work + rows)
-        self._matrix, self._weights, self._centred = matrix, weights, centred
+        self.matrix, self.weights, self.centred = matrix, weights, centred
         self.stored = matrix.stored
         if matrix.stored and rows * size <= _LARGEST_ROOT:
             self.root_rows = rows
@@ -37,75 +37,75 @@ class Gram(Curvature):
     @lazy
     def _shares(self) -> Array:
         """The weights, scaled to sum to one."""
-        weights = self._weights
+        weights = self.weights
         if weights is None:
-            weights = self.backend.full(self._matrix.shape[0], 1.0, self.like)
+            weights = self.backend.full(self.matrix.shape[0], 1.0, self.like)
         mass = self.backend.xp.sum(weights)
         return weights / self.backend.xp.where(mass > 0, mass, 1.0)
 
     @lazy
     def _centre(self) -> Array | None:
-        return self._matrix.adjoint(self._shares) if self._centred else None
+        return self.matrix.adjoint(self._shares) if self.centred else None
 
     def apply(self, d: Array) -> Array:
-        image = self._matrix.apply(d)
-        if self._centred:
+        image = self.matrix.apply(d)
+        if self.centred:
             image = image - self._shares @ image
-        if self._weights is not None:
-            image = image * (self._weights if d.ndim == 1 else self._weights[:, None])
-        return self._matrix.adjoint(image)
+        if self.weights is not None:
+            image = image * (self.weights if d.ndim == 1 else self.weights[:, None])
+        return self.matrix.adjoint(image)
 
     def apply_many(self, directions: Array) -> Array:
-        fits = self._matrix.shape[0] * directions.shape[1] <= _LARGEST_ROOT
+        fits = self.matrix.shape[0] * directions.shape[1] <= _LARGEST_ROOT
         return self.apply(directions) if fits else super().apply_many(directions)
 
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
-        if not self._matrix.stored:
+        if not self.matrix.stored:
             return super().restrict(index, scale)
-        return Gram(self._matrix.columns(index, scale), self._weights, self.like, self._centred)
+        return Gram(self.matrix.columns(index, scale), self.weights, self.like, self.centred)
 
     @lazy
     def _diagonal(self) -> Array:
-        squares = self._matrix.squared_column_norms(self._weights)
+        squares = self.matrix.squared_column_norms(self.weights)
         if self._centre is None:
             return squares
-        rows = self._matrix.shape[0]
-        mass = rows if self._weights is None else self.backend.xp.sum(self._weights)
+        rows = self.matrix.shape[0]
+        mass = rows if self.weights is None else self.backend.xp.sum(self.weights)
         return centred_squares(squares, mass * self._centre**2, self.backend)
 
     def diagonal(self) -> Array | None:
-        return self._diagonal if self._matrix.stored else None
+        return self._diagonal if self.matrix.stored else None
 
     def dense(self) -> Array:
-        if not self._matrix.stored:
+        if not self.matrix.stored:
             return super().dense()
-        return self._matrix.gram(self._weights, self._centre)
+        return self.matrix.gram(self.weights, self._centre)
 
     def dense_work(self, size: int) -> float:
-        return self._matrix.gram_work(size) if self._matrix.stored else super().dense_work(size)
+        return self.matrix.gram_work(size) if self.matrix.stored else super().dense_work(size)
 
     def root(self) -> Array:
-        root = self._matrix.dense()
-        if self._centred:
+        root = self.matrix.dense()
+        if self.centred:
             root = root - self._centre
-        if self._weights is not None:
-            root = root * self.backend.xp.sqrt(self._weights)[:, None]
+        if self.weights is not None:
+            root = root * self.backend.xp.sqrt(self.weights)[:, None]
         return root
 
     def sparse_work(self) -> float:
-        entries = self._matrix.sparse()
-        if entries is None or self._centred:
+        entries = self.matrix.sparse()
+        if entries is None or self.centred:
             return math.inf
         pairs = np.sum(np.bincount(entries.indices).astype(float) ** 2)
         return 60 * cost.CALL + cost.SPARSE_PAIR * float(pairs + 2 * entries.nnz)
 
     def sparse(self) -> Any:
-        entries: Any = self._matrix.sparse()
-        if self._weights is None:
+        entries: Any = self.matrix.sparse()
+        if self.weights is None:
             return entries.T @ entries
         # Zero weights drop their rows from the product, and so from the factorisation.
         weighted = entries.copy()
-        weighted.data *= self.backend.to_host(self._weights)[entries.indices]
+        weighted.data *= self.backend.to_host(self.weights)[entries.indices]
         weighted.eliminate_zeros()
         return entries.T @ weighted
 
@@ -151,3 +151,31 @@ class SparseSymmetric(Curvature):
 
     def sparse(self) -> Any:
         return self._matrix.sparse()
+
+
+def exact_diagonal(hessian: Curvature) -> Array | None:
+    """The diagonal of a Hessian that is known to have no other entry."""
+    if isinstance(hessian, Gram):
+        entries = hessian.matrix.sparse()
+        one_per_row = entries is not None and entries.nnz <= entries.shape[0]
+        if (
+            hessian.centred
+            or not one_per_row
+            or np.bincount(entries.indices, minlength=1).max() > 1
+        ):
+            return None
+    elif not isinstance(hessian, Diagonal):
+        summands = scaled_summands(hessian)
+        diagonals = [None if each is hessian else exact_diagonal(each) for each, _ in summands]
+        if any(each is None for each in diagonals):
+            return None
+    return hessian.diagonal()
+
+
+def scaled_summands(hessian: Curvature) -> list[tuple[Curvature, Array | float]]:
+    """A Hessian as a sum of S H S, with each diagonal S."""
+    if isinstance(hessian, Sum):
+        return [pair for part in hessian.parts for pair in scaled_summands(part)]
+    if isinstance(hessian, Rescaled):
+        return [(part, hessian.scale * scale) for part, scale in scaled_summands(hessian.inner)]
+    return [(hessian, 1.0)]

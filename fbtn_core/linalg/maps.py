@@ -1,6 +1,7 @@
 """Turns whatever the user calls a matrix into a `LinearMap`."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -139,3 +140,12 @@ def checked_column_norms(name: str, matrix: LinearMap, weights: Array | None = N
     if math.isinf(largest):
         raise ValueError(f"{name} contains inf, or numbers whose squares overflow")
     return norms
+
+
+def squared_entries(matrix: LinearMap) -> tuple[Callable[[Array], Array], ...]:
+    """The products with the matrix of squared entries and with its transpose, for repeated use."""
+    if not (matrix.stored and matrix.home() is NUMPY):
+        return matrix.squared_row_norms, matrix.squared_column_norms
+    entries = matrix.sparse()
+    squares = matrix.dense() ** 2 if entries is None else entries.power(2)
+    return squares.__matmul__, squares.T.__matmul__

@@ -59,12 +59,25 @@ class _Rotated(Curvature):
         blurred = (values + self.backend.xp.mean(values)) / 2
         return blurred if matrix is None else matrix.squared_column_norms(blurred)
 
+    def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
+        if self._matrix is None or not self.stored:
+            return super().restrict(index, scale)
+        like = self.backend.take(self.like, index)
+        return _Rotated(self._form, self._matrix.columns(index, scale), like)
+
     def dense(self) -> Array:
-        return self.apply(self.backend.identity(self.size, self.like))
+        if self._matrix is None or not self.stored:
+            return self.apply(self.backend.identity(self.size, self.like))
+        turned = self._form.unrotate(self._matrix.dense())
+        return turned.T @ (self._form.values[:, None] * turned)
 
     def dense_work(self, size: int) -> float:
         rows = self._form.values.shape[0]
-        return self.work * self.size / 2 if rows * self.size <= cost.LARGEST_DENSE**2 else math.inf
+        if self._matrix is None or not self.stored:
+            fits = rows * self.size <= cost.LARGEST_DENSE**2
+            return self.work * self.size / 2 if fits else math.inf
+        work = 10 * cost.CALL + rows * size * (5 * cost.GATHER + 2 * cost.BLOCK_FLOP * size)
+        return work if rows * size <= cost.LARGEST_DENSE**2 else math.inf
 
     @lazy
     def _sparse_rotation(self) -> Any:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from fbtn_core import cost
 from fbtn_core.backends import Array
@@ -66,10 +68,15 @@ class LinearSolver(ABC):
         Whether it factorises, and so ignores the tolerance and the starting point.
     automatic : bool
         Whether it only chooses among others, so that a method may take a route of its own.
+    quasidefinite : callable, optional
+        Factorises a symmetric quasi-definite matrix, given its upper triangle as a SciPy
+        ``csc_matrix``. The result has ``solve(rhs)``, and ``update(upper)`` for new values on the
+        same pattern. A failure raises `FactorizationError`.
     """
 
     direct = False
     automatic = False
+    quasidefinite: Callable[[Any], Any] | None = None
 
     def refusal(self, system: LinearSystem) -> str | None:
         """Why this solver cannot take the system; None if it can."""

@@ -10,6 +10,7 @@ from fbtn_core.prox.calculus import Shifted
 from fbtn_core.prox.entrywise import clip
 from fbtn_core.prox.piecewise import Piecewise
 from fbtn_core.smooth.design import Design, Move, Rows, least_reached, sample
+from fbtn_core.support.lazy import lazy
 
 
 class Coupled(Design):
@@ -43,8 +44,13 @@ class Coupled(Design):
     def column_squares(self, weights: Array) -> Array:
         return weights if self.matrix is None else self.matrix.squared_column_norms(weights)
 
-    def row_squares(self, weights: Array) -> Array:
-        return weights if self.matrix is None else self.matrix.squared_row_norms(weights)
+    @lazy
+    def is_box(self) -> bool:
+        """Whether h only bounds each row."""
+        return self.pieces is not None and all(
+            (each if isinstance(each, float) else self.backend.largest(each)) == 0
+            for each in (self.pieces.left, self.pieces.right, self.pieces.ridge)
+        )
 
     def pooled(self, per_row: Array) -> Array:
         """The mean over each set of rows that h cannot scale separately."""
@@ -62,6 +68,8 @@ class Coupled(Design):
     def resting_point(self) -> Array:
         """The minimiser of h nearest to zero; if h has none, the nearest point of its domain."""
         backend = self.backend
+        if self.is_box:
+            return self.nearest(self.zeros).point
         long = backend.eps(self.zeros) ** -1.5
         first, second = (prox_of(self.h, self.zeros, step).point for step in (long, 100 * long))
         settled = backend.largest(first - second) <= 1e-3 * backend.largest(first)

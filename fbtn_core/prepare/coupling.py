@@ -63,12 +63,10 @@ def _on_each_column(matrix: LinearMap, columns: int) -> LinearMap:
     return as_linear_map("C", scipy.sparse.kron(entries, scipy.sparse.eye_array(columns), "csc"))
 
 
-def placed_duals(
-    duals: Sequence[Any], terms: Sequence[Coupled], place: Placement
-) -> list[Array] | None:
-    """The multipliers of a warm start; None if it came from a solve with no terms."""
-    if not len(duals):
-        return None
+def placed_duals(duals: Sequence[Any], terms: Sequence[Coupled], place: Placement) -> list[Array]:
+    """The multipliers of a warm start; zeros if it came from a solve with no terms."""
+    if not (len(duals) and terms):
+        return [term.zeros for term in terms]
     arrays = [inputs.real_array("warm_start.duals", dual) for dual in duals]
     given, wanted = [tuple(each.shape) for each in arrays], [term.shape for term in terms]
     if given != wanted:

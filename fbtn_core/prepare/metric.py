@@ -1,4 +1,4 @@
-"""Units for the entries of x in which the Hessian of f has an even diagonal."""
+"""Units for the entries of x in which a Hessian has an even diagonal."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ import math
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.prox.base import StructuredTerm
-from fbtn_core.smooth.base import Point
 
 
 class Metric:
@@ -33,8 +32,9 @@ class Metric:
     spread: float
     _by_entry: bool
 
-    def __init__(self, point: Point, g: StructuredTerm, earlier: Metric | None = None) -> None:
-        backend = self._backend = backend_of(point.x)
+    def __init__(self, diagonal: Array, g: StructuredTerm, earlier: Metric | None = None) -> None:
+        backend = self._backend = backend_of(diagonal)
+        self.diagonal = diagonal
         blocks = g.blocks() if g.rescalable else None
         self._by_entry = g.rescalable and blocks is None
         if earlier is not None and earlier._by_entry and self._by_entry:
@@ -42,9 +42,9 @@ class Metric:
             self.scale = earlier.scale
             self.spread = earlier.spread
         else:
-            self._measure(point.curvature_scales(), blocks, g.rescalable)
+            self._measure(diagonal, blocks, g.rescalable)
         self.g = (
-            g if self.scale is None else g.restrict(backend.arange(point.x.shape[0]), self.scale)
+            g if self.scale is None else g.restrict(backend.arange(diagonal.shape[0]), self.scale)
         )
 
     def _measure(self, diagonal: Array, blocks: Segments | None, rescalable: bool) -> None:

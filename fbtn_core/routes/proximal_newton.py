@@ -1,12 +1,14 @@
-"""``method="auto"``: proximal Newton on working sets, in preconditioned units."""
+"""Proximal Newton on working sets, in preconditioned units."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
-from fbtn_core.backends import Array
+from fbtn_core.backends import Array, backend_of
 from fbtn_core.certify.candidate import Candidate
+from fbtn_core.certify.residual import Residual
 from fbtn_core.linalg.curvature import Curvature, Rescaled
 from fbtn_core.linalg.memo import Memoised
 from fbtn_core.linalg.system import LinearSolver
@@ -14,6 +16,7 @@ from fbtn_core.prepare.metric import Metric
 from fbtn_core.prox.base import StructuredTerm
 from fbtn_core.routes.model import Goal, ModelSolver
 from fbtn_core.routes.working_set import WorkingSet
+from fbtn_core.smooth.base import Point
 from fbtn_core.smooth.expansion import Expansion
 
 _LOOSE = 0.1  # a model that will be replaced is solved to this share of its residual
@@ -23,48 +26,66 @@ _WIDENING = 10.0  # of the trust in a model after a full step; twice over if f i
 _ARMIJO, _SHORTEST_STEP = 1e-4, 2.0**-40
 
 
-class FastPath:
-    """Keeps the working set and the step sizes from one solve of f to the next."""
+class ModelSteps:
+    """Minimises quadratic models of a smooth term plus g, each on a working set.
 
-    def __init__(self, solver: LinearSolver, tol: float) -> None:
-        self._inner, self._tol = ModelSolver(solver), tol
+    It keeps that set, and the trust in the models, from one smooth term or g to the next.
+    """
+
+    def __init__(self, solver: LinearSolver) -> None:
+        self.solver = ModelSolver(solver)
         self._working: WorkingSet | None = None
 
-    def iterates(self, current: Candidate) -> Iterator[Candidate]:
-        """Each iteration takes one gradient of f, and minimises f's quadratic model plus g."""
-        judge = current.judge
-        backend, f, inner = judge.backend, judge.f, self._inner
-        working = self._working = WorkingSet(judge.g, current.point, self._working)
-        inner.begin(current.local.prox)
-        exact = f.quadratic and (f.has_conjugate or judge.has_gap)
-        hessian: Curvature | None = None
-        while True:
-            current.renew_metric()
-            local = current.local
-            working.update(current.x, local.violation)
-            index, z, slope = working.index, local.z, local.gradient
-            if hessian is None or working.changed or not f.quadratic:
-                hessian, g = _restricted(current.point.hessian, local.metric, index)
-                inner.restart()
-            if index is not None:
-                z, slope = backend.take(z, index), backend.take(slope, index)
-            goal = _goal(current, working.nearly_final, self._tol)
-            z, prox = inner.minimise(Expansion(hessian, slope, z), g, goal, local.natural, exact)
-            x = local.metric.outward(z if index is None else backend.put(local.z, index, z))
-            penalty = prox.value if prox is not None and index is None else judge.g.value(x)
-            following = _line_search(current, x, penalty)
-            if following is None:
-                # An inexact minimiser may not descend; a forward-backward step always does.
-                inner.retreat()
-                x = local.metric.outward(local.prox.point)
-                if (following := _line_search(current, x, local.prox.value)) is None:
-                    return
-            elif following.step and following.step < 1:
-                inner.narrow(following.step)
-            else:
-                inner.widen(_WIDENING**2 if f.quadratic else _WIDENING)
-            current = following
-            yield current
+    def begin(self, g: StructuredTerm, point: Point, local: Residual) -> None:
+        self._g, self._working = g, WorkingSet(g, point, self._working)
+        self._model: tuple[Curvature, StructuredTerm] | None = None
+        self.solver.begin(local.prox)
+
+    def minimum(
+        self, point: Point, local: Residual, goal: Callable[[bool], Goal], exact: bool = False
+    ) -> tuple[Array, float]:
+        """The minimiser and g there. The `goal` may ask whether the set is nearly final."""
+        backend, working = backend_of(point.x), self._working
+        assert working is not None
+        working.update(point.x, local.violation)
+        index, z, slope = working.index, local.z, local.gradient
+        if self._model is None or working.changed or not point.term.quadratic:
+            self._model = _restricted(point.hessian, local.metric, index)
+            self.solver.restart()
+        if index is not None:
+            z, slope = backend.take(z, index), backend.take(slope, index)
+        model, g = Expansion(self._model[0], slope, z), self._model[1]
+        z, prox = self.solver.minimise(model, g, goal(working.nearly_final), local.natural, exact)
+        x = local.metric.outward(z if index is None else backend.put(local.z, index, z))
+        return x, prox.value if prox is not None and index is None else self._g.value(x)
+
+    def taken(self, step: float, quadratic: bool) -> None:
+        """Note the share of the way to the last minimiser that was of use."""
+        if step < 1:
+            self.solver.narrow(step)
+        else:
+            self.solver.widen(_WIDENING**2 if quadratic else _WIDENING)
+
+
+def proximal_newton(current: Candidate, steps: ModelSteps, tol: float) -> Iterator[Candidate]:
+    """Each iteration takes one gradient of f, and minimises f's quadratic model plus g."""
+    judge = current.judge
+    steps.begin(judge.g, current.point, current.local)
+    exact = judge.f.quadratic and (judge.f.has_conjugate or judge.has_gap)
+    while True:
+        current.renew_metric()
+        local, goal = current.local, partial(_goal, current, tol)
+        following = _line_search(current, *steps.minimum(current.point, local, goal, exact))
+        if following is not None:
+            steps.taken(following.step or 1.0, judge.f.quadratic)
+        else:
+            # An inexact minimiser may not descend; a forward-backward step always does.
+            steps.solver.retreat()
+            x = local.metric.outward(local.prox.point)
+            if (following := _line_search(current, x, local.prox.value)) is None:
+                return
+        current = following
+        yield current
 
 
 def _restricted(
@@ -78,7 +99,7 @@ def _restricted(
     return Memoised(hessian.restrict(index, scale)), metric.g.restrict(index)
 
 
-def _goal(current: Candidate, nearly_final: bool, tol: float) -> Goal:
+def _goal(current: Candidate, tol: float, nearly_final: bool) -> Goal:
     """The residual to which the model is solved."""
     judge = current.judge
     largest, error = judge.backend.largest, current.error

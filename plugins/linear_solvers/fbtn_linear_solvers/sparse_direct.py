@@ -27,10 +27,23 @@ _ESTIMATE_LIFE = 25  # systems for which one estimate of the work is trusted
 _MOST_PADDING = 1.3  # the old pattern is reused if it is no more than this much fuller
 
 
+class _Quasidefinite:
+    def __init__(self, upper: Any) -> None:
+        try:
+            self._factor = qdldl.Solver(upper, upper=True)
+        except (RuntimeError, ValueError) as error:
+            raise FactorizationError(str(error)) from None
+        self.solve = self._factor.solve
+
+    def update(self, upper: Any) -> None:
+        self._factor.update(upper, upper=True)
+
+
 class SparseDirect(LinearSolver):
     """Factorises on the host, and reuses the symbolic analysis while the pattern still fits."""
 
     direct = True
+    quasidefinite = _Quasidefinite
 
     def __init__(self) -> None:
         self._factor: Any = None

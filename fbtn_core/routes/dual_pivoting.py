@@ -1,0 +1,80 @@
+"""A small, strictly convex quadratic program, solved through its dual by the pivoting kernel.
+
+The conjugate of a pair of bounds is a kink, and that of a kink is a pair of bounds. So the dual
+is a quadratic plus a piecewise linear function of each multiplier.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy
+
+from fbtn_core.backends import Array, Pieces
+from fbtn_core.certify.estimate import Estimate
+from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.prox.base import prox_of
+
+_MOST_UNKNOWNS, _MOST_ROWS = 200, 600  # beyond these, pivoting one row at a time is too slow
+_WORST_CONDITION = 1e10  # of the Hessian, as its factor's diagonal shows it
+
+
+def dual_pivoting(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[Estimate]:
+    judge, size = start.judge, start.x.shape[0]
+    terms, kernel = judge.terms if judge.has_g else judge.terms[:-1], judge.backend.minimise_pieces
+    small = size <= _MOST_UNKNOWNS and sum(term.zeros.shape[0] for term in terms) <= _MOST_ROWS
+    if not (kernel and small and solver.automatic and judge.f.quadratic):
+        return
+    if not all(term.pieces and (term.matrix is None or term.matrix.stored) for term in terms):
+        return
+    table = np.concatenate([_table(term.pieces, len(term.zeros)) for term in terms], axis=1)
+    pieces, root = _conjugate(Pieces(*table)), _inverse_root(start.point.hessian.dense())
+    if pieces is None or root is None:
+        return
+    # With H⁻¹ = root' root, x moves by -root'(pull + columns y).
+    blocks = [root if term.matrix is None else root @ term.matrix.dense().T for term in terms]
+    columns, pull = np.concatenate(blocks, axis=1), root @ start.point.gradient
+    splits = [*start.splits, start.own_split][: len(terms)]
+    images = np.concatenate([split.image for split in splits])
+    y = np.clip(np.concatenate([split.multiplier for split in splits]), pieces.lower, pieces.upper)
+    y = np.where(np.isfinite(np.where(y > 0, pieces.right, pieces.left)), y, 0.0)
+    slope = (pull + columns @ y) @ columns - images
+    y = kernel(columns.T @ columns, slope, y, pieces, 0.0, 0.0)[0]
+    x = (start.x - (pull + columns @ y) @ root).astype(start.x.dtype)
+    duals = np.split(y.astype(x.dtype), np.cumsum([len(term.zeros) for term in terms])[:-1])
+    if judge.has_g:  # its multipliers hold x exactly on its kinks and bounds
+        gamma = 1 / judge.metric.curvature
+        x = prox_of(judge.g, x + gamma * duals.pop(), gamma).point
+    yield judge.estimate(judge.f.at(x), judge.g.value(x), duals)
+
+
+def _table(pieces: Pieces | None, size: int) -> Array:
+    table = np.empty((len(Pieces._fields), size))
+    for row, field in zip(table, pieces or (), strict=True):
+        row[:] = field
+    return table
+
+
+def _conjugate(p: Pieces) -> Pieces | None:
+    """None unless each entry has either bounds or a kink."""
+    bounded, straight = (p.lower > -np.inf) | (p.upper < np.inf), p.left == p.right
+    if np.any(p.ridge) or np.any(bounded & ~straight):
+        return None
+    return Pieces(
+        np.where(bounded, -np.inf, p.left),
+        np.where(bounded, np.inf, p.right),
+        np.where(bounded, p.left, 0.0),
+        np.where(bounded, p.lower, p.kink),
+        np.where(bounded, p.upper, p.kink),
+    )
+
+
+def _inverse_root(hessian: Array) -> Array | None:
+    try:
+        lower = np.linalg.cholesky(hessian.astype(float))
+    except np.linalg.LinAlgError:
+        return None
+    if not (lower.diagonal() ** 2 * _WORST_CONDITION > hessian.diagonal()).all():
+        return None
+    return scipy.linalg.lapack.dtrtri(lower, lower=1)[0]

@@ -1,0 +1,80 @@
+"""The method of multipliers: minimise the augmented Lagrangian plus g, and raise the penalties.
+
+The choice of penalties follows QPALM (Hermans, Themelis and Patrinos, 2022): each row has its
+own, which grows while that row's residual is slow to fall.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from fbtn_core.backends import Array
+from fbtn_core.certify.estimate import Estimate
+from fbtn_core.certify.rays import check_rays
+from fbtn_core.linalg.memo import Memoised
+from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.prepare.lagrangian import Lagrangian, LagrangianPoint
+from fbtn_core.routes.subproblem import FEW_STEPS, MOST_STEPS, KeptProx, Smoothed
+
+_SLOW = 0.1  # a residual that keeps more than this share of itself asks for a larger σ
+_PENALTY_POWER = -0.6  # σ stays below this power of eps, or Newton systems would be all rounding
+# σ grows by the factor beside the first bound that the subproblem's Newton steps stay within.
+_GROWTH = ((FEW_STEPS, 20.0), (15, 8.0), (MOST_STEPS - 1, 4.0), (MOST_STEPS, 1.0))
+
+
+def multipliers(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[Estimate]:
+    """g stays a prox if its Jacobian has a thin factor to gain from; else it is smoothed too."""
+    judge, previous = start.judge, start
+    keeps_g = judge.has_g and start.local.prox.eigenform is not None
+    subproblem = (KeptProx if keeps_g else Smoothed)(start, solver, tol)
+    smoothed = [*start.splits, *[start.own_split] * (judge.has_g and not keeps_g)]
+    levels = [0 * split.z + subproblem.first_level for split in smoothed]
+    curvature = Memoised(start.point.hessian) if judge.f.quadratic else None
+    x, splits = start.x, smoothed
+    while True:
+        duals = [split.multiplier for split in splits]
+        lagrangian = Lagrangian(judge.f, judge.balance.diagonal, judge.penalised(levels), duals)
+        lagrangian.curvature = curvature
+        # Starting from fresh products keeps the rounding of updated ones from building up.
+        point, steps, solved = subproblem.minimise(lagrangian.at(x))
+        estimate = subproblem.estimate(point, cheap=steps <= FEW_STEPS)
+        yield estimate
+        changes = [split.multiplier - y for split, y in zip(point.splits, duals, strict=True)]
+        slow = estimate.error > max(previous.error / 4, tol)
+        growth = next(factor for bound, factor in _GROWTH if steps <= bound)
+        primal, dual = judge.primal(point.x, point.splits), subproblem.dual_residual(point)
+        if slow and check_rays(previous, estimate, changes):
+            # Unbounded or infeasible: a larger σ shows which, while the damping holds x back.
+            levels, growth = [_GROWTH[0][1] * level for level in levels], 1.0
+        elif not solved and dual > max(primal, subproblem.finest / 3):
+            # σ makes the subproblem too hard, or amplifies rounding, for a residual that is ahead.
+            levels = [level / 4 for level in levels]
+        elif primal > max(subproblem.finest, dual):
+            # More σ is of no use once the rounding that it amplifies outweighs the residual.
+            room = max(tol / 3, primal / 10) / subproblem.noise(point)
+            before = [abs(split.image - split.z) for split in splits]
+            levels = _raised(levels, before, point, estimate, min(growth, max(room, 1.0)))
+        subproblem.relax(growth, estimate.residual)
+        x, splits, previous = point.x, list(point.splits), estimate
+
+
+def _raised(
+    levels: list[Array], before: list[Array], point: LagrangianPoint, at: Estimate, growth: float
+) -> list[Array]:
+    """For all rows of a term that has slow ones, and most for those with large residuals."""
+    judge, raised = at.judge, []
+    xp, largest, units = judge.backend.xp, judge.backend.largest, judge.balance.row_units
+    after = [
+        abs(u * (split.image - split.z)) for u, split in zip(units, point.splits, strict=False)
+    ]
+    worst = max(map(largest, after))
+    for term, unit, level, old, new in zip(judge.terms, units, levels, before, after, strict=False):
+        if term.h.rescalable:
+            slow = term.pooled(xp.where(new > _SLOW * unit * old, new, 0.0))
+        else:
+            slow = term.zeros + largest(new) * (largest(new) > _SLOW * largest(unit * old))
+        least = math.sqrt(growth) if largest(slow) else 1.0
+        factor = xp.maximum(growth * xp.sqrt(slow / worst), least)
+        raised.append(xp.minimum(level * factor, judge.eps**_PENALTY_POWER))
+    return raised

@@ -1,0 +1,69 @@
+"""The smoothed path: round every kink by μ, follow μ to zero, and end with semismooth steps."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+from fbtn_core.backends import NUMPY
+from fbtn_core.certify.estimate import Estimate
+from fbtn_core.certify.rays import check_rays
+from fbtn_core.errors import FactorizationError
+from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.routes.smoothed_path.interior import InteriorPoint
+from fbtn_core.routes.smoothed_path.program import Program
+from fbtn_core.routes.smoothed_path.semismooth import polished
+from fbtn_core.routes.smoothed_path.system import cheaper_system
+
+_MOST_STEPS = 300
+_PATIENCE = 30  # steps in which the error has to halve
+_REPORT = 12  # steps between two iterates, while the path is far from its end
+_NEAR = 1e-3  # a start with a smaller residual may need the semismooth steps alone
+
+
+def smoothed_path(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[Estimate]:
+    if solver.quasidefinite is None or not suits(start):
+        return
+    program = Program(start)
+    choice = solver.quasidefinite, not solver.automatic
+    system = cheaper_system(start.point.hessian, program.rows, program.scale, *choice)
+    if system is not None:
+        program.system = system
+        with contextlib.suppress(FactorizationError):  # the next route damps what fails here
+            yield from _follow(program, start, tol)
+
+
+def suits(start: Estimate) -> bool:
+    """Whether the terms are links, and too many for working sets on g to be the better way."""
+    judge, size = start.judge, start.x.shape[0]
+    matrices = [term.matrix for term in judge.terms if term.matrix is not None]
+    stored = all(matrix.stored for matrix in matrices)
+    if judge.backend.xp is not NUMPY.xp or not stored or not all(t.pieces for t in judge.terms):
+        return False
+    rows = sum(term.zeros.shape[0] for term in judge.terms[:-1])
+    dense = sum(matrix.work for matrix in matrices) + start.point.hessian.work > rows * size / 5
+    return not (judge.has_g and dense and 2 * rows <= size)
+
+
+def _follow(program: Program, start: Estimate, tol: float) -> Iterator[Estimate]:
+    if start.residual < _NEAR:
+        yield program.estimate(polished(program, program.inward(start)), cheap=False)
+    path, previous = InteriorPoint(program, program.inward(start)), start
+    goal, lowest, idle = tol, math.inf, 0
+    for step in range(1, _MOST_STEPS):
+        path.step()
+        lowest, idle = (path.error, 0) if path.error < lowest / 2 else (lowest, idle + 1)
+        exhausted = idle > _PATIENCE or (idle > 3 and lowest < tol / 100)
+        if path.error == math.inf:
+            return
+        if path.error <= goal or exhausted:
+            yield program.estimate(polished(program, path.here, path.holding()), cheap=True)
+            goal = path.error / 30
+        elif step % _REPORT == 0:
+            yield (estimate := program.estimate(path.here, cheap=True))
+            if idle > 2:
+                check_rays(previous, estimate, program.by_term(path.dy))
+            previous = estimate
+        if exhausted:
+            return

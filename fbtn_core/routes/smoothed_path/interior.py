@@ -1,0 +1,139 @@
+"""Follows the minimisers of the smoothed problem to μ = 0, by Mehrotra's predictor-corrector.
+
+Each finite slope of a link gives a pair: t is the distance of its multiplier from that slope, and
+s the part of its row's excess on that side. Asking s t = μ in place of 0 rounds the kink.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+
+import numpy as np
+
+from fbtn_core.backends import NUMPY, Array
+from fbtn_core.routes.smoothed_path.program import Program, State
+
+_TO_BOUNDARY = 0.995  # the share of the way to s = 0 or t = 0 that a step may go
+# A proximal term on x and on y keeps each system quasi-definite, whatever its rank.
+_FIRST_DAMPING, LEAST_DAMPING = 1e-6, float(os.environ.get("LD", 1e-11))
+_MOST_HALVINGS = 30  # of a step along which f strays from its model
+
+
+class InteriorPoint:
+    """The state of the path.
+
+    Attributes
+    ----------
+    here : State
+    error : float
+        The largest of its relative residuals and its relative gap.
+    dy : array
+        The last step of the multipliers.
+    """
+
+    def __init__(self, program: Program, start: State) -> None:
+        self._program, links = program, program.links
+        lows, highs = np.flatnonzero(links.low > -np.inf), np.flatnonzero(links.high < np.inf)
+        self._link, self._count = np.concatenate([lows, highs]), len(links.row)
+        self._sign = np.repeat([1.0, -1.0], [len(lows), len(highs)])
+        self._slope = np.concatenate([links.low[lows], links.high[highs]])
+        self._damping, self.dy = _FIRST_DAMPING, 0 * start.y
+        self._begin(start)
+
+    def _per_link(self, per_pair: Array) -> Array:
+        return np.bincount(self._link, per_pair, self._count)
+
+    def _begin(self, start: State) -> None:
+        """From least squares on all the links, shifted into the interior."""
+        program, links, link = self._program, self._program.links, self._link
+        kinked = np.isfinite(links.low - links.high)
+        middle = np.where(kinked, (links.low + links.high) / 2, 0.0)
+        start = program.at(start.x, middle)
+        # A distant bound must not drag x along.
+        slack = np.where(start.excess < 0, links.low == 0, links.high == 0) & ~kinked
+        stiffness = np.where(slack, 1 / (1 + start.excess**2), 1.0)
+        stiffness[np.isinf(links.low) & np.isinf(links.high)] = 1 / math.sqrt(_FIRST_DAMPING)
+        stiffness = 1 / (1 / stiffness + links.compliance)
+        program.factorise(start, _FIRST_DAMPING, stiffness)
+        dx, dy = program.step(start.dual, start.excess)
+        here = program.at(start.x + dx * program.quadratic, np.where(kinked, middle, dy))
+        s, t = -self._sign * here.excess[link], self._sign * (here.y[link] - self._slope)
+        bound = ~kinked[link]
+        s[~bound] = np.maximum(s[~bound], 0) + (
+            np.mean(abs(s[~bound])) + 1e-3 if kinked.any() else 0
+        )
+        if bound.any():
+            u, v = (each + max(-1.5 * each.min(), 1e-2) for each in (s[bound], t[bound]))
+            near = np.minimum(u, 100 * np.median(u))
+            s[bound], t[bound] = u + near @ v / (2 * v.sum()), v + near @ v / (2 * near.sum())
+            t[bound] *= near / u
+            here.y[link[bound]] = self._sign[bound] * t[bound]
+        self._s, self._t = s, t
+        self._arrive(program.at(here.x, here.y))
+
+    def _arrive(self, here: State) -> None:
+        largest, level = NUMPY.largest, self._program.links.level
+        self.here, self._primal = here, here.excess + self._per_link(self._sign * self._s)
+        self._gap = float(self._s @ self._t)
+        size = abs(here.value) + abs(here.y @ here.excess) + 1e-3 * abs(here.x @ here.gradient)
+        self._errors = (
+            largest(self._primal / (abs(here.excess) + (largest(here.x) + 1e-6))),
+            largest(here.dual) / (max(largest(here.gradient), 1e-2 * largest(here.y)) + 1e-9),
+            self._gap / (size + 1e-3 * abs(here.y @ level) + 1e-9),
+        )
+        self.error = max(self._errors) if math.isfinite(sum(self._errors)) else math.inf
+
+    def step(self) -> None:
+        program, here, s, t, sign = self._program, self.here, self._s, self._t, self._sign
+        give = self._per_link(s / t) + program.links.compliance + self._damping
+        program.factorise(here, self._damping, 1 / give)
+
+        def direction(target: Array) -> tuple[Array, Array, Array, Array]:
+            """The step that changes each s t by `target`, to first order."""
+            dx, dy = program.step(here.dual, self._primal + self._per_link(sign * target / t))
+            dt = sign * dy[self._link]
+            return dx, dy, (target - s * dt) / t, dt
+
+        products = s * t
+        dx, dy, ds, dt = direction(-products)
+        if len(s):
+            forward, back = _longest(s, ds), _longest(t, dt)
+            centring = min(((s + forward * ds) @ (t + back * dt) / self._gap) ** 3, 1.0)
+            second = ds * dt * (min(forward, back) if min(forward, back) < 0.1 else 1.0)
+            dx, dy, ds, dt = direction(centring * self._gap / len(s) - products - second)
+        forward, back = _longest(s, ds, _TO_BOUNDARY), _longest(t, dt, _TO_BOUNDARY)
+        if not program.quadratic or os.environ.get("SAME"):
+            forward = back = self._within_model(dx, dy, min(forward, back))
+        self._s, self._t, self.dy, before = s + forward * ds, t + back * dt, dy, self._gap
+        self._arrive(program.at(here.x + forward * dx, here.y + back * dy))
+        fall = self._gap / before if len(s) else 0.0
+        self._damping = max(self._damping * min(max(fall, 0.01), 0.5), LEAST_DAMPING)
+        if os.environ.get("V"):
+            print(
+                "    ",
+                *(f"{e:.1e}" for e in self._errors),
+                f"step {forward:.2f} {back:.2f} damp {self._damping:.0e} x {abs(here.x).max():.0e} y {abs(here.y).max():.0e}",
+            )
+
+    def holding(self) -> Array:
+        """The links whose rows are heading for their levels."""
+        return self._per_link(self._s > self._t) == 0
+
+    def _within_model(self, dx: Array, dy: Array, step: float) -> float:
+        """A step along which the gradient of f changes about as its Hessian says."""
+        program, here = self._program, self.here
+        change = program.curvature(here, dx)
+        allowed = max(NUMPY.norm(change), NUMPY.norm(here.dual)) / 2
+        for _ in range(_MOST_HALVINGS):
+            trial = program.at(here.x + step * dx, here.y + step * dy)
+            strayed = NUMPY.norm(trial.gradient - here.gradient - step * change)
+            if math.isfinite(trial.value) and strayed <= step * allowed + 1e-9:
+                break
+            step /= 2
+        return step
+
+
+def _longest(values: Array, change: Array, share: float = 1.0) -> float:
+    """That share of the step at which a value first reaches zero, or 1."""
+    return share / max(-float((change / values).min(initial=0.0)), share)

@@ -1,0 +1,103 @@
+"""A problem whose terms are all `Links`, in the units where x and its multipliers are about 1."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fbtn_core.backends import Array
+from fbtn_core.certify.estimate import Estimate, TermsJudge
+from fbtn_core.linalg.curvature import Curvature
+from fbtn_core.prox.base import prox_of
+from fbtn_core.prox.piecewise import Piecewise
+from fbtn_core.routes.smoothed_path.links import Links
+from fbtn_core.routes.smoothed_path.rows import Rows
+from fbtn_core.routes.smoothed_path.system import NewtonSystem
+
+
+class State(NamedTuple):
+    """x with a multiplier per link, and what follows from them."""
+
+    x: Array
+    y: Array
+    value: float  # of f
+    gradient: Array
+    hessian: Curvature
+    dual: Array  # the gradient of the Lagrangian
+    excess: Array  # each link's row above its level, less what a ridge allows
+
+
+class Program:
+    """Evaluates points, solves Newton systems by link, and turns points into estimates."""
+
+    system: NewtonSystem
+
+    def __init__(self, start: Estimate) -> None:
+        judge: TermsJudge = start.judge
+        balance, self._judge, self._dtype = judge.balance, judge, start.x.dtype
+        self._terms = terms = judge.terms if judge.has_g else judge.terms[:-1]
+        self._unit = balance.unit.astype(float) * balance.length
+        self._row_unit = np.concatenate(balance.row_units[: len(terms)], dtype=float)
+        self._row_unit /= balance.length
+        self._worth = balance.penalty * balance.length**2
+        self.scale = self._unit / np.sqrt(self._worth)
+        self.rows = Rows(terms, self._row_unit, self._unit)
+        tables = [Piecewise(term.pieces, term.zeros) for term in terms if term.pieces]
+        links = self.links = Links(tables, self._row_unit, self._worth)
+        self._position = np.argsort(self.rows.order)
+        links.row, links.straight = self._position[links.row], links.straight[self.rows.order]
+        self.quadratic, self._hessian = judge.f.quadratic, start.point.hessian
+
+    def at(self, x: Array, y: Array) -> State:
+        links, point = (
+            self.links,
+            self._judge.f.at((self._unit * x).astype(self._dtype, copy=False)),
+        )
+        gradient = point.gradient * (self._unit / self._worth)
+        dual = gradient + self.rows.pull(links.per_row(y) + links.straight)
+        excess = self.rows.image(x)[links.row] - links.level - links.compliance * y
+        hessian = self._hessian if self.quadratic else point.hessian
+        return State(x, y, point.value / self._worth, gradient, hessian, dual, excess)
+
+    def curvature(self, here: State, d: Array) -> Array:
+        return self.scale * here.hessian.apply((self.scale * d).astype(self._dtype, copy=False))
+
+    def factorise(self, here: State, damping: float, stiffness: Array) -> None:
+        """For steps in which each link's dy = stiffness * (the change of its row + a given pull)."""
+        self._stiffness, self._weights = stiffness, self.links.per_row(stiffness)
+        self._shares = stiffness / np.maximum(self._weights, 1e-300)[self.links.row]
+        self.system.factorise(here.hessian, damping, self._weights)
+
+    def step(self, dual: Array, excess: Array) -> tuple[Array, Array]:
+        """The dx and dy that remove these residuals."""
+        forces = self._stiffness * excess
+        total = self.links.per_row(forces)
+        dx, dy = self.system.solve(-dual, total)
+        # Taken from each row's own dy, since stiffness times a change in the row is all rounding.
+        return dx, self._shares * dy[self.links.row] + (
+            forces - self._shares * total[self.links.row]
+        )
+
+    def inward(self, start: Estimate) -> State:
+        duals = [split.multiplier for split in (*start.splits, start.own_split)]
+        by_row = np.concatenate(duals[: len(self._terms)]) / (self._row_unit * self._worth)
+        links, x = self.links, start.x / self._unit
+        wanted = (by_row[self.rows.order] - links.straight)[links.row]
+        return self.at(x, np.clip(wanted, links.low, links.high))
+
+    def by_term(self, y: Array, straight: Array | float = 0.0) -> list[Array]:
+        """Multipliers of links as those of the terms."""
+        by_row = (self.links.per_row(y) + straight)[self._position] * (self._row_unit * self._worth)
+        ends = np.cumsum([len(term.zeros) for term in self._terms])[:-1]
+        return np.split(by_row.astype(self._dtype, copy=False), ends)
+
+    def estimate(self, here: State, cheap: bool) -> Estimate:
+        """A prox of g puts x exactly on the kinks and bounds that its multipliers hold it to."""
+        judge, duals = self._judge, self.by_term(here.y, self.links.straight)
+        x = (self._unit * here.x).astype(self._dtype)
+        if judge.has_g:
+            metric, gamma = judge.metric, 1 / judge.metric.curvature
+            argument = metric.inward(x) + gamma * metric.outward(duals.pop())
+            x = metric.outward(prox_of(metric.g, argument, gamma).point)
+        return judge.estimate(judge.f.at(x), judge.g.value(x), duals, cheap)

@@ -1,0 +1,83 @@
+"""The matrices of all the terms, one below the other, on the host and in equilibrated units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+
+from fbtn_core.backends import NUMPY, Array, LinearMap
+from fbtn_core.backends.dense import DenseMap
+from fbtn_core.prepare.coupled import Coupled
+from fbtn_core.support.meter import count
+
+_SPARSE_SHARE = 0.15  # a dense array with fewer nonzeros than this is treated as sparse
+
+
+class Rows:
+    """Rows with a single entry are kept apart, since they only add to the diagonal of a system.
+
+    Attributes
+    ----------
+    general : LinearMap
+        The other rows.
+    order : array
+        The numbers of those rows, then of the single ones.
+    """
+
+    def __init__(self, terms: Sequence[Coupled], row_unit: Array, unit: Array) -> None:
+        self.size = size = len(unit)
+        blocks = [_entries(term.matrix, size) for term in terms]
+        dense = sum(block.size for block in blocks if isinstance(block, np.ndarray))
+        if dense > sum(getattr(block, "nnz", 0) for block in blocks) and dense * 2 > size * sum(
+            term.zeros.shape[0] for term in terms if term.matrix is not None
+        ):
+            single = np.concatenate([np.full(len(t.zeros), t.matrix is None) for t in terms])
+            self._columns = np.tile(np.arange(size), np.count_nonzero(single) // size)
+            self._values = row_unit[single] * unit[self._columns]
+            arrays = [term.matrix.dense() for term in terms if term.matrix is not None]
+            general = np.concatenate(arrays, dtype=float)
+            general *= row_unit[~single, None]
+            general *= unit
+            self.general: LinearMap = DenseMap(NUMPY, general)
+        else:
+            whole = scipy.sparse.vstack(list(map(scipy.sparse.csr_array, blocks)), "csr", float)
+            lengths = np.diff(whole.indptr)
+            whole.data *= np.repeat(row_unit, lengths) * unit[whole.indices]
+            single = lengths == 1
+            first = whole.indptr[:-1][single]
+            self._columns, self._values = whole.indices[first].astype(np.intp), whole.data[first]
+            general = whole[~single]
+            self.general = NUMPY.sparse_map(general.tocsc())
+        self._matrix, self._transposed, self.count = general, general.T, general.shape[0]
+        self.order = np.argsort(single, kind="stable")
+
+    def image(self, x: Array) -> Array:
+        count("products")
+        return np.concatenate([self._matrix @ x, self.single_image(x)])
+
+    def pull(self, y: Array) -> Array:
+        count("products")
+        return self._transposed @ y[: self.count] + self.single_pull(y[self.count :])
+
+    def single_image(self, x: Array) -> Array:
+        return self._values * x[self._columns]
+
+    def single_pull(self, y: Array) -> Array:
+        return np.bincount(self._columns, self._values * y, self.size)
+
+    def single_diagonal(self, weights: Array) -> Array:
+        return self.single_pull(self._values * weights)
+
+
+def _entries(matrix: LinearMap | None, size: int) -> Any:
+    if matrix is None:
+        return scipy.sparse.eye_array(size, format="csr")
+    entries = matrix.sparse()
+    if entries is not None:
+        return entries
+    entries = matrix.dense()
+    is_sparse = np.count_nonzero(entries) < _SPARSE_SHARE * entries.size
+    return scipy.sparse.csr_array(entries) if is_sparse else entries

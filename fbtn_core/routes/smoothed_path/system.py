@@ -1,0 +1,190 @@
+"""The Newton system of the smoothed path, in the form that is cheaper to factorise.
+
+    (H + ρI) dx + C'dy = a,    dy = D C dx + b
+
+for a diagonal D ≥ 0. Eliminating dy gives a dense matrix of the order of x. Keeping it gives a
+quasi-definite one that is as sparse as C, whose pattern is analysed once.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeGuard
+
+import numpy as np
+import scipy
+
+from fbtn_core import cost
+from fbtn_core.backends import NUMPY, Array
+from fbtn_core.linalg.curvature import Curvature
+from fbtn_core.linalg.gram import Gram, exact_diagonal, scaled_summands
+from fbtn_core.routes.smoothed_path.rows import Rows
+from fbtn_core.support.meter import count
+
+_SPARSE_FLOP = 0.6  # a sparse factorisation works entry by entry, far below the speed of BLAS
+_TINY = 1e-30  # a weight that stands for zero, where its inverse is needed
+
+
+class NewtonSystem(ABC):
+    """H is the Hessian of f with its rows and columns multiplied by `scale`."""
+
+    def __init__(self, rows: Rows, scale: Array) -> None:
+        self._rows, self._scale = rows, scale
+        self._hessian: Curvature | None = None
+
+    @abstractmethod
+    def _take(self, hessian: Curvature) -> None: ...
+
+    @abstractmethod
+    def _factorise(self, shift: Array, weights: Array) -> None: ...
+
+    @abstractmethod
+    def _solve(self, a: Array, b: Array) -> tuple[Array, Array]: ...
+
+    def factorise(self, hessian: Curvature, damping: float, weights: Array) -> None:
+        count("factorizations")
+        if hessian is not self._hessian:
+            self._hessian = hessian
+            self._take(hessian)
+        self._single = weights[self._rows.count :]
+        self._weights = np.maximum(weights[: self._rows.count], _TINY)
+        self._factorise(self._rows.single_diagonal(self._single) + damping, self._weights)
+
+    def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        rows = self._rows
+        dx, dy = self._solve(a - rows.single_pull(b[rows.count :]), b[: rows.count])
+        return dx, np.concatenate([dy, self._single * rows.single_image(dx) + b[rows.count :]])
+
+
+class NormalEquations(NewtonSystem):
+    def _take(self, hessian: Curvature) -> None:
+        self._square = hessian.dense() * self._scale * self._scale[:, None]
+
+    def _factorise(self, shift: Array, weights: Array) -> None:
+        matrix = self._square + (self._rows.general.gram(weights) if len(weights) else 0.0)
+        # Rounding takes this much of each pivot, and must not leave it negative.
+        self._inverse = NUMPY.cholesky(matrix, shift + 1e-15 * matrix.diagonal())
+
+    def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        general = self._rows.general
+        dx = self._inverse(a - general.adjoint(b))
+        return dx, self._weights * general.apply(dx) + b
+
+
+class SparseKKT(NewtonSystem):
+    """A Gram matrix A'WA enters by the rows of A, and an intercept as one more unknown."""
+
+    def __init__(self, rows: Rows, scale: Array, factorise: Callable[[Any], Any]) -> None:
+        super().__init__(rows, scale)
+        self._first_factor, self._factor = factorise, None
+        self._upper: Any = None
+
+    def _take(self, hessian: Curvature) -> None:
+        size, grams, squares = self._rows.size, [], []
+        self._own_diagonal = np.zeros(size)
+        for part, own_scale in scaled_summands(hessian):
+            scale = self._scale * own_scale
+            if (diagonal := exact_diagonal(part)) is not None:
+                self._own_diagonal += diagonal * scale**2
+            elif _enters_by_rows(part):
+                grams.append((part, scale))
+            else:
+                entries = scipy.sparse.coo_array(
+                    part.sparse() if part.sparse_work() < math.inf else part.dense()
+                )
+                self._own_diagonal += entries.diagonal() * scale**2
+                squares.append((entries, scale))
+        weights = [np.ones(g.matrix.shape[0]) if g.weights is None else g.weights for g, _ in grams]
+        self._own_weights = np.maximum(np.concatenate([[], *weights]), _TINY)
+        if self._upper is None or squares:
+            self._assemble(grams, squares)
+
+    def _assemble(self, grams: list[tuple[Gram, Array]], squares: list[tuple[Any, Array]]) -> None:
+        """The upper triangle. The unknowns are dx, dy, the images under each A, and intercepts."""
+        size, general = self._rows.size, self._rows.general
+        parts = []
+        for entries, scale in squares:
+            above = entries.row < entries.col
+            row, column = entries.row[above], entries.col[above]
+            parts.append((row, column, entries.data[above] * scale[row] * scale[column]))
+        first, blocks = size, [(general, np.ones(size), False)]
+        blocks += [(gram.matrix, scale, gram.centred) for gram, scale in grams]
+        order = size + general.shape[0] + len(self._own_weights)
+        for matrix, scale, centred in blocks:
+            entries = scipy.sparse.coo_array(
+                matrix.dense() if matrix.sparse() is None else matrix.sparse()
+            )
+            parts.append((entries.col, first + entries.row, entries.data * scale[entries.col]))
+            if centred:
+                own = first + np.arange(matrix.shape[0])
+                parts.append((own, 0 * own + order, np.ones(len(own))))
+                order += 1
+            first += matrix.shape[0]
+        parts.append((np.arange(order), np.arange(order), np.ones(order)))
+        row, column, values = map(np.concatenate, zip(*parts, strict=True))
+        upper = scipy.sparse.csc_matrix((values, (row, column)), (order, order))
+        if self._upper is None or not np.array_equal(upper.indices, self._upper.indices):
+            self._factor = None
+        self._upper, self._pivots = upper, upper.indptr[1:] - 1
+
+    def _factorise(self, shift: Array, weights: Array) -> None:
+        pivots = np.concatenate([self._own_diagonal + shift, -1 / weights, -1 / self._own_weights])
+        self._upper.data[self._pivots[: len(pivots)]] = pivots
+        self._upper.data[self._pivots[len(pivots) :]] = shift.min()
+        self._padding = np.zeros(len(self._pivots) - len(shift) - len(weights))
+        if self._factor is None:
+            count("symbolic_analyses")
+            self._factor = self._first_factor(self._upper)
+        else:
+            self._factor.update(self._upper)
+
+    def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        assert self._factor is not None
+        both = self._factor.solve(np.concatenate([a, -b / self._weights, self._padding]))
+        return both[: len(a)], both[len(a) : len(a) + len(b)]
+
+
+def _enters_by_rows(part: Curvature) -> TypeGuard[Gram]:
+    if not isinstance(part, Gram) or not part.stored:
+        return False
+    return part.matrix.sparse() is not None or part.matrix.shape[0] < part.size
+
+
+def _entries_of(part: Curvature) -> tuple[float, float]:
+    """The entries that a part of the Hessian adds to the sparse form, and their multiplications."""
+    if exact_diagonal(part) is not None:
+        return 0.0, 0.0
+    if _enters_by_rows(part):
+        return _elimination(part.matrix)
+    if part.sparse_work() < math.inf:
+        return part.sparse().nnz, 0.0
+    return part.size**2 / 2, part.size**3 / 3
+
+
+def _elimination(matrix: Any) -> tuple[float, float]:
+    """A matrix's entries, and a least count of multiplications: by rows or by columns first."""
+    entries, (rows, columns) = matrix.sparse(), matrix.shape
+    if entries is None:
+        return rows * columns, rows * columns * min(rows, columns)
+    lengths = np.bincount(entries.indices, minlength=1), np.diff(entries.indptr)
+    # Long lines are eliminated last, and then cost little.
+    return entries.nnz, min(np.minimum(each, np.median(each) * 10 + 1) @ each for each in lengths)
+
+
+def cheaper_system(
+    hessian: Curvature, rows: Rows, scale: Array, factorise: Callable[[Any], Any], sparse: bool
+) -> NewtonSystem | None:
+    """None if neither form can be held. With `sparse`, there is no choice."""
+    size, limit = rows.size, cost.LARGEST_DENSE
+    parts = [_elimination(rows.general)] if rows.count else []
+    parts += [_entries_of(part) for part, _ in scaled_summands(hessian)]
+    entries, flops = map(sum, zip(*parts, strict=True))
+    sparse_work = cost.CALL + 3 * cost.SPARSE_PAIR * entries + _SPARSE_FLOP * flops
+    if not sparse and size <= limit:
+        gram = rows.general.gram_work(size) if rows.count else 0.0
+        if cost.cholesky(size) + gram < sparse_work:
+            return NormalEquations(rows, scale)
+    fits = hessian.stored and (size <= limit or entries < size**2 / 4)
+    return SparseKKT(rows, scale, factorise) if fits else None

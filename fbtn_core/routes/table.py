@@ -1,0 +1,86 @@
+"""Which route a problem takes.
+
+Without terms, ``"auto"`` is proximal Newton. With them, the first of these that suits the problem
+runs, then the next from the best point so far, until one of them reaches tol.
+
+==============  =================================================================================
+dual_pivoting   a small, strictly convex quadratic program: its dual is one call of the kernel
+dual_gradient   f has a diagonal Hessian, and products are far cheaper than a factorisation
+smoothed_path   many stored rows of terms that are piecewise linear or quadratic by entry
+multipliers     any problem
+==============  =================================================================================
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+from fbtn_core.backends import Array
+from fbtn_core.certify.candidate import Candidate, Judge
+from fbtn_core.certify.estimate import Estimate, TermsJudge
+from fbtn_core.certify.iterate import Review
+from fbtn_core.certify.rays import watch_divergence
+from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.methods.options import Options
+from fbtn_core.prepare.problem import Problem
+from fbtn_core.routes import classic
+from fbtn_core.routes.dual_gradient import dual_gradient
+from fbtn_core.routes.dual_pivoting import dual_pivoting
+from fbtn_core.routes.multipliers import multipliers
+from fbtn_core.routes.proximal_newton import ModelSteps, proximal_newton
+from fbtn_core.routes.smoothed_path import smoothed_path
+from fbtn_core.smooth.base import Point
+
+# Each yields nothing if the problem does not suit it.
+_WITH_TERMS = (dual_pivoting, dual_gradient, smoothed_path, multipliers)
+
+
+class Router:
+    """Serves one problem after another, and keeps what it learns while f stays the same."""
+
+    def __init__(self, method: str, solver: LinearSolver, options: Options, tol: float) -> None:
+        methods: dict[str, Callable[[Candidate], Iterator[Candidate]]] = {
+            "auto": partial(proximal_newton, steps=ModelSteps(solver), tol=tol),
+            "fbtn": partial(classic.truncated_newton, options=options, solver=solver),
+            "fista": partial(classic.fista, options=options),
+            "fbs": partial(classic.forward_backward, options=options),
+        }
+        self._without_terms, self._solver, self._tol = methods[method], solver, tol
+        self._judge: Judge | None = None
+
+    def take_up(
+        self, problem: Problem, point: Point, penalty: float, duals: Sequence[Array]
+    ) -> None:
+        """Start next from a point where g has the value `penalty`, with these multipliers."""
+        self._start = problem, point, penalty, duals
+
+    def begin(self) -> Candidate:
+        problem, point, penalty, duals = self._start
+        if problem.terms:
+            self._first = TermsJudge(point, problem.g, problem.terms).estimate(
+                point, penalty, duals
+            )
+            return self._first
+        same_f = self._judge is not None and self._judge.f is point.term
+        self._judge = Judge(point, problem.g, self._judge if same_f else None)
+        return self._judge.iterate(point, penalty)
+
+    def iterates(self, start: Candidate) -> Iterator[Candidate]:
+        if isinstance(start, Estimate):
+            return self._in_turn(start)
+        iterates = self._without_terms(start)
+        return iterates if start.judge.has_gap else watch_divergence(start, iterates)
+
+    def _in_turn(self, best: Estimate) -> Iterator[Estimate]:
+        # Only the multipliers can go on from a point that the search of flat directions found.
+        for route in _WITH_TERMS if best is self._first else _WITH_TERMS[-1:]:
+            start = best
+            for estimate in route(start, self._solver, self._tol):
+                yield estimate
+                best = min(best, estimate, key=lambda each: each.error)
+            if best is not start and best.error <= self._tol:
+                return
+
+    def review(self, iterate: Candidate) -> Review:
+        return iterate.judge.review(iterate, self._tol)
