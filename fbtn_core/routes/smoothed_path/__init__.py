@@ -6,6 +6,8 @@ import contextlib
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from fbtn_core.backends import NUMPY
 from fbtn_core.certify.estimate import Estimate
 from fbtn_core.certify.rays import check_rays
@@ -17,7 +19,8 @@ from fbtn_core.routes.smoothed_path.semismooth import polished
 from fbtn_core.routes.smoothed_path.system import cheaper_system
 
 _MOST_STEPS = 300
-_PATIENCE = 30  # steps in which the error has to halve
+_GAIN, _PATIENCE = 0.97, 20  # a residual or the gap must fall below that share within so many steps
+_BEYOND = 1e-5  # of tol: further gains are rounding
 _REPORT = 12  # steps between two iterates, while the path is far from its end
 _NEAR = 1e-3  # a start with a smaller residual may need the semismooth steps alone
 
@@ -50,11 +53,12 @@ def _follow(program: Program, start: Estimate, tol: float) -> Iterator[Estimate]
     if start.residual < _NEAR:
         yield program.estimate(polished(program, program.inward(start)), cheap=False)
     path, previous = InteriorPoint(program, program.inward(start)), start
-    goal, lowest, idle = tol, math.inf, 0
+    goal, lowest, idle = tol, path.errors, 0
     for step in range(1, _MOST_STEPS):
         path.step()
-        lowest, idle = (path.error, 0) if path.error < lowest / 2 else (lowest, idle + 1)
-        exhausted = idle > _PATIENCE or (idle > 3 and lowest < tol / 100)
+        gained = (path.errors < _GAIN * lowest) & (path.errors > tol * _BEYOND)
+        lowest, idle = np.minimum(lowest, path.errors), 0 if gained.any() else idle + 1
+        exhausted = idle > (_PATIENCE if lowest.max() > tol else _PATIENCE // 4)
         if path.error == math.inf:
             return
         if path.error <= goal or exhausted:

@@ -7,16 +7,17 @@ s the part of its row's excess on that side. Asking s t = μ in place of 0 round
 from __future__ import annotations
 
 import math
-import os
 
 import numpy as np
 
 from fbtn_core.backends import NUMPY, Array
+from fbtn_core.errors import FactorizationError
+from fbtn_core.routes.smoothed_path import damping
 from fbtn_core.routes.smoothed_path.program import Program, State
 
 _TO_BOUNDARY = 0.995  # the share of the way to s = 0 or t = 0 that a step may go
-# A proximal term on x and on y keeps each system quasi-definite, whatever its rank.
-_FIRST_DAMPING, LEAST_DAMPING = 1e-6, float(os.environ.get("LD", 1e-11))
+_LEAD = 0.01  # the gap stays above this share of what infeasibility adds to it
+_SHORT = 0.1  # after a predictor step this short, its second-order term is not to be trusted
 _MOST_HALVINGS = 30  # of a step along which f strays from its model
 
 
@@ -38,7 +39,7 @@ class InteriorPoint:
         self._link, self._count = np.concatenate([lows, highs]), len(links.row)
         self._sign = np.repeat([1.0, -1.0], [len(lows), len(highs)])
         self._slope = np.concatenate([links.low[lows], links.high[highs]])
-        self._damping, self.dy = _FIRST_DAMPING, 0 * start.y
+        self._damping, self.dy = damping.Damping(), 0 * start.y
         self._begin(start)
 
     def _per_link(self, per_pair: Array) -> Array:
@@ -53,9 +54,9 @@ class InteriorPoint:
         # A distant bound must not drag x along.
         slack = np.where(start.excess < 0, links.low == 0, links.high == 0) & ~kinked
         stiffness = np.where(slack, 1 / (1 + start.excess**2), 1.0)
-        stiffness[np.isinf(links.low) & np.isinf(links.high)] = 1 / math.sqrt(_FIRST_DAMPING)
+        stiffness[np.isinf(links.low) & np.isinf(links.high)] = 1 / math.sqrt(damping.FIRST)
         stiffness = 1 / (1 / stiffness + links.compliance)
-        program.factorise(start, _FIRST_DAMPING, stiffness)
+        program.factorise(start, damping.FIRST, stiffness)
         dx, dy = program.step(start.dual, start.excess)
         here = program.at(start.x + dx * program.quadratic, np.where(kinked, middle, dy))
         s, t = -self._sign * here.excess[link], self._sign * (here.y[link] - self._slope)
@@ -77,44 +78,54 @@ class InteriorPoint:
         self.here, self._primal = here, here.excess + self._per_link(self._sign * self._s)
         self._gap = float(self._s @ self._t)
         size = abs(here.value) + abs(here.y @ here.excess) + 1e-3 * abs(here.x @ here.gradient)
-        self._errors = (
-            largest(self._primal / (abs(here.excess) + (largest(here.x) + 1e-6))),
-            largest(here.dual) / (max(largest(here.gradient), 1e-2 * largest(here.y)) + 1e-9),
-            self._gap / (size + 1e-3 * abs(here.y @ level) + 1e-9),
+        residuals = np.array([largest(here.dual), largest(self._primal)])
+        slope = max(largest(here.gradient), 1e-2 * largest(here.y)) + 1e-9
+        self._standing = residuals, np.array([slope, largest(here.x) + 1e-6])
+        slip = self._gap + abs(here.y @ self._primal)
+        self.errors = np.append(
+            np.divide(*self._standing), slip / (size + 1e-3 * abs(here.y @ level) + 1e-9)
         )
-        self.error = max(self._errors) if math.isfinite(sum(self._errors)) else math.inf
+        self.error = float(self.errors.max()) if np.isfinite(self.errors).all() else math.inf
 
     def step(self) -> None:
-        program, here, s, t, sign = self._program, self.here, self._s, self._t, self._sign
-        give = self._per_link(s / t) + program.links.compliance + self._damping
-        program.factorise(here, self._damping, 1 / give)
+        """Raises FactorizationError if no damping gives a usable direction."""
+        while True:
+            try:
+                return self._step()
+            except FactorizationError:
+                if not self._damping.rise():
+                    raise
 
-        def direction(target: Array) -> tuple[Array, Array, Array, Array]:
+    def _step(self) -> None:
+        program, here, s, t, sign = self._program, self.here, self._s, self._t, self._sign
+        of_x, of_y = self._damping.weights.tolist()
+        program.factorise(here, of_x, 1 / (self._per_link(s / t) + program.links.compliance + of_y))
+
+        def direction(target: Array, refine: bool) -> tuple[Array, Array, Array, Array]:
             """The step that changes each s t by `target`, to first order."""
-            dx, dy = program.step(here.dual, self._primal + self._per_link(sign * target / t))
+            excess = self._primal + self._per_link(sign * target / t)
+            dx, dy = program.step(here.dual, excess, refine)
             dt = sign * dy[self._link]
             return dx, dy, (target - s * dt) / t, dt
 
-        products = s * t
-        dx, dy, ds, dt = direction(-products)
+        target = -s * t
         if len(s):
+            _, _, ds, dt = direction(target, refine=False)
             forward, back = _longest(s, ds), _longest(t, dt)
             centring = min(((s + forward * ds) @ (t + back * dt) / self._gap) ** 3, 1.0)
-            second = ds * dt * (min(forward, back) if min(forward, back) < 0.1 else 1.0)
-            dx, dy, ds, dt = direction(centring * self._gap / len(s) - products - second)
+            # μ must not run ahead of feasibility, or the multipliers lose their room to move.
+            infeasibility = min(_LEAD * abs(here.y @ self._primal), self._gap)
+            mu = max(centring * self._gap, infeasibility) / len(s)
+            trust = 1.0 if min(forward, back) > _SHORT else min(forward, back)
+            target = target + mu - trust * ds * dt
+        dx, dy, ds, dt = direction(target, refine=True)
         forward, back = _longest(s, ds, _TO_BOUNDARY), _longest(t, dt, _TO_BOUNDARY)
-        if not program.quadratic or os.environ.get("SAME"):
+        if not program.quadratic:
             forward = back = self._within_model(dx, dy, min(forward, back))
         self._s, self._t, self.dy, before = s + forward * ds, t + back * dt, dy, self._gap
         self._arrive(program.at(here.x + forward * dx, here.y + back * dy))
-        fall = self._gap / before if len(s) else 0.0
-        self._damping = max(self._damping * min(max(fall, 0.01), 0.5), LEAST_DAMPING)
-        if os.environ.get("V"):
-            print(
-                "    ",
-                *(f"{e:.1e}" for e in self._errors),
-                f"step {forward:.2f} {back:.2f} damp {self._damping:.0e} x {abs(here.x).max():.0e} y {abs(here.y).max():.0e}",
-            )
+        moves = np.array([NUMPY.largest(dx), NUMPY.largest(dy)])
+        self._damping.fall(self._gap / before if len(s) else 0.0, moves, *self._standing)
 
     def holding(self) -> Array:
         """The links whose rows are heading for their levels."""
@@ -123,7 +134,7 @@ class InteriorPoint:
     def _within_model(self, dx: Array, dy: Array, step: float) -> float:
         """A step along which the gradient of f changes about as its Hessian says."""
         program, here = self._program, self.here
-        change = program.curvature(here, dx)
+        change = program.system.curvature(dx)
         allowed = max(NUMPY.norm(change), NUMPY.norm(here.dual)) / 2
         for _ in range(_MOST_HALVINGS):
             trial = program.at(here.x + step * dx, here.y + step * dy)

@@ -60,20 +60,17 @@ class Program:
         hessian = self._hessian if self.quadratic else point.hessian
         return State(x, y, point.value / self._worth, gradient, hessian, dual, excess)
 
-    def curvature(self, here: State, d: Array) -> Array:
-        return self.scale * here.hessian.apply((self.scale * d).astype(self._dtype, copy=False))
-
     def factorise(self, here: State, damping: float, stiffness: Array) -> None:
         """For steps in which each link's dy = stiffness * (the change of its row + a given pull)."""
         self._stiffness, self._weights = stiffness, self.links.per_row(stiffness)
         self._shares = stiffness / np.maximum(self._weights, 1e-300)[self.links.row]
         self.system.factorise(here.hessian, damping, self._weights)
 
-    def step(self, dual: Array, excess: Array) -> tuple[Array, Array]:
+    def step(self, dual: Array, excess: Array, refine: bool = False) -> tuple[Array, Array]:
         """The dx and dy that remove these residuals."""
         forces = self._stiffness * excess
         total = self.links.per_row(forces)
-        dx, dy = self.system.solve(-dual, total)
+        dx, dy = self.system.solve(-dual, total, refine)
         # Taken from each row's own dy, since stiffness times a change in the row is all rounding.
         return dx, self._shares * dy[self.links.row] + (
             forces - self._shares * total[self.links.row]

@@ -55,12 +55,18 @@ class Rows:
         self.order = np.argsort(single, kind="stable")
 
     def image(self, x: Array) -> Array:
-        count("products")
-        return np.concatenate([self._matrix @ x, self.single_image(x)])
+        return np.concatenate([self.general_image(x), self.single_image(x)])
 
     def pull(self, y: Array) -> Array:
+        return self.general_pull(y[: self.count]) + self.single_pull(y[self.count :])
+
+    def general_image(self, x: Array) -> Array:
         count("products")
-        return self._transposed @ y[: self.count] + self.single_pull(y[self.count :])
+        return self._matrix @ x
+
+    def general_pull(self, y: Array) -> Array:
+        count("products")
+        return self._transposed @ y
 
     def single_image(self, x: Array) -> Array:
         return self._values * x[self._columns]

@@ -18,12 +18,15 @@ import scipy
 
 from fbtn_core import cost
 from fbtn_core.backends import NUMPY, Array
+from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.gram import Gram, exact_diagonal, scaled_summands
 from fbtn_core.routes.smoothed_path.rows import Rows
 from fbtn_core.support.meter import count
 
 _SPARSE_FLOP = 0.6  # a sparse factorisation works entry by entry, far below the speed of BLAS
+_ACCURATE, _USABLE = 1e-9, 1e-3  # residuals of a solve, relative to its right-hand side
+_MOST_REFINEMENTS = 4
 _TINY = 1e-30  # a weight that stands for zero, where its inverse is needed
 
 
@@ -50,12 +53,36 @@ class NewtonSystem(ABC):
             self._take(hessian)
         self._single = weights[self._rows.count :]
         self._weights = np.maximum(weights[: self._rows.count], _TINY)
-        self._factorise(self._rows.single_diagonal(self._single) + damping, self._weights)
+        self._shift = self._rows.single_diagonal(self._single) + damping
+        self._factorise(self._shift, self._weights)
 
-    def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
-        rows = self._rows
-        dx, dy = self._solve(a - rows.single_pull(b[rows.count :]), b[: rows.count])
+    def solve(self, a: Array, b: Array, refine: bool) -> tuple[Array, Array]:
+        """With `refine`, a factor that rounding has spoilt raises FactorizationError."""
+        rows, general = self._rows, b[: self._rows.count]
+        a = a - rows.single_pull(b[rows.count :])
+        dx, dy = self._refined(a, general) if refine else self._solve(a, general)
         return dx, np.concatenate([dy, self._single * rows.single_image(dx) + b[rows.count :]])
+
+    def _refined(self, a: Array, b: Array) -> tuple[Array, Array]:
+        rows, largest, give = self._rows, NUMPY.largest, 1 / self._weights
+        (dx, dy), previous = self._solve(a, b), math.inf
+        size = max(largest(a), largest(b * give))
+        for _ in range(_MOST_REFINEMENTS):
+            across = a - self.curvature(dx) - self._shift * dx - rows.general_pull(dy)
+            along = rows.general_image(dx) + (b - dy) * give
+            error = max(largest(across), largest(along))
+            if not _ACCURATE * size < error < previous / 5:
+                break
+            more = self._solve(across, along * self._weights)
+            dx, dy, previous = dx + more[0], dy + more[1], error
+        if not error <= _USABLE * size:
+            raise FactorizationError("rounding has spoilt the factor")
+        return dx, dy
+
+    def curvature(self, d: Array) -> Array:
+        """H d."""
+        hessian: Any = self._hessian
+        return self._scale * hessian.apply((self._scale * d).astype(hessian.like.dtype, copy=False))
 
 
 class NormalEquations(NewtonSystem):
@@ -68,9 +95,8 @@ class NormalEquations(NewtonSystem):
         self._inverse = NUMPY.cholesky(matrix, shift + 1e-15 * matrix.diagonal())
 
     def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
-        general = self._rows.general
-        dx = self._inverse(a - general.adjoint(b))
-        return dx, self._weights * general.apply(dx) + b
+        dx = self._inverse(a - self._rows.general_pull(b))
+        return dx, self._weights * self._rows.general_image(dx) + b
 
 
 class SparseKKT(NewtonSystem):
