@@ -2,61 +2,68 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array
+from fbtn_core.certify.estimate import Estimate, TermsJudge
+from fbtn_core.linalg.auto import AutoSolver
 from fbtn_core.linalg.cg import conjugate_gradient, jacobi
 from fbtn_core.linalg.curvature import Curvature, random_like
 from fbtn_core.linalg.newton import diagonalise, reduced_system
 from fbtn_core.linalg.system import LinearSystem, Solution
+from fbtn_core.prepare import coupling
+from fbtn_core.prepare.lagrangian import Lagrangian, Split
 from fbtn_core.prepare.metric import Metric
 from fbtn_core.prepare.placement import Placement
-from fbtn_core.prepare.problem import Preparation
-from fbtn_core.prox.base import Prox, Proximable, checked_term
-from fbtn_core.prox.norms import Zero
+from fbtn_core.prepare.problem import Preparation, Problem
+from fbtn_core.prox.base import Prox, Proximable
 from fbtn_core.result import Result
+from fbtn_core.routes.multipliers import multipliers
 from fbtn_core.smooth.base import SmoothTerm, checked_smooth
+from fbtn_core.smooth.quadratic import Nothing
 
 _DENSE_JACOBIAN = 500  # a Jacobian known by its action is diagonalised up to this size
 _DENSE_SYSTEM = 2000  # a reduced system is decomposed up to this size; CG solves larger ones
 _CG_STEPS = 20_000
+_MOST_ROUNDS = 50  # of the multipliers; each gains several digits
 
 Solve = Callable[[Array], Array]
 
 
-def sensitivity(f: SmoothTerm, g: Proximable | None, result: Result) -> Callable[[Any], Array]:
+def sensitivity(
+    f: SmoothTerm | None, g: Proximable | None, result: Result, *, terms: Iterable[Any] = ()
+) -> Callable[[Any], Array]:
     """The derivative of the solution when f is tilted by t v'x, as a function ``v -> dx/dt``.
 
     The map is linear and symmetric, so it also carries a gradient in x back to a parameter. Where
     an entry is about to join or leave the support, the solution has a kink, and this is its
-    derivative on one side.
+    derivative on one side. `terms` are those of the solve.
 
     Raises
     ------
     numpy.linalg.LinAlgError
         If the Newton system is singular: the solution is not unique, and has no derivative.
     """
-    f, g = checked_smooth("f", f), Zero() if g is None else checked_term("g", g)
+    f = Nothing() if f is None else checked_smooth("f", f)
+    g, pairs = coupling.checked_g(g), coupling.checked_pairs(terms)
     if not isinstance(result, Result):
         raise TypeError(f"result must be a Result, not {type(result).__name__}")
     if not result.converged:
         raise ValueError(f"result has the status {result.status}; only a solution has a derivative")
-    if result.duals:
-        raise ValueError("result comes from a solve with terms=, which sensitivity does not cover")
-    place = Placement(f, g, result.x)
-    preparation = Preparation(place, f)
+    if len(result.duals) != len(pairs):
+        raise ValueError(
+            f"result comes from a solve with {len(result.duals)} terms, but {len(pairs)} are "
+            "given; pass the same ones as terms="
+        )
+    place = Placement(f, g, result.x, pairs)
     with np.errstate(all="ignore"):
-        problem = preparation.problem(g)
-        x = problem.inward(place.bring(result.x))
-        while wider := preparation.widened(x):
-            problem = wider
-    point, flat_g, origin = problem.f.at(x), problem.g, problem.origin
-    gamma = Metric(point.curvature_scales(), flat_g).natural_step(x, point.gradient)
-    solve = _solver(point.hessian, flat_g.proximal(x - gamma * point.gradient, gamma), gamma)
+        problem, solve = _linearised(Preparation(place, f, pairs), place, g, result)
+    origin = problem.origin
 
     def derivative(v: Any) -> Array:
         tilt = inputs.real_array("v", v)
@@ -68,6 +75,63 @@ def sensitivity(f: SmoothTerm, g: Proximable | None, result: Result) -> Callable
         return place.export(origin.outward_direction(change))
 
     return derivative
+
+
+def _linearised(
+    preparation: Preparation, place: Placement, g: Proximable, result: Result
+) -> tuple[Problem, Solve]:
+    problem = preparation.problem(g)
+    x = problem.inward(place.bring(result.x))
+    while wider := preparation.widened(x):
+        problem = wider
+    point = problem.f.at(x)
+    if not problem.terms:
+        gamma = Metric(point.curvature_scales(), problem.g).natural_step(x, point.gradient)
+        prox = problem.g.proximal(x - gamma * point.gradient, gamma)
+        return problem, _solver(point.hessian, prox, gamma)
+    duals = problem.inward_duals(
+        coupling.placed_duals(result.duals, preparation.dual_shapes, place)
+    )
+    judge = TermsJudge(point, problem.g, problem.terms)
+    here = judge.estimate(point, problem.g.value(x), duals)
+    if len(problem.terms) > len(result.duals):  # a result does not hold those of a sum's parts
+        tol = max(result.residual, judge.eps**0.6)
+        for here in itertools.islice(multipliers(here, AutoSolver(), tol), _MOST_ROUNDS):  # noqa: B020
+            if here.residual <= tol:
+                break
+    return problem, _through_multipliers(here)
+
+
+def _through_multipliers(here: Estimate) -> Solve:
+    """The method of multipliers on the linearised conditions. One factor serves every round."""
+    judge, largest = here.judge, here.judge.backend.largest
+    parts = judge.penalised([judge.eps**-0.25] * len(here.splits))
+    duals = [split.multiplier for split in here.splits]
+    lagrangian = Lagrangian(judge.f, judge.balance.diagonal, parts, duals)
+    point = lagrangian.over(here.point, [split.z for split in here.splits])
+    gamma = 1 / judge.metric.curvature
+    prox = judge.g.proximal(here.x + gamma * here.own_split.multiplier, gamma)
+    inner = _solver(point.hessian, prox, gamma)
+
+    def held(split: Split, d: Array) -> Array:
+        return d - split.prox.jacobian(d)
+
+    def solve(rhs: Array) -> Array:
+        changes, dx = [0 * y for y in duals], 0 * rhs
+        for _ in range(_MOST_ROUNDS):
+            pulls = (
+                p.term.pull(held(s, dy)) for (p, s), dy in zip(point.pairs, changes, strict=True)
+            )
+            previous, dx = dx, inner(rhs - sum(pulls))
+            if largest(dx - previous) <= judge.eps**0.65 * gamma * largest(rhs):
+                break
+            changes = [
+                held(split, part.penalty * part.term.image(dx) + dy)
+                for (part, split), dy in zip(point.pairs, changes, strict=True)
+            ]
+        return dx
+
+    return solve
 
 
 def _solver(hessian: Curvature, prox: Prox, gamma: float) -> Solve:

@@ -52,7 +52,8 @@ def solve_path(
         In the order given; falling weights are the fastest. An integer asks for that many, spaced
         geometrically from `lambda_max` down to a thousandth of it.
     **keywords
-        Those of `solve`. Limits hold for each solve, and ``progress`` shows one bar for the path.
+        Those of `solve`, with ``terms`` too. Limits hold for each solve,
+        and ``progress`` shows one bar for the path.
 
     Returns
     -------

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import os
 import tomllib
@@ -125,6 +126,7 @@ def _from_environment() -> dict[str, tuple[Any, str]]:
     return found
 
 
+@functools.cache
 def _refuse_misspelling(variable: str, source: str) -> None:
     # Other tools may share the prefix, so only a name close to one of ours is an error.
     known = [*_VARIABLES, "FBTN_CONFIG"]

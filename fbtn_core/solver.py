@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,12 +22,11 @@ from fbtn_core.methods.options import Options
 from fbtn_core.prepare import coupling
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prepare.problem import Preparation, Problem
-from fbtn_core.prox.base import Proximable, checked_term
-from fbtn_core.prox.norms import Zero
+from fbtn_core.prox.base import Proximable, flat
 from fbtn_core.registry import near_matches, spelt_as
 from fbtn_core.result import Record, Result, Status
 from fbtn_core.routes.table import Router
-from fbtn_core.smooth.base import Point, SmoothTerm, checked_smooth
+from fbtn_core.smooth.base import SmoothTerm, checked_smooth
 from fbtn_core.smooth.quadratic import Nothing
 from fbtn_core.support.lazy import lazy
 from fbtn_core.support.meter import Meter, OutOfTime, metered
@@ -40,7 +39,7 @@ _BUDGETS = {
     "fista": (100_000, 2000),
     "fbs": (100_000, 2000),
 }
-_MULTIPLIER_BUDGET = (500, 40)
+_BUDGET_WITH_TERMS = (500, 40)
 
 
 def solve(
@@ -48,7 +47,7 @@ def solve(
     g: Proximable | None = None,
     x0: Any = None,
     *,
-    terms: Iterable[tuple[Proximable, Any]] = (),
+    terms: Iterable[Any] = (),
     method: str = "auto",
     linear_solver: str | LinearSolver | None = settings.UNLESS_CONFIGURED,
     backend: str | Backend | None = None,
@@ -66,10 +65,12 @@ def solve(
     ----------
     f : SmoothTerm or None
     g : Proximable, optional
+        Any nonsmooth term or sum of them, or SciPy's ``Bounds``.
     x0 : array, optional
         The starting point; zero by default. Needed only if no term tells the shape of x.
     terms : sequence of (h, C)
-        Further nonsmooth terms. C is a matrix or an operator, or None for the identity.
+        Further nonsmooth terms. C is a matrix, one row or an operator, or None for the identity.
+        SciPy's ``LinearConstraint`` may stand for a pair.
     method : {"auto", "fbtn", "fista", "fbs"}
         ``"auto"`` is the fast path and ``"fbtn"`` the paper's Algorithm 1.
     linear_solver : str or LinearSolver, optional
@@ -141,7 +142,7 @@ class Solver:
         g: Proximable | None,
         x0: Any = None,
         *,
-        terms: Iterable[tuple[Proximable, Any]] = (),
+        terms: Iterable[Any] = (),
         method: str = "auto",
         linear_solver: str | LinearSolver | None = settings.UNLESS_CONFIGURED,
         backend: str | Backend | None = None,
@@ -161,23 +162,21 @@ class Solver:
         self._f = Nothing() if f is None else checked_smooth("f", f)
         self._x0 = _starting_point(self._f, x0, warm_start)
         self._pairs = coupling.checked_pairs(terms)
-        if self._pairs and method in ("fista", "fbs"):
-            raise ValueError(f'method {method!r} cannot take terms; use method="auto"')
-        self._duals: Sequence[Array] = warm_start.duals if warm_start else ()
+        self._method, self._warm_duals = method, warm_start.duals if warm_start else ()
         chosen = settings.resolve(backend=backend, linear_solver=linear_solver, tol=tol)
         self._linear_solver = chosen.linear_solver
-        self._place = Placement(self._f, _nonsmooth(g), self._x0, self._pairs, chosen.backend)
-        most, patience = _MULTIPLIER_BUDGET if self._pairs else _BUDGETS[method]
-        most = most if max_iter is None else inputs.whole_number("max_iter", max_iter)
+        self._place = Placement(
+            self._f, coupling.checked_g(g), self._x0, self._pairs, chosen.backend
+        )
+        self._max_iter = None if max_iter is None else inputs.whole_number("max_iter", max_iter)
         unlimited = time_limit is None or time_limit == math.inf
-        seconds = math.inf if unlimited else inputs.nonnegative("time_limit", time_limit)
-        tol = chosen.tol or _DEFAULT_TOL[self._place.precision]
-        self._limits = Limits(tol, most, patience, seconds)
+        self._seconds = math.inf if unlimited else inputs.nonnegative("time_limit", time_limit)
+        tol = self._tol = chosen.tol or _DEFAULT_TOL[self._place.precision]
         self._observers: list[Observer] = [ProgressTable()] if progress else []
         if callback is not None:
             self._observers.append(calling(callback, self._export))
         self._router = Router(method, self._linear_solver, checked_options, tol)
-        self._last: tuple[Problem, Point] | None = None
+        self._last: tuple[Problem, Iterate] | None = None
 
     @lazy
     def _preparation(self) -> Preparation:
@@ -185,30 +184,45 @@ class Solver:
 
     def run(self, g: Proximable | None) -> Result:
         with use_backend(self._place.backend), np.errstate(all="ignore"), metered() as meter:
-            driver = Driver(self._limits, meter, self._observers)
-            problem: Problem | None = self._preparation.problem(_nonsmooth(g))
-            while problem is not None:
-                self._problem = problem
-                best, status, message = driver.run(
-                    self._router, self._start(problem), problem.constant
-                )
-                self._last, self._duals = (problem, best.point), best.duals
+            problem = self._problem = self._preparation.problem(coupling.checked_g(g))
+            driver = Driver(self._limits(problem), meter, self._observers)
+            while True:
+                best, status, message = driver.run(self._router, self._start(), problem.constant)
+                self._last = problem, best
                 go_on = status in (Status.CONVERGED, Status.STALLED)
-                problem = self._preparation.widened(best.x) if go_on else None
-            return self._result(best, status, message, driver.history, meter)
+                if not go_on or (wider := self._preparation.widened(best.x)) is None:
+                    return self._result(best, status, message, driver.history, meter)
+                problem = self._problem = wider
 
-    def _start(self, problem: Problem) -> Iterate:
-        """Where the last run ended, or at the user's x0."""
-        place, point = self._place, None
+    def _limits(self, problem: Problem) -> Limits:
+        if problem.terms and self._method in ("fista", "fbs"):
+            raise ValueError(
+                f"method {self._method!r} cannot take terms, or a sum that has no prox; "
+                'use method="auto"'
+            )
+        most, patience = _BUDGET_WITH_TERMS if problem.terms else _BUDGETS[self._method]
+        most = most if self._max_iter is None else self._max_iter
+        return Limits(self._tol, most, patience, self._seconds)
+
+    def _start(self) -> Iterate:
+        """Where the last run ended, or else at the user's x0 and multipliers."""
+        place, problem, point = self._place, self._problem, None
         if self._last is None:
             x = place.zeros() if self._x0 is None else problem.inward(place.bring(self._x0))
-        elif self._last[0].f is problem.f and self._last[0].terms is problem.terms:
-            point, x = self._last[1], self._last[1].x
+            shapes = self._preparation.dual_shapes
+            duals = problem.inward_duals(coupling.placed_duals(self._warm_duals, shapes, place))
         else:
-            x = problem.inward(self._last[0].outward(self._last[1].x))
+            earlier, last = self._last
+            x = (
+                last.x
+                if earlier.origin is problem.origin
+                else problem.inward(earlier.outward(last.x))
+            )
+            point = last.point if earlier.f is problem.f and x is last.x else None
+            same = len(last.duals) == len(problem.terms)
+            duals = list(map(flat, last.duals)) if same else problem.inward_duals([])
         feasible, penalty = feasible_start(problem.g, x)
         point = point if point and feasible is x else problem.f.at(feasible)
-        duals = coupling.placed_duals(self._duals, problem.terms, place)
         self._router.take_up(problem, point, penalty, duals)
         return Iterate(point, point.value + penalty)
 
@@ -221,11 +235,13 @@ class Solver:
         residual, gap = math.nan, None
         if status is not Status.CONVERGED:
             # What is not known yet must neither outlast the limits, nor cost the point.
-            waited = meter.seconds if status is Status.INTERRUPTED else self._limits.seconds
+            waited = meter.seconds if status is Status.INTERRUPTED else self._seconds
             meter.time_limit = waited + GRACE
         with contextlib.suppress(KeyboardInterrupt, OutOfTime):
             gap = best.gap
             residual = best.residual
+        unjudged = [self._place.backend.xp.reshape(t.zeros, t.shape) for t in self._problem.terms]
+        duals = self._problem.outward_duals(best.duals or unjudged)
         return Result(
             x=self._export(best.x),
             objective=best.objective + self._problem.constant,
@@ -234,15 +250,11 @@ class Solver:
             residual=residual,
             gap=gap,
             intercept=self._place.export_intercept(best.intercept),
-            duals=[self._place.export(dual, tuple(dual.shape)) for dual in best.duals],
+            duals=[self._place.export(dual, tuple(dual.shape)) for dual in duals],
             iterations=len(history) - 1,
             history=history,
             counts=dict(meter.counts),
         )
-
-
-def _nonsmooth(g: Proximable | None) -> Proximable:
-    return Zero() if g is None else checked_term("g", g)
 
 
 def _starting_point(f: SmoothTerm, x0: Any, warm_start: Result | None) -> Array | None:

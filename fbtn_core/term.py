@@ -1,13 +1,24 @@
-"""What smooth and nonsmooth terms share: they can move to another backend."""
+"""What smooth and nonsmooth terms share: they show their arguments, and change backend."""
 
 import copy
 from typing import Any, Self
 
 from fbtn_core.backends import Backend, LinearMap, backend_of, is_array
+from fbtn_core.support.display import remembering_arguments
 
 
 class Movable:
     """An object whose arrays can follow a solve to its backend and precision."""
+
+    _shows_arguments = False
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if "__init__" in vars(cls) and cls._shows_arguments and not cls.__name__.startswith("_"):
+            cls.__init__ = remembering_arguments(cls.__init__)  # type: ignore[method-assign]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({getattr(self, '_arguments', '')})"
 
     def to(self, backend: Backend, precision: str) -> Self:
         """An equal object with its arrays on `backend`; this one is left as it is.

@@ -72,3 +72,13 @@ def test_plots_draw_the_results():
         len(result.history) for result in results.values()
     ]
     assert axes.get_ylabel() == "relative duality gap"
+
+
+def test_a_path_with_terms_equals_separate_solves(rng):
+    f = fbtn.LeastSquares(rng.standard_normal((30, 80)), rng.standard_normal(30))
+    terms = [(fbtn.Box(0, 0), np.ones(80))]
+    path = fbtn.solve_path(f, fbtn.L1, 12, terms=terms)
+    assert not path[0].x.any()
+    for weight, result in zip(path.values, path, strict=True):
+        alone = fbtn.solve(f, fbtn.L1(weight), terms=terms)
+        assert result.converged and result.objective == pytest.approx(alone.objective, rel=1e-7)

@@ -58,3 +58,20 @@ def test_only_a_solution_has_a_derivative():
     f = fbtn.LeastSquares(np.eye(2), [1, 2])
     with pytest.warns(fbtn.ConvergenceWarning), pytest.raises(ValueError, match="status max_iter"):
         fbtn.sensitivity(f, None, fbtn.solve(f, max_iter=0))
+
+
+@pytest.mark.parametrize("name", ["constraints", "norms", "a sum"])
+def test_with_terms_it_equals_finite_differences(name, rng):
+    A, b, C = rng.standard_normal((20, 7)), 3 * rng.standard_normal(20), rng.standard_normal((4, 7))
+    g, terms = {
+        "constraints": (fbtn.L1(), [(fbtn.Box(1, 1), np.ones(7)), (fbtn.Box(None, 0.1), C)]),
+        "norms": (None, [(fbtn.GroupL2([0, 0, 1, 1], [0.5, 30]), C)]),
+        "a sum": (fbtn.L2Norm() + fbtn.Box(-0.3, 0.3), []),
+    }[name]
+    f, v = fbtn.LeastSquares(A, b), rng.standard_normal(7)
+    derivative = fbtn.sensitivity(f, g, fbtn.solve(f, g, terms=terms), terms=terms)(v)
+    ahead, behind = (
+        fbtn.solve(f + fbtn.Linear(t * v), g, terms=terms, tol=1e-11).x for t in (1e-3, -1e-3)
+    )
+    assert np.abs(derivative).max() > 1e-3
+    np.testing.assert_allclose(derivative, (ahead - behind) / 2e-3, atol=1e-6)

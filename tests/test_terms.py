@@ -91,7 +91,7 @@ def test_duals_are_the_multipliers_and_warm_start_the_next_solve():
     for g in (None, fbtn.L1()):
         cold = fbtn.solve(SQUARES, g, terms=terms)
         assert (
-            fbtn.solve(SQUARES, g, terms=terms, warm_start=cold).iterations <= 1 < cold.iterations
+            fbtn.solve(SQUARES, g, terms=terms, warm_start=cold).iterations == 0 < cold.iterations
         )
 
 

@@ -75,18 +75,20 @@ class OperatorMap(LinearMap):
         return OperatorMap(self._operator, backend, precision)
 
 
-def as_linear_map(name: str, matrix: Any) -> LinearMap:
+def as_linear_map(name: str, matrix: Any, vector_as_row: bool = False) -> LinearMap:
     """Wrap a dense array, a sparse matrix or an operator. Its entries are not checked."""
     if isinstance(matrix, LinearMap):
         return matrix
     if inputs.is_sparse(matrix):
-        return _sparse_map(name, matrix)
+        is_row = vector_as_row and len(matrix.shape) == 1
+        return _sparse_map(name, matrix.reshape((1, -1)) if is_row else matrix)
     if hasattr(matrix, "matvec"):
         inputs.check_dimensions(name, tuple(matrix.shape), (2,))
         if "complex" in str(getattr(matrix, "dtype", "")):
             raise TypeError(f"{name} is complex; only real numbers are supported")
         return OperatorMap(matrix)
     entries = inputs.as_real(name, matrix)
+    entries = entries[None, :] if vector_as_row and entries.ndim == 1 else entries
     inputs.check_dimensions(name, tuple(entries.shape), (2,))
     if isinstance(entries, np.ndarray) and entries.itemsize not in entries.strides:
         entries = np.ascontiguousarray(entries)  # BLAS needs one contiguous axis

@@ -1,11 +1,13 @@
-"""Checks the ``terms=`` of a solve, and readies them for the method of multipliers."""
+"""Checks the g and the ``terms=`` of a solve, and brings each term to flat vectors."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+import sys
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import scipy
 
 from fbtn_core import inputs
@@ -13,30 +15,63 @@ from fbtn_core.backends import NUMPY, Array, LinearMap
 from fbtn_core.linalg.maps import as_linear_map, checked_column_norms
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.placement import Placement
-from fbtn_core.prox.base import Proximable, checked_term
+from fbtn_core.prox.base import Proximable, Shape, checked_term
+from fbtn_core.prox.box import Box
+from fbtn_core.prox.norms import Zero
 
 Pair = tuple[Proximable, LinearMap | None]
 
 
-def checked_pairs(terms: Iterable[tuple[Proximable, Any]] | None) -> list[Pair]:
+def checked_g(g: Any) -> Proximable:
+    """None, or SciPy's ``Bounds``, may stand for a term."""
+    if _is_from_scipy(g, "LinearConstraint"):
+        raise TypeError("g cannot be a LinearConstraint; pass it as terms=[constraint]")
+    return Zero() if g is None else _box(g) if _is_from_scipy(g, "Bounds") else checked_term("g", g)
+
+
+def _is_from_scipy(value: Any, name: str) -> bool:
+    # Importing scipy.optimize takes longer than many a solve. Whoever built one has done it.
+    module = sys.modules.get("scipy.optimize")
+    return module is not None and isinstance(value, getattr(module, name, ()))
+
+
+def _box(limits: Any) -> Box:
+    """SciPy turns single numbers into arrays of one."""
+    return Box(
+        *(
+            each.item() if np.size(each) == 1 else each
+            for each in map(np.asarray, (limits.lb, limits.ub))
+        )
+    )
+
+
+def checked_pairs(terms: Any) -> list[Pair]:
     if isinstance(terms, Proximable):
         raise TypeError("terms must be a list of pairs (h, C), such as [(h, None)]")
-    pairs: list[Pair] = []
-    for number, pair in enumerate(terms or ()):
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise TypeError(
-                f"terms[{number}] must be a pair (h, C), with C = None for the identity"
-            )
-        h, name = checked_term(f"h of terms[{number}]", pair[0]), f"C of terms[{number}]"
-        matrix = None if pair[1] is None else as_linear_map(name, pair[1])
-        if matrix is not None:
-            checked_column_norms(name, matrix)
-        pairs.append((h, matrix))
-    return pairs
+    listed = [terms] if _is_from_scipy(terms, "LinearConstraint") else terms or ()
+    return [_checked_pair(pair, f"terms[{number}]") for number, pair in enumerate(listed)]
 
 
-def placed_term(pair: Pair, number: int, place: Placement, like: Array) -> Coupled:
-    """C acts on the flattened x, or else on each column of a matrix x."""
+def _checked_pair(pair: Any, name: str) -> Pair:
+    if _is_from_scipy(pair, "LinearConstraint"):
+        pair = _box(pair), pair.A
+    elif _is_from_scipy(pair, "Bounds"):
+        pair = _box(pair), None
+    elif not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise TypeError(
+            f"{name} must be a pair (h, C), with C = None for the identity, or a LinearConstraint"
+        )
+    h, given = pair
+    h = _box(h) if _is_from_scipy(h, "Bounds") else checked_term(f"h of {name}", h)
+    if given is None:
+        return h, None
+    matrix = as_linear_map(f"C of {name}", given, vector_as_row=True)
+    checked_column_norms(f"C of {name}", matrix)
+    return h, matrix
+
+
+def placed_terms(pair: Pair, number: int, place: Placement, like: Array) -> list[Coupled]:
+    """One for each part of h. C acts on the flattened x, or else on each column of a matrix x."""
     h, matrix = pair
     shape = place.shape
     if matrix is not None:
@@ -48,12 +83,8 @@ def placed_term(pair: Pair, number: int, place: Placement, like: Array) -> Coupl
         else:
             raise ValueError(f"C of terms[{number}] has {columns} columns, but x has shape {shape}")
         matrix = matrix.to(place.backend, place.precision)
-    return Coupled(
-        place.nonsmooth(h, like, shape),
-        matrix,
-        shape,
-        place.backend.full(math.prod(shape), 0.0, like),
-    )
+    zeros = place.backend.full(math.prod(shape), 0.0, like)
+    return [Coupled(part, matrix, shape, zeros) for part in place.parts(h, like, shape)]
 
 
 def _on_each_column(matrix: LinearMap, columns: int) -> LinearMap:
@@ -63,12 +94,12 @@ def _on_each_column(matrix: LinearMap, columns: int) -> LinearMap:
     return as_linear_map("C", scipy.sparse.kron(entries, scipy.sparse.eye_array(columns), "csc"))
 
 
-def placed_duals(duals: Sequence[Any], terms: Sequence[Coupled], place: Placement) -> list[Array]:
-    """The multipliers of a warm start; zeros if it came from a solve with no terms."""
-    if not (len(duals) and terms):
-        return [term.zeros for term in terms]
+def placed_duals(duals: Sequence[Any], shapes: Sequence[Shape], place: Placement) -> list[Array]:
+    """The multipliers of a warm start; none if it came from a solve with no terms."""
+    if not (len(duals) and shapes):
+        return []
     arrays = [inputs.real_array("warm_start.duals", dual) for dual in duals]
-    given, wanted = [tuple(each.shape) for each in arrays], [term.shape for term in terms]
-    if given != wanted:
-        raise ValueError(f"warm_start.duals have the shapes {given}, but the terms need {wanted}")
+    given = [tuple(each.shape) for each in arrays]
+    if given != list(shapes):
+        raise ValueError(f"warm_start.duals have the shapes {given}, but the terms need {shapes}")
     return [place.bring(each) for each in arrays]

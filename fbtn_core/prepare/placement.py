@@ -8,6 +8,7 @@ from typing import Any
 
 from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of
 from fbtn_core.prox.base import Proximable, Shape, StructuredTerm, flat, flatten
+from fbtn_core.prox.sums import TermSum
 from fbtn_core.smooth.base import SmoothTerm
 from fbtn_core.support.memory import require_memory
 
@@ -61,6 +62,15 @@ class Placement:
     def nonsmooth(self, g: Proximable, like: Array, shape: Shape | None = None) -> StructuredTerm:
         return flatten(
             g.to(self.backend, self.precision), self.shape if shape is None else shape, like
+        )
+
+    def parts(self, g: Proximable, like: Array, shape: Shape) -> list[StructuredTerm]:
+        """g on flat vectors: one term, or those of a sum that has no prox."""
+        moved = g.to(self.backend, self.precision)
+        return (
+            moved.fused(shape, like)
+            if isinstance(moved, TermSum)
+            else [flatten(moved, shape, like)]
         )
 
     def bring(self, array: Array) -> Array:

@@ -11,12 +11,12 @@ from fbtn_core.backends import Array
 from fbtn_core.linalg.shear import unit_vector
 from fbtn_core.prepare import origins
 from fbtn_core.prepare.coupled import Coupled
-from fbtn_core.prepare.coupling import Pair, placed_term
+from fbtn_core.prepare.coupling import Pair, placed_terms
 from fbtn_core.prepare.origins import Origin
 from fbtn_core.prepare.outliers import Clipping
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prox.base import Growth, Proximable, StructuredTerm
-from fbtn_core.smooth.base import Combination, SmoothTerm
+from fbtn_core.smooth.base import SmoothTerm
 from fbtn_core.smooth.design import Design, Move
 from fbtn_core.smooth.linear_models import LinearModel
 from fbtn_core.support.lazy import lazy
@@ -29,6 +29,7 @@ class Problem:
     f: SmoothTerm
     g: StructuredTerm
     terms: Sequence[Coupled]
+    owners: Sequence[int]  # for each term that came from the user's terms, the number of that
     constant: float = 0.0
     origin: Origin | None = None
 
@@ -37,6 +38,18 @@ class Problem:
 
     def outward(self, z: Array) -> Array:
         return z if self.origin is None else self.origin.outward(z)
+
+    def inward_duals(self, duals: Sequence[Array]) -> list[Array]:
+        """The parts of a sum share the multiplier of the whole."""
+        shared = [duals[k] / self.owners.count(k) for k in self.owners] if duals else []
+        return shared + [term.zeros for term in self.terms[len(shared) :]]
+
+    def outward_duals(self, duals: Sequence[Array]) -> list[Array]:
+        """One for each of the user's terms."""
+        totals: dict[int, Array] = {}
+        for owner, dual in zip(self.owners, duals, strict=False):
+            totals[owner] = totals.get(owner, 0.0) + dual
+        return list(totals.values())
 
 
 class Preparation:
@@ -47,41 +60,46 @@ class Preparation:
         self._f = place.smooth(f, self._zeros)
         self._weights, parts = zip(*self._f._weighted_parts(), strict=True)
         self._given = [part.design if isinstance(part, LinearModel) else part for part in parts]
-        terms = [placed_term(pair, k, place, self._zeros) for k, pair in enumerate(pairs)]
+        placed = [placed_terms(pair, k, place, self._zeros) for k, pair in enumerate(pairs)]
+        terms = [term for parts in placed for term in parts]
+        self._owners = [k for k, parts in enumerate(placed) for _ in parts]
+        self.dual_shapes = [parts[0].shape for parts in placed]
         self._parts: list[Any] = [*map(self._centred, self._given), *terms]
         self._move: Move | None = None
+        self._origin: Origin | None = None
         self._clip(self._parts)
 
     def problem(self, g: Proximable) -> Problem:
-        flat_g = self._place.nonsmooth(g, self._zeros)
-        own = Coupled(flat_g, None, self._place.shape, self._zeros)
+        """The first part of a sum with no prox stays g, and the others join the terms."""
+        own = placed_terms((g, None), 0, self._place, self._zeros)
         # A g that grows in all directions leaves no entry free.
-        moves = self._moves if flat_g.growth is Growth.UNKNOWN else ()
-        move = next((each for each in moves if self._ignores(own, each)), None)
+        moves = self._moves if all(part.h.growth is Growth.UNKNOWN for part in own) else ()
+        move = next((each for each in moves if all(self._ignores(p, each) for p in own)), None)
         if move is not self._move:
-            self._move = move
+            self._move, self._origin = move, move and Origin(move)
             self._clip([self._moved(part, move) for part in self._parts])
-        self._g = Clipping(own)
+        self._g = [Clipping(part) for part in own]
         return self._assembled()
 
     def widened(self, z: Array) -> Problem | None:
         """The latest problem with less clipped, if its solution z comes near a clipped target."""
-        changed = [each.widen(z) for each in (*self._clippings.values(), self._g)]
-        if any(changed[:-1]):
+        changed = [each.widen(z) for each in self._clippings.values()]
+        if any(changed):
             self._gather()
+        changed += [each.widen(z) for each in self._g]
         return self._assembled() if any(changed) else None
 
     def _centred(self, part: SmoothTerm) -> SmoothTerm:
         if not (isinstance(part, Design) and part.intercept):
             return part
-        move = origins.centring(part, None, self._place.shape[1:])
+        move = origins.centring(part, None, (part.shape or ())[1:])
         return part if move is None else part.moved(move)
 
     def _has_columns(self, part: Any) -> bool:
         """Whether the part is a matrix times x, with one column per row of x."""
         if isinstance(part, Coupled):
             return part.matrix is not None and len(self._place.shape) == 1
-        return isinstance(part, Design)
+        return isinstance(part, Design) and getattr(part, "shape", None) == self._place.shape
 
     @lazy
     def _moves(self) -> list[Move]:
@@ -133,8 +151,10 @@ class Preparation:
         elif self._weights == (1.0,):
             self._prepared_f = smooth[0]
         else:
-            self._prepared_f = Combination(list(zip(self._weights, smooth, strict=True)))
+            self._prepared_f = self._f.replaced(parts=list(zip(self._weights, smooth, strict=True)))
 
     def _assembled(self) -> Problem:
-        constant, origin = self._constant + self._g.constant, self._move and Origin(self._move)
-        return Problem(self._prepared_f, self._g.clipped.h, self._terms, constant, origin)
+        constant = self._constant + sum(part.constant for part in self._g)
+        g, *others = (part.clipped for part in self._g)
+        terms = [*self._terms, *others]
+        return Problem(self._prepared_f, g.h, terms, self._owners, constant, self._origin)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import importlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -69,6 +70,8 @@ class Prox:
 class Proximable(Movable, ABC):
     """A closed convex function with a computable prox. Subclasses write two methods.
 
+    Terms add with ``+``, and scale by a number that is not negative with ``*``.
+
     Attributes
     ----------
     shape : tuple or None
@@ -76,6 +79,27 @@ class Proximable(Movable, ABC):
     """
 
     shape: Shape | None = None
+
+    _shows_arguments = True
+    __array_ufunc__ = None  # so that a NumPy number times a term reaches __rmul__
+
+    def __add__(self, other: Any) -> Proximable:
+        if isinstance(other, int) and other == 0:  # the start of sum()
+            return self
+        if not isinstance(other, Proximable):
+            return NotImplemented
+        return _algebra().TermSum([self, other])
+
+    def __radd__(self, other: Any) -> Proximable:
+        return self.__add__(other)
+
+    def __mul__(self, factor: Any) -> Proximable:
+        return _algebra().multiple(self, inputs.nonnegative("the factor of a term", factor))
+
+    def __truediv__(self, divisor: Any) -> Proximable:
+        return self * (1 / inputs.positive("the divisor of a term", divisor))
+
+    __rmul__ = __mul__
 
     @abstractmethod
     def __call__(self, x: Array) -> float:
@@ -87,6 +111,10 @@ class Proximable(Movable, ABC):
 
         Return a `Prox`, or any object with ``point``, ``value`` and ``jacobian(d)``.
         """
+
+
+def _algebra() -> Any:
+    return importlib.import_module("fbtn_core.prox.sums")  # which builds on this module
 
 
 class Growth(enum.IntEnum):
@@ -155,13 +183,20 @@ class StructuredTerm(Proximable):
         """The term as one piecewise quadratic per entry, if it is that. This enables pivoting."""
         return None
 
+    def plus(self, other: StructuredTerm) -> StructuredTerm | None:
+        """The sum with another flat term, if this one knows the exact prox of that."""
+        return None
+
     def _ready_for(self, x: Array) -> StructuredTerm:
         backend = backend_of(x)
         return self.to(backend, backend.precision(x) or "float64").for_shape(tuple(x.shape), x)
 
     def __call__(self, x: Array) -> float:
         x = inputs.as_real("x", x)
-        return float(self._ready_for(x).value(flat(x)))
+        return float(self._value_of(x))
+
+    def _value_of(self, x: Array) -> float:
+        return self._ready_for(x).value(flat(x))
 
     def prox(self, v: Array, gamma: float) -> Prox:
         v = inputs.as_real("v", v)

@@ -35,7 +35,8 @@ class Rule(PerEntry):
         self.shape = g.shape or self.shape
 
     def for_shape(self, shape: Shape, like: Array) -> Self:
-        inner = flatten(self.g, shape, like)
+        # A rule that is flat already may be flattened again, inside another.
+        inner = flatten(getattr(self, "inner", self.g), shape, like)
         traits = {
             name: getattr(inner, name) for name in ("separable", "rescalable", "growth", "finite")
         }
@@ -81,6 +82,12 @@ class Scaled(Rule):
     def conjugate(self, u: Array) -> tuple[float, float]:
         t, value = self.inner.conjugate(u / self.factor)
         return t, self.factor * value
+
+    def plus(self, other: StructuredTerm) -> StructuredTerm | None:
+        shrunk = self.replaced(inner=other, factor=1 / self.factor)
+        both = self.inner.plus(shrunk)
+        traits = ("separable", "rescalable", "growth", "finite")
+        return both and self.replaced(inner=both, **{name: getattr(both, name) for name in traits})
 
     def _own_pieces(self, p: Pieces) -> Pieces:
         return p._replace(

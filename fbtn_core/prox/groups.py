@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Self
 from fbtn_core import inputs
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.linalg.eigenform import Eigenform
-from fbtn_core.prox.base import Growth, Prox, Shape, flat, shape_error
+from fbtn_core.prox.base import Growth, Prox, Shape, StructuredTerm, flat, shape_error
 from fbtn_core.prox.entrywise import scale_into, weighted_sum
 from fbtn_core.prox.grouped import Grouped
-from fbtn_core.prox.norms import soft_threshold, survivors
+from fbtn_core.prox.norms import l1_weights, soft_threshold, survivors
 
 _BISECTIONS = 52  # one per bit of a double
 
@@ -63,6 +63,16 @@ class GroupL2(Grouped):
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         return scale_into(self.segments.norms(u), self.weight), 0.0
+
+    def plus(self, other: StructuredTerm) -> StructuredTerm | None:
+        l1 = l1_weights(other)
+        if l1 is None or type(self).proximal is not GroupL2.proximal or not self.finite:
+            return None
+        weights = {"l1": l1} if isinstance(l1, float) else {"entry_weights": l1}
+        both = SparseGroup(None).replaced(segments=self.segments, l2=self.weight, **weights)
+        growth = max(self.growth, other.growth)
+        shape = tuple(self.segments.labels.shape)
+        return both.replaced(shape=shape, separable=True, rescalable=True, growth=growth)
 
 
 class L2Norm(GroupL2):

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from fbtn_core import inputs
 from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.linalg.eigenform import Eigenform
-from fbtn_core.prox.base import Growth, Prox
+from fbtn_core.prox.base import Growth, Prox, StructuredTerm
 from fbtn_core.prox.entrywise import Entrywise, clip, scale_into, weighted_sum
 
 
@@ -17,6 +17,16 @@ def soft_threshold(v: Array, threshold: Array | float) -> Array:
 def survivors(v: Array, threshold: Array | float) -> Array:
     """The derivative of `soft_threshold`: 1 where an entry passes, as all do a threshold of 0."""
     return backend_of(v).as_real(abs(v) >= threshold, v)
+
+
+def l1_weights(term: StructuredTerm) -> Array | float | None:
+    """The weights of a flat term that is an ℓ1 norm, however it was built; else None."""
+    p = term.pieces()
+    if p is None or not term.finite:
+        return None
+    zero = [p.kink, p.ridge, p.left + p.right]
+    sizes = (each if isinstance(each, float) else backend_of(each).largest(each) for each in zero)
+    return p.right if all(size == 0 for size in sizes) else None
 
 
 class Zero(Entrywise):

@@ -47,15 +47,21 @@ class Piecewise(Entrywise):
             self.growth = Growth.LINEAR
 
     @classmethod
+    def of(cls, term: StructuredTerm, like: Array, pieces: Pieces | None = None) -> Piecewise:
+        """The same function as a term that has pieces, constant included."""
+        plain = cls(pieces or term.pieces() or Pieces(), like)
+        corner = clip(plain.kink, plain.lower, plain.upper)
+        return plain.replaced(floor=term.value(corner) - plain.value(corner))
+
+    @classmethod
     def shifted(cls, term: StructuredTerm, offset: Array) -> Piecewise | None:
         """x -> term(x - offset), if the term is piecewise linear by entry."""
         pieces = term.pieces()
         if pieces is None or backend_of(offset).largest(0 * offset + pieces.ridge):
             return None
-        plain = cls(pieces, offset)
-        corner = clip(plain.kink, plain.lower, plain.upper)
+        plain = cls.of(term, offset, pieces)
         moved = {name: getattr(plain, name) + offset for name in ("lower", "upper", "kink")}
-        return plain.replaced(floor=term.value(corner) - plain.value(corner), **moved)
+        return plain.replaced(**moved)
 
     def _linear_ends(self) -> tuple[Array, Array]:
         """The entries that go on in a straight line for ever: downwards, and upwards."""

@@ -93,6 +93,7 @@ class SmoothTerm(Movable, ABC):
     trusted = True
     probe_origin = True
 
+    _shows_arguments = True
     __array_ufunc__ = None  # so that a NumPy number times a term reaches __rmul__
 
     @abstractmethod
@@ -174,6 +175,9 @@ class Combination(SmoothTerm):
 
     def _weighted_parts(self) -> Sequence[tuple[float, SmoothTerm]]:
         return self.parts
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{w:g} * {term!r}" if w != 1 else repr(term) for w, term in self.parts)
 
     def for_shape(self, shape: Shape, like: Array) -> Self:
         return self.replaced(

@@ -6,8 +6,9 @@ import math
 from typing import Self, cast
 
 from fbtn_core.backends import NUMPY, Array, LinearMap, backend_of, namespace
-from fbtn_core.linalg.curvature import Curvature
+from fbtn_core.linalg.curvature import Curvature, Diagonal
 from fbtn_core.linalg.gram import Gram
+from fbtn_core.linalg.identity import IdentityMap
 from fbtn_core.linalg.maps import checked_column_norms
 from fbtn_core.prox.base import flat
 from fbtn_core.prox.entrywise import clip
@@ -199,5 +200,7 @@ def image_hessian(
     """A'WA for the loss's Hessian W, with the intercept eliminated if `centred`."""
     if samples.diagonal.ndim == 2:
         return ManyOutputs(matrix, samples, like, centred)
+    if isinstance(matrix, IdentityMap) and not centred:
+        return Diagonal(samples.diagonal)
     plain = loss.quadratic and loss.weights is None
     return Gram(matrix, None if plain else samples.diagonal, like, centred)

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 from array_api_compat import is_dask_array
 
 from fbtn_core import inputs
-from fbtn_core.backends import NUMPY, Array, backend_of, is_array
+from fbtn_core.backends import NUMPY, Array, backend_of, is_array, namespace
+from fbtn_core.linalg.identity import IdentityMap
 from fbtn_core.linalg.maps import as_linear_map
+from fbtn_core.prox.base import Shape, flat
 from fbtn_core.registry import installed
 from fbtn_core.smooth import losses
 from fbtn_core.smooth.base import Point, SmoothTerm
@@ -23,7 +27,7 @@ from fbtn_core.support.memory import require_memory
 
 def _source_of(A: Any) -> Any | None:
     """The plugin's class that takes this A, if A is held outside this process."""
-    if is_array(A) or inputs.is_sparse(A):
+    if is_array(A) or inputs.is_sparse(A) or isinstance(A, IdentityMap):
         return None
     sources: list[Any] = [entry.factory for entry in installed().entries["data source"].values()]
     source = next((each for each in sources if each.accepts(A)), None)
@@ -47,6 +51,9 @@ class LinearModel(SmoothTerm):
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError(f"intercept must be True or False, not {intercept!r}")
         self.intercept = bool(intercept)
+        whole_shape = None
+        if A is None:
+            A, y, sample_weight, whole_shape = self._on_identity(y, sample_weight)
         source = _source_of(A)
         self._composition = (
             self._local(A, y, sample_weight)
@@ -54,6 +61,24 @@ class LinearModel(SmoothTerm):
             else self._remote(source(A, y, sample_weight), A, y)
         )
         self.shape, self.quadratic = self._composition.shape, self._composition.quadratic
+        self.shape = whole_shape or self.shape
+
+    def _on_identity(self, y: Any, sample_weight: Any) -> tuple[Any, Any, Any, Shape | None]:
+        """The data for A = None, and the shape of x if that is to be the shape of y."""
+        if isinstance(self, _Classifier):
+            return scipy.sparse.eye_array(len(y), format="csc"), y, sample_weight, None
+        targets = inputs.real_array(self._targets_name, y)
+        backend, shape = backend_of(targets), tuple(targets.shape)
+        if sample_weight is not None:
+            sample_weight = inputs.weights("sample_weight", sample_weight)
+        if is_array(sample_weight):
+            own, xp = tuple(sample_weight.shape), namespace(sample_weight)
+            if own != shape[: len(own)]:
+                raise ValueError(f"sample_weight has shape {own}, but x has shape {shape}")
+            by_row = xp.reshape(sample_weight, own + (1,) * len(shape[len(own) :]))
+            sample_weight = flat(xp.broadcast_to(by_row, shape))
+        identity = IdentityMap(backend, math.prod(shape), backend.precision(targets) or "float64")
+        return identity, backend.xp.reshape(targets, (-1,)), sample_weight, shape
 
     def _local(self, A: Any, y: Any, sample_weight: Any) -> SmoothTerm:
         matrix = as_linear_map("A", A)
@@ -142,7 +167,7 @@ class LeastSquares(_Regression):
     ----------
     A : matrix
         One row per sample: a dense array, a SciPy or pydata sparse matrix, a LinearOperator, or
-        (with the Dask plugin) a Dask array.
+        (with the Dask plugin) a Dask array. None is the identity, and x then has the shape of b.
     b : array
     sample_weight : array, optional
         A non-negative weight per sample.

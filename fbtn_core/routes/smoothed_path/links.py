@@ -1,4 +1,4 @@
-"""Terms that are piecewise quadratic by entry, as a list of links between a row and a multiplier."""
+"""Terms that are piecewise quadratic by entry, as links between a row and a multiplier."""
 
 from __future__ import annotations
 

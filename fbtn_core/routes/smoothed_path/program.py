@@ -61,7 +61,7 @@ class Program:
         return State(x, y, point.value / self._worth, gradient, hessian, dual, excess)
 
     def factorise(self, here: State, damping: float, stiffness: Array) -> None:
-        """For steps in which each link's dy = stiffness * (the change of its row + a given pull)."""
+        """For steps in which each link's dy = stiffness * (its excess + the change of its row)."""
         self._stiffness, self._weights = stiffness, self.links.per_row(stiffness)
         self._shares = stiffness / np.maximum(self._weights, 1e-300)[self.links.row]
         self.system.factorise(here.hessian, damping, self._weights)

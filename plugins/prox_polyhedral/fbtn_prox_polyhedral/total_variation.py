@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Array, Eigenform, StructuredTerm, backend_of, nonnegative
+from fbtn_core.extend import Array, Eigenform, Pieces, StructuredTerm, backend_of, nonnegative
 from fbtn_prox_polyhedral.denoise import denoise
 from fbtn_prox_polyhedral.host import fetch, send
 from fbtn_prox_polyhedral.runs import averaging, require_vector, run_starts
@@ -24,6 +24,13 @@ class FusedLasso(StructuredTerm):
     def for_shape(self, shape: tuple[int, ...], like: Array) -> Self:
         require_vector(self, shape)
         return self
+
+    def plus(self, other: StructuredTerm) -> StructuredTerm | None:
+        pieces = other.pieces()
+        if pieces is None or not all(isinstance(each, float) for each in pieces):
+            return None
+        is_l1 = pieces == Pieces(left=-pieces.right, right=pieces.right) and other.finite
+        return FusedLasso(self.l1 + pieces.right, self.tv) if is_l1 else None
 
     def value(self, x: Array) -> float:
         total = backend_of(x).total

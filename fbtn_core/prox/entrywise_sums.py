@@ -1,0 +1,98 @@
+"""The exact prox of a sum of terms that act entry by entry."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+from fbtn_core.backends import Array, Pieces, backend_of
+from fbtn_core.linalg.eigenform import Eigenform
+from fbtn_core.prox.base import Growth, Prox, StructuredTerm
+from fbtn_core.prox.calculus import Rule
+from fbtn_core.prox.entrywise import clip
+from fbtn_core.prox.piecewise import Piecewise
+
+
+class ManyKinks(StructuredTerm):
+    """A sum of `Piecewise` terms whose kinks differ."""
+
+    separable = rescalable = True
+
+    def __init__(self, parts: Sequence[Piecewise]) -> None:
+        xp = backend_of(parts[0].kink).xp
+        self.parts, self.finite = parts, all(part.finite for part in parts)
+        self._lower = xp.max(xp.stack([part.lower for part in parts]), axis=0)
+        self._upper = xp.min(xp.stack([part.upper for part in parts]), axis=0)
+        self._ridge = sum(part.ridge for part in parts)
+        kinks = xp.sort(xp.stack([part.kink for part in parts]), axis=0)
+        self._kinks = [kinks[k, :] for k in range(len(parts))]
+        self._slopes = [
+            sum(xp.where(part.kink <= place, part.right, part.left) for part in parts)
+            for place in (0 * self._ridge - math.inf, *self._kinks)
+        ]
+
+    @classmethod
+    def of(cls, one: StructuredTerm, other: StructuredTerm, like: Array) -> StructuredTerm:
+        """The sum of two flat terms; a plain `Piecewise` if each entry has one kink at most."""
+        xp, parts = backend_of(like).xp, []
+        for term in (one, other):
+            parts += term.parts if isinstance(term, cls) else [Piecewise.of(term, like)]
+        whole, kink = cls(parts), xp.zeros_like(like)
+        if xp.any(whole._lower > whole._upper):
+            raise ValueError("the sum is empty: no x lies within the bounds of all its parts")
+        for part in parts:
+            kink = xp.where(part.left < part.right, part.kink, kink)
+        if any(xp.any((part.left < part.right) & (part.kink != kink)) for part in parts):
+            return whole
+        ends = whole._slopes[0], whole._slopes[-1]
+        return Piecewise.of(
+            whole, like, Pieces(whole._lower, whole._upper, kink, *ends, whole._ridge)
+        )
+
+    def value(self, x: Array) -> float:
+        return sum(part.value(x) for part in self.parts)
+
+    def proximal(self, v: Array, gamma: float) -> Prox:
+        backend, shrinkage = backend_of(v), 1 + gamma * self._ridge
+        xp = backend.xp
+        # The minimiser on each straight piece in turn, held back at the kink where that ends.
+        unbounded = (v - gamma * self._slopes[0]) / shrinkage
+        moves = unbounded == unbounded
+        for kink, slope in zip(self._kinks, self._slopes[1:], strict=True):
+            beyond = (v - gamma * slope) / shrinkage
+            moves = (moves & (unbounded <= kink)) | (beyond >= kink)
+            unbounded = xp.maximum(xp.minimum(unbounded, kink), beyond)
+        point = clip(unbounded, self._lower, self._upper)
+        moves = moves & (unbounded > self._lower) & (unbounded < self._upper)
+        form = Eigenform(backend.as_real(moves, v) / shrinkage)
+        return Prox(point, lambda: self.value(point), eigenform=lambda: form)
+
+    def restrict(self, index: Array, scale: Array | None = None) -> Self:
+        return type(self)([part.restrict(index, scale) for part in self.parts])
+
+
+class Bounded(Rule):
+    """Any function of single entries, within a box: in one dimension the prox is clipped."""
+
+    def __init__(self, g: StructuredTerm, box: StructuredTerm) -> None:
+        super().__init__(g)
+        self.box = box
+
+    def _own_traits(self, inner: StructuredTerm) -> dict[str, Any]:
+        return {"growth": Growth.UNKNOWN, "finite": False}
+
+    def restrict(self, index: Array, scale: Array | None = None) -> Self:
+        return super().restrict(index, scale).replaced(box=self.box.restrict(index, scale))
+
+    def value(self, x: Array) -> float:
+        return self.inner.value(x) + self.box.value(x)
+
+    def proximal(self, v: Array, gamma: float) -> Prox:
+        first = self.inner.proximal(v, gamma)
+        second = self.box.proximal(first.point, gamma)
+
+        def eigenform() -> Eigenform:
+            return Eigenform(second.jacobian(first.jacobian(backend_of(v).xp.ones_like(v))))
+
+        return Prox(second.point, lambda: self.value(second.point), eigenform=eigenform)
