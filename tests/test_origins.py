@@ -145,3 +145,11 @@ def test_starts_callbacks_paths_and_derivatives_see_the_users_unknowns(rng):
     path = fbtn.solve_path(f, lambda weight: fbtn.L1([weight, 0]), [0, 1e9, 0])
     np.testing.assert_allclose([path[0].x, path[2].x], [exact, exact], rtol=1e-7)
     assert path[1].x[0] == 0
+
+
+def test_an_intercept_beside_another_terms_constant_column(rng):
+    A, B = 50 + rng.standard_normal((30, 2)), np.c_[np.ones(20), 100 + rng.standard_normal(20)]
+    a, b = rng.standard_normal(30), 300 + rng.standard_normal(20)
+    result = fbtn.solve(fbtn.LeastSquares(A, a, intercept=True) + fbtn.LeastSquares(B, b))
+    stacked = np.block([[A, np.ones((30, 1))], [B, np.zeros((20, 1))]])
+    np.testing.assert_allclose([*result.x, result.intercept], np.linalg.lstsq(stacked, [*a, *b])[0])

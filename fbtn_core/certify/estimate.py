@@ -21,7 +21,8 @@ from fbtn_core.smooth.base import Point
 from fbtn_core.support.lazy import lazy
 
 _FLOOR = 1e-6  # where x or the multipliers vanish, this share of their typical size stands in
-_CANCELLATION = 1e-3  # where a sum cancels, this share of the size of its terms stands in
+# Where a sum cancels, this share of the size of its terms stands in: as much as tol can resolve.
+_CANCELLATION = {"float64": 1e-3, "float32": 0.3}
 _POLISHED = 1e-4  # cheap iterations go on until this share of tol, while they still gain
 _SPARSE_ORDER = 64  # up to which the flat directions of a sparse program are searched thoroughly
 
@@ -51,6 +52,7 @@ class TermsJudge(Judge):
         largest = self.backend.largest
         self._widest = [largest(1 / unit) for unit in (*balance.row_units, balance.unit)]
         self._own_slope = largest(balance.unit * balance.reference)
+        self._cancellation = _CANCELLATION[self.backend.precision(start.x) or "float64"]
         self._length = self._slope = 0.0  # stand-ins for an x and for multipliers that vanish
 
     def penalised(self, levels: Sequence[Array | float]) -> list[Penalised]:
@@ -109,7 +111,7 @@ class TermsJudge(Judge):
         for unit, widest, split in zip(self.balance.row_units, self._widest, splits, strict=False):
             error = split.image - split.z
             if plain := largest(error):
-                size = max(largest(split.z) + plain, _CANCELLATION * length * widest)
+                size = max(largest(split.z) + plain, self._cancellation * length * widest)
                 worst = max(worst, plain / size, _ratio(largest(unit * error), length))
         return worst
 
@@ -122,8 +124,10 @@ class TermsJudge(Judge):
         sizes = balance.reference if self._own_slope else balance.diagonal * abs(point.x)
         for part in (point.gradient, *pulls):
             sizes = self.backend.xp.maximum(sizes, abs(part))
-        slope = max(largest(balance.unit * sizes), _CANCELLATION * multiplier_size, self._slope)
-        return max(largest(sizes), _CANCELLATION * slope * self._widest[-1]), slope
+        slope = max(
+            largest(balance.unit * sizes), self._cancellation * multiplier_size, self._slope
+        )
+        return max(largest(sizes), self._cancellation * slope * self._widest[-1]), slope
 
     def dual(self, residual: Array, scales: tuple[float, float]) -> float:
         largest = self.backend.largest
@@ -141,7 +145,7 @@ class TermsJudge(Judge):
         floor = slope * length + self._slope * length / _FLOOR
         if not self._own_slope:
             floor += _FLOOR * dot(balance.diagonal, point.x**2)
-        return max(abs(sum(values)), _CANCELLATION * parts, floor)
+        return max(abs(sum(values)), self._cancellation * parts, floor)
 
 
 def _ratio(error: float, size: float) -> float:

@@ -75,9 +75,9 @@ class ModelEnvelope:
         if not slope < 0:
             return False
 
-        def slope_at(t: float) -> tuple[float, None]:
+        def slope_at(t: float) -> tuple[float, float]:
             push = self._split(self._argument + t * shift)[1]
-            return dot(self._gradient + t * change + push, shift), None
+            return dot(self._gradient + t * change + push, shift), t
 
         t = line_minimum(slope_at, slope, LINE_ACCURACY)[0]
         self._move_to(self._argument + t * shift, self._gradient + t * change)

@@ -71,7 +71,7 @@ def check_rays(before: Estimate, after: Estimate, steps: Sequence[Array]) -> boo
         )
     if not _strays_little(before, after, reach):
         return False
-    allowed = balance.length / reach + largest(after.x / balance.unit) / reach**2
+    allowed = balance.length / reach + largest(after.x / balance.unit) * judge.eps**0.8
     pairs = zip(balance.row_units, after.splits, strict=False)
     if max(largest(unit * (split.image - split.z)) for unit, split in pairs) > allowed:
         return True
@@ -118,6 +118,7 @@ def _strays_little(before: Estimate, after: Estimate, reach: float) -> bool:
     near = max(_STRIDE, reach**1.5 * max(balance.length, balance.curved_length) / moved)
     far = near / judge.eps
     drop = (after.point.value - judge.f.at(x + near * direction).value) / near
+    drop = min(drop, 0.0) if judge.f.has_conjugate else drop  # such an f is bounded below
     strayed, splits = 0.0, [*after.splits, after.own_split]
     for term, unit, split in zip(judge.terms, balance.row_units, splits, strict=True):
         image = term.image(x + far * direction)

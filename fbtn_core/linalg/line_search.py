@@ -27,22 +27,24 @@ def line_minimum(
     tried first, and is the longest unless `expand`. Returns the step, its slope and what was kept.
     """
     low, high = (0.0, initial_slope), (math.inf, math.nan)
-    step = 1.0
+    step, short = 1.0, None
     for trial in range(1, _MOST_TRIALS + 1):
         slope, kept = slope_at(step)
         too_short = slope < 0 and high[0] == math.inf and not expand
-        if abs(slope) <= -accuracy * initial_slope or too_short or trial == _MOST_TRIALS:
-            break
+        if abs(slope) <= -accuracy * initial_slope or too_short:
+            return step, slope, kept
         # A secant through two points on one side is exact on a straight piece beyond a kink.
         latest, other = (step, slope), low if slope < 0 or high[0] == math.inf else high
-        low, high = (latest, high) if slope < 0 else (low, latest)
-        if high[0] == math.inf:
-            step *= _EXPANSION
-            continue
-        step = _root(latest, other)
-        if not low[0] < step < high[0] or trial % _BISECTING == 0:
-            step = (low[0] + high[0]) / 2
-    return step, slope, kept
+        low, high, short = (latest, high, kept) if slope < 0 else (low, latest, short)
+        step = step * _EXPANSION if high[0] == math.inf else _root(latest, other)
+        if high[0] < math.inf and (not low[0] < step < high[0] or trial % _BISECTING == 0):
+            # Bisect the logarithm: along a flat direction a step can be too long by any factor.
+            step = math.sqrt(low[0] * high[0]) or high[0] / 2**trial
+        if not low[0] < step < high[0]:
+            break
+    # Short of the minimum the descent is certain, and beyond it only if the slope is gentle.
+    gentle = 0 <= slope <= -initial_slope
+    return (*latest, kept) if short is None or gentle else (*low, short)
 
 
 def _root(one: tuple[float, float], other: tuple[float, float]) -> float:

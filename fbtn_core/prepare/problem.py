@@ -104,14 +104,18 @@ class Preparation:
     @lazy
     def _moves(self) -> list[Move]:
         """Those along a constant column, that every part can follow or ignore."""
+        with_columns = list(filter(self._has_columns, self._parts))
+        # The data is in f, or else in the tallest term. In a few rows any columns look parallel.
+        terms = [part for part in with_columns if isinstance(part, Coupled)]
+        data = [part for part in with_columns if part not in terms]
         found = []
-        for part in filter(self._has_columns, self._parts):
+        for part in data or sorted(terms, key=lambda term: -term.zeros.shape[0])[:1]:
             for anchor in () if part.intercept else origins.constant_columns(part):
                 move = origins.centring(part, anchor, self._place.shape[1:])
                 if move is None:
                     break
                 followers = [each for each in self._parts if not self._ignores(each, move)]
-                if not all(each.has_targets for each in followers if self._has_columns(each)):
+                if not all(each.has_targets for each in with_columns):
                     move = move._replace(level=0 * move.level)
                 found += [move] * all(map(self._has_columns, followers))
         return found

@@ -24,9 +24,13 @@ _GROWTH = ((FEW_STEPS, 20.0), (15, 8.0), (MOST_STEPS - 1, 4.0), (MOST_STEPS, 1.0
 
 
 def multipliers(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[Estimate]:
-    """g stays a prox if its Jacobian has a thin factor to gain from; else it is smoothed too."""
+    """g stays a prox if its Jacobian has a thin factor, and the terms have fewer rows than x.
+
+    Otherwise the kinks of the terms set the pace, and a Newton step is cheaper with g smoothed too.
+    """
     judge, previous = start.judge, start
-    keeps_g = judge.has_g and start.local.prox.eigenform is not None
+    few_rows = sum(split.z.shape[0] for split in start.splits) < start.x.shape[0]
+    keeps_g = judge.has_g and few_rows and start.local.prox.eigenform is not None
     subproblem = (KeptProx if keeps_g else Smoothed)(start, solver, tol)
     smoothed = [*start.splits, *[start.own_split] * (judge.has_g and not keeps_g)]
     levels = [0 * split.z + subproblem.first_level for split in smoothed]

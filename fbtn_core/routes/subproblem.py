@@ -96,7 +96,7 @@ class Subproblem(ABC):
                 lowest, gained_at = error, steps
             if lowest < math.sqrt(judge.eps) and steps > gained_at + FEW_STEPS:
                 return point, steps, False
-            if steps and error < judge.eps**0.3 and error <= self.noise(point):
+            if steps and error <= self.noise(point):
                 return point, steps, False
             following = self._step(point, 0.3 * goal / (error or goal))
             if following is None:

@@ -76,7 +76,7 @@ class Composition(SmoothTerm, Design):
         loss = (
             self.loss.replaced(targets=self.loss.targets - lost) if self.has_targets else self.loss
         )
-        twin = self.replaced(loss=loss, centring=move if move.anchor is None else self.centring)
+        twin = self.replaced(loss=loss, centring=move.after(self.centring))
         if matrix is not self.matrix:
             twin._take(matrix)
         return twin

@@ -24,6 +24,14 @@ class Move(NamedTuple):
     columns: Array
     level: Array  # one number per column of the targets
 
+    def after(self, centring: Move | None) -> Move | None:
+        """What an intercept has to make up for, once this move has followed that one."""
+        if self.anchor is None or centring is None:
+            return self if self.anchor is None else None
+        share = float(centring.columns[self.anchor])
+        columns = centring.columns - share * self.columns.astype(float)
+        return Move(None, columns, centring.level - share * self.level)
+
 
 class Design(ABC):
     """A function of Ax. Its answers are small host arrays, wherever the rows are.

@@ -37,6 +37,7 @@ class Expansion(SmoothTerm):
     """slope'd + d'Hd/2 with d = x - origin, on flat vectors."""
 
     quadratic = True
+    _shows_arguments = False  # one is built for every model
 
     def __init__(self, curvature: Curvature, slope: Array, origin: Array | float = 0.0) -> None:
         self.curvature, self.slope, self.origin = curvature, slope, origin

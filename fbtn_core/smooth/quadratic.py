@@ -17,7 +17,7 @@ from fbtn_core.linalg.gram import SparseSymmetric
 from fbtn_core.linalg.maps import as_linear_map, checked_column_norms
 from fbtn_core.prox.base import Shape, flat
 from fbtn_core.smooth.base import Point, SmoothTerm
-from fbtn_core.smooth.expansion import Expansion, QuadraticPoint
+from fbtn_core.smooth.expansion import Expansion
 from fbtn_core.support.meter import count
 
 # Asymmetry or a negative eigenvalue up to this share of ‖H‖ passes as rounding in the data.
@@ -31,10 +31,14 @@ class Nothing(SmoothTerm):
 
     quadratic = True
     lipschitz = 0.0
+    _expansion: Expansion  # set by for_shape
+
+    def for_shape(self, shape: Shape, like: Array) -> Self:
+        zeros = backend_of(like).full(math.prod(shape), 0.0, like)
+        return self.replaced(_expansion=Expansion(Diagonal(zeros), zeros).replaced(lipschitz=0.0))
 
     def at(self, x: Array) -> Point:
-        zeros = namespace(x).zeros_like(x)
-        return QuadraticPoint(Expansion(Diagonal(zeros), zeros), x, zeros)
+        return self._expansion.at(x)
 
 
 class _CountedDense(Dense):
@@ -72,7 +76,9 @@ class Linear(SmoothTerm):
     def for_shape(self, shape: Shape, like: Array) -> Self:
         slope = flat(self.q)
         checked = super().for_shape(shape, like)
-        return checked.replaced(_expansion=Expansion(self._hessian(slope), slope))
+        expansion = Expansion(self._hessian(slope), slope)
+        expansion.lipschitz = self.lipschitz
+        return checked.replaced(_expansion=expansion)
 
     def at(self, x: Array) -> Point:
         return self._expansion.at(x)

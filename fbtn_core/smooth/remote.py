@@ -87,7 +87,7 @@ class RemoteComposition(SmoothTerm, Design):
 
     def moved(self, move: Move) -> Self:
         twin = self._edited("moved", move)
-        twin.centring = move if move.anchor is None else self.centring
+        twin.centring = move.after(self.centring)
         twin._summarise()
         return twin
 

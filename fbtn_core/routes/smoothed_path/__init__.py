@@ -13,7 +13,7 @@ from fbtn_core.certify.estimate import Estimate
 from fbtn_core.certify.rays import check_rays
 from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.system import LinearSolver
-from fbtn_core.routes.smoothed_path.interior import InteriorPoint
+from fbtn_core.routes.smoothed_path.interior import InteriorPoint, NoProgress
 from fbtn_core.routes.smoothed_path.program import Program
 from fbtn_core.routes.smoothed_path.semismooth import polished
 from fbtn_core.routes.smoothed_path.system import cheaper_system
@@ -33,12 +33,12 @@ def smoothed_path(start: Estimate, solver: LinearSolver, tol: float) -> Iterator
     system = cheaper_system(start.point.hessian, program.rows, program.scale, *choice)
     if system is not None:
         program.system = system
-        with contextlib.suppress(FactorizationError):  # the next route damps what fails here
+        with contextlib.suppress(FactorizationError, NoProgress):  # the next route takes over
             yield from _follow(program, start, tol)
 
 
 def suits(start: Estimate) -> bool:
-    """Whether the terms are links, and too many for working sets on g to be the better way."""
+    """Whether the terms are links, and not just a few rows beside dense data."""
     judge, size = start.judge, start.x.shape[0]
     matrices = [term.matrix for term in judge.terms if term.matrix is not None]
     stored = all(matrix.stored for matrix in matrices)
@@ -46,7 +46,7 @@ def suits(start: Estimate) -> bool:
         return False
     rows = sum(term.zeros.shape[0] for term in judge.terms[:-1])
     dense = sum(matrix.work for matrix in matrices) + start.point.hessian.work > rows * size / 5
-    return not (judge.has_g and dense and 2 * rows <= size)
+    return not (dense and 2 * rows <= size)
 
 
 def _follow(program: Program, start: Estimate, tol: float) -> Iterator[Estimate]:

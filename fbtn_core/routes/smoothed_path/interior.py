@@ -18,7 +18,11 @@ from fbtn_core.routes.smoothed_path.program import Program, State
 _TO_BOUNDARY = 0.995  # the share of the way to s = 0 or t = 0 that a step may go
 _LEAD = 0.01  # the gap stays above this share of what infeasibility adds to it
 _SHORT = 0.1  # after a predictor step this short, its second-order term is not to be trusted
-_MOST_HALVINGS = 30  # of a step along which f strays from its model
+_MOST_HALVINGS = 8  # of a step along which f strays from its model
+
+
+class NoProgress(Exception):
+    """f is too unlike its quadratic models for steps with no line search."""
 
 
 class InteriorPoint:
@@ -93,7 +97,7 @@ class InteriorPoint:
             try:
                 return self._step()
             except FactorizationError:
-                if not self._damping.rise():
+                if not (self._program.system.sharpen() or self._damping.rise()):
                     raise
 
     def _step(self) -> None:
@@ -110,11 +114,12 @@ class InteriorPoint:
 
         target = -s * t
         if len(s):
-            _, _, ds, dt = direction(target, refine=False)
+            dx, _, ds, dt = direction(target, refine=False)
             forward, back = _longest(s, ds), _longest(t, dt)
             centring = min(((s + forward * ds) @ (t + back * dt) / self._gap) ** 3, 1.0)
             # μ must not run ahead of feasibility, or the multipliers lose their room to move.
-            infeasibility = min(_LEAD * abs(here.y @ self._primal), self._gap)
+            slip = abs(here.y @ self._primal) + abs(here.dual @ dx)
+            infeasibility = min(_LEAD * slip, self._gap)
             mu = max(centring * self._gap, infeasibility) / len(s)
             trust = 1.0 if min(forward, back) > _SHORT else min(forward, back)
             target = target + mu - trust * ds * dt
@@ -140,9 +145,9 @@ class InteriorPoint:
             trial = program.at(here.x + step * dx, here.y + step * dy)
             strayed = NUMPY.norm(trial.gradient - here.gradient - step * change)
             if math.isfinite(trial.value) and strayed <= step * allowed + 1e-9:
-                break
+                return step
             step /= 2
-        return step
+        raise NoProgress
 
 
 def _longest(values: Array, change: Array, share: float = 1.0) -> float:

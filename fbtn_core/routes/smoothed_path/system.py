@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -27,6 +28,7 @@ from fbtn_core.support.meter import count
 _SPARSE_FLOP = 0.6  # a sparse factorisation works entry by entry, far below the speed of BLAS
 _ACCURATE, _USABLE = 1e-9, 1e-3  # residuals of a solve, relative to its right-hand side
 _MOST_REFINEMENTS = 4
+_ROUNDING = 1e-15  # rounding takes this share of a pivot, and must not leave it negative
 _TINY = 1e-30  # a weight that stands for zero, where its inverse is needed
 
 
@@ -45,6 +47,10 @@ class NewtonSystem(ABC):
 
     @abstractmethod
     def _solve(self, a: Array, b: Array) -> tuple[Array, Array]: ...
+
+    def sharpen(self) -> bool:
+        """Change to a more accurate factorisation, if one is left."""
+        return False
 
     def factorise(self, hessian: Curvature, damping: float, weights: Array) -> None:
         count("factorizations")
@@ -86,13 +92,29 @@ class NewtonSystem(ABC):
 
 
 class NormalEquations(NewtonSystem):
+    """By Cholesky; by QR of the weighted rows, once squaring them has cost too many digits."""
+
+    _by_qr = False
+    _inverse: Callable[[Array], Array]
+
+    def sharpen(self) -> bool:
+        fits = self._rows.count * self._rows.size <= cost.LARGEST_DENSE**2
+        was_coarse, self._by_qr = not self._by_qr, fits
+        return was_coarse and fits
+
     def _take(self, hessian: Curvature) -> None:
         self._square = hessian.dense() * self._scale * self._scale[:, None]
 
     def _factorise(self, shift: Array, weights: Array) -> None:
+        if self._by_qr:
+            own = self._square + np.diag(shift + _ROUNDING * self._square.diagonal())
+            rows = self._rows.general.dense() * np.sqrt(weights)[:, None]
+            root = NUMPY.decompose(lambda: (np.linalg.cholesky(own),))[0].T
+            upper = NUMPY.decompose(lambda: (np.linalg.qr(np.vstack([rows, root]), "r"),))[0]
+            self._inverse = partial(scipy.linalg.cho_solve, (upper, False), check_finite=False)
+            return
         matrix = self._square + (self._rows.general.gram(weights) if len(weights) else 0.0)
-        # Rounding takes this much of each pivot, and must not leave it negative.
-        self._inverse = NUMPY.cholesky(matrix, shift + 1e-15 * matrix.diagonal())
+        self._inverse = NUMPY.cholesky(matrix, shift + _ROUNDING * matrix.diagonal())
 
     def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
         dx = self._inverse(a - self._rows.general_pull(b))
