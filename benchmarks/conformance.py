@@ -8,18 +8,16 @@ from typing import Any
 
 import matplotlib.image
 import numpy as np
-import osqp
-import scipy.sparse
 import sklearn.covariance
 
 import fbtn_core as fbtn
 from benchmarks import data, matrices, programs
-from benchmarks.constrained import solve_piqp
+from benchmarks.peers import interior_point, splitting
 from fbtn_prox_matrix import graphical_lasso, nearest_correlation
 from fbtn_prox_polyhedral import Simplex
 
 _OBJECTIVE, _FEASIBLE = 1e-5, 1e-6  # the first relative to max(1, |optimum|), the second absolute
-_SECONDS = {"maros_meszaros": 10, "netlib": 10, "sdplib": 15}
+_SECONDS = {"maros_meszaros": 10, "maros_meszaros_hard": 10, "netlib": 10, "sdplib": 15}
 _HOPELESS = {"primal infeasible": "infeasible", "dual infeasible": "unbounded"}
 
 
@@ -38,28 +36,22 @@ def _passes(errors: tuple[float, float]) -> bool:
 
 
 def _osqp(program: programs.QuadraticProgram) -> Any:
-    solver = osqp.OSQP()
-    settings = {"eps_abs": 1e-8, "eps_rel": 1e-9, "max_iter": 10**8, "time_limit": 10}
-    solver.setup(
-        program.P,
-        program.q,
-        program.A,
-        program.lower,
-        program.upper,
-        polishing=True,
-        verbose=False,
-        **settings,
-    )
-    return solver.solve(raise_error=False).x
+    return splitting(program, 1e-8, eps_rel=1e-9, time_limit=10).solve(raise_error=False).x
 
 
 def _piqp(program: programs.QuadraticProgram) -> Any:
-    rows, equal = program.A.tocsr(), program.lower == program.upper
-    bound = ~equal & (np.isfinite(program.lower) | np.isfinite(program.upper))
-    ranges = {"G": rows[bound].tocsc(), "h_l": program.lower[bound], "h_u": program.upper[bound]}
-    return solve_piqp(
-        1e-9, program.P, program.q, A=rows[equal].tocsc(), b=program.lower[equal], **ranges
-    )
+    return interior_point(program)(1e-9)
+
+
+def _optima(name: str) -> dict[str, str]:
+    """The hard QPs have no published optima, so PIQP's stand in."""
+    if name != "maros_meszaros_hard":
+        return programs.optima(name)
+    loaded = {
+        each.stem: programs.maros_meszaros_hard(each.stem)
+        for each in sorted(data.path(name).iterdir())
+    }
+    return {problem: str(each.objective(_piqp(each))) for problem, each in loaded.items()}
 
 
 def _collection(name: str, peers: dict[str, Callable[[Any], Any]]) -> None:
@@ -68,7 +60,7 @@ def _collection(name: str, peers: dict[str, Callable[[Any], Any]]) -> None:
         f"|---|---|---|---|---|---|"
     )
     outcomes: dict[str, list[tuple[bool, float]]] = {who: [] for who in ("FBTN", *peers)}
-    for problem, optimum in programs.optima(name).items():
+    for problem, optimum in _optima(name).items():
         program = getattr(programs, name)(problem)
         result, seconds = _timed(partial(program.solve, time_limit=_SECONDS[name]))
         if optimum in _HOPELESS:
@@ -97,6 +89,12 @@ def _collection(name: str, peers: dict[str, Callable[[Any], Any]]) -> None:
             f"{who}: {passes.sum():.0f} of {len(runs)}; median {np.median(times):.2g} s, longest "
             f"{times.max():.2g} s."
         )
+    if "PIQP" in outcomes:  # a miss counts as the whole time allowed
+        theirs, ours = (
+            np.array([seconds if passed else _SECONDS[name] for passed, seconds in outcomes[who]])
+            for who in ("PIQP", "FBTN")
+        )
+        print(f"PIQP's time over FBTN's: {np.exp(np.log(theirs / ours).mean()):.2f} in the mean.")
 
 
 def _frontiers() -> None:
@@ -151,8 +149,9 @@ def _denoising(weight: float = 0.08) -> None:
     result, seconds = _timed(
         partial(
             fbtn.solve,
-            fbtn.LeastSquares(scipy.sparse.eye_array(clean.size), noisy),
+            fbtn.LeastSquares(None, noisy),
             terms=[(fbtn.L1(weight), D)],
+            tol=1e-6,
         )
     )
     pull = np.clip(result.duals[0], -weight, weight) @ D
@@ -170,6 +169,7 @@ def _denoising(weight: float = 0.08) -> None:
 def report() -> None:
     with warnings.catch_warnings(action="ignore"):
         _collection("maros_meszaros", {"OSQP": _osqp, "PIQP": _piqp})
+        _collection("maros_meszaros_hard", {"PIQP": _piqp})
         _collection("netlib", {})
         _collection("sdplib", {})
         _frontiers()

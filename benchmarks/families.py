@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks import constrained, matrices, sparse_models
+from benchmarks import bounds, constrained, matrices, sparse_models
 from benchmarks.data import MissingData
-from benchmarks.race import ACCURACIES, Race, Timing, time_contender
+from benchmarks.race import Race, Timing, time_contender
 
 
 class Family(NamedTuple):
     cases: Mapping[str, Callable[[], Race]]
-    target: tuple[float, float]  # for the geometric mean and the worst case, at 1e-8
+    target: tuple[float, float]  # for the geometric mean and the worst case, at the finest accuracy
+    baselines: bool = True  # whether Algorithm 1 and FISTA apply
 
 
 class Plan(NamedTuple):
@@ -29,17 +30,17 @@ class Plan(NamedTuple):
 
 
 FAMILIES = {
-    "lasso": Family(sparse_models.LASSO, (5, 1)),
-    "logistic": Family(sparse_models.LOGISTIC, (2, 0.5)),
-    "group": Family(sparse_models.GROUP, (4, 1)),
-    "bounds": Family(constrained.BOUNDS, (2, 0.3)),
-    "correlation": Family(matrices.CORRELATION, (20, 5)),
-    "completion": Family(matrices.COMPLETION, (2, 1)),
-    "path": Family(sparse_models.PATH, (2, 0.7)),
+    "lasso": Family(sparse_models.LASSO, (10, 2)),
+    "logistic": Family(sparse_models.LOGISTIC, (6, 1.5)),
+    "group": Family(sparse_models.GROUP, (8, 2)),
+    "bounds": Family(bounds.BOUNDS, (3, 0.7)),
+    "correlation": Family(matrices.CORRELATION, (10, 1.5)),
+    "completion": Family(matrices.COMPLETION, (4, 1)),
+    "path": Family(sparse_models.PATH, (8, 1)),
+    "constrained": Family(constrained.CONSTRAINED, (1.5, 0.2), baselines=False),
 }
 OURS = "fbtn auto"
 _BASELINES = {"Algorithm 1": "fbtn", "our FISTA": "fista"}
-_FINEST = f"{ACCURACIES[-1]:g}"
 _MANY = 1_000_000
 
 
@@ -54,7 +55,11 @@ def _time_case(race: Race, settings: Mapping[str, Any], baselines: bool) -> dict
         timings[name] = time_contender(peer, race, "exact" if name in race.exact else "peer")
         # A peer that needs twice the time of another cannot be the fastest: stop waiting there.
         race = replace(
-            race, cap=min(race.cap, max(2 * timings[name].seconds.get(_FINEST, math.inf), 1.0))
+            race,
+            cap=min(
+                race.cap,
+                max(2 * timings[name].seconds.get(f"{race.accuracies[-1]:g}", math.inf), 1.0),
+            ),
         )
     return timings
 
@@ -74,7 +79,7 @@ def _ratio(race: Race, timings: Mapping[str, Timing], accuracy: str) -> float | 
 
 def run(name: str, folder: Path, plan: Plan) -> None:
     """Print Markdown rows as the cases finish."""
-    family, accuracies = FAMILIES[name], [f"{each:g}" for each in reversed(ACCURACIES)]
+    family = FAMILIES[name]
     sparse_models.warm_up(name)
     print(f"\n### {name}\n\n| case | FBTN | ratio | others |\n|---|---|---|---|")
     results: dict[str, dict[str, Timing]] = {}
@@ -89,14 +94,17 @@ def run(name: str, folder: Path, plan: Plan) -> None:
             continue
         race = replace(race, peers={}) if plan.alone else race
         baselines = plan.baselines == "all" or (plan.baselines == "first" and not results)
-        timings = results[case] = _time_case(race, plan.settings, baselines)
+        timings = results[case] = _time_case(race, plan.settings, baselines and family.baselines)
+        accuracies = [f"{each:g}" for each in reversed(race.accuracies)]
         shown = {
             who: " / ".join(_cell(timing, each) for each in accuracies)
             for who, timing in timings.items()
         }
         pair = [_ratio(race, timings, each) for each in accuracies]
         ratios += [pair] if race.peers else []
-        ratio = " / ".join(f"{each:.1f}" for each in pair if each is not None)
+        ratio = " / ".join(
+            f"{each:.2g}" if each < 1 else f"{each:.1f}" for each in pair if each is not None
+        )
         print(
             f"| {case} | {shown.pop(OURS)} | {ratio} | "
             f"{'; '.join(f'{who} {text}' for who, text in shown.items())} |",
@@ -105,7 +113,7 @@ def run(name: str, folder: Path, plan: Plan) -> None:
     if ratios:
         table = np.array(ratios, dtype=float)
         means, worst = (
-            " / ".join(f"{each:.1f}" for each in row)
+            " / ".join(f"{each:.2f}" for each in row)
             for row in (table.prod(axis=0) ** (1 / len(table)), table.min(axis=0))
         )
         print(
@@ -115,10 +123,10 @@ def run(name: str, folder: Path, plan: Plan) -> None:
         )
     if results:
         (folder / f"{name}.json").write_text(json.dumps(results, default=asdict, indent=1))
-        _plot(results).savefig(folder / f"{name}.png", dpi=80)
+        _plot(results, float(accuracies[0])).savefig(folder / f"{name}.png", dpi=80)
 
 
-def _plot(results: Mapping[str, Mapping[str, Timing]]) -> Figure:
+def _plot(results: Mapping[str, Mapping[str, Timing]], finest: float) -> Figure:
     columns = min(len(results), 3)
     rows = math.ceil(len(results) / columns)
     figure = Figure(figsize=(3.8 * columns, 2.7 * rows + 0.4), layout="constrained")
@@ -140,7 +148,7 @@ def _plot(results: Mapping[str, Mapping[str, Timing]]) -> Figure:
                 (lines[who],) = axes.loglog(
                     *zip(*best, strict=True), "o-", color=f"C{names.index(who)}", markersize=4
                 )
-        axes.axhline(ACCURACIES[-1], color="0.6", linestyle=":")
+        axes.axhline(finest, color="0.6", linestyle=":")
         low, high = axes.get_xlim()
         axes.set_xlim(10 ** math.floor(math.log10(low)), 10 ** math.ceil(math.log10(high)))
         axes.tick_params(which="minor", labelbottom=False)
@@ -148,7 +156,7 @@ def _plot(results: Mapping[str, Mapping[str, Timing]]) -> Figure:
         list(lines.values()),
         list(lines),
         loc="outside upper center",
-        ncols=len(lines),
+        ncols=min(len(lines), 7),
         frameon=False,
     )
     return figure

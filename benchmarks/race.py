@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
 from typing import Any
 
-ACCURACIES = (1e-4, 1e-8)
 _TIGHTEST = 16  # tolerances are 10^-digits
 _REPEATS, _REPEAT_SECONDS = 5, 2.0
 
@@ -25,6 +24,7 @@ class Race:
     peers: dict[str, Contender]
     exact: tuple[str, ...] = ()  # peers that have no tolerance
     cap: float = 10.0  # seconds for one run
+    accuracies: tuple[float, ...] = (1e-4, 1e-8)
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Timing:
     timed_out: bool = False
 
 
-def _walk(contender: Contender, error: Callable[[Any], float], kind: str, pipe: Connection) -> None:
+def _walk(contender: Contender, race: Race, kind: str, pipe: Connection) -> None:
     tried: dict[int, tuple[float, float]] = {}
 
     def run(digits: int) -> tuple[float, float]:
@@ -45,7 +45,7 @@ def _walk(contender: Contender, error: Callable[[Any], float], kind: str, pipe: 
         solution = contender(10.0**-digits)
         seconds = time.perf_counter() - started
         pipe.send(("judging",))
-        outcome = (seconds, error(solution))
+        outcome = (seconds, race.error(solution))
         pipe.send(("run", outcome))
         return outcome
 
@@ -54,7 +54,7 @@ def _walk(contender: Contender, error: Callable[[Any], float], kind: str, pipe: 
         return tried[digits][1] <= accuracy
 
     warnings.simplefilter("ignore")
-    for accuracy in ACCURACIES:
+    for accuracy in race.accuracies:
         # We are asked for the accuracy itself. Peers walk two digits at a time, then try one back.
         own = round(-math.log10(accuracy))
         ladder = {
@@ -78,7 +78,7 @@ def time_contender(contender: Contender, race: Race, kind: str) -> Timing:
     """Run in a forked process, so that a run past the cap can be ended."""
     context = multiprocessing.get_context("fork")
     receiver, sender = context.Pipe(duplex=False)
-    process = context.Process(target=_walk, args=(contender, race.error, kind, sender))
+    process = context.Process(target=_walk, args=(contender, race, kind, sender))
     process.start()
     sender.close()
     timing, wait = Timing(race.cap), race.cap

@@ -17,6 +17,8 @@ def is_sparse(value: object) -> bool:
 
 def as_real(name: str, value: Any) -> Array:
     """`value` as a float32 or float64 array on its own device. Its entries are not checked."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
     if is_sparse(value):
         raise TypeError(f"{name} must be a dense array, not a sparse one")
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
@@ -69,8 +71,8 @@ def check_dimensions(name: str, shape: tuple[int, ...], ndim: tuple[int, ...] | 
 
 def parameter(name: str, value: Any, *, infinite: bool = False) -> Array | float:
     """A Python float for a single number, else an array: a setting that may vary by entry."""
-    if type(value) is float and math.isfinite(value):
-        return value
+    if type(value) in (float, int) and (math.isfinite(value) or (infinite and value == value)):
+        return float(value)
     array = real_array(name, value, infinite=infinite)
     return float(array) if array.ndim == 0 else array
 
@@ -84,7 +86,7 @@ def weights(name: str, value: Any, *, infinite: bool = False) -> Array | float:
 
 
 def smallest(values: Array | float) -> float:
-    return values if isinstance(values, float) else float(backend_of(values).xp.min(values))
+    return values if isinstance(values, float) else backend_of(values).least(values)
 
 
 def number(name: str, value: Any) -> float:

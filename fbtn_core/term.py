@@ -6,6 +6,8 @@ from typing import Any, Self
 from fbtn_core.backends import Backend, LinearMap, backend_of, is_array
 from fbtn_core.support.display import remembering_arguments
 
+_PLAIN = {float, int, bool, str, type(None)}
+
 
 class Movable:
     """An object whose arrays can follow a solve to its backend and precision."""
@@ -26,9 +28,12 @@ class Movable:
         Arrays are found in the attributes, also inside lists, tuples, dicts and other terms.
         Return ``self`` instead if the arrays must stay on the host.
         """
-        attributes = vars(self)
-        moved = _move(attributes, backend, precision)
-        return self if moved is attributes else self.replaced(**moved)
+        moved = {
+            name: new
+            for name, old in vars(self).items()
+            if type(old) not in _PLAIN and (new := _move(old, backend, precision)) is not old
+        }
+        return self.replaced(**moved) if moved else self
 
     def replaced(self, **attributes: Any) -> Self:
         """A shallow copy with some attributes changed, unchecked."""
@@ -39,7 +44,7 @@ class Movable:
 
 def _move(value: Any, backend: Backend, precision: str) -> Any:
     """`value` on the backend; the very same object if nothing in it had to move."""
-    if value is None or isinstance(value, float | int | str):
+    if type(value) in _PLAIN:
         return value
     if isinstance(value, Movable | LinearMap):
         return value.to(backend, precision)

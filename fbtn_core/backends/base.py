@@ -126,6 +126,9 @@ class Backend:
         """The largest magnitude; NaN if there is a NaN, and 0 for an empty array."""
         return float(self.xp.max(abs(array))) if math.prod(array.shape) else 0.0
 
+    def least(self, array: Array) -> float:
+        return float(self.xp.min(array))
+
     # Indexing
 
     def nonzero(self, vector: Array) -> Array:

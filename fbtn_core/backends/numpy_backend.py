@@ -59,7 +59,13 @@ class NumpyBackend(Backend):
     def largest(self, array: Array) -> float:
         if array.size > _SMALL_MATRIX:  # two passes cost less than a temporary
             return max(abs(float(array.max())), abs(float(array.min())))
-        return float(np.maximum.reduce(abs(array), axis=None, initial=0.0))
+        if array.size == 0:
+            return 0.0
+        magnitudes = np.abs(array)
+        return float(magnitudes.flat[magnitudes.argmax()])  # twice as fast as max, and finds NaN
+
+    def least(self, array: Array) -> float:
+        return float(np.minimum.reduce(array, axis=None))
 
     def nonzero(self, vector: Array) -> Array:
         return vector.nonzero()[0]

@@ -61,7 +61,7 @@ class Judge:
         self.has_gap = g.growth is Growth.SUPERLINEAR or (
             g.growth is Growth.LINEAR and f.has_conjugate
         )
-        self.start, self._iterates, self._wary = start, 0, False
+        self.start, self._iterates, self.wary = start, 0, False
         self.origin: Point | None = earlier.origin if earlier else point_at_origin(start)
         self._earlier_metric = earlier.metric if earlier and f.quadratic else None
 
@@ -103,10 +103,10 @@ class Judge:
         )
         # An exact fit has a floor to reach; a loss that only tends to zero has none.
         matters = tol * (here.reach + at_origin * (tol if self.f.quadratic else math.sqrt(tol)))
-        effort = Effort(matters, here.reach, thorough_order, self._wary)
+        effort = Effort(matters, here.reach, thorough_order, self.wary)
         valley = Valley(point, here.penalty, metric, effort)
         found = valley.floor()
-        self._wary |= found is not None
+        self.wary |= found is not None
         return found, valley.conclusive
 
 

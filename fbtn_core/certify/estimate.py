@@ -44,7 +44,7 @@ class TermsJudge(Judge):
         balance = self.balance = Balance(start, self.origin, self.terms)
         self.metric = Metric(balance.penalty / balance.unit**2, g)
         self.diagonal = exact_diagonal(start.hessian) if start.term.quadratic else None
-        self.modulus = 0.0 if self.diagonal is None else float(self.backend.xp.min(self.diagonal))
+        self.modulus = 0.0 if self.diagonal is None else self.backend.least(self.diagonal)
         own = self.terms[-1]
         self.has_g = not (own.is_box and g.finite)
         self.finite = all(term.h.finite for term in terms)

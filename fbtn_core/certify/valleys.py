@@ -33,6 +33,14 @@ _BRIEF_STEPS = 3  # Newton steps, if their systems are not solved accurately
 _STEPS_PER_ENTRY = 4  # otherwise: each may cross only one kink
 
 
+def flattest(eps: float, rooted: bool) -> float:
+    """The least curvature that is more than rounding, as a share of the largest.
+
+    A `rooted` Hessian is known through matrices that it is the square of, as that of a loss is.
+    """
+    return eps**_FLATTEST_POWER if rooted else 10 * eps
+
+
 class Effort(NamedTuple):
     """What to look for, and how hard."""
 
@@ -55,9 +63,8 @@ class Valley:
         self._start, self._penalty, self._metric = point, penalty, metric
         self._backend, self._effort = backend_of(point.x), effort
         self._eps, self._reach = self._backend.eps(point.x), min(abs(point.value), effort.reach)
-        # A loss of Ax is known to the rounding of A, any other f only to that of its Hessian.
         self._rooted = point.term.has_conjugate
-        share = self._eps**_FLATTEST_POWER if self._rooted else 10 * self._eps
+        share = flattest(self._eps, self._rooted)
         self._flattest, self._matters = share * metric.curvature, MISLEADING * effort.matters
         self._steps_left = _STEPS_PER_ENTRY * min(point.x.shape[0], effort.thorough_order) + 40
         self._thorough = self.conclusive = True
@@ -113,7 +120,7 @@ class Valley:
         model = ModelEnvelope(hessian, gradient, z, metric.g, self._flattest)
         harmless = math.sqrt(2 * self._flattest * self._threshold(z))
         # The envelope needs γ < 1/L only once a step crosses a kink, and L costs products.
-        steps = self._newton(model, 1 / metric.curvature, harmless, 1)
+        steps = self._newton(model, 1 / metric.curvature, harmless, _BRIEF_STEPS)
         if steps is None and self._steps_left > 0:
             gamma = 0.5 / max(hessian.norm_estimate(), metric.curvature)
             steps = self._newton(model, gamma, harmless, self._steps_left)

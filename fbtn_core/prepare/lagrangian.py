@@ -51,7 +51,9 @@ class Penalised:
         if self._slopes is None:
             return self.split(image, multiplier).multiplier
         count("prox")
-        return clip(self.penalty * image + multiplier, *self._slopes)
+        ascended = self.penalty * image
+        ascended += multiplier
+        return clip(ascended, *self._slopes)
 
     @lazy
     def _slopes(self) -> tuple[Array | float, Array | float] | None:

@@ -55,7 +55,7 @@ class Metric:
         if not 0 < self.curvature < math.inf:
             self.curvature = 0.0
             return
-        if rescalable and float(xp.min(pooled)) < self.curvature / 2:
+        if rescalable and backend.least(pooled) < self.curvature / 2:
             ratios = xp.where(pooled > 0, pooled / self.curvature, 1.0)
             smallest = backend.eps(diagonal) ** 3  # keeps the squares of the scales finite
             self.scale = 2.0 ** xp.round(xp.log2(xp.maximum(ratios, smallest)) / -2)

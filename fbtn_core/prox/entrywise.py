@@ -9,6 +9,8 @@ import numpy as np
 from fbtn_core.backends import Array, backend_of, namespace
 from fbtn_core.prox.base import Shape, StructuredTerm, flat, shape_error
 
+_SMALL = 1000  # entries; beyond, the one pass of NumPy's own clip repays its overhead
+
 
 class PerEntry(StructuredTerm):
     """A term whose parameters are floats, or arrays that broadcast against x.
@@ -65,6 +67,8 @@ class Entrywise(PerEntry):
 
 def clip(x: Array, lower: Array | float, upper: Array | float) -> Array:
     """Faster than ``clip`` on small arrays, and never waits for a GPU."""
+    if type(x) is np.ndarray and x.size > _SMALL:
+        return x.clip(lower, upper)
     xp = namespace(x)
     return xp.minimum(xp.maximum(x, lower), upper)
 

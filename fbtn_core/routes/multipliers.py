@@ -30,7 +30,7 @@ def multipliers(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[E
     """
     judge, previous = start.judge, start
     few_rows = sum(split.z.shape[0] for split in start.splits) < start.x.shape[0]
-    keeps_g = judge.has_g and few_rows and start.local.prox.eigenform is not None
+    keeps_g = judge.has_g and few_rows and not judge.wary and start.local.prox.eigenform is not None
     subproblem = (KeptProx if keeps_g else Smoothed)(start, solver, tol)
     smoothed = [*start.splits, *[start.own_split] * (judge.has_g and not keeps_g)]
     levels = [0 * split.z + subproblem.first_level for split in smoothed]

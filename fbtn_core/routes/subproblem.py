@@ -8,9 +8,11 @@ from abc import ABC, abstractmethod
 from fbtn_core.backends import Array
 from fbtn_core.certify.estimate import Estimate
 from fbtn_core.certify.residual import Residual
+from fbtn_core.certify.valleys import THOROUGH_ORDER, flattest
 from fbtn_core.linalg.line_search import line_minimum
 from fbtn_core.linalg.newton import solve_damped
 from fbtn_core.linalg.system import LinearSolver, LinearSystem
+from fbtn_core.linalg.undamped import TwoPass
 from fbtn_core.prepare.lagrangian import LagrangianPoint
 from fbtn_core.prepare.metric import Metric
 from fbtn_core.routes.model import Goal
@@ -130,6 +132,14 @@ class Smoothed(Subproblem):
     def __init__(self, start: Estimate, solver: LinearSolver, tol: float) -> None:
         super().__init__(start, solver, tol)
         self._damping, self._inside = _FIRST_DAMPING, (start.point, start.penalty)
+        self._least_damping = start.judge.eps**_DAMPING_POWER
+        if start.judge.wary and start.x.shape[0] <= THOROUGH_ORDER:
+            # Flat directions have shown up, and any ordinary damping would keep x out of them.
+            self._solver, rooted = (
+                TwoPass(),
+                start.judge.f.has_conjugate or start.judge.f.lipschitz == 0,
+            )
+            self._damping = self._least_damping = flattest(start.judge.eps, rooted)
 
     def _begin(self, centre: LagrangianPoint) -> None:
         super()._begin(centre)
@@ -141,7 +151,7 @@ class Smoothed(Subproblem):
 
     def relax(self, growth: float, residual: float) -> None:
         super().relax(growth, residual)
-        self._damping = max(self._damping / growth, self._judge.eps**_DAMPING_POWER)
+        self._damping = max(self._damping / growth, self._least_damping)
 
     def _residual(self, point: LagrangianPoint) -> Array:
         return point.gradient

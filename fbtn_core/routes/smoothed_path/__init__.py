@@ -22,6 +22,7 @@ _MOST_STEPS = 300
 _GAIN, _PATIENCE = 0.97, 20  # a residual or the gap must fall below that share within so many steps
 _BEYOND = 1e-5  # of tol: further gains are rounding
 _REPORT = 12  # steps between two iterates, while the path is far from its end
+_SETTLED = 1e-7  # the error at which it shows which links hold, if tol is looser
 _NEAR = 1e-3  # a start with a smaller residual may need the semismooth steps alone
 
 
@@ -53,7 +54,7 @@ def _follow(program: Program, start: Estimate, tol: float) -> Iterator[Estimate]
     if start.residual < _NEAR:
         yield program.estimate(polished(program, program.inward(start)), cheap=False)
     path, previous = InteriorPoint(program, program.inward(start)), start
-    goal, lowest, idle = tol, path.errors, 0
+    goal, lowest, idle = min(tol, _SETTLED), path.errors, 0
     for step in range(1, _MOST_STEPS):
         path.step()
         gained = (path.errors < _GAIN * lowest) & (path.errors > tol * _BEYOND)
