@@ -135,9 +135,12 @@ class Candidate(Iterate):
         judge, size = self.judge, abs(self.point.value) + abs(self.objective - self.point.value)
         if not size > _CONSTANT_SHARE * judge.first_descent:
             return size
+        return min(size, _CONSTANT_SHARE * self._changeable())
+
+    def _changeable(self) -> float:
+        judge = self.judge
         slopes = abs((judge.origin or judge.start).gradient) + abs(self.point.gradient)
-        changeable = judge.first_descent + judge.backend.dot(slopes, abs(self.x))
-        return min(size, _CONSTANT_SHARE * changeable)
+        return judge.first_descent + judge.backend.dot(slopes, abs(self.x))
 
     @property
     def _gap_in_reach(self) -> float:

@@ -75,7 +75,8 @@ class TermsJudge(Judge):
     def review(self, here: Candidate, tol: float) -> Review:
         """Search the flat directions of the augmented Lagrangian at the point's multipliers."""
         assert isinstance(here, Estimate)
-        if here.residual <= self.eps**0.75:  # no flatter direction than that stands out of rounding
+        # Only a loss that is nearly zero can fall far along a slope at the level of rounding.
+        if here.residual <= self.eps**0.75 and not self.f.has_conjugate:
             return Review(None)
         duals = [split.multiplier for split in here.splits]
         point = Lagrangian(self.f, self.balance.diagonal, self.natural, duals).over(here.point)
@@ -221,6 +222,11 @@ class Estimate(Candidate):
         for value, split in zip(self._values[2:], self.splits, strict=True):
             gap += value - split.prox.value - dot(split.multiplier, split.image - split.z)
         return abs(gap / self.objective) if self.objective else math.inf
+
+    def _changeable(self) -> float:
+        balance, dot = self.judge.balance, self.judge.backend.dot
+        forces = sum(dot(abs(split.multiplier), abs(split.image)) for split in self.splits)
+        return super()._changeable() + forces + _FLOOR * balance.slope * balance.length
 
     def descends_from(self, other: Iterate, share: float = 0.0) -> bool:
         return False  # the objective of an infeasible point proves nothing

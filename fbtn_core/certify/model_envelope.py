@@ -67,13 +67,13 @@ class ModelEnvelope:
         floor = 16 * self._eps * backend.norm(self._gradient - self.residual)
         return backend.norm(excess) + max(backend.norm(free) - floor, 0.0)
 
-    def advance(self, direction: Array) -> bool:
-        """Go to the lowest point along a direction. False if it does not descend."""
+    def advance(self, direction: Array) -> float:
+        """Go to the lowest point along a direction. Returns the descent that its slope promised."""
         change = self.hessian.apply(direction) + self._ridge * direction
         shift, dot = direction - self._gamma * change, self._backend.dot
         slope = dot(self.residual, shift)
         if not slope < 0:
-            return False
+            return -slope
 
         def slope_at(t: float) -> tuple[float, float]:
             push = self._split(self._argument + t * shift)[1]
@@ -81,7 +81,7 @@ class ModelEnvelope:
 
         t = line_minimum(slope_at, slope, LINE_ACCURACY)[0]
         self._move_to(self._argument + t * shift, self._gradient + t * change)
-        return True
+        return -slope
 
     def feasible_point(self) -> Prox:
         """The forward-backward point, as a prox of g itself."""

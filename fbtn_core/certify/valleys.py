@@ -29,7 +29,8 @@ from fbtn_core.support.meter import counted_apart
 _FLATTEST_POWER = 1.4
 THOROUGH_ORDER = 600  # a decomposition of this order takes a few hundredths of a second
 _BRIEF = (1e-2, 50)  # CG's tolerance and steps on larger ones, until a valley has been found
-_BRIEF_STEPS = 3  # Newton steps, if their systems are not solved accurately
+_FEW_STEPS = 3  # Newton steps: all that there are if their systems are not solved accurately
+_NEGLIGIBLE = 1e-4  # of the descent that matters
 _STEPS_PER_ENTRY = 4  # otherwise: each may cross only one kink
 
 
@@ -118,27 +119,31 @@ class Valley:
         z, gradient = metric.inward(point.x), metric.outward(point.gradient)
         hessian = point.hessian if metric.scale is None else Rescaled(point.hessian, metric.scale)
         model = ModelEnvelope(hessian, gradient, z, metric.g, self._flattest)
-        harmless = math.sqrt(2 * self._flattest * self._threshold(z))
+        matters = self._threshold(z)
         # The envelope needs γ < 1/L only once a step crosses a kink, and L costs products.
-        steps = self._newton(model, 1 / metric.curvature, harmless, _BRIEF_STEPS)
+        steps = self._newton(model, 1 / metric.curvature, matters, _FEW_STEPS)
         if steps is None and self._steps_left > 0:
             gamma = 0.5 / max(hessian.norm_estimate(), metric.curvature)
-            steps = self._newton(model, gamma, harmless, self._steps_left)
+            steps = self._newton(model, gamma, matters, self._steps_left)
         if steps is None:
             self.conclusive, self._steps_left = not self._thorough, 0
         return None if steps == 0 else model.feasible_point()
 
-    def _newton(self, model: ModelEnvelope, gamma: float, harmless: float, most: int) -> int | None:
+    def _newton(self, model: ModelEnvelope, gamma: float, matters: float, most: int) -> int | None:
         """Minimise the model's envelope. Returns the steps taken; None if they did not suffice."""
         model.restart(gamma)
+        harmless, idle = math.sqrt(2 * self._flattest * matters), 0
         for steps in range(most + 1):
-            if model.unexplained_residual(with_noise=steps == 0) <= harmless:
+            if idle == _FEW_STEPS or model.unexplained_residual(with_noise=steps == 0) <= harmless:
                 return steps
             if steps == most or self._steps_left <= 0:
                 break
             rhs = gamma * model.hessian.apply(model.residual) - model.residual
             step = self._solve(model.hessian, model.prox, gamma, rhs, harmless / 2)
-            if not model.advance(step - gamma * model.residual):
+            promised = model.advance(step - gamma * model.residual)
+            # The rounding of a prox may keep the residual up, but not what a step promises.
+            idle = idle + 1 if abs(promised) < _NEGLIGIBLE * matters else 0
+            if not (promised > 0 or idle):
                 break
         return None
 
@@ -157,7 +162,7 @@ class Valley:
             order > self._effort.thorough_order and steps > _BRIEF[1]
         ):
             if self._thorough:
-                self._thorough, self._steps_left = False, _BRIEF_STEPS - 1
+                self._thorough, self._steps_left = False, _FEW_STEPS - 1
             effort = (
                 (tolerance, None) if self._effort.wary else (max(tolerance, _BRIEF[0]), _BRIEF[1])
             )

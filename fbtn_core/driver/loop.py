@@ -16,6 +16,7 @@ from fbtn_core.support.meter import Meter, OutOfTime
 # Progress means the error falls below this share of its best, or the objective falls at all.
 _IMPROVEMENT = 0.99
 _POLISHING = 4  # iterations beyond tol, or half as many again as it took, that may improve x
+_NEARLY = 100  # times tol: a residual that is small, though not yet small enough
 GRACE = 0.3  # seconds beyond the time limit, for judging the start and the result
 
 
@@ -101,7 +102,7 @@ class Driver:
                 return Status.MAX_ITER
             # A small residual that is slow to halve is the mark of a flat direction.
             crawls = self._crawling >= limits.patience and not self._certified
-            if crawls and iterate.residual <= math.sqrt(limits.tol):
+            if crawls and iterate.residual <= _NEARLY * limits.tol:
                 return None
             self._meter.check_time()
             previous = iterate

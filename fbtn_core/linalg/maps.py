@@ -16,6 +16,7 @@ from fbtn_core.support.meter import count
 _NORM_PROBES = 8
 # An operator's cost is unknown; assume that of a sparse matrix with this many entries a line.
 _ASSUMED_ENTRIES = 20
+_SAMPLED_ROWS = 32  # that tell how full a dense array is
 
 
 class OperatorMap(LinearMap):
@@ -151,3 +152,20 @@ def squared_entries(matrix: LinearMap) -> tuple[Callable[[Array], Array], ...]:
     entries = matrix.sparse()
     squares = matrix.dense() ** 2 if entries is None else entries.power(2)
     return squares.__matmul__, squares.T.__matmul__
+
+
+def sparse_if_mostly_zeros(matrix: LinearMap) -> LinearMap:
+    """A sparse copy of a large NumPy array whose products are far cheaper that way."""
+    if not (isinstance(matrix, DenseMap) and matrix.backend is NUMPY):
+        return matrix
+    entries = matrix.entries
+    if matrix.work < 16 * cost.CALL:
+        return matrix
+    sample = entries[:: len(entries) // _SAMPLED_ROWS + 1]
+    sparse_work = 8 * cost.CALL + 2 * cost.SPARSE_ENTRY * entries.size * np.mean(sample != 0)
+    if sparse_work > matrix.work / 2:
+        return matrix
+    rows, columns = np.divmod(np.flatnonzero(entries != 0), entries.shape[1])
+    return NUMPY.sparse_map(
+        scipy.sparse.csc_array((entries[rows, columns], (rows, columns)), entries.shape)
+    )

@@ -12,7 +12,7 @@ import scipy
 
 from fbtn_core import inputs
 from fbtn_core.backends import NUMPY, Array, LinearMap
-from fbtn_core.linalg.maps import as_linear_map, checked_column_norms
+from fbtn_core.linalg.maps import as_linear_map, checked_column_norms, sparse_if_mostly_zeros
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prox.base import Proximable, Shape, checked_term
@@ -66,6 +66,7 @@ def _checked_pair(pair: Any, name: str) -> Pair:
     if given is None:
         return h, None
     matrix = as_linear_map(f"C of {name}", given, vector_as_row=True)
+    matrix = sparse_if_mostly_zeros(matrix)
     checked_column_norms(f"C of {name}", matrix)
     return h, matrix
 

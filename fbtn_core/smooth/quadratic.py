@@ -52,7 +52,11 @@ def _curvature(matrix: LinearMap, like: Array) -> Curvature:
         return Action(matrix.apply, like, matrix.work)
     entries = matrix.sparse()
     if entries is None:
-        return _CountedDense(matrix.dense())
+        square, xp = matrix.dense(), namespace(like)
+        diagonal = xp.linalg.diagonal(square)
+        plain = xp.count_nonzero(square[0, :]) <= 1  # which spares a pass over most others
+        plain = plain and xp.count_nonzero(square) == xp.count_nonzero(diagonal)
+        return Diagonal(+diagonal) if plain else _CountedDense(square)
     if entries.nnz == np.count_nonzero(diagonal := entries.diagonal()):
         return Diagonal(backend_of(like).from_host(diagonal))
     return SparseSymmetric(matrix, like)
@@ -155,6 +159,8 @@ def _has_negative_curvature(hessian: Curvature, margin: float, probe: Array) -> 
     diagonal = hessian.diagonal()
     if diagonal is not None and inputs.smallest(diagonal) < -margin:
         return True
+    if isinstance(hessian, Diagonal):
+        return False
     if hessian.size > _EXACT_TEST_SIZE:
         return conjugate_gradient(
             lambda d: hessian.apply(d) + margin * d, probe, _PLAINLY_WRONG, _SEARCH_STEPS

@@ -13,8 +13,6 @@ from fbtn_core.backends.dense import DenseMap
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.support.meter import count
 
-_SPARSE_SHARE = 0.15  # a dense array with fewer nonzeros than this is treated as sparse
-
 
 class Rows:
     """Rows with a single entry are kept apart, since they only add to the diagonal of a system.
@@ -82,8 +80,4 @@ def _entries(matrix: LinearMap | None, size: int) -> Any:
     if matrix is None:
         return scipy.sparse.eye_array(size, format="csr")
     entries = matrix.sparse()
-    if entries is not None:
-        return entries
-    entries = matrix.dense()
-    is_sparse = np.count_nonzero(entries) < _SPARSE_SHARE * entries.size
-    return scipy.sparse.csr_array(entries) if is_sparse else entries
+    return matrix.dense() if entries is None else entries
