@@ -42,8 +42,9 @@ class TermsJudge(Judge):
         super().__init__(start, g)
         self.terms = [*terms, Coupled(g, None, (), self.backend.xp.zeros_like(start.x))]
         balance = self.balance = Balance(start, self.origin, self.terms)
-        self.metric = Metric(balance.penalty / balance.unit**2, g)
-        self.diagonal = exact_diagonal(start.hessian) if start.term.quadratic else None
+        self.own_penalty = balance.penalty / balance.unit**2
+        self.metric = Metric(self.own_penalty, g)
+        self.diagonal: Array = exact_diagonal(start.hessian) if start.term.quadratic else None
         self.modulus = 0.0 if self.diagonal is None else self.backend.least(self.diagonal)
         own = self.terms[-1]
         self.has_g = not (own.is_box and g.finite)
@@ -115,6 +116,12 @@ class TermsJudge(Judge):
                 size = max(largest(split.z) + plain, self._cancellation * length * widest)
                 worst = max(worst, plain / size, _ratio(largest(unit * error), length))
         return worst
+
+    def blur(self, splits: Sequence[Split]) -> float:
+        """The rounding in the slopes of the penalties. At a wild x they all round to zero."""
+        triples = zip(self.terms, self.balance.row_units, splits, strict=True)
+        sizes = (self.backend.largest(s.penalty * s.z / u) for t, u, s in triples if not t.is_box)
+        return min(self.eps * max(sizes, default=0.0) / self.balance.slope, 1.0)
 
     def dual_scales(
         self, point: Point, pulls: Sequence[Array], multiplier_size: float
@@ -190,7 +197,13 @@ class Estimate(Candidate):
     def own_split(self) -> Split:
         """That of g."""
         local = self.local
-        return Split(self.x, local.metric.outward(local.prox.point), local.push, local.prox)
+        return Split(
+            self.x,
+            local.metric.outward(local.prox.point),
+            local.push,
+            local.prox,
+            self.judge.own_penalty,
+        )
 
     @lazy
     def residual(self) -> float:
@@ -205,6 +218,7 @@ class Estimate(Candidate):
             return math.nan
         return max(
             judge.primal(self.x, splits),
+            judge.blur(splits) ** 2,
             judge.dual(dual, judge.dual_scales(self.point, pulls, multipliers)),
             _ratio(slip, judge.objective_size(self.point, self._values, multipliers)),
         )

@@ -20,10 +20,7 @@ def watch_divergence(start: Candidate, iterates: Iterator[Candidate]) -> Iterato
         distance = start.judge.backend.largest(iterate.x - start.x)
         if distance > _GROWTH * reach:
             if _descends_for_ever(anchor, iterate):
-                raise Stop(
-                    Status.UNBOUNDED,
-                    "the objective falls without bound along a ray. Add a constraint or a penalty",
-                )
+                raise unbounded()
             anchor, reach = iterate, distance
         yield iterate
 
@@ -56,29 +53,26 @@ def _descends_for_ever(earlier: Candidate, later: Candidate) -> bool:
     return True
 
 
-def check_rays(before: Estimate, after: Estimate, steps: Sequence[Array]) -> bool:
-    """Stop if these steps of the multipliers, or the step of x, is such a certificate.
+class DescendingRay(Exception):
+    """The objective falls for ever along a ray. So the problem is unbounded, if it is feasible."""
 
-    Returns whether x is on a descending ray, with only its feasibility still in doubt.
-    """
-    judge, largest = after.judge, after.judge.backend.largest
+
+def check_rays(before: Estimate, after: Estimate, steps: Sequence[Array]) -> None:
+    """Raise if these steps of the multipliers, or the step of x, is such a certificate."""
     # A certificate must rule out every solution up to this many times the typical size.
-    balance, reach = judge.balance, judge.eps**-0.45
-    if not judge.finite and _separates(after, steps, reach):
+    reach = after.judge.eps**-0.45
+    if not after.judge.finite and _separates(after, steps, reach):
         raise Stop(
             Status.INFEASIBLE,
             "no x satisfies all the constraints. The largest duals mark those in conflict",
         )
-    if not _strays_little(before, after, reach):
-        return False
-    allowed = balance.length / reach + largest(after.x / balance.unit) * judge.eps**0.8
-    pairs = zip(balance.row_units, after.splits, strict=False)
-    if max(largest(unit * (split.image - split.z)) for unit, split in pairs) > allowed:
-        return True
-    raise Stop(
-        Status.UNBOUNDED,
-        "the objective falls without bound along a feasible ray. Add a constraint or a penalty",
-    )
+    if _strays_little(before, after, reach):
+        raise DescendingRay
+
+
+def unbounded() -> Stop:
+    advice = "Add a constraint or a penalty"
+    return Stop(Status.UNBOUNDED, f"the objective falls without bound along a ray. {advice}")
 
 
 def _separates(here: Estimate, steps: Sequence[Array], reach: float) -> bool:

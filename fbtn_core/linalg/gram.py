@@ -157,12 +157,9 @@ def exact_diagonal(hessian: Curvature) -> Array | None:
     """The diagonal of a Hessian that is known to have no other entry."""
     if isinstance(hessian, Gram):
         entries = hessian.matrix.sparse()
-        one_per_row = entries is not None and entries.nnz <= entries.shape[0]
-        if (
-            hessian.centred
-            or not one_per_row
-            or np.bincount(entries.indices, minlength=1).max() > 1
-        ):
+        if hessian.centred or entries is None or entries.nnz > entries.shape[0]:
+            return None
+        if np.bincount(entries.indices, minlength=1).max() > 1:  # a row ties two entries together
             return None
     elif not isinstance(hessian, Diagonal):
         summands = scaled_summands(hessian)

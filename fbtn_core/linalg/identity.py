@@ -31,7 +31,8 @@ class IdentityMap(LinearMap):
         count(self.counter)
         return x
 
-    adjoint = apply
+    def adjoint(self, y: Array) -> Array:
+        return self.apply(y)
 
     def squared_column_norms(self, weights: Array | None = None) -> Array:
         xp, device = self._backend.xp, self._backend.device

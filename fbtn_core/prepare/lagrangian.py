@@ -23,6 +23,7 @@ class Split(NamedTuple):
     z: Array
     multiplier: Array
     prox: Prox  # whose value is h(z)
+    penalty: Array  # the multiplier carries the rounding of z, times this
 
 
 class Penalised:
@@ -44,7 +45,7 @@ class Penalised:
         argument, scale = image + multiplier / self.penalty, self._scale
         prox = prox_of(self._h, argument if scale is None else argument / scale, self._gamma)
         z = prox.point if scale is None else prox.point * scale
-        return Split(image, z, self.penalty * (argument - z), prox)
+        return Split(image, z, self.penalty * (argument - z), prox, self.penalty)
 
     def next_multiplier(self, image: Array, multiplier: Array) -> Array:
         """That of `split`, in fewer passes."""

@@ -16,9 +16,11 @@ from fbtn_core.prepare.origins import Origin
 from fbtn_core.prepare.outliers import Clipping
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prox.base import Growth, Proximable, StructuredTerm
+from fbtn_core.prox.sums import Domain
 from fbtn_core.smooth.base import SmoothTerm
 from fbtn_core.smooth.design import Design, Move
 from fbtn_core.smooth.linear_models import LinearModel
+from fbtn_core.smooth.quadratic import Nothing
 from fbtn_core.support.lazy import lazy
 
 
@@ -38,6 +40,21 @@ class Problem:
 
     def outward(self, z: Array) -> Array:
         return z if self.origin is None else self.origin.outward(z)
+
+    def constraints_only(self, like: Array) -> Problem:
+        """With an objective of zero wherever this one is finite."""
+
+        def domain(h: StructuredTerm, zeros: Array) -> StructuredTerm:
+            return Domain(h).for_shape(tuple(zeros.shape), zeros)
+
+        terms = [
+            Coupled(domain(term.h, term.zeros), term.matrix, term.shape, term.zeros)
+            for term in self.terms
+            if not term.h.finite
+        ]
+        return Problem(
+            Nothing().for_shape(tuple(like.shape), like), domain(self.g, like), terms, ()
+        )
 
     def inward_duals(self, duals: Sequence[Array]) -> list[Array]:
         """The parts of a sum share the multiplier of the whole."""

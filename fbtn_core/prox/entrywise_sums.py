@@ -35,7 +35,8 @@ class ManyKinks(StructuredTerm):
     @classmethod
     def of(cls, one: StructuredTerm, other: StructuredTerm, like: Array) -> StructuredTerm:
         """The sum of two flat terms; a plain `Piecewise` if each entry has one kink at most."""
-        xp, parts = backend_of(like).xp, []
+        xp = backend_of(like).xp
+        parts: list[Piecewise] = []
         for term in (one, other):
             parts += term.parts if isinstance(term, cls) else [Piecewise.of(term, like)]
         whole, kink = cls(parts), xp.zeros_like(like)

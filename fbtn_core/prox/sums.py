@@ -11,6 +11,7 @@ from fbtn_core.prox.base import Prox, Proximable, Shape, StructuredTerm, flatten
 from fbtn_core.prox.calculus import Regularized, Rule, Scaled
 from fbtn_core.prox.entrywise_sums import Bounded, ManyKinks
 from fbtn_core.prox.norms import Zero
+from fbtn_core.prox.piecewise import Piecewise
 
 
 class TermSum(StructuredTerm):
@@ -97,7 +98,11 @@ class Domain(Rule):
 
     def for_shape(self, shape: Shape, like: Array) -> StructuredTerm:  # type: ignore[override]
         own = super().for_shape(shape, like)
-        return Zero() if own.finite else own
+        if own.finite or (pieces := own.inner.pieces()) is None:
+            return Zero() if own.finite else own
+        zeros = backend_of(like).full(math.prod(shape), 0.0, like)
+        table = Piecewise(pieces, zeros)
+        return Piecewise(Pieces(table.lower, table.upper), zeros)
 
     def _own_traits(self, inner: StructuredTerm) -> dict[str, Any]:
         return {"growth": type(self).growth}

@@ -61,7 +61,7 @@ def _newton_work(judge: TermsJudge) -> float:
     """Of a whole solve, with a factorisation's cost estimated from the width of the rows."""
     size, work = judge.terms[-1].zeros.shape[0], 0.0
     for term in judge.terms[:-1]:
-        entries = term.matrix and term.matrix.sparse()
+        entries = None if term.matrix is None else term.matrix.sparse()
         if entries is not None:
             rows = entries.tocsr()
             starts, ends = rows.indptr[:-1], rows.indptr[1:]

@@ -45,13 +45,11 @@ def multipliers(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[E
         estimate = subproblem.estimate(point, cheap=steps <= FEW_STEPS)
         yield estimate
         changes = [split.multiplier - y for split, y in zip(point.splits, duals, strict=True)]
-        slow = estimate.error > max(previous.error / 4, tol)
+        if estimate.error > max(previous.error / 4, tol):
+            check_rays(previous, estimate, changes)
         growth = next(factor for bound, factor in _GROWTH if steps <= bound)
         primal, dual = judge.primal(point.x, point.splits), subproblem.dual_residual(point)
-        if slow and check_rays(previous, estimate, changes):
-            # Unbounded or infeasible: a larger σ shows which, while the damping holds x back.
-            levels, growth = [_GROWTH[0][1] * level for level in levels], 1.0
-        elif not solved and dual > max(primal, subproblem.finest / 3):
+        if not solved and dual > max(primal, subproblem.finest / 3):
             # σ makes the subproblem too hard, or amplifies rounding, for a residual that is ahead.
             levels = [level / 4 for level in levels]
         elif primal > max(subproblem.finest, dual):

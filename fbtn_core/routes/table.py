@@ -13,6 +13,7 @@ multipliers     any problem
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
@@ -20,10 +21,11 @@ from fbtn_core.backends import Array
 from fbtn_core.certify.candidate import Candidate, Judge
 from fbtn_core.certify.estimate import Estimate, TermsJudge
 from fbtn_core.certify.iterate import Review
-from fbtn_core.certify.rays import watch_divergence
+from fbtn_core.certify.rays import DescendingRay, unbounded, watch_divergence
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.methods.options import Options
 from fbtn_core.prepare.problem import Problem
+from fbtn_core.result import Status, Stop
 from fbtn_core.routes import classic
 from fbtn_core.routes.dual_gradient import dual_gradient
 from fbtn_core.routes.dual_pivoting import dual_pivoting
@@ -32,6 +34,9 @@ from fbtn_core.routes.proximal_newton import ModelSteps, proximal_newton
 from fbtn_core.routes.smoothed_path import smoothed_path
 from fbtn_core.smooth.base import Point
 
+RouteWithTerms = Callable[[Estimate, LinearSolver, float], Iterator[Estimate]]
+
+_FEASIBILITY_ITERATIONS = 60
 # Each yields nothing if the problem does not suit it.
 _WITH_TERMS = (dual_pivoting, dual_gradient, smoothed_path, multipliers)
 
@@ -68,19 +73,41 @@ class Router:
 
     def iterates(self, start: Candidate) -> Iterator[Candidate]:
         if isinstance(start, Estimate):
-            return self._in_turn(start)
+            return self._with_terms(start)
         iterates = self._without_terms(start)
         return iterates if start.judge.has_gap else watch_divergence(start, iterates)
 
-    def _in_turn(self, best: Estimate) -> Iterator[Estimate]:
+    def _with_terms(self, start: Estimate) -> Iterator[Estimate]:
         # Only the multipliers can go on from a point that the search of flat directions found.
-        for route in _WITH_TERMS if best is self._first else _WITH_TERMS[-1:]:
+        try:
+            yield from self._in_turn(start, _WITH_TERMS if start is self._first else (multipliers,))
+        except DescendingRay:
+            raise self._unbounded_if_feasible() from None
+
+    def _in_turn(self, best: Estimate, routes: Sequence[RouteWithTerms]) -> Iterator[Estimate]:
+        for route in routes:
             start = best
             for estimate in route(start, self._solver, self._tol):
                 yield estimate
                 best = min(best, estimate, key=lambda each: each.error)
             if best is not start and best.error <= self._tol:
                 return
+
+    def _unbounded_if_feasible(self) -> Stop:
+        """Solve for the constraints alone. That raises if they contradict each other."""
+        problem = self._start[0].constraints_only(self._first.x)
+        if not problem.terms:
+            return unbounded()
+        point = problem.f.at(self._first.x)
+        judge = TermsJudge(point, problem.g, problem.terms)
+        start = judge.estimate(point, 0.0, problem.inward_duals([]))
+        estimates = itertools.chain([start], self._in_turn(start, _WITH_TERMS))
+        for each in itertools.islice(estimates, _FEASIBILITY_ITERATIONS):
+            judge.observe(each.x, each.splits)
+            if judge.primal(each.x, each.splits) <= self._tol:
+                return unbounded()
+        cause = "the objective falls along a ray, but no x was found that meets the constraints"
+        return Stop(Status.STALLED, f"{cause}. The problem is unbounded or infeasible")
 
     def review(self, iterate: Candidate) -> Review:
         return iterate.judge.review(iterate, self._tol)

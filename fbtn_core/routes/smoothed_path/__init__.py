@@ -22,6 +22,7 @@ _MOST_STEPS = 300
 _GAIN, _PATIENCE = 0.97, 20  # a residual or the gap must fall below that share within so many steps
 _BEYOND = 1e-5  # of tol: further gains are rounding
 _REPORT = 12  # steps between two iterates, while the path is far from its end
+_DIVERGING = 1e4  # or fewer, if x or the multipliers have grown this much and may be on a ray
 _SETTLED = 1e-7  # the error at which it shows which links hold, if tol is looser
 _NEAR = 1e-3  # a start with a smaller residual may need the semismooth steps alone
 
@@ -55,6 +56,7 @@ def _follow(program: Program, start: Estimate, tol: float) -> Iterator[Estimate]
         yield program.estimate(polished(program, program.inward(start)), cheap=False)
     path, previous = InteriorPoint(program, program.inward(start)), start
     goal, lowest, idle = min(tol, _SETTLED), path.errors, 0
+    size = path.size
     for step in range(1, _MOST_STEPS):
         path.step()
         gained = (path.errors < _GAIN * lowest) & (path.errors > tol * _BEYOND)
@@ -65,10 +67,10 @@ def _follow(program: Program, start: Estimate, tol: float) -> Iterator[Estimate]
         if path.error <= goal or exhausted:
             yield program.estimate(polished(program, path.here, path.holding()), cheap=True)
             goal = path.error / 30
-        elif step % _REPORT == 0:
+        elif step % _REPORT == 0 or path.size > _DIVERGING * size:
             yield (estimate := program.estimate(path.here, cheap=True))
-            if idle > 2:
+            if path.error > _NEAR:
                 check_rays(previous, estimate, program.by_term(path.dy))
-            previous = estimate
+            previous, size = estimate, path.size
         if exhausted:
             return

@@ -132,6 +132,11 @@ class InteriorPoint:
         moves = np.array([NUMPY.largest(dx), NUMPY.largest(dy)])
         self._damping.fall(self._gap / before if len(s) else 0.0, moves, *self._standing)
 
+    @property
+    def size(self) -> float:
+        """That of x or of the multipliers, as the residuals are measured against."""
+        return float(self._standing[1].max())
+
     def holding(self) -> Array:
         """The links whose rows are heading for their levels."""
         return self._per_link(self._s > self._t) == 0

@@ -32,6 +32,8 @@ class Links:
         One entry per link.
     straight : array
         For each row, the slope of the part that no link carries.
+    shared : bool
+        Whether any row has several links.
     """
 
     def __init__(self, terms: Sequence[Piecewise], unit: Array, worth: float) -> None:
@@ -56,6 +58,7 @@ class Links:
             np.concatenate([kind[field][used] for kind, used in zip(kinds, rows, strict=True)])
             for field in range(1, 5)
         )
+        self.shared = len(self.row) > np.count_nonzero(np.bincount(self.row, minlength=1))
 
     def per_row(self, per_link: Array) -> Array:
         return np.bincount(self.row, per_link, self.rows).astype(float, copy=False)

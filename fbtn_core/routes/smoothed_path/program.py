@@ -62,19 +62,20 @@ class Program:
 
     def factorise(self, here: State, damping: float, stiffness: Array) -> None:
         """For steps in which each link's dy = stiffness * (its excess + the change of its row)."""
-        self._stiffness, self._weights = stiffness, self.links.per_row(stiffness)
-        self._shares = stiffness / np.maximum(self._weights, 1e-300)[self.links.row]
-        self.system.factorise(here.hessian, damping, self._weights)
+        links, self._stiffness = self.links, stiffness
+        weights = links.per_row(stiffness)
+        self._shares = stiffness / np.maximum(weights, 1e-300)[links.row] if links.shared else None
+        self.system.factorise(here.hessian, damping, weights)
 
     def step(self, dual: Array, excess: Array, refine: bool = False) -> tuple[Array, Array]:
         """The dx and dy that remove these residuals."""
-        forces = self._stiffness * excess
+        forces, row = self._stiffness * excess, self.links.row
         total = self.links.per_row(forces)
         dx, dy = self.system.solve(-dual, total, refine)
         # Taken from each row's own dy, since stiffness times a change in the row is all rounding.
-        return dx, self._shares * dy[self.links.row] + (
-            forces - self._shares * total[self.links.row]
-        )
+        if self._shares is None:
+            return dx, dy[row]
+        return dx, self._shares * dy[row] + (forces - self._shares * total[row])
 
     def inward(self, start: Estimate) -> State:
         duals = [split.multiplier for split in (*start.splits, start.own_split)]

@@ -217,8 +217,11 @@ def _elimination(matrix: Any) -> tuple[float, float]:
     if entries is None:
         return rows * columns, rows * columns * min(rows, columns)
     lengths = np.bincount(entries.indices, minlength=1), np.diff(entries.indptr)
-    # Long lines are eliminated last, and then cost little.
-    return entries.nnz, min(np.minimum(each, np.median(each) * 10 + 1) @ each for each in lengths)
+    counts = []
+    for own, others in zip(lengths, (columns, rows), strict=True):
+        pairs = float(np.minimum(own, 10 * np.median(own) + 1) @ own)  # long lines go last
+        counts.append(pairs + others**3 / 3 * (pairs > others**2))  # what is left may fill up
+    return entries.nnz, min(counts)
 
 
 def cheaper_system(
