@@ -14,6 +14,7 @@ from fbtn_core.support.meter import count
 
 # Random probes give each column norm of an operator to within a factor of about two.
 _NORM_PROBES = 8
+_CHANCE = 6.0  # its square is hardly ever more than this factor too large
 # An operator's cost is unknown; assume that of a sparse matrix with this many entries a line.
 _ASSUMED_ENTRIES = 20
 _SAMPLED_ROWS = 32  # that tell how full a dense array is
@@ -62,7 +63,11 @@ class OperatorMap(LinearMap):
         # The part along the mean is found exactly, or it would drown the spread about it.
         mean = roots / (self._backend.norm(roots) or 1.0)
         spread = product(roots * (probes - mean @ (mean.T @ probes)))
-        return xp.mean(spread**2, axis=1) + product(roots * mean)[:, 0] ** 2
+        squares = xp.mean(spread**2, axis=1)
+        # Norms that chance could have made unequal are taken as equal, as a filter's are.
+        typical = xp.sort(squares)[squares.shape[0] // 2]
+        alike = (squares < _CHANCE * typical) & (squares > typical / _CHANCE**2)
+        return xp.where(alike, typical, squares) + product(roots * mean)[:, 0] ** 2
 
     def squared_column_norms(self, weights: Array | None = None) -> Array:
         return self._probe(self.adjoint, self.shape[0], weights)
