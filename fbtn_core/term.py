@@ -20,7 +20,7 @@ class Movable:
             cls.__init__ = remembering_arguments(cls.__init__)  # type: ignore[method-assign]
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({getattr(self, '_arguments', '')})"
+        return f"{type(self).__name__}({getattr(self, '_fbtn_arguments', '')})"
 
     def to(self, backend: Backend, precision: str) -> Self:
         """An equal object with its arrays on `backend`; this one is left as it is.

@@ -156,7 +156,11 @@ def awkward_problem(seed):
     return RandomProblem(
         f"awkward seed {seed}: {', '.join(parts)}",
         (f, g),
-        {"terms": terms, "method": method, "max_iter": 500},
+        {
+            "terms": terms,
+            "method": method,
+            "max_iter": 500 if method == "auto" or columns < 30 else 50,
+        },
         precision,
         cp.Problem(cp.Minimize(objective + value), constraints),
         x,

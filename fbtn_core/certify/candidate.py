@@ -202,14 +202,14 @@ class Candidate(Iterate):
     def reconsider(self, tol: float) -> None:
         # At an objective near zero, or a weight near rounding, the relative gap is all noise. So
         # is the residual of a small entry that nearly dependent columns tie to huge ones.
-        if self.error <= tol or not self.residual <= math.sqrt(tol):
+        judge = self.judge
+        # Only the search of flat directions can tell that apart from a real residual, for a loss.
+        nearly = tol * judge.eps**-0.25 if judge.f.has_conjugate else tol
+        if self.error <= tol or not self.residual <= nearly:
             return
         self.renew_metric()
-        judge, enough = (
-            self.judge,
-            tol if self.gap is None else min(ROUNDINGS * self.judge.eps, tol),
-        )
-        tied = Residual(self.point, judge.metric, tied=True)
+        tied = Residual(self.point, judge.metric, tied=judge.f.has_conjugate)
         unexplained = tied.relative(self.objective, judge.origin, judge.start, self.reach)
-        if unexplained <= enough and self.residual <= math.sqrt(tol):
+        enough = tol if self.gap is None else min(ROUNDINGS * judge.eps, tol)
+        if unexplained <= enough and self.residual <= nearly:
             self.gap, self.residual = None, unexplained

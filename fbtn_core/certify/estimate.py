@@ -96,6 +96,7 @@ class TermsJudge(Judge):
         if self._length < _FLOOR * balance.length:
             pairs = zip(balance.row_units, splits, strict=False)
             length = max(largest(x / balance.unit), *(largest(u * split.z) for u, split in pairs))
+            length = max(length, self.multiplier_size(splits) / balance.penalty)
             self._length = max(self._length, _FLOOR * min(balance.length, length))
         if not self._own_slope:
             self._slope = max(

@@ -30,6 +30,7 @@ _FLATTEST_POWER = 1.4
 THOROUGH_ORDER = 600  # a decomposition of this order takes a few hundredths of a second
 _BRIEF = (1e-2, 50)  # CG's tolerance and steps on larger ones, until a valley has been found
 _FEW_STEPS = 3  # Newton steps: all that there are if their systems are not solved accurately
+_MOST_RETREATS = 12
 _NEGLIGIBLE = 1e-4  # of the descent that matters
 _STEPS_PER_ENTRY = 4  # otherwise: each may cross only one kink
 
@@ -79,10 +80,15 @@ class Valley:
                 move, rise = metric.outward(target.point) - point.x, target.value - penalty
                 slope = dot(point.gradient, move) + rise
                 if not -slope > self._threshold(target.point):
+                    # Uphill, the model has been no guide.
+                    uphill = slope > self._threshold(metric.inward(point.x))
+                    self.conclusive &= not (uphill and self._thorough)
                     break
                 point, t, gain = self._along(point, metric.outward(target.point), slope, rise)
                 penalty = target.value if t == 1 else metric.g.value(metric.inward(point.x))
                 descent += gain
+                if not gain:
+                    break
         found = descent > self._threshold(metric.inward(point.x)) and penalty < math.inf
         return (point, penalty) if found else None
 
@@ -105,10 +111,15 @@ class Valley:
             return self._backend.dot(trial.gradient, move) + rise if inside else math.nan, trial
 
         t, last_slope, lowest = line_minimum(slope_at, slope, LINE_ACCURACY)
-        gain = point.value - lowest.value - t * rise
-        if abs(gain) <= 16 * self._eps * abs(point.value):  # a constant may have swallowed it
-            gain = -t * (slope + last_slope) / 2
-        return (lowest, t, gain) if math.isfinite(gain) else (point, 0.0, 0.0)
+        for _ in range(_MOST_RETREATS):
+            gain = point.value - lowest.value - t * rise
+            if abs(gain) <= 16 * self._eps * abs(point.value):  # a constant may have swallowed it
+                gain = -t * (slope + last_slope) / 2
+            if gain > 0:
+                return lowest, t, gain
+            t /= 10  # so far out, rounding has misled the slopes
+            last_slope, lowest = slope_at(t)
+        return point, 0.0, 0.0
 
     def _model_minimum(self, point: Point) -> Prox | None:
         """Of f's quadratic model plus g; None if the point is that, or no steps are left."""

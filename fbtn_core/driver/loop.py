@@ -81,10 +81,10 @@ class Driver:
             if start is not None and len(self.history) > self._limits.max_iter:
                 self._best = start
                 return self._unfinished(Status.MAX_ITER)
-            if start is None and self._certified:
-                return self._converged() if conclusive else messages.unconfirmed(best)
             if start is None and status is not None:
-                return self._unfinished(status)
+                if not self._certified:
+                    return self._unfinished(status)
+                return self._converged() if conclusive else messages.unconfirmed(best)
 
     def _follow(self, iterates: Iterator[Iterate]) -> Status | None:
         """Take iterates until there is a reason to end; None if they only crawl."""
@@ -101,8 +101,7 @@ class Driver:
             if iteration >= limits.max_iter:
                 return Status.MAX_ITER
             # A small residual that is slow to halve is the mark of a flat direction.
-            crawls = self._crawling >= limits.patience and not self._certified
-            if crawls and iterate.residual <= _NEARLY * limits.tol:
+            if self._crawling >= limits.patience and iterate.residual <= _NEARLY * limits.tol:
                 return None
             self._meter.check_time()
             previous = iterate

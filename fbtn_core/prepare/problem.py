@@ -19,7 +19,7 @@ from fbtn_core.prox.base import Growth, Proximable, StructuredTerm
 from fbtn_core.prox.sums import Domain
 from fbtn_core.smooth.base import SmoothTerm
 from fbtn_core.smooth.design import Design, Move
-from fbtn_core.smooth.linear_models import LinearModel
+from fbtn_core.smooth.linear_models import as_design
 from fbtn_core.smooth.quadratic import Nothing
 from fbtn_core.support.lazy import lazy
 
@@ -76,7 +76,7 @@ class Preparation:
         self._place, self._zeros = place, place.zeros()
         self._f = place.smooth(f, self._zeros)
         self._weights, parts = zip(*self._f._weighted_parts(), strict=True)
-        self._given = [part.design if isinstance(part, LinearModel) else part for part in parts]
+        self._given = list(map(as_design, parts))
         placed = [placed_terms(pair, k, place, self._zeros) for k, pair in enumerate(pairs)]
         terms = [term for parts in placed for term in parts]
         self._owners = [k for k, parts in enumerate(placed) for _ in parts]

@@ -193,10 +193,7 @@ class StructuredTerm(Proximable):
 
     def __call__(self, x: Array) -> float:
         x = inputs.as_real("x", x)
-        return float(self._value_of(x))
-
-    def _value_of(self, x: Array) -> float:
-        return self._ready_for(x).value(flat(x))
+        return float(self._ready_for(x).value(flat(x)))
 
     def prox(self, v: Array, gamma: float) -> Prox:
         v = inputs.as_real("v", v)

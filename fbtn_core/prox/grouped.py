@@ -41,11 +41,11 @@ class Grouped(StructuredTerm):
                 )
 
     @property
-    def group_count(self) -> int:
+    def _group_count(self) -> int:
         return self.segments.count if self.labelled else 1
 
     @property
-    def mergeable(self) -> bool:
+    def _mergeable(self) -> bool:
         return not self.labelled and type(self).prox is StructuredTerm.prox
 
     @classmethod

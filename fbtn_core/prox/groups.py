@@ -105,19 +105,19 @@ class SparseGroup(Grouped):
         weights, l2 = inputs.weights("l1", l1), inputs.weights("l2", l2)
         super().__init__(groups, l2=l2)
         self.l1 = weights
-        if not isinstance(weights, float) and tuple(weights.shape) != (self.group_count,):
+        if not isinstance(weights, float) and tuple(weights.shape) != (self._group_count,):
             self.l1, self.entry_weights = 1.0, weights
             if self.shape is not None and tuple(weights.shape)[: len(self.shape)] != self.shape:
                 raise ValueError(
-                    f"l1 must be one number, one per group ({self.group_count}) or one per entry "
+                    f"l1 must be one number, one per group ({self._group_count}) or one per entry "
                     f"{self.shape}, but its shape is {tuple(weights.shape)}"
                 )
         lightest = inputs.smallest(weights) + l2 if self.l1 is not weights else weights + l2
         self.growth = Growth.LINEAR if inputs.smallest(lightest) > 0 else Growth.UNKNOWN
 
     @property
-    def mergeable(self) -> bool:
-        return super().mergeable and self.entry_weights is None
+    def _mergeable(self) -> bool:
+        return super()._mergeable and self.entry_weights is None
 
     def for_shape(self, shape: Shape, like: Array) -> Self:
         term, weights = super().for_shape(shape, like), self.entry_weights

@@ -100,7 +100,7 @@ def _merged(pairs: list[tuple[Proximable, _Selector]]) -> list[tuple[Proximable,
     alike: dict[type[Grouped], list[tuple[Grouped, Array]]] = defaultdict(list)
     parts = []
     for g, selector in pairs:
-        if isinstance(g, Grouped) and g.mergeable and selector.is_list and selector.index.size:
+        if isinstance(g, Grouped) and g._mergeable and selector.is_list and selector.index.size:
             alike[type(g)].append((g, selector.index.ravel()))
         else:
             parts.append((g, selector))

@@ -17,6 +17,8 @@ from fbtn_core.prox.piecewise import Piecewise
 class TermSum(StructuredTerm):
     """g + h. `solve` takes apart what does not fuse."""
 
+    _groups: list[StructuredTerm]  # set by _ready_for
+
     def __init__(self, parts: Sequence[Proximable]) -> None:
         self.parts: list[Proximable] = []
         for part in parts:
@@ -43,7 +45,9 @@ class TermSum(StructuredTerm):
         return sorted(groups, key=lambda group: group.finite)
 
     def for_shape(self, shape: Shape, like: Array) -> StructuredTerm:
-        groups = self.fused(shape, like)
+        return self._only(self.fused(shape, like))
+
+    def _only(self, groups: list[StructuredTerm]) -> StructuredTerm:
         if len(groups) > 1:
             raise ValueError(
                 f"{self!r} has no prox: none is known for this sum, and that of a sum does not "
@@ -51,13 +55,17 @@ class TermSum(StructuredTerm):
             )
         return groups[0]
 
-    def value(self, x: Array) -> float:
-        return sum(part(x) for part in self.parts)
+    def _ready_for(self, x: Array) -> StructuredTerm:
+        """A sum has a value even if it has no prox."""
+        backend = backend_of(x)
+        moved = self.to(backend, backend.precision(x) or "float64")
+        return self.replaced(_groups=moved.fused(tuple(x.shape), x))
 
-    _value_of = value  # a sum has a value even if it has no prox
+    def value(self, x: Array) -> float:
+        return sum(group.value(x) for group in self._groups)
 
     def proximal(self, v: Array, gamma: float) -> Prox:
-        return self.for_shape(tuple(v.shape), v).proximal(v, gamma)
+        return self._only(self._groups).proximal(v, gamma)
 
 
 def _fuse(one: StructuredTerm, other: StructuredTerm, like: Array) -> StructuredTerm | None:

@@ -113,12 +113,6 @@ class LinearModel(SmoothTerm):
     def at(self, x: Array) -> Point:
         return self._composition.at(x)
 
-    @property
-    def design(self) -> SmoothTerm:
-        """The same function, in the form that the preparation can centre and clip."""
-        # A subclass with its own `at` is another function than its data describes.
-        return self._composition if type(self).at is LinearModel.at else self
-
     def _precision(self, of_matrix: str | None, A: Any, y: Any) -> str | None:
         return of_matrix
 
@@ -148,6 +142,14 @@ class LinearModel(SmoothTerm):
             raise ValueError(
                 "sample_weight is zero for every sample, so there is no best intercept"
             )
+
+
+def as_design(term: SmoothTerm) -> SmoothTerm:
+    """The same function; for a loss, in the form that the preparation can centre and clip."""
+    # A subclass with its own `at` is another function than its data describes.
+    if isinstance(term, LinearModel) and type(term).at is LinearModel.at:
+        return term._composition
+    return term
 
 
 class _Regression(LinearModel):

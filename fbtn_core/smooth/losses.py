@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 
 from fbtn_core.backends import Array, backend_of, namespace
+from fbtn_core.support.lazy import lazy
 from fbtn_core.term import Movable
 
 _QUARTILE_SAMPLE = 256  # residuals
@@ -111,7 +112,10 @@ class Loss(Movable, ABC):
 
 
 class SampleHessian:
-    """The Hessian of a loss: for each sample, diag(diagonal) - coupling coupling'."""
+    """The Hessian of a loss: for each sample, diag(diagonal) - coupling coupling'.
+
+    With a coupling, each of its rows sums to zero.
+    """
 
     def __init__(self, diagonal: Array, coupling: Array | None = None) -> None:
         self.diagonal, self.coupling = diagonal, coupling
@@ -119,8 +123,18 @@ class SampleHessian:
     def apply(self, dz: Array) -> Array:
         if self.coupling is None:
             return self.diagonal * dz
-        along = namespace(dz).sum(self.coupling * dz, axis=1, keepdims=True)
-        return self.diagonal * dz - self.coupling * along
+        # A constant in dz changes nothing. Without that of the likeliest class, nothing cancels.
+        xp = namespace(dz)
+        dz = dz - xp.sum(self._likeliest * dz, axis=1, keepdims=True)
+        return self.diagonal * dz - self.coupling * xp.sum(
+            self.coupling * dz, axis=1, keepdims=True
+        )
+
+    @lazy
+    def _likeliest(self) -> Array:
+        backend = backend_of(self.diagonal)
+        classes = backend.xp.argmax(self.diagonal, axis=1, keepdims=True)
+        return backend.as_real(classes == backend.arange(self.diagonal.shape[1]), self.diagonal)
 
     def total(self) -> Array:
         """The sum over samples, as a square matrix: the Hessian in the intercept."""

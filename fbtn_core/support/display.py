@@ -31,6 +31,6 @@ def remembering_arguments(init: Callable[..., None]) -> Callable[..., None]:
         init(self, *arguments, **keywords)
         # The outermost call ends last. Only the text is kept, so no data outlives its use.
         shown = [*map(brief, arguments), *(f"{k}={brief(v)}" for k, v in keywords.items())]
-        vars(self)["_arguments"] = ", ".join(shown)
+        vars(self)["_fbtn_arguments"] = ", ".join(shown)
 
     return wrapped
