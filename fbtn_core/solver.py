@@ -15,6 +15,7 @@ from fbtn_core.backends import Array, Backend, use_backend
 from fbtn_core.certify.candidate import feasible_start
 from fbtn_core.certify.iterate import Iterate
 from fbtn_core.driver.loop import GRACE, Driver, Limits, Observer
+from fbtn_core.driver.messages import DROWNED
 from fbtn_core.driver.observers import ProgressTable, calling
 from fbtn_core.errors import ConvergenceWarning
 from fbtn_core.linalg.system import LinearSolver
@@ -189,6 +190,8 @@ class Solver:
             while True:
                 best, status, message = driver.run(self._router, self._start(), problem.constant)
                 self._last = problem, best
+                if status is Status.CONVERGED and problem.drowns(best.x, math.sqrt(self._tol)):
+                    status, message = Status.STALLED, DROWNED
                 go_on = status in (Status.CONVERGED, Status.STALLED)
                 if not go_on or (wider := self._preparation.widened(best.x)) is None:
                     return self._result(best, status, message, driver.history, meter)

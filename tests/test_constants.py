@@ -100,3 +100,22 @@ def test_a_constant_under_terms(loss):
     np.testing.assert_allclose(
         result.x, fbtn.solve(loss(X, y), fbtn.L1(), terms=terms).x, atol=1e-6
     )
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("force", [1e12, 1e30])
+@pytest.mark.filterwarnings("ignore::fbtn_core.ConvergenceWarning")
+def test_a_huge_force_on_a_bound(force, method):
+    X, y = filled(0, count=0)
+    f = fbtn.LeastSquares(scipy.sparse.block_diag([X, [[1]]]), np.r_[y, force])
+    expected = np.r_[np.linalg.lstsq(X, y)[0], 5]
+    kept = fbtn.solve(f, fbtn.Box(-5, 5), method=method, max_iter=300)
+    assert kept.converged or method != "auto"
+    for result in (kept, fbtn.solve(f, terms=[(fbtn.Box(-5, 5), None)], max_iter=30)):
+        assert not result.converged or np.allclose(result.x, expected, atol=1e-4)
+
+
+def test_an_offset_that_drowns_x_is_no_convergence():
+    g = fbtn.Shifted(fbtn.GroupL2([0, 0, 1, 1, 2, 2]), [1e36, 1e36, 3, 4, 1, 2])
+    with pytest.warns(fbtn.ConvergenceWarning, match="lost in its rounding"):
+        assert fbtn.solve(fbtn.Quadratic(np.eye(6)), g).status == "stalled"

@@ -82,9 +82,7 @@ class Backend:
 
     def sparse_map(self, matrix: Any) -> LinearMap:
         """Send a SciPy compressed-column array here."""
-        from fbtn_core.backends.numpy_backend import NUMPY  # which subclasses this class
-
-        return TripletMap(self, SparseMap(NUMPY, matrix))
+        return TripletMap(self, SparseMap(Backend(np), matrix))
 
     # Precision and new arrays
 

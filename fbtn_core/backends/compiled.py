@@ -56,7 +56,8 @@ def minimise_pieces(
     gradient = slope + table[-1] * x
     table[-1] += damping
     # The gradient is updated, not recomputed, so it is only as exact as its largest start.
-    rounding = 8 * np.finfo(np.float64).eps * np.abs(gradient).max()
+    held = x == np.where(gradient > 0, table[0], table[1])
+    rounding = 8 * np.finfo(np.float64).eps * np.abs(np.where(held, 0.0, gradient)).max()
     square = np.ascontiguousarray(
         hessian.T if hessian.flags.f_contiguous else hessian, dtype=np.float64
     )

@@ -187,9 +187,12 @@ class Candidate(Iterate):
     def certified(self, tol: float) -> bool:
         if self.error <= tol:
             self.renew_metric()
-        if self.error <= tol and not self.judge.f.trusted:
+        # A gap allows a residual of about its root; more is hidden by a huge force on a bound.
+        if not self.error <= tol or (self.gap is not None and self.residual > math.sqrt(tol)):
+            return False
+        if not self.judge.f.trusted:
             audit_gradient(self.judge.f, self.point, tol)
-        return self.error <= tol
+        return True
 
     def final(self, previous: Iterate | None, tol: float) -> bool:
         if self.gap is not None:

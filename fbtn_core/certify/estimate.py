@@ -110,7 +110,9 @@ class TermsJudge(Judge):
     def primal(self, x: Array, splits: Sequence[Split]) -> float:
         """Of Cx = z."""
         largest, worst = self.backend.largest, 0.0
-        length = max(largest(x / self.balance.unit), self._length)
+        length = largest(x / self.balance.unit)
+        if length < self._length:  # however large the forces, bounds say how large x can be
+            length = max(length, min(self._length, _FLOOR * self.balance.allowed or math.inf))
         for unit, widest, split in zip(self.balance.row_units, self._widest, splits, strict=False):
             error = split.image - split.z
             if plain := largest(error):

@@ -76,8 +76,8 @@ class Residual:
         slope = max(min(at_origin or math.inf, metric.curvature * size), largest(self.gradient))
         if not math.isfinite(size + largest(self.gradient) + largest(self.violation)):
             return math.nan
-        floor = self._gradient_terms(origin or self._point, reach)
-        if self._point.term.has_conjugate and origin:
+        floor = self._gradient_terms(origin or self._point, reach, size)
+        if self._point.term.has_conjugate and origin and not self._point.term.quadratic:
             # A loss may flatten out for ever, as on separable classes. This is where that ends.
             floor = floor + at_origin
         worst = self._share(self.violation, natural, size, slope, floor)
@@ -93,10 +93,12 @@ class Residual:
             )
         return worst
 
-    def _gradient_terms(self, origin: Point, reach: float) -> Array | float:
+    def _gradient_terms(self, origin: Point, reach: float, size: float) -> Array | float:
         """The size of the numbers that cancel in the gradient, and leave their rounding there."""
         value = min(abs(self._point.value), abs(origin.value))
-        known = self._point.gradient_magnitudes() if value > reach else None
+        # The value bounds them all. That is too coarse if it dwarfs what a move of x would cause.
+        coarse = size and value > self.metric.curvature * (_STEP_RANGE * size) ** 2
+        known = self._point.gradient_magnitudes() if coarse else None
         if known is not None:
             return self.metric.outward(known)
         return math.sqrt(self.metric.curvature * min(value, reach))

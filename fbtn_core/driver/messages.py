@@ -3,6 +3,11 @@
 from fbtn_core.certify.iterate import Iterate
 from fbtn_core.result import Status, Stop
 
+DROWNED = (
+    "an offset of a Shifted term is so large that x is lost in its rounding. Move such outliers "
+    "in to about a million times the other offsets"
+)
+
 
 def converged(best: Iterate) -> Stop:
     name = "the residual" if best.gap is None else "the duality gap"

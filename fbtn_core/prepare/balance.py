@@ -10,6 +10,7 @@ from fbtn_core.linalg.curvature import random_like
 from fbtn_core.linalg.maps import squared_entries
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.smooth.base import Point
+from fbtn_core.support.lazy import lazy
 
 _RUIZ_PASSES = 8
 _BALANCED = 4.0  # the passes end once the columns' squared norms are within this factor
@@ -45,18 +46,26 @@ class Balance:
         self.reference = abs((origin or start).gradient)
         own_slope = self._typical(self.unit * self.reference)
         self.curved_length = own_slope / curvature if curvature else 0.0
-        pairs = list(zip(terms, self.row_units, strict=True))
+        pairs = self._pairs = list(zip(terms, self.row_units, strict=True))
         forced = max(self._typical(unit * term.resting_point()) for term, unit in pairs)
-        self.length = self.curved_length
-        if forced or not self.length:
-            allowed = max(self._typical(unit * _far_corner(term)) for term, unit in pairs)
-            # Constraints that push x off zero by mere rounding say nothing about its size.
-            forced *= forced >= backend.eps(start.x) ** 0.75 * allowed
-            self.length = forced or self.length or allowed or self._typical(start.x / self.unit)
-        self.length = self.length or 1.0
+        # Constraints that push x off zero by mere rounding say nothing about its size.
+        if forced and forced < backend.eps(start.x) ** 0.75 * self.allowed:
+            forced = 0.0
+        self.length = (
+            forced
+            or self.curved_length
+            or self.allowed
+            or self._typical(start.x / self.unit)
+            or 1.0
+        )
         slopes = [own_slope, *(self._slope_of(term, unit) for term, unit in pairs)]
         self.slope = max(slopes) or curvature * self.length or 1.0
         self.penalty = max(self.slope / self.length, curvature)
+
+    @lazy
+    def allowed(self) -> float:
+        """How far the constraints typically let x go; 0 if they set no limit but zero."""
+        return max(self._typical(unit * _far_corner(term)) for term, unit in self._pairs)
 
     def _typical(self, vector: Array) -> float:
         """The root mean square of the entries that are not zero."""

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from fbtn_core.backends import Array
 from fbtn_core.linalg.shear import unit_vector
-from fbtn_core.prepare import origins
+from fbtn_core.prepare import origins, outliers
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.coupling import Pair, placed_terms
 from fbtn_core.prepare.origins import Origin
@@ -40,6 +41,11 @@ class Problem:
 
     def outward(self, z: Array) -> Array:
         return z if self.origin is None else self.origin.outward(z)
+
+    def drowns(self, z: Array, share: float) -> bool:
+        """Whether a huge offset rounds away this share of z, so that no residual can be trusted."""
+        parts = [(self.g, lambda: z), *((t.h, partial(t.image, z)) for t in self.terms)]
+        return any(outliers.drowns(h, image, share) for h, image in parts)
 
     def constraints_only(self, like: Array) -> Problem:
         """With an objective of zero wherever this one is finite."""

@@ -111,7 +111,11 @@ def _goal(current: Candidate, tol: float, nearly_final: bool) -> Goal:
         # Go all the way if a second stage would have little left to do.
         stage = final if final > _STAGE**2 else _STAGE
     residual = largest(current.local.violation)
-    rounding = judge.eps * largest(current.local.gradient)
+    # A huge gradient at a bound says nothing about the rounding in the free entries.
+    slope = largest(current.local.gradient)
+    rounding = judge.eps * min(
+        slope, max(residual, largest(current.local.z) / current.local.natural)
+    )
     return Goal(max(stage * residual, rounding), max(final * residual, rounding))
 
 
@@ -131,8 +135,8 @@ def _line_search(current: Candidate, x: Array, penalty: float) -> Candidate | No
     while not point.value + penalty < current.objective + _ARMIJO * tau * predicted - rounding:
         # Where values are lost in rounding, ask the gradients whether the model held.
         if abs(point.value + penalty - current.objective) <= (noise if tau == 1 else rounding):
-            expected = max(dot(move, current.point.hessian.apply(move)), -predicted)
-            if dot(point.gradient, move) - slope <= 1.5 * expected:
+            bend = (dot(point.gradient, move) - slope) / 1.5
+            if bend <= -predicted or bend <= dot(move, current.point.hessian.apply(move)):
                 break
         tau /= 2
         if tau < _SHORTEST_STEP:
