@@ -187,9 +187,13 @@ class Candidate(Iterate):
     def certified(self, tol: float) -> bool:
         if self.error <= tol:
             self.renew_metric()
-        # A gap allows a residual of about its root; more is hidden by a huge force on a bound.
-        if not self.error <= tol or (self.gap is not None and self.residual > math.sqrt(tol)):
+        if not self.error <= tol:
             return False
+        if self.gap is not None:
+            # A gap allows a residual of about its root; more is hidden by a huge force on a bound.
+            explained = math.sqrt(min(_CONSTANT_SHARE**3 * self.gap, tol))
+            if self.residual > max(explained, _FINAL_RESIDUAL * tol):
+                return False
         if not self.judge.f.trusted:
             audit_gradient(self.judge.f, self.point, tol)
         return True
