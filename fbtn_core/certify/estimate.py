@@ -110,13 +110,15 @@ class TermsJudge(Judge):
     def primal(self, x: Array, splits: Sequence[Split]) -> float:
         """Of Cx = z."""
         largest, worst = self.backend.largest, 0.0
-        length = largest(x / self.balance.unit)
-        if length < self._length:  # however large the forces, bounds say how large x can be
-            length = max(length, min(self._length, _FLOOR * self.balance.allowed or math.inf))
+        length, least = largest(x / self.balance.unit), 0.0
+        if self._cancellation * length < self._length:
+            # However large the forces are, bounds say how large x can be.
+            least = min(self._length, _FLOOR * self.balance.allowed or math.inf)
+        length, cancelled = max(length, least), max(self._cancellation * length, least)
         for unit, widest, split in zip(self.balance.row_units, self._widest, splits, strict=False):
             error = split.image - split.z
             if plain := largest(error):
-                size = max(largest(split.z) + plain, self._cancellation * length * widest)
+                size = max(largest(split.z) + plain, cancelled * widest)
                 worst = max(worst, plain / size, _ratio(largest(unit * error), length))
         return worst
 
