@@ -112,6 +112,7 @@ def test_names_and_versions_as_people_spell_them(run, tmp_path):
         ("\n".join(ROWS).replace("1.5", "l.5"), "row 1 may be a header or data"),
         ("\n".join(["0,1,2,3", *ROWS]), "row 1 may be a header or data"),
         (",a,b\n0,1,2\n1,3,5", "drop = [0]"),
+        ("who,a,b\nAnn,1,2\nBo,2,5\nTotal,3,7", "row 4 is named 'Total'"),
         ("a,b\n", "no rows of data"),
         ("a,cost,b\n1,$5.10,2\n2,$7,3", "'$5.10' is not a number"),
     ],

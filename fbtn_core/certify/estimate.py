@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import cast
 
+from fbtn_core import cost
 from fbtn_core.backends import Array
 from fbtn_core.certify.candidate import Candidate, Judge
 from fbtn_core.certify.iterate import Iterate, Review
@@ -81,7 +82,7 @@ class TermsJudge(Judge):
             return Review(None)
         duals = [split.multiplier for split in here.splits]
         point = Lagrangian(self.f, self.balance.diagonal, self.natural, duals).over(here.point)
-        sparse = point.hessian.sparse_work() < point.hessian.size**2 + 1e6
+        sparse = point.hessian.sparse_work() < point.hessian.size**2 + 250 * cost.CALL
         order = _SPARSE_ORDER if sparse else THOROUGH_ORDER
         metric = Metric(point.curvature_scales(), self.g)
         found, conclusive = self._search(here, point, metric, tol, order)

@@ -30,7 +30,8 @@ _FLATTEST_POWER = 1.4
 THOROUGH_ORDER = 600  # a decomposition of this order takes a few hundredths of a second
 _BRIEF = (1e-2, 50)  # CG's tolerance and steps on larger ones, until a valley has been found
 _FEW_STEPS = 3  # Newton steps: all that there are if their systems are not solved accurately
-_MOST_RETREATS = 12
+_SPARE_STEPS = 40  # beyond those, for an f that is not quadratic
+_MOST_RETREATS = 12  # from a step that does not lower the objective
 _NEGLIGIBLE = 1e-4  # of the descent that matters
 _STEPS_PER_ENTRY = 4  # otherwise: each may cross only one kink
 
@@ -68,7 +69,9 @@ class Valley:
         self._rooted = point.term.has_conjugate
         share = flattest(self._eps, self._rooted)
         self._flattest, self._matters = share * metric.curvature, MISLEADING * effort.matters
-        self._steps_left = _STEPS_PER_ENTRY * min(point.x.shape[0], effort.thorough_order) + 40
+        self._steps_left = (
+            _STEPS_PER_ENTRY * min(point.x.shape[0], effort.thorough_order) + _SPARE_STEPS
+        )
         self._thorough = self.conclusive = True
 
     def floor(self) -> tuple[Point, float] | None:

@@ -110,6 +110,7 @@ class DataFile:
         text = [k for k in chosen if table.is_text(k)]
         if not text or len(text) == len(chosen) or {"column", "columns"} & self._options.keys():
             return chosen
+        table.refuse_summary_rows(text[0])
         labels = ", ".join(map(table.label, text))
         self.notices.append(f"{self.path}: left out for holding only text: column {labels}")
         return [k for k in chosen if k not in text]

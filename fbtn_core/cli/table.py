@@ -13,6 +13,8 @@ from fbtn_core.cli import cells
 from fbtn_core.cli.layout import MISSING, Row, find_delimiter, separate_header, split_rows
 from fbtn_core.registry import near_matches
 
+_SUMMARY = re.compile(r"((grand|sub) ?)?(totals?|sum|mean|average):?", re.IGNORECASE)
+
 
 class Table:
     """The cells of a file, with its column names if it has a header."""
@@ -73,6 +75,15 @@ class Table:
         """Whether a column holds remarks or names: words, and no number however it is written."""
         filled = [cell for cell in self._columns[position] if cell.lower() not in MISSING]
         return bool(filled) and not any(map(cells.is_amount, filled))
+
+    def refuse_summary_rows(self, position: int) -> None:
+        """Without its name, a row of totals would pass for a sample."""
+        for row, cell in zip(self._rows, self._columns[position], strict=True):
+            if _SUMMARY.fullmatch(cell):
+                raise ValueError(
+                    f"row {row.number} is named {cell!r}, so it seems to sum up the others. "
+                    f"Delete it, or keep it as a sample with drop = [{self.label(position)}]"
+                )
 
     def label(self, position: int) -> str:
         return repr(self.names[position]) if self.names and self.names[position] else str(position)

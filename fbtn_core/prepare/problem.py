@@ -44,8 +44,9 @@ class Problem:
 
     def drowns(self, z: Array, share: float) -> bool:
         """Whether a huge offset rounds away this share of z, so that no residual can be trusted."""
-        parts = [(self.g, lambda: z), *((t.h, partial(t.image, z)) for t in self.terms)]
-        return any(outliers.drowns(h, image, share) for h, image in parts)
+        return outliers.drowns(self.g, lambda: z, share) or any(
+            outliers.drowns(term.h, partial(term.image, z), share) for term in self.terms
+        )
 
     def constraints_only(self, like: Array) -> Problem:
         """With an objective of zero wherever this one is finite."""

@@ -65,7 +65,9 @@ def _follow(program: Program, start: Estimate, tol: float) -> Iterator[Estimate]
         if path.error == math.inf:
             return
         if path.error <= goal or exhausted:
-            yield program.estimate(polished(program, path.here, path.holding()), cheap=True)
+            # Beyond tol, more steps are only worth their while to meet constraints more closely.
+            ending = polished(program, path.here, path.holding())
+            yield program.estimate(ending, cheap=not start.judge.finite)
             goal = path.error / 30
         elif step % _REPORT == 0 or path.size > _DIVERGING * size:
             yield (estimate := program.estimate(path.here, cheap=True))

@@ -16,6 +16,7 @@ from fbtn_core.routes.smoothed_path import damping
 from fbtn_core.routes.smoothed_path.program import Program, State
 
 _TO_BOUNDARY = 0.995  # the share of the way to s = 0 or t = 0 that a step may go
+_INSIDE = 0.01  # the least distance of the first point from the boundary
 _LEAD = 0.01  # the gap stays above this share of what infeasibility adds to it
 _SHORT = 0.1  # after a predictor step this short, its second-order term is not to be trusted
 _MOST_HALVINGS = 8  # of a step along which f strays from its model
@@ -31,8 +32,10 @@ class InteriorPoint:
     Attributes
     ----------
     here : State
+    errors : array
+        Its dual residual, primal residual and gap, each relative.
     error : float
-        The largest of its relative residuals and its relative gap.
+        The largest of them.
     dy : array
         The last step of the multipliers.
     """
@@ -65,14 +68,10 @@ class InteriorPoint:
         here = program.at(start.x + dx * program.quadratic, np.where(kinked, middle, dy))
         s, t = -self._sign * here.excess[link], self._sign * (here.y[link] - self._slope)
         bound = ~kinked[link]
-        s[~bound] = np.maximum(s[~bound], 0) + (
-            np.mean(abs(s[~bound])) + 1e-3 if kinked.any() else 0
-        )
+        if kinked.any():
+            s[~bound] = np.maximum(s[~bound], 0) + np.mean(abs(s[~bound])) + _INSIDE / 10
         if bound.any():
-            u, v = (each + max(-1.5 * each.min(), 1e-2) for each in (s[bound], t[bound]))
-            near = np.minimum(u, 100 * np.median(u))
-            s[bound], t[bound] = u + near @ v / (2 * v.sum()), v + near @ v / (2 * near.sum())
-            t[bound] *= near / u
+            s[bound], t[bound] = _shifted_inside(s[bound], t[bound])
             here.y[link[bound]] = self._sign[bound] * t[bound]
         self._s, self._t = s, t
         self._arrive(program.at(here.x, here.y))
@@ -81,14 +80,15 @@ class InteriorPoint:
         largest, level = NUMPY.largest, self._program.links.level
         self.here, self._primal = here, here.excess + self._per_link(self._sign * self._s)
         self._gap = float(self._s @ self._t)
-        size = abs(here.value) + abs(here.y @ here.excess) + 1e-3 * abs(here.x @ here.gradient)
         residuals = np.array([largest(here.dual), largest(self._primal)])
+        # These only say when to try for an end, which the certificate then judges. So rough
+        # stand-ins will do for sizes that cancel or vanish.
         slope = max(largest(here.gradient), 1e-2 * largest(here.y)) + 1e-9
+        parts = abs(here.x @ here.gradient) + abs(here.y @ level)
+        objective = abs(here.value) + abs(here.y @ here.excess) + 1e-3 * parts + 1e-9
         self._standing = residuals, np.array([slope, largest(here.x) + 1e-6])
         slip = self._gap + abs(here.y @ self._primal)
-        self.errors = np.append(
-            np.divide(*self._standing), slip / (size + 1e-3 * abs(here.y @ level) + 1e-9)
-        )
+        self.errors = np.append(np.divide(*self._standing), slip / objective)
         self.error = float(self.errors.max()) if np.isfinite(self.errors).all() else math.inf
 
     def step(self) -> None:
@@ -130,7 +130,7 @@ class InteriorPoint:
         self._s, self._t, self.dy, before = s + forward * ds, t + back * dt, dy, self._gap
         self._arrive(program.at(here.x + forward * dx, here.y + back * dy))
         moves = np.array([NUMPY.largest(dx), NUMPY.largest(dy)])
-        self._damping.fall(self._gap / before if len(s) else 0.0, moves, *self._standing)
+        self._damping.fall(self._gap / before if before else 0.0, moves, *self._standing)
 
     @property
     def size(self) -> float:
@@ -153,6 +153,13 @@ class InteriorPoint:
                 return step
             step /= 2
         raise NoProgress
+
+
+def _shifted_inside(s: Array, t: Array) -> tuple[Array, Array]:
+    """Mehrotra's shifts to positive pairs of like products. A distant bound gets a tiny t."""
+    s, t = (each + max(-1.5 * each.min(), _INSIDE) for each in (s, t))
+    near = np.minimum(s, np.median(s) / _INSIDE)
+    return s + near @ t / (2 * t.sum()), (t + near @ t / (2 * near.sum())) * near / s
 
 
 def _longest(values: Array, change: Array, share: float = 1.0) -> float:

@@ -28,6 +28,7 @@ from fbtn_core.support.meter import count
 _SPARSE_FLOP = 0.6  # a sparse factorisation works entry by entry, far below the speed of BLAS
 _ACCURATE, _USABLE = 1e-9, 1e-3  # residuals of a solve, relative to its right-hand side
 _MOST_REFINEMENTS = 4
+_SCATTERED = 5.0  # and slower again on short lines, whose updates lie all over its memory
 _ROUNDING = 1e-15  # rounding takes this share of a pivot, and must not leave it negative
 _TINY = 1e-30  # a weight that stands for zero, where its inverse is needed
 
@@ -220,7 +221,9 @@ def _elimination(matrix: Any) -> tuple[float, float]:
     counts = []
     for own, others in zip(lengths, (columns, rows), strict=True):
         pairs = float(np.minimum(own, 10 * np.median(own) + 1) @ own)  # long lines go last
-        counts.append(pairs + others**3 / 3 * (pairs > others**2))  # what is left may fill up
+        counts.append(
+            _SCATTERED * pairs + others**3 / 3 * (pairs > others**2)
+        )  # what is left may fill up
     return entries.nnz, min(counts)
 
 
