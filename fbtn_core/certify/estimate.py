@@ -24,6 +24,7 @@ from fbtn_core.support.lazy import lazy
 _FLOOR = 1e-6  # where x or the multipliers vanish, this share of their typical size stands in
 # Where a sum cancels, this share of the size of its terms stands in: as much as tol can resolve.
 _CANCELLATION = {"float64": 1e-3, "float32": 0.3}
+_FAR = 1e3  # times its typical size: an x that large is far out in a valley
 _POLISHED = 1e-4  # cheap iterations go on until this share of tol, while they still gain
 _SPARSE_ORDER = 64  # up to which the flat directions of a sparse program are searched thoroughly
 
@@ -70,7 +71,12 @@ class TermsJudge(Judge):
         self, point: Point, penalty: float, duals: Sequence[Array], cheap: bool = False
     ) -> Estimate:
         """From any multipliers, which one prox turns into exact subgradients."""
-        pairs = zip(self.natural, duals, strict=True)
+        # σ turns the rounding of Cx into an error in y, so it falls where x is unusually large.
+        size = self.backend.largest(point.x / self.balance.unit) / self.balance.length
+        parts = (
+            self.natural if not _FAR < size < math.inf else self.penalised([1 / size] * len(duals))
+        )
+        pairs = zip(parts, duals, strict=True)
         splits = [part.split(part.term.image(point.x), y) for part, y in pairs]
         return Estimate(self, point, penalty, splits, cheap)
 

@@ -7,6 +7,7 @@ runs, then the next from the best point so far, until one of them reaches tol.
 dual_pivoting   a small, strictly convex quadratic program: its dual is one call of the kernel
 dual_gradient   f has a diagonal Hessian, and products are far cheaper than a factorisation
 smoothed_path   many stored rows of terms that are piecewise linear or quadratic by entry
+undamped_path   the same, if there are few enough unknowns for QR
 multipliers     any problem
 ==============  =================================================================================
 """
@@ -31,14 +32,14 @@ from fbtn_core.routes.dual_gradient import dual_gradient
 from fbtn_core.routes.dual_pivoting import dual_pivoting
 from fbtn_core.routes.multipliers import multipliers
 from fbtn_core.routes.proximal_newton import ModelSteps, proximal_newton
-from fbtn_core.routes.smoothed_path import smoothed_path
+from fbtn_core.routes.smoothed_path import smoothed_path, undamped_path
 from fbtn_core.smooth.base import Point
 
 RouteWithTerms = Callable[[Estimate, LinearSolver, float], Iterator[Estimate]]
 
 _FEASIBILITY_ITERATIONS = 60
 # Each yields nothing if the problem does not suit it.
-_WITH_TERMS = (dual_pivoting, dual_gradient, smoothed_path, multipliers)
+_WITH_TERMS = (dual_pivoting, dual_gradient, smoothed_path, undamped_path, multipliers)
 
 
 class Router:

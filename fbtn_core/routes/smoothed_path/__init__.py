@@ -11,12 +11,14 @@ import numpy as np
 from fbtn_core.backends import NUMPY
 from fbtn_core.certify.estimate import Estimate
 from fbtn_core.certify.rays import check_rays
+from fbtn_core.certify.valleys import THOROUGH_ORDER, flattest
 from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.routes.smoothed_path import damping
 from fbtn_core.routes.smoothed_path.interior import InteriorPoint, NoProgress
 from fbtn_core.routes.smoothed_path.program import Program
 from fbtn_core.routes.smoothed_path.semismooth import polished
-from fbtn_core.routes.smoothed_path.system import cheaper_system
+from fbtn_core.routes.smoothed_path.system import NewtonSystem, NormalEquations, cheaper_system
 
 _MOST_STEPS = 300
 _GAIN, _PATIENCE = 0.97, 20  # a residual or the gap must fall below that share within so many steps
@@ -34,9 +36,24 @@ def smoothed_path(start: Estimate, solver: LinearSolver, tol: float) -> Iterator
     choice = solver.quasidefinite, not solver.automatic
     system = cheaper_system(start.point.hessian, program.rows, program.scale, *choice)
     if system is not None:
-        program.system = system
-        with contextlib.suppress(FactorizationError, NoProgress):  # the next route takes over
-            yield from _follow(program, start, tol)
+        yield from _attempt(program, system, start, tol, damping.FIRST)
+
+
+def undamped_path(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[Estimate]:
+    """The same by QR, for nearly dependent columns: damping keeps x out of their valleys."""
+    if solver.automatic and start.x.shape[0] <= THOROUGH_ORDER and suits(start):
+        program = Program(start)
+        system = NormalEquations(program.rows, program.scale)
+        if system.sharpen():
+            yield from _attempt(program, system, start, tol, flattest(2.0**-52, rooted=True))
+
+
+def _attempt(
+    program: Program, system: NewtonSystem, start: Estimate, tol: float, of_x: float
+) -> Iterator[Estimate]:
+    program.system = system
+    with contextlib.suppress(FactorizationError, NoProgress):  # the next route takes over
+        yield from _follow(program, start, tol, of_x)
 
 
 def suits(start: Estimate) -> bool:
@@ -51,10 +68,10 @@ def suits(start: Estimate) -> bool:
     return not (dense and 2 * rows <= size)
 
 
-def _follow(program: Program, start: Estimate, tol: float) -> Iterator[Estimate]:
+def _follow(program: Program, start: Estimate, tol: float, of_x: float) -> Iterator[Estimate]:
     if start.residual < _NEAR:
         yield program.estimate(polished(program, program.inward(start)), cheap=False)
-    path, previous = InteriorPoint(program, program.inward(start)), start
+    path, previous = InteriorPoint(program, program.inward(start), of_x), start
     goal, lowest, idle = min(tol, _SETTLED), path.errors, 0
     size = path.size
     for step in range(1, _MOST_STEPS):

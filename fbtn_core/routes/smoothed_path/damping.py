@@ -14,8 +14,9 @@ _RISE, _RELEASE = 30.0, 10.0
 class Damping:
     """`weights` has that of x, then that of the multipliers."""
 
-    def __init__(self) -> None:
-        self.weights, self._floors, self._harm = np.full(2, FIRST), np.full(2, _SAFE), np.zeros(2)
+    def __init__(self, of_x: float = FIRST) -> None:
+        self.weights, self._harm = np.array([of_x, FIRST]), np.zeros(2)
+        self._floors = np.minimum(self.weights, _SAFE)
 
     def rise(self) -> bool:
         """After a failed factorisation, raise the one that does less harm. False at the limit."""

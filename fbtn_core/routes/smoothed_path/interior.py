@@ -27,7 +27,7 @@ class NoProgress(Exception):
 
 
 class InteriorPoint:
-    """The state of the path.
+    """The state of the path. `of_x` is the first damping of x.
 
     Attributes
     ----------
@@ -40,13 +40,13 @@ class InteriorPoint:
         The last step of the multipliers.
     """
 
-    def __init__(self, program: Program, start: State) -> None:
+    def __init__(self, program: Program, start: State, of_x: float) -> None:
         self._program, links = program, program.links
         lows, highs = np.flatnonzero(links.low > -np.inf), np.flatnonzero(links.high < np.inf)
         self._link, self._count = np.concatenate([lows, highs]), len(links.row)
         self._sign = np.repeat([1.0, -1.0], [len(lows), len(highs)])
         self._slope = np.concatenate([links.low[lows], links.high[highs]])
-        self._damping, self.dy = damping.Damping(), 0 * start.y
+        self._damping, self.dy = damping.Damping(of_x), 0 * start.y
         self._begin(start)
 
     def _per_link(self, per_pair: Array) -> Array:
@@ -63,7 +63,7 @@ class InteriorPoint:
         stiffness = np.where(slack, 1 / (1 + start.excess**2), 1.0)
         stiffness[np.isinf(links.low) & np.isinf(links.high)] = 1 / math.sqrt(damping.FIRST)
         stiffness = 1 / (1 / stiffness + links.compliance)
-        program.factorise(start, damping.FIRST, stiffness)
+        program.factorise(start, float(self._damping.weights[0]), stiffness)
         dx, dy = program.step(start.dual, start.excess)
         here = program.at(start.x + dx * program.quadratic, np.where(kinked, middle, dy))
         s, t = -self._sign * here.excess[link], self._sign * (here.y[link] - self._slope)
