@@ -78,13 +78,18 @@ class TermsJudge(Judge):
         )
         pairs = zip(parts, duals, strict=True)
         splits = [part.split(part.term.image(point.x), y) for part, y in pairs]
-        return Estimate(self, point, penalty, splits, cheap)
+        estimate = Estimate(self, point, penalty, splits, cheap)
+        estimate.cold = not any(map(self.backend.largest, duals))
+        return estimate
 
     def review(self, here: Candidate, tol: float) -> Review:
         """Search the flat directions of the augmented Lagrangian at the point's multipliers."""
         assert isinstance(here, Estimate)
         # Only a loss that is nearly zero can fall far along a slope at the level of rounding.
         if here.residual <= self.eps**0.75 and not self.f.has_conjugate:
+            return Review(None)
+        # With no curvature but that of a bare Jacobian, the search could not tell flat from curved.
+        if self.f.lipschitz == 0 and any(split.prox.eigenform is None for split in here.splits):
             return Review(None)
         duals = [split.multiplier for split in here.splits]
         point = Lagrangian(self.f, self.balance.diagonal, self.natural, duals).over(here.point)
@@ -176,6 +181,7 @@ class Estimate(Candidate):
     """A point in the domain of g, with a split of each term. `cheap` to improve, or not."""
 
     judge: TermsJudge
+    cold = False  # its multipliers only reflect how far a guess at x is from feasible
 
     def __init__(
         self,

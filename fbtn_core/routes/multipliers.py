@@ -37,7 +37,7 @@ def multipliers(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[E
     curvature = Memoised(start.point.hessian) if judge.f.quadratic else None
     x, splits = start.x, smoothed
     while True:
-        duals = [split.multiplier for split in splits]
+        duals = [split.multiplier * (0 if previous.cold else 1) for split in splits]
         lagrangian = Lagrangian(judge.f, judge.balance.diagonal, judge.penalised(levels), duals)
         lagrangian.curvature = curvature
         # Starting from fresh products keeps the rounding of updated ones from building up.
