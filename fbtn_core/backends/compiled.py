@@ -42,6 +42,14 @@ class Pieces(NamedTuple):
     ridge: Array | float = 0.0
 
 
+def table_of(pieces: Pieces, size: int) -> Array:
+    """A row for each field, and a column for each entry."""
+    table = np.empty((len(pieces), size))
+    for row, field in zip(table, pieces, strict=True):
+        row[:] = field
+    return table
+
+
 def minimise_pieces(
     hessian: Array, slope: Array, origin: Array, pieces: Pieces, goal: float, damping: float
 ) -> tuple[Array, bool]:
@@ -49,9 +57,7 @@ def minimise_pieces(
 
     Returns origin + d, which is no worse than the origin, and whether the goal was reached.
     """
-    table = np.empty((len(pieces), len(origin)))
-    for row, field in zip(table, pieces, strict=True):
-        row[:] = field
+    table = table_of(pieces, len(origin))
     x = np.array(origin, dtype=np.float64)
     gradient = slope + table[-1] * x
     table[-1] += damping

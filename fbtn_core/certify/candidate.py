@@ -50,7 +50,7 @@ class Judge:
     ----------
     start : Point
         f at the starting point.
-    earlier : Problem, optional
+    earlier : Judge, optional
         One with the same f, whose measurements of it are reused.
     """
 

@@ -7,7 +7,7 @@ from typing import Self
 from fbtn_core.backends import Array, LinearMap, backend_of
 from fbtn_core.prox.base import Prox, Shape, StructuredTerm, prox_of
 from fbtn_core.prox.calculus import Shifted
-from fbtn_core.prox.entrywise import clip
+from fbtn_core.prox.entrywise import all_zero, clip
 from fbtn_core.prox.piecewise import Piecewise
 from fbtn_core.smooth.design import Design, Move, Rows, least_reached, sample
 from fbtn_core.support.lazy import lazy
@@ -47,10 +47,8 @@ class Coupled(Design):
     @lazy
     def is_box(self) -> bool:
         """Whether h only bounds each row."""
-        return self.pieces is not None and all(
-            (each if isinstance(each, float) else self.backend.largest(each)) == 0
-            for each in (self.pieces.left, self.pieces.right, self.pieces.ridge)
-        )
+        p = self.pieces
+        return p is not None and all_zero(p.left, p.right, p.ridge)
 
     def pooled(self, per_row: Array) -> Array:
         """The mean over each set of rows that h cannot scale separately."""

@@ -7,7 +7,7 @@ from fbtn_core import inputs
 from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox, StructuredTerm
-from fbtn_core.prox.entrywise import Entrywise, clip, scale_into, weighted_sum
+from fbtn_core.prox.entrywise import Entrywise, all_zero, clip, scale_into, weighted_sum
 
 
 def soft_threshold(v: Array, threshold: Array | float) -> Array:
@@ -24,9 +24,7 @@ def l1_weights(term: StructuredTerm) -> Array | float | None:
     p = term.pieces()
     if p is None or not term.finite:
         return None
-    zero = [p.kink, p.ridge, p.left + p.right]
-    sizes = (each if isinstance(each, float) else backend_of(each).largest(each) for each in zero)
-    return p.right if all(size == 0 for size in sizes) else None
+    return p.right if all_zero(p.kink, p.ridge, p.left + p.right) else None
 
 
 class Zero(Entrywise):

@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 
 from fbtn_core.backends import Array, Pieces
+from fbtn_core.backends.compiled import table_of
 from fbtn_core.certify.estimate import Estimate
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prox.base import prox_of
@@ -28,7 +29,7 @@ def dual_pivoting(start: Estimate, solver: LinearSolver, tol: float) -> Iterator
         return
     if not all(term.pieces and (term.matrix is None or term.matrix.stored) for term in terms):
         return
-    table = np.concatenate([_table(term.pieces, len(term.zeros)) for term in terms], axis=1)
+    table = np.concatenate([table_of(t.pieces, len(t.zeros)) for t in terms if t.pieces], axis=1)
     pieces, root = _conjugate(Pieces(*table)), _inverse_root(start.point.hessian.dense())
     if pieces is None or root is None:
         return
@@ -47,13 +48,6 @@ def dual_pivoting(start: Estimate, solver: LinearSolver, tol: float) -> Iterator
         gamma = 1 / judge.metric.curvature
         x = prox_of(judge.g, x + gamma * duals.pop(), gamma).point
     yield judge.estimate(judge.f.at(x), judge.g.value(x), duals)
-
-
-def _table(pieces: Pieces | None, size: int) -> Array:
-    table = np.empty((len(Pieces._fields), size))
-    for row, field in zip(table, pieces or (), strict=True):
-        row[:] = field
-    return table
 
 
 def _conjugate(p: Pieces) -> Pieces | None:
