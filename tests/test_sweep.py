@@ -9,7 +9,7 @@ import pytest
 import fbtn_core as fbtn
 from tests.awkward_problems import awkward_problem
 from tests.random_problems import random_problem
-from tests.sweep import is_fault, judge
+from tests.sweep import is_fault, judge, judge_either
 
 # The later seeds each once showed a kind of fault.
 SEEDS = [*range(60), 111, 146, 151, 161, 166, 181, 187, 296, 363, 1004, 1810, 1816, 1968, 2095]
@@ -27,6 +27,14 @@ def test_no_false_verdict_on_awkward_data(seed):
     verdict = judge(seed, awkward_problem)
     assert not is_fault(verdict), verdict
     assert verdict.outcome == "converged" or not verdict.must_converge, verdict
+
+
+def test_a_loss_that_has_flattened_out_is_not_judged_by_its_first_gradient():
+    assert not is_fault(judge_either(20040))
+
+
+def test_an_intercept_ends_at_its_own_rounding():
+    assert judge_either(20074).outcome == "converged"
 
 
 @pytest.mark.filterwarnings("ignore::fbtn_core.ConvergenceWarning")

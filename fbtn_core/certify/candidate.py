@@ -166,9 +166,12 @@ class Candidate(Iterate):
         """Measure in the curvature at this point, which may differ from that at earlier ones."""
         if not self._metric_is_own and math.isfinite(self.objective):
             self._metric_is_own = True
-            self.judge.metric = Metric(self.point.curvature_scales(), self.judge.g)
+            self._measure_curvature()
             for name in ("local", "residual"):
                 vars(self).pop(name, None)
+
+    def _measure_curvature(self) -> None:
+        self.judge.metric = Metric(self.point.curvature_scales(), self.judge.g)
 
     @lazy
     def gap(self) -> float | None:

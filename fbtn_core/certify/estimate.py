@@ -55,6 +55,7 @@ class TermsJudge(Judge):
         largest = self.backend.largest
         self._widest = [largest(1 / unit) for unit in (*balance.row_units, balance.unit)]
         self._own_slope = largest(balance.unit * balance.reference)
+        self._reference = balance.reference
         self._cancellation = _CANCELLATION[self.backend.precision(start.x) or "float64"]
         self._length = self._slope = 0.0  # stand-ins for an x and for multipliers that vanish
 
@@ -115,6 +116,15 @@ class TermsJudge(Judge):
                 self._slope, _FLOOR * min(balance.slope, self.multiplier_size(splits))
             )
 
+    def note_curvature(self, point: Point) -> None:
+        """Where f has flattened out, its gradient at the origin is too large a scale."""
+        largest, balance = self.backend.largest, self.balance
+        local = largest(point.curvature_scales() * balance.unit**2) * largest(
+            point.x / balance.unit
+        )
+        share = max(_ratio(local, self._own_slope), self.eps**0.25)
+        self._reference = min(share, 1.0) * balance.reference
+
     def multiplier_size(self, splits: Sequence[Split]) -> float:
         pairs = zip(self.balance.row_units, splits, strict=False)
         return max(self.backend.largest(split.multiplier / unit) for unit, split in pairs)
@@ -146,7 +156,7 @@ class TermsJudge(Judge):
         """What a residual of ∇f + Σ C'y = 0 is relative to, in either units."""
         largest, balance = self.backend.largest, self.balance
         # If f is least at zero, its gradient there is no scale, but its curvature gives one.
-        sizes = balance.reference if self._own_slope else balance.diagonal * abs(point.x)
+        sizes = self._reference if self._own_slope else balance.diagonal * abs(point.x)
         for part in (point.gradient, *pulls):
             sizes = self.backend.xp.maximum(sizes, abs(part))
         slope = max(
@@ -192,7 +202,7 @@ class Estimate(Candidate):
         cheap: bool = False,
     ) -> None:
         super().__init__(judge, point, penalty)
-        self.splits, self._cheap, self._metric_is_own = splits, cheap, True
+        self.splits, self._cheap = splits, cheap
         self._values = [point.value, penalty]
         for term, split in zip(judge.terms, splits, strict=False):
             # A constraint holds only up to the residual, so it is valued at z.
@@ -259,6 +269,9 @@ class Estimate(Candidate):
         balance, dot = self.judge.balance, self.judge.backend.dot
         forces = sum(dot(abs(split.multiplier), abs(split.image)) for split in self.splits)
         return super()._changeable() + forces + _FLOOR * balance.slope * balance.length
+
+    def _measure_curvature(self) -> None:
+        self.judge.note_curvature(self.point)
 
     def descends_from(self, other: Iterate, share: float = 0.0) -> bool:
         return False  # the objective of an infeasible point proves nothing

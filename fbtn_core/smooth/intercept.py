@@ -52,7 +52,8 @@ def minimise_intercept(
     intercept, sums, radius = start, sums_at(start), 0.0
     for _ in range(_MOST_STEPS):
         size, curvatures = float(np.abs(sums.gradient).max()), np.diag(sums.hessian)
-        scale = float(sums.magnitude.max())
+        # The intercept itself moves in steps of its own rounding.
+        scale = float((sums.magnitude + curvatures * np.abs(intercept)).max())
         if not size > 8 * eps * scale or not np.isfinite(sums.hessian).all():
             break
         # Where the loss is flat the ridge keeps the step within a radius, which keeps widening.
