@@ -31,8 +31,10 @@ class Backend:
         Where new arrays go; the namespace's default if None.
     """
 
-    # An optional kernel with the signature of fbtn_core.backends.compiled.minimise_pieces.
+    # Optional kernels, with the signatures of minimise_pieces, pivot and sweep in compiled.py.
     minimise_pieces: Callable[..., tuple[Array, bool]] | None = None
+    pivot_kernel: Callable[..., tuple[Array, bool]] | None = None
+    sweep_kernel: Callable[..., tuple[Array, bool]] | None = None
 
     def __init__(self, xp: Any, device: Any = None) -> None:
         self.xp = xp

@@ -28,6 +28,7 @@ class NumpyBackend(Backend):
         super().__init__(np)
         if kernels and compiled.AVAILABLE:
             self.minimise_pieces = compiled.minimise_pieces
+            self.pivot_kernel, self.sweep_kernel = compiled.pivot, compiled.sweep
 
     def __reduce__(self) -> Any:
         return "NUMPY" if self is NUMPY else super().__reduce__()

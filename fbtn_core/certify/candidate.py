@@ -92,7 +92,8 @@ class Judge:
 
     def review(self, here: Candidate, tol: float) -> Review:
         """Search the flat directions from a point."""
-        found, conclusive = self._search(here, here.point, here.local.metric, tol, THOROUGH_ORDER)
+        point, metric = here.point.refined(), here.local.metric
+        found, conclusive = self._search(here, point, metric, tol, THOROUGH_ORDER)
         return Review(found and self.iterate(*found), conclusive)
 
     def _search(

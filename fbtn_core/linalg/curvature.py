@@ -13,11 +13,13 @@ import scipy
 
 from fbtn_core import cost
 from fbtn_core.backends import Array, backend_of
+from fbtn_core.backends.models import Columns, Entries
 from fbtn_core.support.meter import check_time
 
 # Up to this size the diagonal of a bare operator is found exactly, with one product per entry.
 _EXACT_DIAGONAL = 32
 _DIAGONAL_PROBES = 4
+_ONE_OUTPUT = Entries()
 _REMEMBERED = 4096  # random numbers; for fewer, seeding a generator takes longer than drawing
 
 
@@ -67,6 +69,11 @@ class Curvature(ABC):
         matrix = self.apply_many(self.backend.identity(self.size, self.like))
         return (matrix + matrix.T) / 2
 
+    def dense_columns(self, index: Array) -> Array:
+        """Some columns of `dense`."""
+        chosen = self.backend.arange(self.size)[:, None] == index
+        return self.apply_many(self.backend.as_real(chosen, self.like))
+
     def dense_work(self, size: int) -> float:
         """The cost of `dense` after a restriction to `size` entries."""
         return size * (self.work + 3 * cost.CALL)
@@ -82,6 +89,14 @@ class Curvature(ABC):
     def sparse(self) -> Any:
         """H as a SciPy sparse array on the host. Only if `sparse_work` is finite."""
         raise NotImplementedError
+
+    def by_columns(self) -> Columns | None:
+        """H in terms of the stored columns of a data matrix, if it has that form."""
+        return None
+
+    def per_output(self) -> tuple[Curvature, Entries]:
+        """If the columns of a matrix x have one and the same Hessian: that, and H's entries."""
+        return self, _ONE_OUTPUT
 
     def rough_diagonal(self) -> Array:
         """`diagonal`, or else the scale of each row as a few products show it."""
@@ -256,6 +271,17 @@ class Rescaled(Curvature):
 
     def root(self) -> Array:
         return self.inner.root() * self.scale
+
+    def by_columns(self) -> Columns | None:
+        inner = self.inner.by_columns()
+        return inner and inner._replace(entries=self._scaled(inner.entries))
+
+    def per_output(self) -> tuple[Curvature, Entries]:
+        shared, entries = self.inner.per_output()
+        return (self, entries) if shared is self.inner else (shared, self._scaled(entries))
+
+    def _scaled(self, entries: Entries) -> Entries:
+        return entries._replace(scale=entries.scale * self.scale)
 
     def sparse_work(self) -> float:
         return self.inner.sparse_work()

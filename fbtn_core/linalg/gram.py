@@ -10,6 +10,7 @@ import scipy
 
 from fbtn_core import cost
 from fbtn_core.backends import Array, LinearMap
+from fbtn_core.backends.models import Columns
 from fbtn_core.linalg.curvature import Curvature, Diagonal, Rescaled, Sum
 from fbtn_core.support.lazy import lazy
 
@@ -69,9 +70,27 @@ class Gram(Curvature):
         squares = self.matrix.squared_column_norms(self.weights)
         if self._centre is None:
             return squares
-        rows = self.matrix.shape[0]
-        mass = rows if self.weights is None else self.backend.xp.sum(self.weights)
-        return centred_squares(squares, mass * self._centre**2, self.backend)
+        return centred_squares(squares, self._mass * self._centre**2, self.backend)
+
+    @property
+    def _mass(self) -> Array | int:
+        return self.matrix.shape[0] if self.weights is None else self.backend.xp.sum(self.weights)
+
+    def by_columns(self) -> Columns | None:
+        if not self.matrix.stored:
+            return None
+        border = None if self._centre is None else (self._mass**0.5 * self._centre)[:, None, None]
+        return Columns(self.matrix, self.weights, None, border)
+
+    def dense_columns(self, index: Array) -> Array:
+        if not self.matrix.stored:
+            return super().dense_columns(index)
+        chosen = self.matrix.columns(index).dense()
+        if self.centred:
+            chosen = chosen - self._shares @ chosen
+        return self.matrix.adjoint(
+            chosen if self.weights is None else chosen * self.weights[:, None]
+        )
 
     def diagonal(self) -> Array | None:
         return self._diagonal if self.matrix.stored else None

@@ -18,7 +18,7 @@ _RENT_SHARE = 0.3
 class Memoised(Curvature):
     """The Hessian of one quadratic model, from which many Newton systems are cut."""
 
-    def __init__(self, inner: Curvature) -> None:
+    def __init__(self, inner: Curvature, known: Array | None = None) -> None:
         super().__init__(inner.size, inner.like, inner.work)
         self.inner, self.root_rows, self.stored = inner, inner.root_rows, inner.stored
         self.whole: Dense | None = None
@@ -26,12 +26,12 @@ class Memoised(Curvature):
         self._spent = 0.0
         saving = inner.work - cost.CALL - cost.DENSE_ENTRY * self.size**2
         self._price = inner.dense_work(self.size)
-        if self._price <= max(_EXPECTED_PRODUCTS * saving, 10 * cost.CALL):
-            self._buy()
+        if known is not None or self._price <= max(_EXPECTED_PRODUCTS * saving, 10 * cost.CALL):
+            self._buy(known)
 
-    def _buy(self) -> None:
+    def _buy(self, known: Array | None = None) -> None:
         if self.size <= cost.LARGEST_DENSE or self._price == 0:
-            self.whole = Dense(self.inner.dense())
+            self.whole = Dense(self.inner.dense() if known is None else known)
             if self.whole.work < self.inner.work:
                 self._multiplier, self.work = self.whole, self.whole.work
 

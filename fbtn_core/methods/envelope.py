@@ -93,7 +93,11 @@ class StepSize:
             raise ValueError(f"option sigma must be below gamma (1 - gamma L) / 2 = {limit:.3g}")
 
     def halve(self) -> None:
-        self.gamma, self.sigma, self.lipschitz = self.gamma / 2, self.sigma / 2, 2 * self.lipschitz
+        self.lengthen(1 / 2)
+
+    def lengthen(self, factor: float) -> None:
+        self.gamma, self.sigma = self.gamma * factor, self.sigma * factor
+        self.lipschitz /= factor
 
     def trial(self, point: Point) -> ForwardBackward | None:
         """The step from a point with the present γ; None if f is not finite there."""

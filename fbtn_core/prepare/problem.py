@@ -22,6 +22,7 @@ from fbtn_core.smooth.base import SmoothTerm
 from fbtn_core.smooth.design import Design, Move
 from fbtn_core.smooth.linear_models import as_design
 from fbtn_core.smooth.quadratic import Nothing
+from fbtn_core.smooth.squares import with_memory
 from fbtn_core.support.lazy import lazy
 
 
@@ -174,6 +175,8 @@ class Preparation:
             parts[k] = clipping.clipped
             self._constant += clipping.constant * (self._weights[k] if k < count else 1.0)
         smooth, self._terms = parts[:count], parts[count:]
+        if not self._terms:
+            smooth = [with_memory(part, self._zeros) for part in smooth]
         if all(new is old for new, old in zip(smooth, self._given, strict=True)):
             self._prepared_f = self._f
         elif self._weights == (1.0,):

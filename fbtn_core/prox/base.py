@@ -183,6 +183,20 @@ class StructuredTerm(Proximable):
         """The term as one piecewise quadratic per entry, if it is that. This enables pivoting."""
         return None
 
+    def pieces_and_norms(self) -> tuple[Pieces, Array | float] | None:
+        """The term as pieces plus a weight times the norm of each block, if it is that.
+
+        Apart from their ridge, the pieces must be positively homogeneous. This enables sweeps.
+        """
+        return None
+
+    def on_entries(self, index: Array) -> StructuredTerm | None:
+        """The term of the entries `index`, which ascend, when all the others are zero.
+
+        This gives working sets to a term that is not separable, but has sparse solutions.
+        """
+        return None
+
     def plus(self, other: StructuredTerm) -> StructuredTerm | None:
         """The sum with another flat term, if this one knows the exact prox of that."""
         return None

@@ -27,6 +27,8 @@ class Rule(PerEntry):
     """A term built from one other, `g`, whose structure it inherits."""
 
     inner: StructuredTerm  # g on flat vectors; set by for_shape
+    factor = 1.0
+    _keeps_origin = False  # it is factor * g plus a smooth function of each entry
 
     def __init__(self, g: Proximable, **parameters: Array | float) -> None:
         self.g = checked_term("g", g)
@@ -55,6 +57,15 @@ class Rule(PerEntry):
         """The pieces of this term, given those of g."""
         return None
 
+    def pieces_and_norms(self) -> tuple[Pieces, Array | float] | None:
+        inner = self.inner.pieces_and_norms() if self._keeps_origin else None
+        pieces = inner and self._own_pieces(inner[0])
+        return inner and pieces and (pieces, self.factor * inner[1])
+
+    def on_entries(self, index: Array) -> StructuredTerm | None:
+        inner = self.inner.on_entries(index) if self._keeps_origin else None
+        return inner and super().restrict(index).replaced(inner=inner)
+
     def blocks(self) -> Segments | None:
         return self.inner.blocks()
 
@@ -65,7 +76,7 @@ class Rule(PerEntry):
 class Scaled(Rule):
     """factor * g(x), for a positive factor."""
 
-    factor: float
+    _keeps_origin = True
 
     def __init__(self, g: Proximable, factor: float) -> None:
         super().__init__(g, factor=inputs.positive("factor", factor))
@@ -145,6 +156,7 @@ class Tilted(Rule):
 
     powers: ClassVar[dict[str, int]] = {"q": 1}
     q: Array | float
+    _keeps_origin = True
 
     def __init__(self, g: Proximable, q: Any) -> None:
         super().__init__(g, q=inputs.parameter("q", q))
@@ -179,6 +191,7 @@ class Regularized(Rule):
     """g(x) + weight ‖x‖²/2."""
 
     weight: float
+    _keeps_origin = True
 
     def __init__(self, g: Proximable, weight: float = 1.0) -> None:
         super().__init__(g, weight=inputs.nonnegative("weight", weight))

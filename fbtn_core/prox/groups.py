@@ -4,7 +4,7 @@ import math
 from typing import Any, ClassVar, Self
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, backend_of
+from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox, Shape, StructuredTerm, flat, shape_error
 from fbtn_core.prox.entrywise import scale_into, weighted_sum
@@ -63,6 +63,9 @@ class GroupL2(Grouped):
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         return scale_into(self.segments.norms(u), self.weight), 0.0
+
+    def pieces_and_norms(self) -> tuple[Pieces, Array | float] | None:
+        return (Pieces(), self.weight) if type(self).proximal is GroupL2.proximal else None
 
     def plus(self, other: StructuredTerm) -> StructuredTerm | None:
         l1 = l1_weights(other)
@@ -167,6 +170,11 @@ class SparseGroup(Grouped):
             )
 
         return Prox(point, lambda: self.value(point), eigenform=eigenform)
+
+    def pieces_and_norms(self) -> tuple[Pieces, Array | float] | None:
+        if type(self).proximal is not SparseGroup.proximal:
+            return None
+        return Pieces(left=-self._l1_by_entry, right=self._l1_by_entry), self.l2
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         """Bisects, in all groups at once, for the scale at which the prox of t u vanishes."""

@@ -50,6 +50,9 @@ class Simplex(StructuredTerm):
     def conjugate(self, u: Array) -> tuple[float, float]:
         return 1.0, -self.radius * inputs.smallest(-u)
 
+    def on_entries(self, index: Array) -> StructuredTerm | None:
+        return self if type(self).proximal is Simplex.proximal else None
+
 
 class L1Ball(StructuredTerm):
     """The indicator of ‖x‖₁ ≤ radius."""
@@ -72,6 +75,9 @@ class L1Ball(StructuredTerm):
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         return 1.0, self.radius * backend_of(u).largest(u)
+
+    def on_entries(self, index: Array) -> StructuredTerm | None:
+        return self if type(self).proximal is L1Ball.proximal else None
 
 
 class Max(StructuredTerm):

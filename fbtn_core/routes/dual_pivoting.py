@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from fbtn_core.backends import Array, Pieces
-from fbtn_core.backends.compiled import table_of
+from fbtn_core.backends.models import table_of
 from fbtn_core.certify.estimate import Estimate
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prox.base import prox_of

@@ -1,6 +1,6 @@
 """Minimises a quadratic model of f plus g, by the best route that their capabilities allow.
 
-- g is piecewise quadratic by entry, and the Hessian can be dense: the backend's pivoting kernel.
+- g is piecewise quadratic by entry, perhaps with a norm of each block: the backend's kernels.
 - g has no kink at all: one Newton system.
 - g has a thin factor: Newton on the dual with factorisations, then FBTN if rounding requires.
 - g has only a Jacobian action: FISTA, then reduced FBTN; the dual only if those make no headway.
@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 from fbtn_core import cost
 from fbtn_core.backends import Array, Pieces, backend_of
-from fbtn_core.linalg.curvature import Curvature
+from fbtn_core.backends.models import Task, is_smooth
+from fbtn_core.certify.residual import Residual
 from fbtn_core.linalg.newton import SMALL_JACOBIAN, solve_damped
 from fbtn_core.linalg.system import LinearSolver, LinearSystem
 from fbtn_core.methods.directions import ReducedNewton
@@ -23,20 +24,22 @@ from fbtn_core.methods.fbtn import fbtn
 from fbtn_core.methods.first_order import accelerated_steps
 from fbtn_core.methods.options import Options
 from fbtn_core.prox.base import Prox, StructuredTerm
+from fbtn_core.routes.by_kernels import KernelRoute, ModelHessian, newton_work
+from fbtn_core.routes.cheap_steps import Fista
 from fbtn_core.routes.dual_newton import proximal_point
 from fbtn_core.smooth.base import Point
-from fbtn_core.smooth.expansion import Expansion
+from fbtn_core.smooth.expansion import Expansion, QuadraticPoint
+from fbtn_core.support.lazy import lazy
 
 _RESTART = 5.0  # s shrinks this much when the model changes
 # The limit on s, in natural steps. Its inverse is the damping: it acts as a trust region, and
 # keeps x finite where the model is unbounded.
 _FIRST_LIMIT, _LAST_LIMIT = 1e4, 1e14
 _RETREAT = 100.0  # the limit falls this much after a useless step, down to as much below 1
-# A dense Hessian may cost this many products: if it is read from stored entries, and if not.
-_STORED_PRODUCTS, _PROBED_PRODUCTS = 1000, 40
 # FISTA's cheap steps bring the residual down this far before Newton-CG takes over, and again
 # this much further each time that proves too early.
 _WARM_SHARE, _WARMER = 2e-3, 0.2
+_FISTA_CALLS = 20  # around each of its products
 _MOST_WARM_STEPS = 200
 _MOST_FBTN_STEPS, _MOST_SHORT_STEPS = 12, 2  # beyond either, the support has not settled
 
@@ -48,24 +51,34 @@ class Goal(NamedTuple):
     final: float  # for a route that ends exactly in any case
 
 
+class Model(NamedTuple):
+    """slope'd + d'Hd/2, with d = x - origin."""
+
+    hessian: ModelHessian
+    slope: Array
+    origin: Array
+
+
 class ModelSolver:
     """Carries the choice of route, the proximal step s and its limit from one model to the next."""
 
     def __init__(self, solver: LinearSolver) -> None:
-        self._solver = solver
+        self._solver, self.kernels = solver, KernelRoute()
         self._step, self._limit = 1.0, _FIRST_LIMIT
-        self._held_back = False
+        self._held_back, self._steps_needed = False, 0.0
 
-    def begin(self, first: Prox) -> None:
-        """Prepare for another g, given any prox of it."""
-        self._pivoting = self._solver.automatic  # a solver that was asked for is used
-        # With no factor, the dual's systems go to CG, and their condition grows with s.
-        self._primal = (
-            first.point.shape[0] > SMALL_JACOBIAN
-            and not self._solver.direct
-            and first.eigenform is None
-        )
+    def begin(self, first: Residual) -> None:
+        """Prepare for another g, given any residual with it."""
+        self.kernels.pivoting, self._first = True, first
+        vars(self).pop("_primal", None)
         self._warm_goal, self._limit = 0.0, max(self._limit, 1.0)
+
+    @lazy
+    def _primal(self) -> bool:
+        # With no factor, the dual's systems go to CG, and their condition grows with s.
+        prox = self._first.prox
+        large = prox.point.shape[0] > SMALL_JACOBIAN
+        return large and not self._solver.direct and prox.eigenform is None
 
     def restart(self) -> None:
         """Prepare for a model with another Hessian."""
@@ -88,26 +101,53 @@ class ModelSolver:
         self._limit = max(min(self._limit, _FIRST_LIMIT) / _RETREAT, 1 / _RETREAT)
 
     def minimise(
-        self, model: Expansion, g: StructuredTerm, goal: Goal, natural: float, exact: bool
+        self, model: Model, g: StructuredTerm, goal: Goal, natural: float, exact: bool
     ) -> tuple[Array, Prox | None]:
         """A point that meets the goal, or the best on the way; and the prox it came from, if any.
 
         `natural` is the inverse of the Hessian's diagonal. An `exact` model is f itself and is
         bounded below, so it needs no damping.
         """
-        kernel, pieces = backend_of(model.slope).minimise_pieces, g.pieces()
+        hessian, slope, origin = model
         self._held_back = True
-        if kernel and pieces and self._pivoting and _affords_dense(model.curvature):
+        # A solver that was asked for is used.
+        if hessian.plain.backend.minimise_pieces and self._solver.automatic:
             damping = 1 / (natural * (_LAST_LIMIT if exact else self._limit))
-            x, self._pivoting = kernel(
-                model.curvature.dense(), model.slope, model.origin, pieces, goal.final, damping
-            )
-            return x, None
-        if pieces and _is_smooth(pieces):
-            return self._newton_step(model, pieces, goal.stage, 1 / (natural * self._limit)), None
+            if task := _task(model, g, goal.stage, damping):
+                (slope, origin, *_), done = self.kernels.minimise(hessian, task, goal.final)
+                if done:
+                    return origin, None
+        rest, pieces = Expansion(hessian.memoised, slope, origin), g.pieces()
+        if pieces and is_smooth(pieces):
+            return self._newton_step(rest, pieces, goal.stage, 1 / (natural * self._limit)), None
+        if self._solver.automatic and hessian.plain.stored and not (self._primal or pieces):
+            rest, prox = self._cheap_steps(rest, g, goal.stage, natural)
+            if prox is not None:
+                return prox.point, prox
         route = self._primal_route if self._primal else self._dual_route
-        prox = route(model, g, goal.stage, natural)
-        return (model.origin, None) if prox is None else (prox.point, prox)
+        prox = route(rest, g, goal.stage, natural)
+        return (rest.origin, None) if prox is None else (prox.point, prox)
+
+    def _cheap_steps(
+        self, model: Expansion, g: StructuredTerm, goal: float, natural: float
+    ) -> tuple[Expansion, Prox | None]:
+        """The model from where FISTA has become too slow; and its prox if it reached the goal."""
+        hessian = model.curvature
+        budget = newton_work(hessian) / (hessian.work + _FISTA_CALLS * cost.CALL)
+        if budget < self._steps_needed or hessian.size <= SMALL_JACOBIAN:
+            return model, None
+        fista = Fista(QuadraticPoint(model, model.origin, model.slope), g, 1 / natural)
+        for step in fista:
+            residual = hessian.backend.largest(step.residual)
+            if residual <= goal:
+                return model, step.prox
+            if (
+                4 * fista.steps > budget
+                and fista.steps + fista.forecast(residual / goal) > 2 * budget
+            ):
+                break
+        self._steps_needed = 2 * budget
+        return Expansion(hessian, step.landing.gradient, step.landing.x), None
 
     def _newton_step(self, model: Expansion, pieces: Pieces, goal: float, damping: float) -> Array:
         gradient = model.slope + pieces.left + pieces.ridge * model.origin
@@ -151,17 +191,14 @@ class ModelSolver:
         return step.prox
 
 
-def _affords_dense(hessian: Curvature) -> bool:
-    if hessian.size > cost.LARGEST_DENSE:
-        return False
-    work = hessian.dense_work(hessian.size) + cost.cholesky(hessian.size // 2)
-    products = _STORED_PRODUCTS if hessian.stored else _PROBED_PRODUCTS
-    return work <= products * (hessian.work + 4 * cost.CALL)
-
-
-def _is_smooth(pieces: Pieces) -> bool:
-    edges = (pieces.lower, pieces.upper, pieces.right - pieces.left)
-    return all(isinstance(each, float) for each in edges) and edges == (-math.inf, math.inf, 0)
+def _task(model: Model, g: StructuredTerm, goal: float, damping: float) -> Task | None:
+    """The model as a kernel takes it, if g has a form that kernels know."""
+    if pieces := g.pieces():
+        return Task(model.slope, model.origin, pieces, goal, damping)
+    form, blocks = g.pieces_and_norms(), g.blocks()
+    if form is None or blocks is None:
+        return None
+    return Task(model.slope, model.origin, form[0], goal, damping, blocks.labels, form[1])
 
 
 def _fbtn_to_goal(

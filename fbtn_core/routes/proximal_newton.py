@@ -5,24 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.certify.candidate import Candidate
 from fbtn_core.certify.residual import Residual
-from fbtn_core.linalg.curvature import Curvature, Rescaled
-from fbtn_core.linalg.memo import Memoised
+from fbtn_core.linalg.curvature import Rescaled
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prepare.metric import Metric
-from fbtn_core.prox.base import StructuredTerm
-from fbtn_core.routes.model import Goal, ModelSolver
+from fbtn_core.prox.base import StructuredTerm, prox_of
+from fbtn_core.routes.by_kernels import ModelHessian
+from fbtn_core.routes.model import Goal, Model, ModelSolver
 from fbtn_core.routes.working_set import WorkingSet
 from fbtn_core.smooth.base import Point
-from fbtn_core.smooth.expansion import Expansion
 
 _LOOSE = 0.1  # a model that will be replaced is solved to this share of its residual
 _STAGE = 1e-3  # a final one to this share, so that progress is reported and checked
 _MARGIN = 0.05  # the last model aims at this share of tol
 _WIDENING = 10.0  # of the trust in a model after a full step; twice over if f is quadratic
+_FAR = 10.0  # a step of this many times the length of x leaves few entries
 _ARMIJO, _SHORTEST_STEP = 1e-4, 2.0**-40
 
 
@@ -34,30 +35,57 @@ class ModelSteps:
 
     def __init__(self, solver: LinearSolver) -> None:
         self.solver = ModelSolver(solver)
-        self._working: WorkingSet | None = None
+        self.working: WorkingSet | None = None
+        self._hessian: ModelHessian | None = None
+        self._made_of: tuple[Any, Array | None, Array | None] = None, None, None
 
     def begin(self, g: StructuredTerm, point: Point, local: Residual) -> None:
-        self._g, self._working = g, WorkingSet(g, point, self._working)
-        self._model: tuple[Curvature, StructuredTerm] | None = None
-        self.solver.begin(local.prox)
+        self._g, self.working = g, WorkingSet(g, point, self.working)
+        self._part: tuple[Array | None, Metric | None, StructuredTerm] = None, None, g
+        self.solver.begin(local)
 
     def minimum(
         self, point: Point, local: Residual, goal: Callable[[bool], Goal], exact: bool = False
     ) -> tuple[Array, float]:
         """The minimiser and g there. The `goal` may ask whether the set is nearly final."""
-        backend, working = backend_of(point.x), self._working
+        backend, working, metric = backend_of(point.x), self.working, local.metric
         assert working is not None
         working.update(point.x, local.violation)
         index, z, slope = working.index, local.z, local.gradient
-        if self._model is None or working.changed or not point.term.quadratic:
-            self._model = _restricted(point.hessian, local.metric, index)
-            self.solver.restart()
         if index is not None:
             z, slope = backend.take(z, index), backend.take(slope, index)
-        model, g = Expansion(self._model[0], slope, z), self._model[1]
+        model, g = (
+            Model(self._hessian_on(index, point, metric), slope, z),
+            self._g_on(index, metric),
+        )
         z, prox = self.solver.minimise(model, g, goal(working.nearly_final), local.natural, exact)
-        x = local.metric.outward(z if index is None else backend.put(local.z, index, z))
+        x = metric.outward(z if index is None else backend.put(local.z, index, z))
         return x, prox.value if prox is not None and index is None else self._g.value(x)
+
+    def _hessian_on(self, index: Array | None, point: Point, metric: Metric) -> ModelHessian:
+        """In the metric's units. That of a quadratic f serves for as long as the set does."""
+        source, earlier_index, scale = self._made_of
+        same = point.term.quadratic and point.term is source and metric.scale is scale
+        if self._hessian is None or not same or index is not earlier_index:
+            hessian, scale = point.hessian, metric.scale
+            if index is not None:
+                part = None if scale is None else hessian.backend.take(scale, index)
+                hessian = hessian.restrict(index, part)
+            elif scale is not None:
+                hessian = Rescaled(hessian, scale)
+            self._hessian, self._made_of = ModelHessian(hessian), (point.term, index, scale)
+            self.solver.restart()
+            self.solver.kernels.factor.follow(earlier_index, index, same)
+        return self._hessian
+
+    def _g_on(self, index: Array | None, metric: Metric) -> StructuredTerm:
+        if index is None:
+            return metric.g
+        if index is not self._part[0] or metric is not self._part[1]:
+            g = metric.g.restrict(index) if metric.g.separable else metric.g.on_entries(index)
+            assert g is not None
+            self._part = index, metric, g
+        return self._part[2]
 
     def taken(self, step: float, quadratic: bool) -> None:
         """Note the share of the way to the last minimiser that was of use."""
@@ -71,32 +99,39 @@ def proximal_newton(current: Candidate, steps: ModelSteps, tol: float) -> Iterat
     """Each iteration takes one gradient of f, and minimises f's quadratic model plus g."""
     judge = current.judge
     steps.begin(judge.g, current.point, current.local)
+    if (corner := _far_corner(current, steps)) is not None:
+        following = _descend(corner, steps, tol)
+        if following is not None and following.descends_from(current):
+            yield (current := following)
+    while (following := _descend(current, steps, tol)) is not None:
+        yield (current := following)
+
+
+def _descend(current: Candidate, steps: ModelSteps, tol: float) -> Candidate | None:
+    current.renew_metric()
+    judge, local, goal = current.judge, current.local, partial(_goal, current, tol)
     exact = judge.f.quadratic and (judge.f.has_conjugate or judge.has_gap)
-    while True:
-        current.renew_metric()
-        local, goal = current.local, partial(_goal, current, tol)
-        following = _line_search(current, *steps.minimum(current.point, local, goal, exact))
-        if following is not None:
-            steps.taken(following.step or 1.0, judge.f.quadratic)
-        else:
-            # An inexact minimiser may not descend; a forward-backward step always does.
-            steps.solver.retreat()
-            x = local.metric.outward(local.prox.point)
-            if (following := _line_search(current, x, local.prox.value)) is None:
-                return
-        current = following
-        yield current
+    following = _line_search(current, *steps.minimum(current.point, local, goal, exact))
+    if following is not None:
+        steps.taken(following.step or 1.0, judge.f.quadratic)
+        return following
+    # An inexact minimiser may not descend; a forward-backward step always does.
+    steps.solver.retreat()
+    return _line_search(current, local.metric.outward(local.prox.point), local.prox.value)
 
 
-def _restricted(
-    hessian: Curvature, metric: Metric, index: Array | None
-) -> tuple[Curvature, StructuredTerm]:
-    """The Hessian and g on the working set, in the metric's units."""
-    if index is None:
-        whole = hessian if metric.scale is None else Rescaled(hessian, metric.scale)
-        return Memoised(whole), metric.g
-    scale = None if metric.scale is None else hessian.backend.take(metric.scale, index)
-    return Memoised(hessian.restrict(index, scale)), metric.g.restrict(index)
+def _far_corner(start: Candidate, steps: ModelSteps) -> Candidate | None:
+    """A sparse point to try instead of a start with no zero, such as the centre of a simplex."""
+    judge, x, gradient = start.judge, start.x, start.point.gradient
+    backend, g = judge.backend, judge.g
+    if g.separable or g.finite or not (steps.working and steps.working.in_use):
+        return None
+    if backend.least(abs(x)) == 0 or not backend.largest(gradient) > 0:
+        return None
+    step = _FAR * backend.total(abs(x)) / backend.largest(gradient)
+    corner = prox_of(g, x - step * gradient, step)
+    candidate = Candidate(judge, judge.f.at(corner.point), corner.value)
+    return candidate if math.isfinite(candidate.objective) else None
 
 
 def _goal(current: Candidate, tol: float, nearly_final: bool) -> Goal:

@@ -1,7 +1,8 @@
 """Which route a problem takes.
 
-Without terms, ``"auto"`` is proximal Newton. With them, the first of these that suits the problem
-runs, then the next from the best point so far, until one of them reaches tol.
+Without terms, ``"auto"`` is proximal Newton, after FISTA if f is known by its products alone.
+With them, the first of these that suits the problem runs, then the next from the best point so
+far, until one of them reaches tol.
 
 ==============  =================================================================================
 dual_pivoting   a small, strictly convex quadratic program: its dual is one call of the kernel
@@ -19,6 +20,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from fbtn_core.backends import Array
+from fbtn_core.backends.models import is_smooth
 from fbtn_core.certify.candidate import Candidate, Judge
 from fbtn_core.certify.estimate import Estimate, TermsJudge
 from fbtn_core.certify.iterate import Review
@@ -28,6 +30,7 @@ from fbtn_core.methods.options import Options
 from fbtn_core.prepare.problem import Problem
 from fbtn_core.result import Status, Stop
 from fbtn_core.routes import classic
+from fbtn_core.routes.cheap_steps import ProductsOnly
 from fbtn_core.routes.dual_gradient import dual_gradient
 from fbtn_core.routes.dual_pivoting import dual_pivoting
 from fbtn_core.routes.multipliers import multipliers
@@ -47,13 +50,14 @@ class Router:
 
     def __init__(self, method: str, solver: LinearSolver, options: Options, tol: float) -> None:
         methods: dict[str, Callable[[Candidate], Iterator[Candidate]]] = {
-            "auto": partial(proximal_newton, steps=ModelSteps(solver), tol=tol),
+            "auto": self._auto,
             "fbtn": partial(classic.truncated_newton, options=options, solver=solver),
             "fista": partial(classic.fista, options=options),
             "fbs": partial(classic.forward_backward, options=options),
         }
         self._without_terms, self._solver, self._tol = methods[method], solver, tol
         self._judge: Judge | None = None
+        self._products_only, self._model_steps = ProductsOnly(tol), ModelSteps(solver)
 
     def take_up(
         self, problem: Problem, point: Point, penalty: float, duals: Sequence[Array]
@@ -77,6 +81,14 @@ class Router:
             return self._with_terms(start)
         iterates = self._without_terms(start)
         return iterates if start.judge.has_gap else watch_divergence(start, iterates)
+
+    def _auto(self, best: Candidate) -> Iterator[Candidate]:
+        by_products = self._solver.automatic and not best.point.hessian.stored
+        if by_products and not is_smooth(best.judge.g.pieces()):
+            for candidate in self._products_only.iterates(best):
+                yield candidate
+                best = candidate if candidate.better_than(best) else best
+        yield from proximal_newton(best, self._model_steps, self._tol)
 
     def _with_terms(self, start: Estimate) -> Iterator[Estimate]:
         # Only the multipliers can go on from a point that the search of flat directions found.

@@ -1,4 +1,4 @@
-"""Chooses the blocks of a separable g on which the next model is solved."""
+"""Chooses the entries on which the next model is solved, while the others rest."""
 
 from __future__ import annotations
 
@@ -22,14 +22,14 @@ _SOLVE_COST = 20.0  # of solving a model, per entry of its Hessian
 class WorkingSet:
     """Keeps the support, adds the worst violators, and fills up with earlier members.
 
+    It serves a separable g block by block, and any g that offers `on_entries`.
+
     Attributes
     ----------
     index : array or None
-        The chosen entries, ascending; None for all.
-    changed : bool
-        Whether the last `update` changed them.
+        The chosen entries, ascending; None for all. It is the same object until they change.
     nearly_final : bool
-        Whether it found few violators outside the set.
+        Whether the last `update` found few violators outside the set.
     """
 
     def __init__(self, g: StructuredTerm, point: Point, earlier: WorkingSet | None = None) -> None:
@@ -38,19 +38,25 @@ class WorkingSet:
         self._affordable: int = earlier._affordable if earlier else _fewest_entries(point.hessian)
         self._fewest = self._affordable
         self.index: Array | None = None
-        self.changed = self.nearly_final = True
         self._members: Array | None = None
-        self._in_use = g.separable and _WHOLE_SHARE * self._size > self._fewest
-        if self._in_use:
+        self.nearly_final, self._blocks = True, None
+        self._rest: Array | float = 0.0
+        self.in_use = _WHOLE_SHARE * self._size > self._fewest
+        if self.in_use and g.separable:
             # The support is whatever has left the point where g alone would hold it.
             rest = prox_of(g, backend.xp.zeros_like(point.x), 1.0)
             self._rest, self._blocks, form = rest.point, g.blocks(), rest.eigenform
-            self._in_use = (
+            self.in_use = (
                 form is not None and backend.total(form.values) < _WHOLE_SHARE * self._size
             )
-        if self._in_use and earlier is not None and earlier.index is not None:
-            ones = backend.full(earlier.index.shape[0], 1.0, point.x)
-            self._adopt(self._per_block(backend.scatter(self._size, earlier.index, ones)) > 0)
+        elif self.in_use:
+            self.in_use = g.on_entries(backend.arange(1)) is not None
+        if self.in_use and earlier is not None and earlier.index is not None:
+            if self._blocks is None and earlier._blocks is None:
+                self._members, self.index = earlier._members, earlier.index
+            else:
+                ones = backend.full(earlier.index.shape[0], 1.0, point.x)
+                self._adopt(self._per_block(backend.scatter(self._size, earlier.index, ones)) > 0)
 
     def _adopt(self, members: Array) -> None:
         self._members = members
@@ -62,23 +68,25 @@ class WorkingSet:
         return entries if self._blocks is None else self._blocks.norms(entries)
 
     def update(self, x: Array, violation: Array) -> None:
-        self.changed = False
-        if not self._in_use:
+        if not self.in_use:
             return
         backend, xp = self._backend, self._backend.xp
-        scores, support = self._per_block(violation), self._per_block(x - self._rest) != 0
+        scores = self._per_block(violation)
+        support = x != self._rest if self._blocks is None else self._per_block(x - self._rest) != 0
         violating = scores != 0
-        excluded = violating if self._members is None else violating & ~self._members
-        outside = int(xp.count_nonzero(excluded))
-        self.nearly_final, self.changed = outside <= _FEW, outside > 0 or self._members is None
-        if not self.changed:
+        needed = violating if self._members is None else (violating | support) & ~self._members
+        outside = int(xp.count_nonzero(needed))
+        self.nearly_final = outside <= _FEW
+        if outside == 0 and self._members is not None:
             return
         blocks, kept = scores.shape[0], backend.nonzero(support)
         wanted = max(self._fewest * blocks // self._size, _ROOM * kept.shape[0], 2)
         if outside > wanted and self._members is not None:
             self._fewest = int(self._fewest * _GROWTH)
         if wanted > _WHOLE_SHARE * blocks:
-            self._in_use, self.index, self.nearly_final = False, None, True
+            # After a dense start the support may yet shrink. One that has grown this far will not.
+            self.in_use = self._members is None
+            self.index, self._members, self.nearly_final = None, None, True
             return
         room = wanted - kept.shape[0]
         chosen = [kept, self._newcomers(backend.nonzero(violating & ~support), scores, room)]

@@ -41,6 +41,10 @@ class Point(ABC):
         """The term at x + t (other.x - x). Subclasses avoid the products that `at` would take."""
         return self.term.at(between(self.x, other.x, t))
 
+    def refined(self) -> Point:
+        """The same point with all the accuracy that the term can give, if this one has less."""
+        return self
+
     def curvature_scales(self) -> Array:
         """A cheap estimate of the Hessian's diagonal: the units of the entries of x."""
         return self.hessian.rough_diagonal()
@@ -221,6 +225,10 @@ class _CombinedPoint(Point):
         pairs = zip(self._parts, other._parts, strict=True)
         parts = [(weight, mine.blend(theirs, t)) for (weight, mine), (_, theirs) in pairs]
         return _CombinedPoint(self.term, parts[0][1].x, parts)
+
+    def refined(self) -> Point:
+        parts = [(weight, point.refined()) for weight, point in self._parts]
+        return self if parts == self._parts else _CombinedPoint(self.term, self.x, parts)
 
     def curvature_scales(self) -> Array:
         return sum(weight * point.curvature_scales() for weight, point in self._parts)

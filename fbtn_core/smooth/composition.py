@@ -40,11 +40,11 @@ class Composition(SmoothTerm, Design):
                 matrix = matrix.to(home, matrix.precision or "float64")
             weights = home.adopt(weights, backend_of(weights), matrix.precision or "float64")
         self.matrix, self.mass = matrix, self.loss.mass
-        self._squares = self.spreads = checked_column_norms("A", matrix, weights)
+        self.column_squares = self.spreads = checked_column_norms("A", matrix, weights)
         if self.intercept:
-            ones = backend_of(self._squares).full(matrix.shape[0], 1.0, self._squares)
+            ones = backend_of(self.column_squares).full(matrix.shape[0], 1.0, self.column_squares)
             self._sums = matrix.adjoint(ones if weights is None else weights)
-            self.spreads = spread_about_mean(self._squares, self._sums, self.mass)
+            self.spreads = spread_about_mean(self.column_squares, self._sums, self.mass)
 
     def at(self, x: Array) -> Point:
         assert self.shape is not None
@@ -53,10 +53,10 @@ class Composition(SmoothTerm, Design):
 
     @property
     def _rows(self) -> Rows:
-        return Rows(self.matrix, self.loss.row_weights, self._squares)
+        return Rows(self.matrix, self.loss.row_weights, self.column_squares)
 
     def squares(self) -> tuple[Array, float]:
-        return backend_of(self._squares).to_host(self._squares), self.mass
+        return backend_of(self.column_squares).to_host(self.column_squares), self.mass
 
     def first_row(self) -> Array:
         return self._rows.first_row()

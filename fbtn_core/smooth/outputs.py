@@ -2,17 +2,92 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
+
 from fbtn_core import cost
 from fbtn_core.backends import Array, Backend, LinearMap
-from fbtn_core.linalg.curvature import Curvature
+from fbtn_core.backends.models import Columns, Entries
+from fbtn_core.linalg.curvature import Curvature, Dense
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.prox.base import flat
 from fbtn_core.smooth.losses import SampleHessian
 from fbtn_core.support.lazy import lazy
 
 
-class ManyOutputs(Curvature):
-    """A'WA on the entries `index` of the flattened X (all, if None), each times its `scale`."""
+class _OnEntries(Curvature):
+    """On the entries `index` of the flattened X (all, if None), each times its `scale`."""
+
+    def __init__(self, features: int, entries: Entries, like: Array, work: float) -> None:
+        self._entries, self._features = entries, features
+        self._outputs, self._index, self._scale = entries
+        whole = features * self._outputs
+        super().__init__(whole if self._index is None else self._index.shape[0], like, work)
+
+    @property
+    def _positions(self) -> Array:
+        return self.backend.arange(self.size) if self._index is None else self._index
+
+    @abstractmethod
+    def _times(self, directions: Array) -> Array:
+        """The product with a whole X."""
+
+    def apply(self, d: Array) -> Array:
+        backend, index, whole = self.backend, self._index, self._scale * d
+        if index is not None:
+            whole = backend.scatter(self._features * self._outputs, index, whole)
+        product = flat(self._times(backend.xp.reshape(whole, (-1, self._outputs))))
+        return self._scale * (product if index is None else backend.take(product, index))
+
+    def _narrowed(self, index: Array, scale: Array | None) -> tuple[Array, Entries]:
+        """The rows of X that a restriction keeps, and its entries among those."""
+        take, outputs = self.backend.take, self._outputs
+        features, kept = Segments(self._positions // outputs, self._features).restrict(index)
+        own = self._scale if isinstance(self._scale, float) else take(self._scale, index)
+        positions = features.labels * outputs + take(self._positions, index) % outputs
+        return kept, Entries(outputs, positions, own if scale is None else own * scale)
+
+
+class SameOutputs(_OnEntries):
+    """Each column of X has the Hessian `shared`, and none is tied to another."""
+
+    def __init__(self, shared: Curvature, entries: Entries) -> None:
+        work = shared.work * (1 + entries.outputs / 8) + 4 * cost.CALL
+        super().__init__(shared.size, entries, shared.like, work)
+        self.shared, self.stored = shared, shared.stored
+
+    def _times(self, directions: Array) -> Array:
+        return self.shared.apply_many(directions)
+
+    def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
+        kept, entries = self._narrowed(index, scale)
+        whole = kept.shape[0] == self._features
+        return SameOutputs(self.shared if whole else self.shared.restrict(kept), entries)
+
+    def diagonal(self) -> Array | None:
+        shared = self.shared.diagonal()
+        if shared is None:
+            return None
+        return self.backend.take(shared, self._positions // self._outputs) * self._scale**2
+
+    def dense(self) -> Array:
+        rows, outputs = self._positions // self._outputs, self._positions % self._outputs
+        scale = self._scale * self.backend.full(self.size, 1.0, self.like)
+        block = Dense(self.shared.dense()).restrict(rows, scale).dense()
+        return self.backend.xp.where(outputs[:, None] == outputs, block, 0.0)
+
+    def dense_work(self, size: int) -> float:
+        return self.shared.dense_work(min(size, self._features)) + 3 * cost.GATHER * size**2
+
+    def by_columns(self) -> Columns | None:
+        columns = self.shared.by_columns()
+        return columns and columns._replace(entries=self._entries)
+
+    def per_output(self) -> tuple[Curvature, Entries]:
+        return self.shared, self._entries
+
+
+class ManyOutputs(_OnEntries):
+    """A'WA, where W differs from one output to the next and may tie them together."""
 
     def __init__(
         self,
@@ -20,52 +95,54 @@ class ManyOutputs(Curvature):
         samples: SampleHessian,
         like: Array,
         centred: bool,
-        index: Array | None = None,
-        scale: Array | float = 1.0,
+        entries: Entries | None = None,
     ) -> None:
-        rows, self._outputs = samples.diagonal.shape
-        self._entries = matrix.shape[1] * self._outputs
-        work = matrix.work * (2 + self._outputs / 4) + 6 * cost.CALL + 6 * rows * self._outputs
-        super().__init__(self._entries if index is None else index.shape[0], like, work)
+        rows, outputs = samples.diagonal.shape
+        work = matrix.work * (2 + outputs / 4) + 6 * cost.CALL + 6 * rows * outputs
+        super().__init__(matrix.shape[1], entries or Entries(outputs), like, work)
         self._matrix, self._samples, self._centred = matrix, samples, centred
-        self._index, self._scale, self.stored = index, scale, matrix.stored
+        self.stored = matrix.stored
+
+    @lazy
+    def _intercept_root(self) -> Array:
+        return inverse_root(self.backend, self._samples.total())
 
     @lazy
     def _intercept_inverse(self) -> Array:
-        return pseudo_inverse(self.backend, self._samples.total())
+        return self._intercept_root @ self._intercept_root.T
 
-    @property
-    def _positions(self) -> Array:
-        return self.backend.arange(self.size) if self._index is None else self._index
-
-    def apply(self, d: Array) -> Array:
-        backend, xp, index = self.backend, self.backend.xp, self._index
-        whole = (
-            self._scale * d
-            if index is None
-            else backend.scatter(self._entries, index, self._scale * d)
-        )
-        image = self._matrix.apply(xp.reshape(whole, (-1, self._outputs)))
+    def _times(self, directions: Array) -> Array:
+        image = self._matrix.apply(directions)
         if self._centred:
-            image = image - self._intercept_inverse @ xp.sum(self._samples.apply(image), axis=0)
-        product = flat(self._matrix.adjoint(self._samples.apply(image)))
-        return self._scale * (product if index is None else backend.take(product, index))
+            sums = self.backend.xp.sum(self._samples.apply(image), axis=0)
+            image = image - self._intercept_inverse @ sums
+        return self._matrix.adjoint(self._samples.apply(image))
 
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
         if not self.stored:
             return super().restrict(index, scale)
-        take, outputs = self.backend.take, self._outputs
-        positions = take(self._positions, index)
-        features, kept = Segments(self._positions // outputs, self._matrix.shape[1]).restrict(index)
-        own = self._scale if isinstance(self._scale, float) else take(self._scale, index)
-        return ManyOutputs(
-            self._matrix.columns(kept),
-            self._samples,
-            self.like,
-            self._centred,
-            features.labels * outputs + positions % outputs,
-            own if scale is None else own * scale,
-        )
+        kept, entries = self._narrowed(index, scale)
+        matrix = self._matrix.columns(kept)
+        return ManyOutputs(matrix, self._samples, self.like, self._centred, entries)
+
+    def by_columns(self) -> Columns | None:
+        if not self.stored:
+            return None
+        weights, coupling = self._samples.diagonal, self._samples.coupling
+        border = self._border() if self._centred else None
+        return Columns(self._matrix, weights, coupling, border, self._entries)
+
+    def _border(self) -> Array:
+        xp, weights, coupling = self.backend.xp, self._samples.diagonal, self._samples.coupling
+        sums = self._matrix.adjoint(weights)[:, :, None]
+        if coupling is None:
+            masses = xp.sum(weights, axis=0)
+            return sums / xp.sqrt(xp.where(masses > 0, masses, 1.0))[:, None]
+        tied = [
+            self._matrix.adjoint(coupling * coupling[:, k : k + 1]) for k in range(self._outputs)
+        ]
+        own = sums * self.backend.identity(self._outputs, sums)
+        return (own - xp.stack(tied, axis=1)) @ self._intercept_root
 
     def _fits(self, size: int) -> bool:
         return self.stored and self._matrix.shape[0] * size <= cost.LARGEST_DENSE**2
@@ -94,8 +171,8 @@ class ManyOutputs(Curvature):
         return 20 * cost.CALL + self._matrix.shape[0] * size * per_entry + cost.GATHER * size**2
 
 
-def pseudo_inverse(backend: Backend, matrix: Array) -> Array:
-    """Of a small positive semidefinite matrix."""
+def inverse_root(backend: Backend, matrix: Array) -> Array:
+    """R such that R R' is the pseudo-inverse of a small positive semidefinite matrix."""
     values, vectors = backend.eigh(matrix)
     significant = values > backend.eps(matrix) ** 0.75 * values[-1]
-    return (vectors / backend.xp.where(significant, values, float("inf"))) @ vectors.T
+    return vectors / backend.xp.sqrt(backend.xp.where(significant, values, float("inf")))

@@ -28,7 +28,7 @@ from fbtn_core.smooth.composition import curvature_scales, spread_about_mean
 from fbtn_core.smooth.design import Design, Move, restored_intercept
 from fbtn_core.smooth.intercept import InterceptSums, minimise_intercept
 from fbtn_core.smooth.losses import Loss
-from fbtn_core.smooth.outputs import pseudo_inverse
+from fbtn_core.smooth.outputs import inverse_root
 from fbtn_core.support.lazy import lazy
 from fbtn_core.support.meter import count
 
@@ -183,9 +183,8 @@ class _RemoteHessian(Curvature):
         if not bordered:
             return point.send(parts.main)
         cross = parts.cross if d is None else parts.cross @ d
-        return point.send(
-            parts.main - parts.cross.T @ (pseudo_inverse(NUMPY, parts.corner) @ cross)
-        )
+        root = inverse_root(NUMPY, parts.corner)
+        return point.send(parts.main - parts.cross.T @ (root @ (root.T @ cross)))
 
     def apply(self, d: Array) -> Array:
         return self._ask(self._point.fetch(d))

@@ -3,8 +3,9 @@
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 
-#include "pivoting.h"
+#include "outputs.h"
 #include "sparse_gram.h"
+#include "sweeps.h"
 
 /* Runs Python's signal handlers and the caller's check. An exception from either ends the kernel. */
 static int python_raises(Budget *budget) {
@@ -28,21 +29,72 @@ static int end_kernel(Budget *budget, Py_buffer **buffers) {
     return !budget->stopped;
 }
 
+/* An empty buffer stands for an absent array. */
+static const void *optional(const Py_buffer *buffer) { return buffer->len ? buffer->buf : NULL; }
+
+static index_t reals(const Py_buffer *buffer) { return buffer->len / (index_t)sizeof(double); }
+
+static index_t integers(const Py_buffer *buffer) { return buffer->len / (index_t)sizeof(index_t); }
+
+static PyObject *pivoting_report(int outcome, const Model *m) {
+    if (outcome < 0) return PyErr_NoMemory();
+    return Py_BuildValue("innnn", outcome, m->factor.size, m->sweeps, m->pivots, m->factorisations);
+}
+
 static PyObject *py_minimise(PyObject *self, PyObject *args) {
-    Py_buffer hessian, pieces, x, gradient;
+    Py_buffer hessian, table, x, gradient, members, factor;
+    Py_ssize_t kept;
     double goal, jitter, most_work;
     PyObject *check;
-    if (!PyArg_ParseTuple(args, "y*y*w*w*dddO", &hessian, &pieces, &x, &gradient, &goal, &jitter, &most_work, &check))
+    if (!PyArg_ParseTuple(args, "y*y*w*w*dddOw*w*n", &hessian, &table, &x, &gradient, &goal, &jitter, &most_work, &check,
+                          &members, &factor, &kept))
         return NULL;
-    const index_t n = x.len / (index_t)sizeof(double);
-    const double *p = pieces.buf;
+    const index_t n = reals(&x);
     Budget budget = begin_kernel(check, most_work);
-    Model model = {n, hessian.buf, p, p + n, p + 2 * n, p + 3 * n, p + 4 * n, p + 5 * n,
-                   x.buf, gradient.buf, goal, jitter, &budget, 0, 0};
+    Model model = {n, hessian.buf, pieces_of(table.buf, n), x.buf, gradient.buf, goal, jitter, &budget,
+                   members.buf, {factor.buf, kept, integers(&members)}};
     const int outcome = minimise_model(&model);
-    if (!end_kernel(&budget, (Py_buffer *[]){&hessian, &pieces, &x, &gradient, NULL})) return NULL;
-    if (outcome < 0) return PyErr_NoMemory();
-    return Py_BuildValue("inn", outcome, (Py_ssize_t)model.sweeps, (Py_ssize_t)model.pivots);
+    if (!end_kernel(&budget, (Py_buffer *[]){&hessian, &table, &x, &gradient, &members, &factor, NULL})) return NULL;
+    return pivoting_report(outcome, &model);
+}
+
+static PyObject *py_minimise_outputs(PyObject *self, PyObject *args) {
+    Py_buffer hessian, table, x, gradient, column, scale, starts;
+    Py_ssize_t order;
+    double goal, jitter, most_work;
+    PyObject *check;
+    if (!PyArg_ParseTuple(args, "y*y*w*w*dddOny*y*y*", &hessian, &table, &x, &gradient, &goal, &jitter, &most_work, &check,
+                          &order, &column, &scale, &starts))
+        return NULL;
+    Budget budget = begin_kernel(check, most_work);
+    Model model = {reals(&x), hessian.buf, {0}, x.buf, gradient.buf, goal, jitter, &budget};
+    const int outcome = minimise_outputs(&model, table.buf, order, column.buf, scale.buf, starts.buf, integers(&starts) - 1);
+    if (!end_kernel(&budget, (Py_buffer *[]){&hessian, &table, &x, &gradient, &column, &scale, &starts, NULL})) return NULL;
+    return pivoting_report(outcome, &model);
+}
+
+static PyObject *py_sweep(PyObject *self, PyObject *args) {
+    Py_buffer values, indices, starts, column, output, scale, weights, coupling, border, table, blocks, norms, origin, slope, x;
+    Py_ssize_t rows, outputs;
+    int is_square;
+    double goal, most_work;
+    PyObject *check;
+    if (!PyArg_ParseTuple(args, "nnpy*y*y*y*y*y*y*y*y*y*y*y*y*y*w*ddO", &rows, &outputs, &is_square, &values, &indices,
+                          &starts, &column, &output, &scale, &weights, &coupling, &border, &table, &blocks, &norms,
+                          &origin, &slope, &x, &goal, &most_work, &check))
+        return NULL;
+    const index_t n = reals(&x);
+    const Columns hessian = {rows, outputs, is_square, values.buf, starts.len ? indices.buf : NULL, starts.buf,
+                             column.buf, output.buf, scale.buf, optional(&weights), reals(&weights) > rows ? rows : 0,
+                             optional(&coupling), border.buf, n ? reals(&border) / n : 0};
+    Budget budget = begin_kernel(check, most_work);
+    Sweeps sweeps = {n, blocks.len ? reals(&norms) : n, hessian, pieces_of(table.buf, n), optional(&blocks), norms.buf,
+                     origin.buf, slope.buf, x.buf, goal, &budget};
+    const int outcome = minimise_by_sweeps(&sweeps);
+    if (!end_kernel(&budget, (Py_buffer *[]){&values, &indices, &starts, &column, &output, &scale, &weights, &coupling,
+                                             &border, &table, &blocks, &norms, &origin, &slope, &x, NULL}))
+        return NULL;
+    return outcome < 0 ? PyErr_NoMemory() : Py_BuildValue("in", outcome, sweeps.sweeps);
 }
 
 static PyObject *py_sparse_gram(PyObject *self, PyObject *args) {
@@ -51,13 +103,15 @@ static PyObject *py_sparse_gram(PyObject *self, PyObject *args) {
     PyObject *check;
     if (!PyArg_ParseTuple(args, "y*y*y*y*nw*O", &starts, &columns, &values, &weights, &n, &gram, &check)) return NULL;
     Budget budget = begin_kernel(check, INFINITY);
-    sparse_gram(weights.len / (index_t)sizeof(double), starts.buf, columns.buf, values.buf, weights.buf, n, gram.buf, &budget);
+    sparse_gram(reals(&weights), starts.buf, columns.buf, values.buf, weights.buf, n, gram.buf, &budget);
     if (!end_kernel(&budget, (Py_buffer *[]){&starts, &columns, &values, &weights, &gram, NULL})) return NULL;
     Py_RETURN_NONE;
 }
 
 static PyMethodDef methods[] = {
     {"minimise", py_minimise, METH_VARARGS, NULL},
+    {"minimise_outputs", py_minimise_outputs, METH_VARARGS, NULL},
+    {"sweep", py_sweep, METH_VARARGS, NULL},
     {"sparse_gram", py_sparse_gram, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

@@ -8,54 +8,42 @@
 #define FBTN_PIVOTING_H
 
 #include "factor.h"
+#include "pieces.h"
 
 typedef struct {
     index_t n;
     const double *hessian;                     /* n by n, symmetric */
-    const double *lower, *upper;               /* the domain of each entry */
-    const double *kink, *left, *right;         /* its one kink, and the slopes on either side */
-    const double *ridge;                       /* added to the Hessian's diagonal */
+    Pieces pieces;
     double *x, *gradient;                      /* updated together; the gradient includes the ridge */
     double goal;                               /* the largest violation that may remain */
     double jitter;                             /* share of the diagonal that keeps the factor definite */
     Budget *budget;
-    index_t sweeps, pivots;
+    index_t *members;                          /* the free entries; -1 for one that has left the model */
+    Factor factor;                             /* of their block. Both may come from an earlier call */
+    index_t sweeps, pivots, factorisations;
 } Model;
 
-/* The free entries, each confined to the linear piece that it was on when it joined. */
+/* Each free entry is confined to the linear piece that it was on when it joined. */
 typedef struct {
-    index_t *members;
     double *slope, *low, *high, *residual, *step, *moved;
     char *is_member;
-    Factor factor;
 } Face;
 
 enum {
     MOST_SWEEPS = 50,   /* spent on finding the support */
     FEWEST_CHANGES = 2, /* a sweep that changes fewer entries has found it */
     RATE_WINDOW = 4,    /* sweeps over which their rate of convergence is measured */
+    UPDATE_COST = 8,    /* a factor is computed anew if more than one in so many of its entries change */
     FACTOR_SPEED = 2    /* a factorisation multiplies this much faster than a sweep */
 };
 
-static double diagonal(const Model *m, index_t j) { return m->hessian[j * m->n + j] + m->ridge[j]; }
+static double diagonal(const Model *m, index_t j) { return m->hessian[j * m->n + j] + m->pieces.ridge[j]; }
 
-static double slope_above(const Model *m, index_t j) {
-    return m->x[j] >= m->upper[j] ? INFINITY : m->x[j] >= m->kink[j] ? m->right[j] : m->left[j];
+static int is_free(const Model *m, index_t j) {
+    return slope_above(&m->pieces, j, m->x[j]) == slope_below(&m->pieces, j, m->x[j]);
 }
 
-static double slope_below(const Model *m, index_t j) {
-    return m->x[j] <= m->lower[j] ? -INFINITY : m->x[j] <= m->kink[j] ? m->left[j] : m->right[j];
-}
-
-static int is_free(const Model *m, index_t j) { return slope_above(m, j) == slope_below(m, j); }
-
-/* The subgradient of least magnitude: negative if the entry should rise, positive if it should fall. */
-static double violation(const Model *m, index_t j) {
-    const double rising = m->gradient[j] + slope_above(m, j), falling = m->gradient[j] + slope_below(m, j);
-    return rising < 0 ? rising : falling > 0 ? falling : 0;
-}
-
-static double clip(double x, double low, double high) { return x < low ? low : x > high ? high : x; }
+static double violation(const Model *m, index_t j) { return least_subgradient(&m->pieces, j, m->x[j], m->gradient[j]); }
 
 /* The entry with the largest violation, or -1 if all are within the goal. */
 static index_t worst_entry(const Model *m) {
@@ -75,11 +63,9 @@ static index_t sweep(Model *m) {
         const double curvature = diagonal(m, j), old = m->x[j];
         if (violation(m, j) == 0 || !(curvature > 0)) continue;
         const int was_free = is_free(m, j);
-        const double above = old - (m->gradient[j] + m->right[j]) / curvature;
-        const double below = old - (m->gradient[j] + m->left[j]) / curvature;
-        m->x[j] = clip(clip(m->kink[j], above, below), m->lower[j], m->upper[j]);
+        m->x[j] = piece_minimum(&m->pieces, j, old, m->gradient[j], curvature);
         add_row(m->n, m->gradient, m->x[j] - old, m->hessian + j * m->n);
-        m->gradient[j] += (m->x[j] - old) * m->ridge[j];
+        m->gradient[j] += (m->x[j] - old) * m->pieces.ridge[j];
         spend(m->budget, (double)m->n);
         changes += was_free != is_free(m, j);
     }
@@ -99,7 +85,8 @@ static int sweep_while_cheaper(Model *m) {
         if (changes >= FEWEST_CHANGES && m->sweeps < MOST_SWEEPS) continue;
         double size = 0;
         for (index_t j = 0; j < m->n; j++) size += is_free(m, j);
-        const double sweeps_per_factor = size * size / (FACTOR_SPEED * 6.0 * (double)m->n);
+        const double kept = fmin((double)m->factor.size, size);
+        const double sweeps_per_factor = size * fmin(size, UPDATE_COST * (size - kept + 1)) / (FACTOR_SPEED * 6.0 * (double)m->n);
         const double sweeps_to_go = before == 0 ? RATE_WINDOW : RATE_WINDOW * log(now / m->goal) / log(before / now);
         if (!(sweeps_to_go > 0 && sweeps_to_go < sweeps_per_factor && m->sweeps < MOST_SWEEPS + 2 * sweeps_per_factor)) break;
     }
@@ -107,14 +94,56 @@ static int sweep_while_cheaper(Model *m) {
 }
 
 /* Lists entry j as free on the piece above or below its present value. */
-static void enlist(const Model *m, Face *face, index_t slot, index_t j, int rising) {
-    const int on_right = rising ? m->x[j] >= m->kink[j] : m->x[j] > m->kink[j];
-    const int bends = m->left[j] != m->right[j];
-    face->members[slot] = j;
+static void enlist(Model *m, Face *face, index_t slot, index_t j, int rising) {
+    const int on_right = rising ? m->x[j] >= m->pieces.kink[j] : m->x[j] > m->pieces.kink[j];
+    const int bends = m->pieces.left[j] != m->pieces.right[j];
+    m->members[slot] = j;
     face->is_member[j] = 1;
-    face->slope[slot] = on_right ? m->right[j] : m->left[j];
-    face->low[slot] = bends && on_right ? fmax(m->kink[j], m->lower[j]) : m->lower[j];
-    face->high[slot] = bends && !on_right ? fmin(m->kink[j], m->upper[j]) : m->upper[j];
+    face->slope[slot] = on_right ? m->pieces.right[j] : m->pieces.left[j];
+    face->low[slot] = bends && on_right ? fmax(m->pieces.kink[j], m->pieces.lower[j]) : m->pieces.lower[j];
+    face->high[slot] = bends && !on_right ? fmin(m->pieces.kink[j], m->pieces.upper[j]) : m->pieces.upper[j];
+}
+
+static void join_face(Model *m, Face *face, index_t j) {
+    const index_t size = m->factor.size;
+    const double floor = m->jitter * diagonal(m, j);
+    enlist(m, face, size, j, violation(m, j) < 0);
+    for (index_t i = 0; i < size; i++) face->step[i] = m->hessian[j * m->n + m->members[i]];
+    factor_append(&m->factor, face->step, diagonal(m, j) + floor, floor);
+}
+
+static void leave_face(Model *m, Face *face, index_t slot) {
+    const size_t tail = (size_t)(m->factor.size - slot - 1);
+    double *columns[] = {face->slope, face->low, face->high, face->residual};
+    if (m->members[slot] >= 0) face->is_member[m->members[slot]] = 0;
+    memmove(m->members + slot, m->members + slot + 1, tail * sizeof(index_t));
+    for (int c = 0; c < 4; c++) memmove(columns[c] + slot, columns[c] + slot + 1, tail * sizeof(double));
+    factor_remove(&m->factor, slot);
+}
+
+/* Whether the factor from an earlier call is of this Hessian, and of nearly these free entries. */
+static int factor_is_of_use(const Model *m, double *squares) {
+    const index_t size = m->factor.size;
+    index_t changes = size, matches = 1;
+    for (index_t j = 0; j < m->n; j++) changes += is_free(m, j);
+    for (index_t i = 0; i < size; i++) squares[i] = 0;
+    for (index_t i = 0; i < size; i++) {
+        const index_t j = m->members[i];
+        const double *row = factor_row(&m->factor, i);
+        add_weighted_row(size - i, squares + i, 1, row + i, row + i);
+        if (j < 0) continue;
+        changes -= 2 * is_free(m, j);
+        matches &= fabs(squares[i] - diagonal(m, j)) <= 10 * m->jitter * diagonal(m, j);
+    }
+    return matches && UPDATE_COST * changes < size;
+}
+
+static void update_face(Model *m, Face *face) {
+    for (index_t slot = m->factor.size; slot--;)
+        if (m->members[slot] < 0 || !is_free(m, m->members[slot])) leave_face(m, face, slot);
+    for (index_t slot = 0; slot < m->factor.size; slot++) enlist(m, face, slot, m->members[slot], 1);
+    for (index_t j = 0; j < m->n; j++)
+        if (is_free(m, j) && !face->is_member[j] && spend(m->budget, (double)(m->n * m->n))) join_face(m, face, j);
 }
 
 static void open_face(Model *m, Face *face) {
@@ -122,49 +151,31 @@ static void open_face(Model *m, Face *face) {
     for (index_t j = 0; j < m->n; j++)
         if (is_free(m, j)) enlist(m, face, size++, j, 1);
     for (index_t i = 0; i < size; i++) {
-        const index_t j = face->members[i];
-        double *row = factor_row(&face->factor, i);
-        for (index_t k = i; k < size; k++) row[k] = m->hessian[j * m->n + face->members[k]];
+        const index_t j = m->members[i];
+        double *row = factor_row(&m->factor, i);
+        for (index_t k = i; k < size; k++) row[k] = m->hessian[j * m->n + m->members[k]];
         face->step[i] = m->jitter * diagonal(m, j);
         row[i] = diagonal(m, j) + face->step[i];
     }
-    face->factor.size = size;
-    const double spent = m->budget->spent;
-    factor_compute(&face->factor, face->step, m->budget);
-    m->budget->most += m->budget->spent - spent; /* a factor is of no use without steps to follow */
-}
-
-static void join_face(Model *m, Face *face, index_t j) {
-    const index_t size = face->factor.size;
-    const double floor = m->jitter * diagonal(m, j);
-    enlist(m, face, size, j, violation(m, j) < 0);
-    for (index_t i = 0; i < size; i++) face->step[i] = m->hessian[j * m->n + face->members[i]];
-    factor_append(&face->factor, face->step, diagonal(m, j) + floor, floor);
-}
-
-static void leave_face(Face *face, index_t slot) {
-    const size_t tail = (size_t)(face->factor.size - slot - 1);
-    double *columns[] = {face->slope, face->low, face->high, face->residual};
-    face->is_member[face->members[slot]] = 0;
-    memmove(face->members + slot, face->members + slot + 1, tail * sizeof(index_t));
-    for (int c = 0; c < 4; c++) memmove(columns[c] + slot, columns[c] + slot + 1, tail * sizeof(double));
-    factor_remove(&face->factor, slot);
+    m->factor.size = size;
+    factor_compute(&m->factor, face->step, m->budget);
+    m->factorisations++;
 }
 
 /* Moves along the Newton step until its end or the first kink. Returns the slot that hit one, or -1. */
 static index_t newton_step(Model *m, Face *face) {
-    const index_t size = face->factor.size;
+    const index_t size = m->factor.size;
     index_t blocking = -1;
     double length = 1;
     for (index_t i = 0; i < size; i++) face->step[i] = -face->residual[i];
-    factor_forward(&face->factor, face->step);
-    factor_backward(&face->factor, face->step);
+    factor_forward(&m->factor, face->step);
+    factor_backward(&m->factor, face->step);
     for (index_t i = 0; i < size; i++) {
-        const double step = face->step[i], room = (step > 0 ? face->high[i] : face->low[i]) - m->x[face->members[i]];
+        const double step = face->step[i], room = (step > 0 ? face->high[i] : face->low[i]) - m->x[m->members[i]];
         if (fabs(room) < length * fabs(step)) length = room / step, blocking = i;
     }
     for (index_t i = 0; i < size; i++) {
-        const index_t j = face->members[i];
+        const index_t j = m->members[i];
         const double end = face->step[i] > 0 ? face->high[i] : face->low[i];
         const double next = i == blocking ? end : clip(m->x[j] + length * face->step[i], face->low[i], face->high[i]);
         face->moved[j] += next - m->x[j];
@@ -184,7 +195,7 @@ static void apply_moves(Model *m, double *moved) {
     for (index_t j = 0; j < m->n; j++) {
         if (moved[j] == 0) continue;
         rows[held] = m->hessian + j * m->n, factors[held++] = moved[j];
-        m->gradient[j] += moved[j] * m->ridge[j];
+        m->gradient[j] += moved[j] * m->pieces.ridge[j];
         moved[j] = 0;
         spend(m->budget, (double)m->n);
         if (held == 4) add_four_rows(m->n, m->gradient, factors, rows), held = 0;
@@ -196,16 +207,18 @@ static void apply_moves(Model *m, double *moved) {
 static int pivot_to_goal(Model *m, Face *face) {
     /* Rounding can make a step fall short, or an entry join and leave for ever. */
     index_t refinements = 0, rounds = 10 * m->n + 20;
-    open_face(m, face);
+    const double spent = m->budget->spent;
+    factor_is_of_use(m, face->step) ? update_face(m, face) : open_face(m, face);
+    m->budget->most += m->budget->spent - spent; /* a factor is of no use without steps to follow */
     while (rounds-- && refinements < 10 && can_afford_more(m->budget)) {
-        for (index_t i = 0; i < face->factor.size; i++) face->residual[i] = m->gradient[face->members[i]] + face->slope[i];
-        for (index_t slot; can_afford_more(m->budget) && (slot = newton_step(m, face)) >= 0;) leave_face(face, slot);
+        for (index_t i = 0; i < m->factor.size; i++) face->residual[i] = m->gradient[m->members[i]] + face->slope[i];
+        for (index_t slot; can_afford_more(m->budget) && (slot = newton_step(m, face)) >= 0;) leave_face(m, face, slot);
         apply_moves(m, face->moved);
         const index_t worst = worst_entry(m);
         if (worst < 0) return 1;
         refinements += face->is_member[worst];
         for (index_t slot = 0; face->is_member[worst] && !is_free(m, worst); slot++)
-            if (face->members[slot] == worst) leave_face(face, slot); /* it wants the piece beyond */
+            if (m->members[slot] == worst) leave_face(m, face, slot); /* it wants the piece beyond */
         if (!face->is_member[worst]) join_face(m, face, worst);
     }
     return 0;
@@ -216,10 +229,9 @@ static int minimise_model(Model *m) {
     const size_t n = (size_t)m->n;
     if (sweep_while_cheaper(m)) return 1;
     double *vectors = calloc(6 * n, sizeof(double));
-    Face face = {malloc(n * sizeof(index_t)), vectors, vectors + n, vectors + 2 * n, vectors + 3 * n,
-                 vectors + 4 * n, vectors + 5 * n, calloc(n, 1), {malloc(n * n * sizeof(double)), 0, m->n}};
-    const int outcome = vectors && face.members && face.is_member && face.factor.entries ? pivot_to_goal(m, &face) : -1;
-    free(vectors), free(face.members), free(face.is_member), free(face.factor.entries);
+    Face face = {vectors, vectors + n, vectors + 2 * n, vectors + 3 * n, vectors + 4 * n, vectors + 5 * n, calloc(n, 1)};
+    const int outcome = vectors && face.is_member ? pivot_to_goal(m, &face) : -1;
+    free(vectors), free(face.is_member);
     return outcome;
 }
 

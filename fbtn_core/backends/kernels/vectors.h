@@ -3,6 +3,7 @@
 #define FBTN_VECTORS_H
 
 #include <stddef.h>
+#include <stdint.h>
 #include <stdlib.h>
 
 /* Builds a function twice, and picks the AVX2 version at load time where the CPU has it. */
@@ -22,6 +23,30 @@ WIDE static double dot(index_t n, const double *a, const double *b) {
     for (; i < n; i++) sum += a[i] * b[i];
     for (int lane = 0; lane < 16; lane++) sum += lanes[lane];
     return sum;
+}
+
+WIDE static double weighted_dot(index_t n, const double *a, const double *weights, const double *b) {
+    double lanes[16] = {0}, sum = 0;
+    index_t i = 0;
+    for (; i + 16 <= n; i += 16)
+        for (int lane = 0; lane < 16; lane++) lanes[lane] += a[i + lane] * weights[i + lane] * b[i + lane];
+    for (; i < n; i++) sum += a[i] * weights[i] * b[i];
+    for (int lane = 0; lane < 16; lane++) sum += lanes[lane];
+    return sum;
+}
+
+/* Four sums, so that no addition waits for the one before. */
+static double sparse_dot(index_t n, const double *a, const int32_t *rows, const double *b) {
+    double p = 0, q = 0, r = 0, s = 0;
+    index_t i = 0;
+    for (; i + 4 <= n; i += 4)
+        p += a[i] * b[rows[i]], q += a[i + 1] * b[rows[i + 1]], r += a[i + 2] * b[rows[i + 2]], s += a[i + 3] * b[rows[i + 3]];
+    for (; i < n; i++) p += a[i] * b[rows[i]];
+    return (p + q) + (r + s);
+}
+
+WIDE static void add_weighted_row(index_t n, double *__restrict to, double factor, const double *row, const double *weights) {
+    for (index_t i = 0; i < n; i++) to[i] += factor * row[i] * weights[i];
 }
 
 WIDE static void add_row(index_t n, double *__restrict to, double factor, const double *row) {

@@ -85,3 +85,9 @@ class SortedL1(StructuredTerm):
     def conjugate(self, u: Array) -> tuple[float, float]:
         largest_sums = np.cumsum(np.sort(np.abs(fetch(u)))[::-1])
         return 1 / max(float(np.max(largest_sums / np.cumsum(self.weights))), 1.0), 0.0
+
+    def on_entries(self, index: Array) -> StructuredTerm | None:
+        """Zeros come last in the order, so the others take the first weights."""
+        if type(self).proximal is not SortedL1.proximal:
+            return None
+        return self.replaced(weights=self.weights[: index.shape[0]], shape=tuple(index.shape))

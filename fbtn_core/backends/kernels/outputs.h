@@ -1,0 +1,35 @@
+/* One pivoting problem per output, all cut from one dense Hessian. */
+#ifndef FBTN_OUTPUTS_H
+#define FBTN_OUTPUTS_H
+
+#include "pivoting.h"
+
+/* `whole` holds all the entries, in runs that `starts` delimits, and a Hessian of order `order`.
+ * Returns 1 if every run reached the goal, 0 if not, and -1 if memory ran out. */
+static int minimise_outputs(Model *whole, const double *table, index_t order, const index_t *column,
+                            const double *scale, const index_t *starts, index_t outputs) {
+    const size_t area = (size_t)(order * order);
+    double *space = malloc((2 * area + 1) * sizeof(double));
+    index_t *members = malloc((size_t)(order + 1) * sizeof(index_t));
+    const double allowance = whole->budget->most;
+    int outcome = space && members ? 1 : -1;
+    for (index_t k = 0; k < outputs && outcome >= 0; k++) {
+        const index_t first = starts[k], n = starts[k + 1] - first;
+        if (!spend(whole->budget, 100 + (double)(n * n))) break;
+        for (index_t i = 0; i < n; i++)
+            for (index_t j = 0; j < n; j++)
+                space[i * n + j] = whole->hessian[column[first + i] * order + column[first + j]] * scale[first + i] * scale[first + j];
+        Model part = *whole;
+        part.n = n, part.hessian = space, part.pieces = pieces_of(table + first, whole->n);
+        part.x += first, part.gradient += first, part.sweeps = part.pivots = part.factorisations = 0;
+        part.members = members, part.factor = (Factor){space + area, 0, n};
+        whole->budget->most = whole->budget->spent + allowance;
+        const int reached = n ? minimise_model(&part) : 1;
+        whole->sweeps += part.sweeps, whole->pivots += part.pivots, whole->factorisations += part.factorisations;
+        if (reached < outcome) outcome = reached;
+    }
+    free(space), free(members);
+    return outcome;
+}
+
+#endif
