@@ -3,8 +3,10 @@
 Nothing depends on them but speed: without them the same problems take the array route.
 """
 
+import functools
 import importlib
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -167,7 +169,48 @@ def _storage(matrix: LinearMap) -> tuple[Array, Array, Array]:
 
 
 class CompiledSparseMap(SparseMap):
-    """Forms Gram matrices row by row, with no sparse product in between."""
+    """Multiplies in threads, skips the zeros of x, and forms Gram matrices row by row."""
+
+    @lazy
+    def _by_columns(self) -> tuple[Array, Array, Array]:
+        return _storage(self)
+
+    def _compiles(self, vector: Array) -> bool:
+        double = vector.dtype == self.entries.dtype == np.float64
+        return double and vector.ndim == 1 and self.entries.indices.dtype == np.int32
+
+    def _in_shares(self, multiply: Callable[[slice, Array], Array]) -> list[Array]:
+        """Over runs of columns with about equally many entries, each with its starts."""
+        count(self.counter)
+        starts, threads = self._by_columns[2], threads_for(self.work)
+        if threads == 1:
+            return [multiply(slice(None), starts)]
+        cuts = [0, *starts.searchsorted(np.arange(1, threads) * starts[-1] // threads), self.shape[1]]
+        return in_parallel(
+            lambda k: multiply(slice(cuts[k], cuts[k + 1]), starts[cuts[k] : cuts[k + 1] + 1]), threads
+        )
+
+    def apply(self, x: Array) -> Array:
+        if not self._compiles(x) or len(x) != self.shape[1]:
+            return super().apply(x)
+
+        def multiply(columns: slice, starts: Array) -> Array:
+            image = np.zeros(self.shape[0])
+            _kernels.sparse_product(*self._by_columns[:2], starts, _reals(x[columns]), image, False)
+            return image
+
+        return functools.reduce(np.add, self._in_shares(multiply))
+
+    def adjoint(self, y: Array) -> Array:
+        if not self._compiles(y) or len(y) != self.shape[0]:
+            return super().adjoint(y)
+        y, product = _reals(y), np.empty(self.shape[1])
+        self._in_shares(
+            lambda columns, starts: _kernels.sparse_product(
+                *self._by_columns[:2], starts, y, product[columns], True
+            )
+        )
+        return product
 
     @lazy
     def _by_rows(self) -> tuple[Array, Array, Array]:

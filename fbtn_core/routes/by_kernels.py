@@ -17,6 +17,7 @@ from fbtn_core.linalg.memo import Memoised
 from fbtn_core.support.lazy import lazy
 
 _MOST_PRODUCTS = 1000  # that a dense Hessian may cost
+_PIVOTING = 0.08  # its cost, over the cube of the number of free entries
 _FEWEST_SWEEPS = 10.0  # with a smaller budget they are not begun
 _PATIENCE = 3.0  # after sweeps have failed, they return only with a budget this many times larger
 _NEWTON_STEPS, _CG_STEPS = 10, 40  # that a model is expected to take, and each of those steps
@@ -71,9 +72,11 @@ class KernelRoute:
         """
         plain, outputs = hessian.plain, hessian.entries.outputs
         sweep, forming = plain.backend.sweep_kernel, hessian.square_work()
-        exact = forming + outputs * cost.BLOCK_FLOP * (plain.size / outputs / 2) ** 3
+        free = max(plain.size / 2, int(plain.backend.xp.count_nonzero(task.origin)))
+        exact = forming + outputs * _PIVOTING * (free / outputs) ** 3
+        least = forming + outputs * cost.BLOCK_FLOP * (plain.size / outputs / 2) ** 3 / 2
         pivots = self.pivoting and task.labels is None
-        pivots = pivots and exact <= _MOST_PRODUCTS * (plain.work + 4 * cost.CALL)
+        pivots = pivots and least <= _MOST_PRODUCTS * (plain.work + 4 * cost.CALL)
         if pivots and (sweep is None or exact < self._column_sweeps * plain.work):
             return self._pivot(hessian, task, final)
         if sweep is None:

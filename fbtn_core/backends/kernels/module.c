@@ -4,7 +4,7 @@
 #include <Python.h>
 
 #include "outputs.h"
-#include "sparse_gram.h"
+#include "sparse.h"
 #include "sweeps.h"
 
 /* Runs Python's signal handlers and the caller's check. An exception from either ends the kernel. */
@@ -97,6 +97,16 @@ static PyObject *py_sweep(PyObject *self, PyObject *args) {
     return outcome < 0 ? PyErr_NoMemory() : Py_BuildValue("in", outcome, sweeps.sweeps);
 }
 
+static PyObject *py_sparse_product(PyObject *self, PyObject *args) {
+    Py_buffer values, rows, starts, vector, result;
+    int adjoint;
+    if (!PyArg_ParseTuple(args, "y*y*y*y*w*p", &values, &rows, &starts, &vector, &result, &adjoint)) return NULL;
+    Budget budget = begin_kernel(NULL, INFINITY);
+    (adjoint ? sparse_adjoint : sparse_apply)(integers(&starts) - 1, starts.buf, rows.buf, values.buf, vector.buf, result.buf);
+    end_kernel(&budget, (Py_buffer *[]){&values, &rows, &starts, &vector, &result, NULL});
+    Py_RETURN_NONE;
+}
+
 static PyObject *py_sparse_gram(PyObject *self, PyObject *args) {
     Py_buffer starts, columns, values, weights, gram;
     Py_ssize_t n;
@@ -112,6 +122,7 @@ static PyMethodDef methods[] = {
     {"minimise", py_minimise, METH_VARARGS, NULL},
     {"minimise_outputs", py_minimise_outputs, METH_VARARGS, NULL},
     {"sweep", py_sweep, METH_VARARGS, NULL},
+    {"sparse_product", py_sparse_product, METH_VARARGS, NULL},
     {"sparse_gram", py_sparse_gram, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

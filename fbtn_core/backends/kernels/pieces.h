@@ -33,9 +33,9 @@ static double least_subgradient(const Pieces *p, index_t j, double x, double gra
     return rising < 0 ? rising : falling > 0 ? falling : 0;
 }
 
-/* The minimiser of the piece plus a parabola that has this gradient at x. */
-static double piece_minimum(const Pieces *p, index_t j, double x, double gradient, double curvature) {
-    const double above = x - (gradient + p->right[j]) / curvature, below = x - (gradient + p->left[j]) / curvature;
+/* The minimiser of the piece plus a parabola that has this gradient at x, and the curvature 1 / step. */
+static double piece_minimum(const Pieces *p, index_t j, double x, double gradient, double step) {
+    const double above = x - (gradient + p->right[j]) * step, below = x - (gradient + p->left[j]) * step;
     return clip(clip(p->kink[j], above, below), p->lower[j], p->upper[j]);
 }
 

@@ -63,7 +63,7 @@ static index_t sweep(Model *m) {
         const double curvature = diagonal(m, j), old = m->x[j];
         if (violation(m, j) == 0 || !(curvature > 0)) continue;
         const int was_free = is_free(m, j);
-        m->x[j] = piece_minimum(&m->pieces, j, old, m->gradient[j], curvature);
+        m->x[j] = piece_minimum(&m->pieces, j, old, m->gradient[j], 1 / curvature);
         add_row(m->n, m->gradient, m->x[j] - old, m->hessian + j * m->n);
         m->gradient[j] += (m->x[j] - old) * m->pieces.ridge[j];
         spend(m->budget, (double)m->n);
@@ -225,7 +225,7 @@ static int pivot_to_goal(Model *m, Face *face) {
 }
 
 /* Returns 1 if the goal was reached, 0 if not, and -1 if memory ran out. */
-static int minimise_model(Model *m) {
+WIDE static int minimise_model(Model *m) {
     const size_t n = (size_t)m->n;
     if (sweep_while_cheaper(m)) return 1;
     double *vectors = calloc(6 * n, sizeof(double));

@@ -26,9 +26,11 @@ typedef struct {
     Move move, probe;
     double *diagonal, *lipschitz, *trial, *steps, *earlier;
     char *resting;
+    index_t *order;
+    uint64_t random;
 } Sweeps;
 
-enum { POWER_STEPS = 6, RATE_CYCLES = 3 };
+enum { POWER_STEPS = 6, TRIAL_PERIOD = 4 /* the rate counts once 1/this of the budget is spent */ };
 
 static index_t block_start(const Sweeps *s, index_t block) { return s->starts ? s->starts[block] : block; }
 
@@ -84,7 +86,7 @@ static double step_block(Sweeps *s, index_t block) {
     if (s->lipschitz[block] == 0) measure_block(s, block, first, end);
     const double lipschitz = s->lipschitz[block];
     if (!(lipschitz > 0)) return sqrt(pull);
-    for (index_t j = first; j < end; j++) trial[j] = piece_minimum(&s->pieces, j, s->x[j], trial[j], lipschitz);
+    for (index_t j = first; j < end; j++) trial[j] = piece_minimum(&s->pieces, j, s->x[j], trial[j], 1 / lipschitz);
     const double length = weight > 0 ? lipschitz * sqrt(dot(end - first, trial + first, trial + first)) : 1;
     const double shrinkage = length > weight ? 1 - weight / length : 0;
     for (index_t j = first; j < end; j++) {
@@ -95,10 +97,21 @@ static double step_block(Sweeps *s, index_t block) {
     return lipschitz * longest;
 }
 
+/* In their natural order, columns that share a direction, as word counts do, converge far slower. */
+static void shuffle(Sweeps *s) {
+    for (index_t k = 0; k < s->blocks; k++) {
+        s->random = s->random * 6364136223846793005u + 1442695040888963407u;
+        const index_t other = (index_t)((s->random >> 32) * (uint64_t)(k + 1) >> 32);
+        s->order[k] = s->order[other], s->order[other] = k;
+    }
+}
+
 /* Returns the largest residual. Unless the sweep is `whole`, blocks that last stayed put are skipped. */
-static double sweep_blocks(Sweeps *s, int whole) {
+WIDE static double sweep_blocks(Sweeps *s, int whole) {
     double worst = 0;
-    for (index_t block = 0; block < s->blocks && !s->budget->stopped; block++) {
+    if (whole) shuffle(s);
+    for (index_t k = 0; k < s->blocks && !s->budget->stopped; k++) {
+        const index_t block = s->order[k];
         if (!whole && s->resting[block]) continue;
         const double residual = step_block(s, block);
         s->resting[block] = residual == 0;
@@ -126,7 +139,7 @@ static double jump_to_trial(Sweeps *s) {
     return change;
 }
 
-static void try_extrapolation(Sweeps *s) {
+WIDE static void try_extrapolation(Sweeps *s) {
     memcpy(s->earlier, s->x, (size_t)s->n * sizeof(double));
     memcpy(s->trial, s->x, (size_t)s->n * sizeof(double));
     if (!extrapolate(s->n, s->steps, s->trial, s->budget) || jump_to_trial(s) < 0) return;
@@ -135,26 +148,23 @@ static void try_extrapolation(Sweeps *s) {
 
 /* A cycle is one sweep over all blocks, a few over those that move, and an extrapolation. */
 static int sweep_to_goal(Sweeps *s) {
-    double residuals[RATE_CYCLES], works[RATE_CYCLES], least = INFINITY;
-    index_t cycles = 0;
-    while (can_afford_more(s->budget)) {
+    Budget *budget = s->budget;
+    double least = INFINITY, earlier = INFINITY, earlier_work = 0;
+    while (can_afford_more(budget)) {
         double residual = INFINITY;
         for (index_t k = 0; k < DEPTH && residual > s->goal; k++) {
             double *step = s->steps + k * s->n;
             for (index_t j = 0; j < s->n; j++) step[j] = -s->x[j];
             residual = sweep_blocks(s, k == 0);
             add_row(s->n, step, 1, s->x);
-            if (k == 0 && residual <= s->goal) return !s->budget->stopped;
+            if (k == 0 && residual <= s->goal) return !budget->stopped;
+            if (k == 0) least = fmin(least, residual);
         }
-        if (residual <= s->goal) continue;
-        try_extrapolation(s);
-        const index_t slot = cycles % RATE_CYCLES;
-        least = fmin(least, residual);
-        if (cycles++ >= RATE_CYCLES) {
-            const double rate = log(residuals[slot] / least) / (s->budget->spent - works[slot]);
-            if (!(rate * s->budget->most > log(least / s->goal))) break;
-        }
-        residuals[slot] = least, works[slot] = s->budget->spent;
+        if (residual > s->goal) try_extrapolation(s);
+        if (budget->spent < 2 * earlier_work) continue;
+        const double rate = log(earlier / least) / (budget->spent - earlier_work);
+        if (TRIAL_PERIOD * budget->spent > budget->most && !(rate * budget->most > log(least / s->goal))) break;
+        earlier = least, earlier_work = budget->spent;
     }
     return 0;
 }
@@ -165,13 +175,14 @@ static int minimise_by_sweeps(Sweeps *s) {
     double *space = calloc((size_t)(2 * size + (6 + DEPTH) * n), sizeof(double));
     int outcome = -1;
     s->resting = calloc((size_t)s->blocks + 1, 1);
-    if (space && s->resting) {
+    s->order = calloc((size_t)s->blocks + 1, sizeof(index_t));
+    if (space && s->resting && s->order) {
         s->move = move_in(&s->hessian, space), s->probe = move_in(&s->hessian, space + size);
         s->diagonal = space + 2 * size, s->lipschitz = s->diagonal + n, s->trial = s->lipschitz + n;
         s->steps = s->trial + n, s->earlier = s->steps + DEPTH * n; /* then 2 n for block_norm */
         outcome = sweep_to_goal(s);
     }
-    free(space), free(s->resting);
+    free(space), free(s->resting), free(s->order);
     return outcome;
 }
 

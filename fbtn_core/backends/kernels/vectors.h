@@ -6,34 +6,29 @@
 #include <stdint.h>
 #include <stdlib.h>
 
-/* Builds a function twice, and picks the AVX2 version at load time where the CPU has it. */
+/* Builds a function twice, with all that it calls, and picks the AVX2 version at load time where the CPU has it. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 12
-#define WIDE __attribute__((target_clones("arch=x86-64-v3", "default")))
+#define WIDE __attribute__((target_clones("arch=x86-64-v3", "default"), flatten))
 #else
 #define WIDE
 #endif
 
 typedef ptrdiff_t index_t;
 
-WIDE static double dot(index_t n, const double *a, const double *b) {
-    double lanes[16] = {0}, sum = 0;
+/* Σ a * weights * b, where NULL weights are ones. */
+static double weighted_dot(index_t n, const double *a, const double *weights, const double *b) {
+    double lanes[16] = {0}, four[4], sum = 0;
     index_t i = 0;
     for (; i + 16 <= n; i += 16)
-        for (int lane = 0; lane < 16; lane++) lanes[lane] += a[i + lane] * b[i + lane];
-    for (; i < n; i++) sum += a[i] * b[i];
-    for (int lane = 0; lane < 16; lane++) sum += lanes[lane];
-    return sum;
+        for (int k = 0; k < 16; k++) lanes[k] += a[i + k] * (weights ? weights[i + k] * b[i + k] : b[i + k]);
+    for (int k = 0; k < 4; k++) four[k] = (lanes[k] + lanes[k + 4]) + (lanes[k + 8] + lanes[k + 12]);
+    for (; i + 4 <= n; i += 4)
+        for (int k = 0; k < 4; k++) four[k] += a[i + k] * (weights ? weights[i + k] * b[i + k] : b[i + k]);
+    for (; i < n; i++) sum += a[i] * (weights ? weights[i] * b[i] : b[i]);
+    return sum + (four[0] + four[2]) + (four[1] + four[3]);
 }
 
-WIDE static double weighted_dot(index_t n, const double *a, const double *weights, const double *b) {
-    double lanes[16] = {0}, sum = 0;
-    index_t i = 0;
-    for (; i + 16 <= n; i += 16)
-        for (int lane = 0; lane < 16; lane++) lanes[lane] += a[i + lane] * weights[i + lane] * b[i + lane];
-    for (; i < n; i++) sum += a[i] * weights[i] * b[i];
-    for (int lane = 0; lane < 16; lane++) sum += lanes[lane];
-    return sum;
-}
+static double dot(index_t n, const double *a, const double *b) { return weighted_dot(n, a, NULL, b); }
 
 /* Four sums, so that no addition waits for the one before. */
 static double sparse_dot(index_t n, const double *a, const int32_t *rows, const double *b) {
@@ -45,22 +40,22 @@ static double sparse_dot(index_t n, const double *a, const int32_t *rows, const 
     return (p + q) + (r + s);
 }
 
-WIDE static void add_weighted_row(index_t n, double *__restrict to, double factor, const double *row, const double *weights) {
+static void add_weighted_row(index_t n, double *__restrict to, double factor, const double *row, const double *weights) {
     for (index_t i = 0; i < n; i++) to[i] += factor * row[i] * weights[i];
 }
 
-WIDE static void add_row(index_t n, double *__restrict to, double factor, const double *row) {
+static void add_row(index_t n, double *__restrict to, double factor, const double *row) {
     for (index_t i = 0; i < n; i++) to[i] += factor * row[i];
 }
 
 /* Four rows at once: `to` is loaded and stored a quarter as often. */
-WIDE static void add_four_rows(index_t n, double *__restrict to, const double *factors, const double **rows) {
+static void add_four_rows(index_t n, double *__restrict to, const double *factors, const double **rows) {
     const double *a = rows[0], *b = rows[1], *c = rows[2], *d = rows[3];
     const double p = factors[0], q = factors[1], r = factors[2], s = factors[3];
     for (index_t i = 0; i < n; i++) to[i] += p * a[i] + q * b[i] + r * c[i] + s * d[i];
 }
 
-WIDE static void rotate_rows(index_t n, double *__restrict a, double *__restrict b, double cosine, double sine) {
+static void rotate_rows(index_t n, double *__restrict a, double *__restrict b, double cosine, double sine) {
     for (index_t i = 0; i < n; i++) {
         const double first = a[i], second = b[i];
         a[i] = cosine * first + sine * second;

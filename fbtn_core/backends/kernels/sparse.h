@@ -1,6 +1,6 @@
-/* A' diag(weights) A as a dense matrix, for A stored by rows with ascending column indices. */
-#ifndef FBTN_SPARSE_GRAM_H
-#define FBTN_SPARSE_GRAM_H
+/* Products with a compressed sparse matrix. */
+#ifndef FBTN_SPARSE_H
+#define FBTN_SPARSE_H
 
 #include <stdint.h>
 
@@ -9,7 +9,20 @@
 
 enum { TILE = 32 }; /* mirroring tile by tile keeps the strided reads in the cache */
 
-/* `gram` is n by n and starts as zeros. */
+/* Adds A x to `image`. The columns of zeros in x are not read. */
+static void sparse_apply(index_t columns, const index_t *starts, const int32_t *rows, const double *values,
+                         const double *x, double *__restrict image) {
+    for (index_t j = 0; j < columns; j++)
+        if (x[j] != 0)
+            for (index_t k = starts[j]; k < starts[j + 1]; k++) image[rows[k]] += x[j] * values[k];
+}
+
+static void sparse_adjoint(index_t columns, const index_t *starts, const int32_t *rows, const double *values,
+                           const double *y, double *__restrict product) {
+    for (index_t j = 0; j < columns; j++) product[j] = sparse_dot(starts[j + 1] - starts[j], values + starts[j], rows + starts[j], y);
+}
+
+/* A' diag(weights) A, for A stored by rows with ascending columns. `gram` is n by n and starts as zeros. */
 static void sparse_gram(index_t rows, const int32_t *starts, const int32_t *columns, const double *values,
                         const double *weights, index_t n, double *__restrict gram, Budget *budget) {
     for (index_t row = 0; row < rows; row++) {
