@@ -116,17 +116,23 @@ def _checked(key: str, value: Any, source: str) -> Any:
 
 def _from_environment() -> dict[str, tuple[Any, str]]:
     found = {}
-    for variable in [name for name in os.environ if name.startswith("FBTN_")]:
-        text, source = os.environ[variable].strip(), f"the environment variable {variable}"
-        if variable in _VARIABLES and text:
-            key = _VARIABLES[variable]
+    # Listing os.environ decodes every name, which takes longer than a small solve.
+    for variable in _our_variables(tuple(getattr(os.environ, "_data", os.environ))):
+        key, source = _VARIABLES[variable], f"the environment variable {variable}"
+        if text := os.environ[variable].strip():
             found[key] = (_number_or_text(text) if key == "tol" else text, source)
-        elif variable not in _VARIABLES and variable != "FBTN_CONFIG":
-            _refuse_misspelling(variable, source)
     return found
 
 
-@functools.cache
+@functools.lru_cache(1)
+def _our_variables(names: tuple[str | bytes, ...]) -> list[str]:
+    ours = [name for name in map(os.fsdecode, names) if name.startswith("FBTN_")]
+    for variable in ours:
+        if variable not in _VARIABLES and variable != "FBTN_CONFIG":
+            _refuse_misspelling(variable, f"the environment variable {variable}")
+    return [name for name in ours if name in _VARIABLES]
+
+
 def _refuse_misspelling(variable: str, source: str) -> None:
     # Other tools may share the prefix, so only a name close to one of ours is an error.
     known = [*_VARIABLES, "FBTN_CONFIG"]
@@ -147,7 +153,7 @@ def _number_or_text(text: str) -> float | str:
 def _from_file() -> dict[str, tuple[Any, str]]:
     named = os.environ.get("FBTN_CONFIG")
     path = named or "fbtn.toml"
-    if not named and not os.path.isfile(path):
+    if not named and not (os.access(path, os.F_OK) and os.path.isfile(path)):
         return {}
     source = f"{path} (named by FBTN_CONFIG)" if named else os.path.abspath(path)
     table = read_toml(path, source)

@@ -30,7 +30,7 @@ from fbtn_core.routes.table import Router
 from fbtn_core.smooth.base import SmoothTerm, checked_smooth
 from fbtn_core.smooth.quadratic import Nothing
 from fbtn_core.support.lazy import lazy
-from fbtn_core.support.meter import Meter, OutOfTime, metered
+from fbtn_core.support.meter import Meter, OutOfTime
 
 _DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-5}
 # For each method: the default max_iter, and the iterations without progress that make a stall.
@@ -184,7 +184,7 @@ class Solver:
         return Preparation(self._place, self._f, self._pairs)
 
     def run(self, g: Proximable | None) -> Result:
-        with use_backend(self._place.backend), np.errstate(all="ignore"), metered() as meter:
+        with use_backend(self._place.backend), np.errstate(all="ignore"), Meter() as meter:
             problem = self._problem = self._preparation.problem(coupling.checked_g(g))
             driver = Driver(self._limits(problem), meter, self._observers)
             while True:
@@ -211,7 +211,11 @@ class Solver:
         """Where the last run ended, or else at the user's x0 and multipliers."""
         place, problem, point = self._place, self._problem, None
         if self._last is None:
-            x = place.zeros() if self._x0 is None else problem.inward(place.bring(self._x0))
+            x = (
+                self._preparation.zeros
+                if self._x0 is None
+                else problem.inward(place.bring(self._x0))
+            )
             shapes = self._preparation.dual_shapes
             duals = problem.inward_duals(coupling.placed_duals(self._warm_duals, shapes, place))
         else:

@@ -1,9 +1,12 @@
 """What smooth and nonsmooth terms share: they show their arguments, and change backend."""
 
 import copy
+import functools
 from typing import Any, Self
 
-from fbtn_core.backends import Backend, LinearMap, backend_of, is_array
+import numpy as np
+
+from fbtn_core.backends import NUMPY, Backend, LinearMap, backend_of, is_array
 from fbtn_core.support.display import remembering_arguments
 
 _PLAIN = {float, int, bool, str, type(None)}
@@ -28,23 +31,43 @@ class Movable:
         Arrays are found in the attributes, also inside lists, tuples, dicts and other terms.
         Return ``self`` instead if the arrays must stay on the host.
         """
-        moved = {
-            name: new
-            for name, old in vars(self).items()
-            if type(old) not in _PLAIN and (new := _move(old, backend, precision)) is not old
-        }
+        moved = {}
+        for name, old in vars(self).items():
+            if type(old) not in _PLAIN and (new := _move(old, backend, precision)) is not old:
+                moved[name] = new
         return self.replaced(**moved) if moved else self
 
     def replaced(self, **attributes: Any) -> Self:
         """A shallow copy with some attributes changed, unchecked."""
-        twin = copy.copy(self)
-        vars(twin).update(attributes)
+        if _copies_plainly(type(self)):
+            twin = object.__new__(type(self))
+            twin.__dict__ = vars(self) | attributes
+        else:
+            vars(twin := copy.copy(self)).update(attributes)
         return twin
+
+
+@functools.cache
+def _copies_plainly(kind: Any) -> bool:
+    """Whether `copy.copy`, which is slow, would only copy the attributes."""
+    hooks = (
+        "__copy__",
+        "__new__",
+        "__reduce__",
+        "__reduce_ex__",
+        "__getstate__",
+        "__setstate__",
+        "__setattr__",
+    )
+    custom = any(getattr(kind, hook, None) is not getattr(object, hook, None) for hook in hooks)
+    return not custom and not any(vars(base).get("__slots__") for base in kind.__mro__)
 
 
 def _move(value: Any, backend: Backend, precision: str) -> Any:
     """`value` on the backend; the very same object if nothing in it had to move."""
-    if type(value) in _PLAIN:
+    if type(value) is np.ndarray and backend is NUMPY and value.dtype.kind == "f":
+        return backend.adopt(value, backend, precision)
+    if type(value) in _PLAIN or value is NUMPY:
         return value
     if isinstance(value, Movable | LinearMap):
         return value.to(backend, precision)

@@ -25,6 +25,7 @@ except ImportError:
     _kernels = None
 
 AVAILABLE = _kernels is not None
+largest: Callable[[Array], float | None] = _kernels.largest if AVAILABLE else lambda array: None
 
 # Multiplications in one call: about a second. A model that needs more is left to other routes.
 _MOST_WORK = 2e9
@@ -49,19 +50,18 @@ def _start(task: Task) -> tuple[Array, Array, Array, float]:
     gradient = task.slope + table[-1] * x
     table[-1] += task.damping
     # The gradient is updated, not recomputed, so it is only as exact as its largest start.
-    sizes = np.abs(gradient)
-    if task.goal < _ROUNDING * sizes[sizes.argmax()]:
-        sizes[x == np.where(gradient > 0, table[0], table[1])] = 0.0
-        return table, x, gradient, max(task.goal, _ROUNDING * sizes.max())
-    return table, x, gradient, task.goal
+    if task.goal >= _ROUNDING * _kernels.largest(gradient):
+        return table, x, gradient, task.goal
+    held = x == np.where(gradient > 0, table[0], table[1])
+    return table, x, gradient, max(task.goal, _ROUNDING * _kernels.largest(gradient * ~held))
 
 
 def _finish(task: Task, x: Array, reached: Any, sweeps: int, *pivoting: int) -> tuple[Array, bool]:
     count("sweeps", sweeps)
-    if pivoting:
+    if any(pivoting):
         count("pivots", pivoting[0])
         count("factorizations", pivoting[1])
-    if not math.isfinite(np.add.reduce(x)):
+    if not math.isfinite(_kernels.largest(x)):
         return task.origin, False
     return x.astype(task.origin.dtype, copy=False), bool(reached)
 
@@ -165,7 +165,7 @@ def _storage(matrix: LinearMap) -> tuple[Array, Array, Array]:
     if stored is None:
         return _reals(matrix.dense().T), _ABSENT, _ABSENT
     rows = np.ascontiguousarray(stored.indices, dtype=np.int32)
-    return _reals(stored.data), rows, np.ascontiguousarray(stored.indptr, dtype=np.intp)
+    return _reals(stored.data), rows, np.ascontiguousarray(stored.indptr, dtype=np.int32)
 
 
 class CompiledSparseMap(SparseMap):
@@ -185,9 +185,14 @@ class CompiledSparseMap(SparseMap):
         starts, threads = self._by_columns[2], threads_for(self.work)
         if threads == 1:
             return [multiply(slice(None), starts)]
-        cuts = [0, *starts.searchsorted(np.arange(1, threads) * starts[-1] // threads), self.shape[1]]
+        cuts = [
+            0,
+            *starts.searchsorted(np.arange(1, threads) * int(starts[-1]) // threads),
+            self.shape[1],
+        ]
         return in_parallel(
-            lambda k: multiply(slice(cuts[k], cuts[k + 1]), starts[cuts[k] : cuts[k + 1] + 1]), threads
+            lambda k: multiply(slice(cuts[k], cuts[k + 1]), starts[cuts[k] : cuts[k + 1] + 1]),
+            threads,
         )
 
     def apply(self, x: Array) -> Array:

@@ -19,6 +19,7 @@ from fbtn_core.support.meter import check_time
 _GATHER_PENALTY = 24
 # Below this many entries a product takes less time than looking for zeros in x.
 _SMALL_MATRIX = 1 << 15
+_DTYPES = {name: np.dtype(name) for name in ("float32", "float64")}
 
 
 class NumpyBackend(Backend):
@@ -42,6 +43,22 @@ class NumpyBackend(Backend):
     def to_host(self, array: Array) -> Array:
         return array
 
+    def adopt(self, array: Array, source: Backend, precision: str) -> Array:
+        if type(array) is np.ndarray and array.dtype is _DTYPES[precision]:
+            return array
+        return super().adopt(array, source, precision)
+
+    def precision(self, array: Array) -> str | None:
+        return "float64" if array.dtype is _DTYPES["float64"] else super().precision(array)
+
+    def eps(self, array: Array) -> float:
+        return 2.0**-52 if array.dtype is _DTYPES["float64"] else super().eps(array)
+
+    def full(self, shape: int | tuple[int, ...], value: float, like: Array) -> Array:
+        filled = np.empty(shape, like.dtype)
+        filled.fill(value)
+        return filled
+
     def read(self, *scalars: Array) -> list[float]:
         return [float(scalar) for scalar in scalars]
 
@@ -58,12 +75,10 @@ class NumpyBackend(Backend):
         return float(a.dot(b) if a.ndim == 1 else np.vdot(a, b))
 
     def largest(self, array: Array) -> float:
-        if array.size > _SMALL_MATRIX:  # two passes cost less than a temporary
+        found = compiled.largest(array)
+        if found is None and array.size > _SMALL_MATRIX:  # two passes cost less than a temporary
             return max(abs(float(array.max())), abs(float(array.min())))
-        if array.size == 0:
-            return 0.0
-        magnitudes = np.abs(array)
-        return float(magnitudes.flat[magnitudes.argmax()])  # twice as fast as max, and finds NaN
+        return float(np.maximum.reduce(np.abs(array), None, initial=0)) if found is None else found
 
     def least(self, array: Array) -> float:
         return float(np.minimum.reduce(array, axis=None))
@@ -106,7 +121,10 @@ class NumpyBackend(Backend):
 
     def squared_column_norms(self, matrix: Array, weights: Array | None) -> Array:
         if weights is None:
-            return np.einsum("ij,ij->j", matrix, matrix)
+            by_dots = matrix.flags.f_contiguous or matrix.size <= _SMALL_MATRIX // 16
+            return (
+                np.vecdot(matrix.T, matrix.T) if by_dots else np.einsum("ij,ij->j", matrix, matrix)
+            )
         if matrix.size <= CHUNK_ENTRIES:
             return weights @ (matrix * matrix)
         return np.einsum("i,ij,ij->j", weights, matrix, matrix)

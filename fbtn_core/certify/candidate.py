@@ -92,9 +92,23 @@ class Judge:
 
     def review(self, here: Candidate, tol: float) -> Review:
         """Search the flat directions from a point."""
+        if self._too_curved_to_hide(here, tol):
+            return Review(None)
         point, metric = here.point.refined(), here.local.metric
         found, conclusive = self._search(here, point, metric, tol, THOROUGH_ORDER)
         return Review(found and self.iterate(*found), conclusive)
+
+    def _too_curved_to_hide(self, here: Candidate, tol: float) -> bool:
+        """Whether f is known to curve so much in every direction that no search is needed."""
+        local, metric = here.local, here.local.metric
+        share = here.point.hessian.least_share() if self.f.quadratic else 0.0
+        if not share:
+            return False
+        least = share * self.backend.least(metric.outward(metric.outward(metric.diagonal)))
+        # The Hessian's norm is at most its order times its diagonal, which the step is made for.
+        order, norm = here.point.hessian.per_output()[0].size, self.backend.norm
+        slope = (1 + order) * (norm(local.violation) + 4 * self.eps * norm(local.z) / local.natural)
+        return slope * slope <= 2 * least * tol * min(here.reach, abs(here.objective))
 
     def _search(
         self, here: Candidate, point: Point, metric: Metric, tol: float, thorough_order: int
@@ -152,13 +166,21 @@ class Candidate(Iterate):
             return gap
         return gap * size / self.reach if self.reach else math.inf
 
-    @property
-    def error(self) -> float:
+    @lazy
+    def error(self) -> float:  # type: ignore[override]
         """The gap. Where a constant makes that look small, the residual must bear it out."""
         if self.gap is None:
             return super().error
         telling = self._gap_in_reach
         return max(min(telling, super().error), self.gap) if telling > self.gap else telling
+
+    def release(self) -> None:
+        """Free the vectors that only a step from here needs."""
+        vars(self).pop("local", None)
+
+    def _forget(self, *names: str) -> None:
+        for name in (*names, "error"):
+            vars(self).pop(name, None)
 
     def proven(self, tol: float) -> bool:
         return self._gap_in_reach <= tol
@@ -168,8 +190,7 @@ class Candidate(Iterate):
         if not self._metric_is_own and math.isfinite(self.objective):
             self._metric_is_own = True
             self._measure_curvature()
-            for name in ("local", "residual"):
-                vars(self).pop(name, None)
+            self._forget("local", "residual")
 
     def _measure_curvature(self) -> None:
         self.judge.metric = Metric(self.point.curvature_scales(), self.judge.g)
@@ -224,3 +245,4 @@ class Candidate(Iterate):
         enough = tol if self.gap is None else min(ROUNDINGS * judge.eps, tol)
         if unexplained <= enough and self.residual <= nearly:
             self.gap, self.residual = None, unexplained
+            self._forget()

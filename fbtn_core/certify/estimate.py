@@ -284,3 +284,4 @@ class Estimate(Candidate):
     def reconsider(self, tol: float) -> None:
         if self.gap is not None and not self.error <= tol and self.residual <= tol:
             self.gap = None  # the rounding of a term's value has swamped it
+            self._forget()

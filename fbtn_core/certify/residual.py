@@ -12,6 +12,7 @@ from fbtn_core.support.lazy import lazy
 
 # A prox-gradient step resolves a residual only if it is within this factor of the size of x.
 _STEP_RANGE = 1e4
+_LONG = 2000  # entries, from which their memory and their zeros matter
 
 
 class Residual:
@@ -52,6 +53,8 @@ class Residual:
     @lazy
     def violation(self) -> Array:
         """R with the natural step: zero in the entries that are optimal given the others."""
+        if self.z.shape[0] > _LONG and self.metric.g.pieces():
+            return self._at(self.natural)  # such a prox is cheaper to repeat than to keep
         return (self.z - self.prox.point) / self.natural
 
     @lazy
@@ -69,12 +72,12 @@ class Residual:
         """
         largest, metric, natural = self._backend.largest, self.metric, self.natural
         at_origin = math.inf if origin is None else largest(metric.outward(origin.gradient))
-        size = largest(self.z)
+        size, steepest, violation = largest(self.z), largest(self.gradient), largest(self.violation)
         if at_origin == 0:  # f is least at zero, and only the start gives the problem a scale
             size = max(size, largest(metric.inward(start.x)) / _STEP_RANGE)
-        size = size or natural * largest(self.violation)
-        slope = max(min(at_origin or math.inf, metric.curvature * size), largest(self.gradient))
-        if not math.isfinite(size + largest(self.gradient) + largest(self.violation)):
+        size = size or natural * violation
+        slope = max(min(at_origin or math.inf, metric.curvature * size), steepest)
+        if not math.isfinite(size + steepest + violation):
             return math.nan
         floor = self._gradient_terms(origin or self._point, reach, size)
         if self._point.term.has_conjugate and origin and not self._point.term.quadratic:
@@ -107,17 +110,23 @@ class Residual:
         self, residual: Array, gamma: float, size: float, slope: float, floor: Array | float
     ) -> float:
         """Of one step, with what rounding explains left out."""
-        xp, largest, outward = self._backend.xp, self._backend.largest, self.metric.outward
-        noise = self._rounding * (
-            (self._rounded or abs(self.z)) / gamma + abs(self.gradient) + floor
-        )
-        excess = xp.maximum(abs(residual) - noise, 0.0)
-        if largest(excess) == 0:
+        backend, metric = self._backend, self.metric
+        xp, largest, z, gradient = backend.xp, backend.largest, self.z, self.gradient
+        scale = 1.0 if metric.scale is None else metric.scale
+        moving = [residual, z, gradient, floor, scale]
+        if z.shape[0] > _LONG:  # most entries of a long residual are zero
+            index = backend.nonzero(residual != 0)
+            moving = [
+                each if isinstance(each, float) else backend.take(each, index) for each in moving
+            ]
+        residual, z, gradient, floor, scale = moving
+        noise = (self._rounded or abs(z)) / gamma + abs(gradient) + floor
+        excess = xp.maximum(abs(residual) - self._rounding * noise, 0.0)
+        if (worst := largest(excess)) == 0:
             return 0.0
-        movement = largest(outward(xp.maximum(gamma * excess - self._rounding * size, 0.0)))
-        extent = max(size, largest(self._point.x), largest(outward(self.z - gamma * residual)))
-        subgradient = largest(residual - self.gradient)
-        return max(largest(excess) / max(slope, subgradient), movement / extent)
+        movement = largest(scale * xp.maximum(gamma * excess - self._rounding * size, 0.0))
+        extent = max(size, largest(self._point.x), largest(scale * (z - gamma * residual)))
+        return max(worst / max(slope, largest(residual - gradient)), movement / extent)
 
     def _hidden_descent(self, objective: float, origin: Point, energy: float) -> float:
         """The share of the objective that a step as long as the flattest entry allows could gain.

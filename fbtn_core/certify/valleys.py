@@ -99,7 +99,8 @@ class Valley:
         """The least descent to z that matters, and that rounding does not explain."""
         energy = self._metric.curvature * self._backend.dot(z, z)
         if self._rooted:
-            energy = math.sqrt(energy * self._reach) + self._eps * energy
+            # The errors of the residuals have random signs, so little of their sum is left.
+            energy = math.sqrt(energy * self._reach) / 10 + self._eps * energy
         return self._matters + 10 * self._eps * energy
 
     def _along(

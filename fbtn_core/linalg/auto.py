@@ -1,12 +1,14 @@
 """Chooses among the installed linear solvers by the costs that they declare."""
 
 import math
+from typing import Any
 
 from fbtn_core import cost
 from fbtn_core.backends import Array
 from fbtn_core.linalg.quasidefinite import SuperLUFactor
 from fbtn_core.linalg.system import LinearSolver, LinearSystem, Solution
 from fbtn_core.registry import installed
+from fbtn_core.support.lazy import lazy
 
 _FIRST_GUESS = 15.0  # CG steps expected before any have been seen
 _FORGETTING = 0.95  # lets CG try again once a run of direct solves has passed
@@ -21,21 +23,29 @@ class AutoSolver(LinearSolver):
     """
 
     automatic = True
+    _cg_steps = _FIRST_GUESS
 
-    def __init__(self) -> None:
+    @lazy
+    def _solvers(self) -> list[LinearSolver]:
         # Only those that declare a cost are built, so one that is never asked for can do no harm.
         factories = [entry.factory for entry in installed().entries["linear solver"].values()]
-        declaring = [
-            each
+        return [
+            each()
             for each in factories
             if getattr(each, "cost", LinearSolver.cost) is not LinearSolver.cost
         ]
-        solvers: list[LinearSolver] = [factory() for factory in declaring]
-        self._direct = [solver for solver in solvers if solver.direct]
-        self._iterative = [solver for solver in solvers if solver not in self._direct]
-        self._cg_steps = _FIRST_GUESS
-        offers = (solver.quasidefinite for solver in self._direct)
-        self.quasidefinite = next(filter(None, offers), SuperLUFactor)
+
+    @lazy
+    def _direct(self) -> list[LinearSolver]:
+        return [solver for solver in self._solvers if solver.direct]
+
+    @lazy
+    def _iterative(self) -> list[LinearSolver]:
+        return [solver for solver in self._solvers if not solver.direct]
+
+    @lazy
+    def quasidefinite(self) -> Any:  # type: ignore[override]
+        return next(filter(None, (solver.quasidefinite for solver in self._direct)), SuperLUFactor)
 
     def _cheapest(
         self, solvers: list[LinearSolver], system: LinearSystem

@@ -94,6 +94,10 @@ class Curvature(ABC):
         """H in terms of the stored columns of a data matrix, if it has that form."""
         return None
 
+    def least_share(self) -> float:
+        """A number s with H ≥ s diag(H), if one is known cheaply; else 0."""
+        return 0.0
+
     def per_output(self) -> tuple[Curvature, Entries]:
         """If the columns of a matrix x have one and the same Hessian: that, and H's entries."""
         return self, _ONE_OUTPUT

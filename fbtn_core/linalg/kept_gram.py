@@ -7,10 +7,12 @@ from typing import Any
 from fbtn_core import cost
 from fbtn_core.backends import Array, LinearMap
 from fbtn_core.backends.models import Columns
+from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.curvature import Curvature, Dense, Rescaled
 from fbtn_core.linalg.gram import Gram
 from fbtn_core.support.lazy import lazy
 
+_CLEARLY_CURVED = 0.35  # a power of eps: far above the rounding of a Gram matrix
 _TALL = 2  # a product with the dense matrix must be this many times cheaper than with the data
 
 
@@ -47,6 +49,19 @@ class KeptGram(Gram):
 
     def dense_work(self, size: int) -> float:
         return self.whole.dense_work(size) if self.whole else super().dense_work(size)
+
+    def least_share(self) -> float:
+        return 0.0 if self.whole is None else self._least_share
+
+    @lazy
+    def _least_share(self) -> float:
+        square = self.dense()
+        share = self.backend.eps(square) ** _CLEARLY_CURVED
+        try:
+            self.backend.cholesky(square, -2 * share * self.backend.xp.linalg.diagonal(square))
+        except FactorizationError:
+            return 0.0
+        return share
 
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
         return _Block(self, index, scale)

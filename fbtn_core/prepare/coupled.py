@@ -9,7 +9,7 @@ from fbtn_core.prox.base import Prox, Shape, StructuredTerm, prox_of
 from fbtn_core.prox.calculus import Shifted
 from fbtn_core.prox.entrywise import all_zero, clip
 from fbtn_core.prox.piecewise import Piecewise
-from fbtn_core.smooth.design import Design, Move, Rows, least_reached, sample
+from fbtn_core.smooth.design import Design, Move, Rows, first_row, least_reached, sample
 from fbtn_core.support.lazy import lazy
 
 
@@ -82,7 +82,8 @@ class Coupled(Design):
         return self.backend.to_host(self.column_squares(self.zeros + 1)), self.zeros.shape[0]
 
     def first_row(self) -> Array:
-        return self._rows.first_row()
+        assert self.matrix is not None
+        return first_row(self.matrix, None, self.zeros)
 
     def overlaps(self, anchor: int | None) -> Array:
         return self._rows.overlaps(anchor)

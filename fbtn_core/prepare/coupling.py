@@ -72,7 +72,7 @@ def _checked_pair(pair: Any, name: str) -> Pair:
 
 
 def placed_terms(pair: Pair, number: int, place: Placement, like: Array) -> list[Coupled]:
-    """One for each part of h. C acts on the flattened x, or else on each column of a matrix x."""
+    """One for each part of h, given x = 0. C acts on the flat x, or else on each of its columns."""
     h, matrix = pair
     shape = place.shape
     if matrix is not None:
@@ -84,7 +84,7 @@ def placed_terms(pair: Pair, number: int, place: Placement, like: Array) -> list
         else:
             raise ValueError(f"C of terms[{number}] has {columns} columns, but x has shape {shape}")
         matrix = matrix.to(place.backend, place.precision)
-    zeros = place.backend.full(math.prod(shape), 0.0, like)
+    zeros = like if matrix is None else place.backend.full(math.prod(shape), 0.0, like)
     return [Coupled(part, matrix, shape, zeros) for part in place.parts(h, like, shape)]
 
 

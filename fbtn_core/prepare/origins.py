@@ -6,7 +6,6 @@ penalises. Products with a far column cancel, and it is nearly parallel to the a
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -52,9 +51,11 @@ def _far_level(targets: Array) -> float:
 def constant_columns(design: Design) -> Iterator[int]:
     """Columns whose entries seem to be of one size. Any column would be a correct anchor."""
     (squares, mass), row = design.squares(), design.first_row()
-    mismatch = abs(mass * row * row / np.where(squares > 0, squares, math.inf) - 1)
-    found = np.flatnonzero(mismatch < _CONSTANT)
-    return iter(found[np.argsort(mismatch[found], kind="stable")[:_MOST_ANCHORS]].tolist())
+    mismatch = abs(mass * row * row - squares)
+    found = (mismatch < _CONSTANT * squares).nonzero()[0]
+    if len(found) > 1:
+        found = found[np.argsort(mismatch[found] / squares[found], kind="stable")]
+    return iter(found[:_MOST_ANCHORS].tolist())
 
 
 def ignores(value: Callable[[Array], float], x: Array, entries: range) -> bool:

@@ -6,6 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of
 from fbtn_core.prox.base import Proximable, Shape, StructuredTerm, flat, flatten
 from fbtn_core.prox.sums import TermSum
@@ -79,7 +81,11 @@ class Placement:
 
     def export(self, vector: Array, shape: Shape | None = None) -> Array:
         """A copy of a flat vector, shaped, and of the kind that the user passed in."""
-        shaped = self.backend.xp.reshape(vector, self.shape if shape is None else shape, copy=True)
+        shape = self.shape if shape is None else shape
+        if type(vector) is np.ndarray:
+            shaped = vector.reshape(shape).copy()
+        else:
+            shaped = self.backend.xp.reshape(vector, shape, copy=True)
         return self.home.adopt(shaped, self.backend, self.precision)
 
     def export_intercept(self, intercept: Array | None) -> Any:

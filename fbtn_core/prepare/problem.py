@@ -81,11 +81,11 @@ class Preparation:
     """Serves one f and its terms with any number of g. The same data gives the same object f."""
 
     def __init__(self, place: Placement, f: SmoothTerm, pairs: Sequence[Pair] = ()) -> None:
-        self._place, self._zeros = place, place.zeros()
-        self._f = place.smooth(f, self._zeros)
+        self._place, self.zeros = place, place.zeros()
+        self._f = place.smooth(f, self.zeros)
         self._weights, parts = zip(*self._f._weighted_parts(), strict=True)
         self._given = list(map(as_design, parts))
-        placed = [placed_terms(pair, k, place, self._zeros) for k, pair in enumerate(pairs)]
+        placed = [placed_terms(pair, k, place, self.zeros) for k, pair in enumerate(pairs)]
         terms = [term for parts in placed for term in parts]
         self._owners = [k for k, parts in enumerate(placed) for _ in parts]
         self.dual_shapes = [parts[0].shape for parts in placed]
@@ -96,7 +96,7 @@ class Preparation:
 
     def problem(self, g: Proximable) -> Problem:
         """The first part of a sum with no prox stays g, and the others join the terms."""
-        own = placed_terms((g, None), 0, self._place, self._zeros)
+        own = placed_terms((g, None), 0, self._place, self.zeros)
         # A g that grows in all directions leaves no entry free.
         moves = self._moves if all(part.h.growth is Growth.UNKNOWN for part in own) else ()
         move = next((each for each in moves if all(self._ignores(p, each) for p in own)), None)
@@ -147,7 +147,7 @@ class Preparation:
 
     def _ignores(self, part: Any, move: Move) -> bool:
         assert move.anchor is not None
-        outputs, zeros = math.prod(self._place.shape[1:]), self._zeros
+        outputs, zeros = math.prod(self._place.shape[1:]), self.zeros
         entries = range(move.anchor * outputs, (move.anchor + 1) * outputs)
         if not isinstance(part, Coupled):
             harmless = part.quadratic and not isinstance(part, Design)  # to evaluate far away
@@ -176,7 +176,7 @@ class Preparation:
             self._constant += clipping.constant * (self._weights[k] if k < count else 1.0)
         smooth, self._terms = parts[:count], parts[count:]
         if not self._terms:
-            smooth = [with_memory(part, self._zeros) for part in smooth]
+            smooth = [with_memory(part, self.zeros) for part in smooth]
         if all(new is old for new, old in zip(smooth, self._given, strict=True)):
             self._prepared_f = self._f
         elif self._weights == (1.0,):

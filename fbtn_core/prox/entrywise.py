@@ -21,13 +21,19 @@ class PerEntry(StructuredTerm):
     powers: ClassVar[dict[str, int]] = {}
 
     def _array_parameters(self) -> dict[str, Array]:
-        values = {name: getattr(self, name) for name in self.powers}
-        return {name: value for name, value in values.items() if not isinstance(value, float)}
+        return {
+            name: value
+            for name in self.powers
+            if not isinstance(value := getattr(self, name), float)
+        }
 
     def _note_shape(self) -> None:
         shapes = {name: tuple(value.shape) for name, value in self._array_parameters().items()}
+        distinct = set(shapes.values())
         try:
-            self.shape = np.broadcast_shapes(*shapes.values()) if shapes else None
+            self.shape = (
+                np.broadcast_shapes(*distinct) if len(distinct) > 1 else max(distinct, default=None)
+            )
         except ValueError:
             raise ValueError(f"{type(self).__name__}: the shapes do not match: {shapes}") from None
 
@@ -69,7 +75,7 @@ def clip(x: Array, lower: Array | float, upper: Array | float) -> Array:
     """Faster than ``clip`` on small arrays, and never waits for a GPU."""
     if type(x) is np.ndarray and x.size > _SMALL:
         return x.clip(lower, upper)
-    xp = namespace(x)
+    xp = np if type(x) is np.ndarray else namespace(x)
     return xp.minimum(xp.maximum(x, lower), upper)
 
 

@@ -51,8 +51,10 @@ class ModelHessian:
     def columns(self) -> Columns | None:
         """None unless the kernel can read them in place, or from a copy of modest size."""
         columns = self.plain.by_columns()
-        if columns is None or columns.matrix.sparse() is not None:
-            return columns
+        if columns is None:
+            return None
+        if (stored := columns.matrix.sparse()) is not None:
+            return columns if max(stored.nnz, *stored.shape) < 2**31 else None
         entries = columns.matrix.dense()
         in_place = entries.flags.f_contiguous and columns.matrix.precision == "float64"
         return columns if in_place or entries.size <= cost.LARGEST_DENSE**2 else None
@@ -79,7 +81,7 @@ class KernelRoute:
         pivots = pivots and least <= _MOST_PRODUCTS * (plain.work + 4 * cost.CALL)
         if pivots and (sweep is None or exact < self._column_sweeps * plain.work):
             return self._pivot(hessian, task, final)
-        if sweep is None:
+        if sweep is None or not self.pivoting:  # where pivoting has failed, so would sweeps
             return task, False
         newton = newton_work(plain)
         square_sweep = cost.DENSE_ENTRY * plain.size * hessian.shared.size / 2

@@ -6,6 +6,7 @@ is a quadratic plus a piecewise linear function of each multiplier.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,6 +17,7 @@ from fbtn_core.backends.models import table_of
 from fbtn_core.certify.estimate import Estimate
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prox.base import prox_of
+from fbtn_core.prox.entrywise import clip
 
 _MOST_UNKNOWNS, _MOST_ROWS = 200, 600  # beyond these, pivoting one row at a time is too slow
 _WORST_CONDITION = 1e10  # of the Hessian, as its factor's diagonal shows it
@@ -38,12 +40,13 @@ def dual_pivoting(start: Estimate, solver: LinearSolver, tol: float) -> Iterator
     columns, pull = np.concatenate(blocks, axis=1), root @ start.point.gradient
     splits = [*start.splits, start.own_split][: len(terms)]
     images = np.concatenate([split.image for split in splits])
-    y = np.clip(np.concatenate([split.multiplier for split in splits]), pieces.lower, pieces.upper)
+    y = clip(np.concatenate([split.multiplier for split in splits]), pieces.lower, pieces.upper)
     y = np.where(np.isfinite(np.where(y > 0, pieces.right, pieces.left)), y, 0.0)
     slope = (pull + columns @ y) @ columns - images
     y = kernel(columns.T @ columns, slope, y, pieces, 0.0, 0.0)[0]
     x = (start.x - (pull + columns @ y) @ root).astype(start.x.dtype)
-    duals = np.split(y.astype(x.dtype), np.cumsum([len(term.zeros) for term in terms])[:-1])
+    ends = itertools.accumulate((len(term.zeros) for term in terms), initial=0)
+    duals = [y[first:end].astype(x.dtype) for first, end in itertools.pairwise(ends)]
     if judge.has_g:  # its multipliers hold x exactly on its kinks and bounds
         gamma = 1 / judge.metric.curvature
         x = prox_of(judge.g, x + gamma * duals.pop(), gamma).point
@@ -53,7 +56,7 @@ def dual_pivoting(start: Estimate, solver: LinearSolver, tol: float) -> Iterator
 def _conjugate(p: Pieces) -> Pieces | None:
     """None unless each entry has either bounds or a kink."""
     bounded, straight = (p.lower > -np.inf) | (p.upper < np.inf), p.left == p.right
-    if np.any(p.ridge) or np.any(bounded & ~straight):
+    if np.count_nonzero(p.ridge) or np.count_nonzero(bounded > straight):
         return None
     return Pieces(
         np.where(bounded, -np.inf, p.left),

@@ -29,7 +29,6 @@ from fbtn_core.routes.cheap_steps import Fista
 from fbtn_core.routes.dual_newton import proximal_point
 from fbtn_core.smooth.base import Point
 from fbtn_core.smooth.expansion import Expansion, QuadraticPoint
-from fbtn_core.support.lazy import lazy
 
 _RESTART = 5.0  # s shrinks this much when the model changes
 # The limit on s, in natural steps. Its inverse is the damping: it acts as a trust region, and
@@ -69,16 +68,14 @@ class ModelSolver:
 
     def begin(self, first: Residual) -> None:
         """Prepare for another g, given any residual with it."""
-        self.kernels.pivoting, self._first = True, first
-        vars(self).pop("_primal", None)
-        self._warm_goal, self._limit = 0.0, max(self._limit, 1.0)
-
-    @lazy
-    def _primal(self) -> bool:
+        self.kernels.pivoting = True
         # With no factor, the dual's systems go to CG, and their condition grows with s.
-        prox = self._first.prox
-        large = prox.point.shape[0] > SMALL_JACOBIAN
-        return large and not self._solver.direct and prox.eigenform is None
+        self._primal = (
+            first.z.shape[0] > SMALL_JACOBIAN
+            and not (self._solver.direct or first.metric.g.pieces())
+            and first.prox.eigenform is None
+        )
+        self._warm_goal, self._limit = 0.0, max(self._limit, 1.0)
 
     def restart(self) -> None:
         """Prepare for a model with another Hessian."""

@@ -114,6 +114,7 @@ def _descend(current: Candidate, steps: ModelSteps, tol: float) -> Candidate | N
     following = _line_search(current, *steps.minimum(current.point, local, goal, exact))
     if following is not None:
         steps.taken(following.step or 1.0, judge.f.quadratic)
+        current.release()
         return following
     # An inexact minimiser may not descend; a forward-backward step always does.
     steps.solver.retreat()

@@ -45,7 +45,8 @@ class WorkingSet:
         if self.in_use and g.separable:
             # The support is whatever has left the point where g alone would hold it.
             rest = prox_of(g, backend.xp.zeros_like(point.x), 1.0)
-            self._rest, self._blocks, form = rest.point, g.blocks(), rest.eigenform
+            self._blocks, form = g.blocks(), rest.eigenform
+            self._rest = rest.point if backend.largest(rest.point) else 0.0
             self.in_use = (
                 form is not None and backend.total(form.values) < _WHOLE_SHARE * self._size
             )
@@ -109,10 +110,11 @@ class WorkingSet:
 
 def _fewest_entries(hessian: Curvature) -> int:
     """The dearer a gradient is, the larger a model it pays for."""
+    hessian, entries = hessian.per_output()
     size, affordable = _SMALLEST, hessian.work / 5 + 100 * cost.CALL
     while size < hessian.size:
         larger = size + size // 5
         if hessian.dense_work(larger) + _SOLVE_COST * size**2 > affordable:
             break
         size = larger
-    return size
+    return size * entries.outputs

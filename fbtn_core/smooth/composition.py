@@ -13,7 +13,15 @@ from fbtn_core.linalg.maps import checked_column_norms
 from fbtn_core.prox.base import flat
 from fbtn_core.prox.entrywise import clip
 from fbtn_core.smooth.base import Point, SmoothTerm, between
-from fbtn_core.smooth.design import Design, Move, Rows, least_reached, restored_intercept, sample
+from fbtn_core.smooth.design import (
+    Design,
+    Move,
+    Rows,
+    first_row,
+    least_reached,
+    restored_intercept,
+    sample,
+)
 from fbtn_core.smooth.intercept import best_intercept
 from fbtn_core.smooth.losses import Loss, SampleHessian
 from fbtn_core.smooth.outputs import ManyOutputs
@@ -24,6 +32,7 @@ class Composition(SmoothTerm, Design):
     """min over c of loss(Ax + c), or loss(Ax)."""
 
     has_conjugate = True
+    _shows_arguments = False
     centring: Move | None = None  # what the intercept has to make up for
 
     def __init__(self, matrix: LinearMap, loss: Loss, intercept: bool) -> None:
@@ -47,9 +56,11 @@ class Composition(SmoothTerm, Design):
             self.spreads = spread_about_mean(self.column_squares, self._sums, self.mass)
 
     def at(self, x: Array) -> Point:
+        return ImagePoint(self, x, self.image(x))
+
+    def image(self, x: Array) -> Array:
         assert self.shape is not None
-        unknowns = x if len(self.shape) == 1 else namespace(x).reshape(x, self.shape)
-        return _ImagePoint(self, x, self.matrix.apply(unknowns))
+        return self.matrix.apply(x if len(self.shape) == 1 else namespace(x).reshape(x, self.shape))
 
     @property
     def _rows(self) -> Rows:
@@ -59,7 +70,7 @@ class Composition(SmoothTerm, Design):
         return backend_of(self.column_squares).to_host(self.column_squares), self.mass
 
     def first_row(self) -> Array:
-        return self._rows.first_row()
+        return first_row(self.matrix, self.loss.row_weights, self.column_squares)
 
     def overlaps(self, anchor: int | None) -> Array:
         if anchor is None and self.intercept:
@@ -90,7 +101,7 @@ class Composition(SmoothTerm, Design):
         return self.replaced(loss=loss.replaced(targets=near)), lost * (loss.linear_beyond or 0.0)
 
     def nearest_reached(self, x: Array, radius: float) -> float:
-        z = cast(_ImagePoint, self.clipped(radius)[0].at(x)).z
+        z = cast(ImagePoint, self.clipped(radius)[0].at(x)).z
         return self.reached_from(z, radius)
 
     def reached_from(self, z: Array, radius: float) -> float:
@@ -112,7 +123,7 @@ def curvature_scales(squares: Array, mean_curvature: float, size: int) -> Array:
     return scales if outputs == 1 else namespace(squares).repeat(scales, outputs)
 
 
-class _ImagePoint(Point):
+class ImagePoint(Point):
     """Keeps the image Ax, so that points on a line through two others cost no product."""
 
     term: Composition
@@ -166,7 +177,7 @@ class _ImagePoint(Point):
     def blend(self, other: Self, t: float) -> Point:
         image = between(self._image, other._image, t)
         guess = between(self._intercept, other._intercept, t) if self.term.intercept else None
-        point = _ImagePoint(self.term, between(self.x, other.x, t), image, guess)
+        point = type(self)(self.term, between(self.x, other.x, t), image, guess)
         if self.term.quadratic:
             point.gradient = between(self.gradient, other.gradient, t)
         return point

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from fbtn_core.backends import Array, LinearMap, backend_of
+from fbtn_core.backends.dense import DenseMap
 from fbtn_core.linalg.shear import column_of, sheared, unit_vector
 
 _SAMPLE = 64  # targets that stand for them all
@@ -90,11 +91,6 @@ class Rows:
         column = self._ones if anchor is None else column_of(self._matrix, anchor, self._ones)
         return self._backend.xp.where(self._weights > 0, column, 0.0)
 
-    def first_row(self) -> Array:
-        used = self._backend.nonzero(self._weights)
-        chosen = unit_vector(self._ones.shape[0], int(used[0]) if used.shape[0] else -1, self._ones)
-        return self._backend.to_host(self._matrix.adjoint(chosen))
-
     def overlaps(self, anchor: int | None) -> Array:
         return self._backend.to_host(self._matrix.adjoint(self._weights * self.anchor(anchor)))
 
@@ -111,6 +107,17 @@ class Rows:
         level = self._backend.from_host(np.asarray(move.level, precision))
         lost = column[:, None] * level if level.ndim else column * level
         return sheared(self._matrix, column, move.columns.astype(precision)), lost
+
+
+def first_row(matrix: LinearMap, weights: Array | None, like: Array) -> Array:
+    """On the host: the first that has any weight, or zeros."""
+    backend, row = backend_of(like), 0
+    if weights is not None:
+        used = backend.nonzero(weights)
+        row = int(used[0]) if used.shape[0] else -1
+    if isinstance(matrix, DenseMap) and row >= 0:
+        return backend.to_host(matrix.entries[row, :])
+    return backend.to_host(matrix.adjoint(unit_vector(matrix.shape[0], row, like)))
 
 
 def sample(targets: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,9 @@ def _source_of(A: Any) -> Any | None:
     sources: list[Any] = [entry.factory for entry in installed().entries["data source"].values()]
     source = next((each for each in sources if each.accepts(A)), None)
     return installed().get("data source", "dask") if source is None and is_dask_array(A) else source
+
+
+_dtype_name = lru_cache(32, typed=True)(str)  # NumPy takes long to name a dtype
 
 
 def _labels_of(raw: tuple[Any, Any, Any]) -> Array:
@@ -157,7 +160,7 @@ class _Regression(LinearModel):
 
     def _precision(self, of_matrix: str | None, A: Any, y: Any) -> str | None:
         """As NumPy would promote: lists and integers follow the other argument."""
-        named = [str(getattr(each, "dtype", "")) for each in (A, y)]
+        named = [_dtype_name(getattr(each, "dtype", "")) for each in (A, y)]
         floats = [name[-7:] for name in named if name.endswith(("float32", "float64"))]
         return max(floats, default=of_matrix)
 

@@ -82,6 +82,9 @@ class SameOutputs(_OnEntries):
         columns = self.shared.by_columns()
         return columns and columns._replace(entries=self._entries)
 
+    def least_share(self) -> float:
+        return self.shared.least_share()
+
     def per_output(self) -> tuple[Curvature, Entries]:
         return self.shared, self._entries
 

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import Self
+from typing import NamedTuple
+
+import numpy as np
 
 from fbtn_core import cost
-from fbtn_core.backends import Array, backend_of
+from fbtn_core.backends import Array
 from fbtn_core.backends.models import Entries
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.identity import IdentityMap
 from fbtn_core.linalg.kept_gram import KeptGram
 from fbtn_core.prox.base import flat
 from fbtn_core.smooth.base import Point, SmoothTerm
-from fbtn_core.smooth.composition import Composition
+from fbtn_core.smooth.composition import Composition, ImagePoint
 from fbtn_core.smooth.outputs import SameOutputs
 from fbtn_core.support.lazy import lazy
 
@@ -28,105 +30,91 @@ def with_memory(term: SmoothTerm, like: Array) -> SmoothTerm:
     return term if isinstance(term.matrix, IdentityMap) else _Squares(term, like)
 
 
-class _Squares(SmoothTerm):
+class _Anchor(NamedTuple):
+    x: Array
+    value: float
+    gradient: Array
+    intercept: Array | None
+
+
+class _Squares(Composition):
     """Once the whole Gram matrix of tall data is known, points no longer read the data.
 
     They are expanded about the anchor: the last point that did. Where that would cancel too many
     digits, as on the way to an exact fit, the data is read again.
     """
 
-    quadratic = has_conjugate = True
+    anchor: _Anchor | None = None
 
     def __init__(self, data: Composition, like: Array) -> None:
-        self.data, self.shape = data, data.shape
+        vars(self).update(vars(data))
         self.gram = KeptGram(data.matrix, data.loss.row_weights, like, data.intercept)
         self.outputs = like.shape[0] // self.gram.size
         self.hessian: Curvature = self.gram
+        self.scales = self.spreads
         if self.outputs > 1:
             self.hessian = SameOutputs(self.gram, Entries(self.outputs))
+            self.scales = self.gram.backend.xp.repeat(self.spreads, self.outputs)
         self._expands = self.gram.tall and (
             data.intercept or self.hessian.work > 2 * _FEW_CALLS * cost.CALL
         )
-        self._anchor: Point | None = None
 
     def at(self, x: Array) -> Point:
-        if self._expands and self._anchor is not None:
+        if self._expands and self.anchor is not None:
             self.gram.charge(self.hessian.work)
-            if self.gram.whole and (point := self._expanded(x, self._anchor)):
+            if self.gram.whole and (point := self._expanded(x, self.anchor)):
                 return point
         return self.read_at(x)
 
     def read_at(self, x: Array) -> Point:
-        self._anchor = self.data.at(x)
-        return _ReadPoint(self, self._anchor)
+        point = _ReadPoint(self, x, self.image(x))
+        if self._expands:
+            self.anchor = _Anchor(x, point.value, point.gradient, point.intercept)
+        return point
 
-    def _expanded(self, x: Array, anchor: Point) -> Point | None:
+    def _expanded(self, x: Array, anchor: _Anchor) -> Point | None:
         assert self.gram.whole is not None
         backend, move = self.gram.backend, x - anchor.x
         shaped = move if self.outputs == 1 else backend.xp.reshape(move, (-1, self.outputs))
         gradient = anchor.gradient + flat(self.gram.whole.apply_many(shaped))
         value = anchor.value + backend.dot(move, anchor.gradient + gradient) / 2
-        cancelling = anchor.value + backend.total(self.data.column_squares @ (shaped * shaped))
+        cancelling = anchor.value + backend.total(self.column_squares @ (shaped * shaped))
         if not cancelling * backend.eps(x) ** _LOST_DIGITS <= value < math.inf:
             return None
-        return _ExpandedPoint(self, x, value, gradient, anchor)
+        point = _ExpandedPoint(self, x)
+        point.value, point.gradient = value, gradient
+        if anchor.intercept is not None:
+            fall = np.asarray(self._means @ backend.to_host(shaped), backend.precision(x))
+            point.intercept = anchor.intercept - backend.from_host(fall)
+        return point
 
     @lazy
-    def means(self) -> Array:
+    def _means(self) -> Array:
         """Of the user's columns: how the intercept falls with x."""
-        data = self.data
-        means = data.overlaps(None).astype(float) / data.mass
-        return means if data.centring is None else means + data.centring.columns
+        means = self.overlaps(None).astype(float) / self.mass
+        return means if self.centring is None else means + self.centring.columns
 
 
 class _SquaresPoint(Point):
     term: _Squares
 
-    def __init__(self, term: _Squares, x: Array) -> None:
-        super().__init__(term, x)
-        self.hessian = term.hessian
+    @property
+    def hessian(self) -> Curvature:  # type: ignore[override]
+        return self.term.hessian
 
     def curvature_scales(self) -> Array:
-        spreads, outputs = self.term.data.spreads, self.term.outputs
-        return spreads if outputs == 1 else backend_of(spreads).xp.repeat(spreads, outputs)
+        return self.term.scales
 
     def dual_slack(self, t: float) -> float:
         return (1 - t) ** 2 * self.value
 
 
-class _ReadPoint(_SquaresPoint):
-    def __init__(self, term: _Squares, read: Point) -> None:
-        super().__init__(term, read.x)
-        self._read, self.intercept = read, read.intercept
-
-    @lazy
-    def value(self) -> float:
-        return self._read.value
-
-    @lazy
-    def gradient(self) -> Array:
-        return self._read.gradient
-
-    def blend(self, other: Self, t: float) -> Point:
-        if not isinstance(other, _ReadPoint):
-            return super().blend(other, t)
-        return _ReadPoint(self.term, self._read.blend(other._read, t))
-
-    def gradient_magnitudes(self) -> Array | None:
-        return self._read.gradient_magnitudes()
+class _ReadPoint(_SquaresPoint, ImagePoint):  # type: ignore[misc]
+    def blend(self, other: Point, t: float) -> Point:
+        return (ImagePoint if isinstance(other, _ReadPoint) else Point).blend(self, other, t)  # type: ignore[arg-type]
 
 
 class _ExpandedPoint(_SquaresPoint):
-    def __init__(
-        self, term: _Squares, x: Array, value: float, gradient: Array, anchor: Point
-    ) -> None:
-        super().__init__(term, x)
-        self.value, self.gradient = value, gradient
-        if anchor.intercept is not None:
-            backend = term.gram.backend
-            fall = term.means @ backend.to_host(x - anchor.x).reshape(term.shape)
-            self.intercept = anchor.intercept - backend.from_host(fall.astype(backend.precision(x)))
-
     def refined(self) -> Point:
         return self.term.read_at(self.x)
 

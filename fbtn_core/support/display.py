@@ -11,6 +11,8 @@ _MOST_ITEMS = 4  # of a list that are shown
 def brief(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:g}"
+    if value is None or isinstance(value, int | str):
+        return repr(value)
     if hasattr(value, "dtype") and getattr(value, "shape", None) == ():
         return brief(float(value))
     if hasattr(value, "shape") and not hasattr(value, "replaced"):
@@ -29,8 +31,9 @@ def remembering_arguments(init: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(init)
     def wrapped(self: Any, *arguments: Any, **keywords: Any) -> None:
         init(self, *arguments, **keywords)
-        # The outermost call ends last. Only the text is kept, so no data outlives its use.
-        shown = [*map(brief, arguments), *(f"{k}={brief(v)}" for k, v in keywords.items())]
-        vars(self)["_fbtn_arguments"] = ", ".join(shown)
+        if type(self).__init__ is wrapped:
+            # Only the text is kept, so no data outlives its use.
+            shown = [*map(brief, arguments), *[f"{k}={brief(v)}" for k, v in keywords.items()]]
+            vars(self)["_fbtn_arguments"] = ", ".join(shown)
 
     return wrapped

@@ -7,7 +7,7 @@ terms, so threads can share terms.
 
 import math
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -18,12 +18,19 @@ class OutOfTime(BaseException):
 
 
 class Meter:
-    """The counts and the clock of one solve."""
+    """The counts and the clock of one solve: of what happens inside its ``with`` block."""
 
     def __init__(self) -> None:
-        self.counts = Counter(products=0, prox=0, cg_steps=0, factorizations=0)
+        self.counts = defaultdict(int, products=0, prox=0, cg_steps=0, factorizations=0)
         self._started = time.perf_counter()
         self.time_limit = math.inf
+
+    def __enter__(self) -> "Meter":
+        self._token = _RUNNING.set(self)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        _RUNNING.reset(self._token)
 
     @property
     def seconds(self) -> float:
@@ -37,22 +44,12 @@ class Meter:
 _RUNNING: ContextVar[Meter | None] = ContextVar("fbtn_meter", default=None)
 
 
-@contextmanager
-def metered() -> Iterator[Meter]:
-    """Collect what `count` reports inside the block."""
-    meter = Meter()
-    token = _RUNNING.set(meter)
-    try:
-        yield meter
-    finally:
-        _RUNNING.reset(token)
-
-
 def count(name: str, amount: int = 1) -> None:
     """Add to an entry of ``Result.counts``, and `check_time`. Does nothing outside a solve."""
     meter = _RUNNING.get()
     if meter is not None:
-        meter.check_time()
+        if meter.time_limit < math.inf:
+            meter.check_time()
         meter.counts[name] += amount
 
 
@@ -73,5 +70,5 @@ def counted_apart(**names: str) -> Iterator[None]:
 def check_time() -> None:
     """Leave the running solve if its time is up. Only work that is not counted needs this."""
     meter = _RUNNING.get()
-    if meter is not None:
+    if meter is not None and meter.time_limit < math.inf:
         meter.check_time()

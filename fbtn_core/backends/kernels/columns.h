@@ -16,7 +16,7 @@ typedef struct {
     int is_square;              /* the values are A'WA itself */
     const double *values;       /* column by column */
     const int32_t *indices;     /* their rows; NULL if dense */
-    const index_t *starts;      /* of each column, if sparse */
+    const int32_t *starts;      /* of each column, if sparse */
     const index_t *column, *output;
     const double *scale;        /* these three are by entry */
     const double *weights;      /* NULL for ones */

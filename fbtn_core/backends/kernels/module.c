@@ -102,7 +102,7 @@ static PyObject *py_sparse_product(PyObject *self, PyObject *args) {
     int adjoint;
     if (!PyArg_ParseTuple(args, "y*y*y*y*w*p", &values, &rows, &starts, &vector, &result, &adjoint)) return NULL;
     Budget budget = begin_kernel(NULL, INFINITY);
-    (adjoint ? sparse_adjoint : sparse_apply)(integers(&starts) - 1, starts.buf, rows.buf, values.buf, vector.buf, result.buf);
+    (adjoint ? sparse_adjoint : sparse_apply)(starts.len / 4 - 1, starts.buf, rows.buf, values.buf, vector.buf, result.buf);
     end_kernel(&budget, (Py_buffer *[]){&values, &rows, &starts, &vector, &result, NULL});
     Py_RETURN_NONE;
 }
@@ -118,7 +118,21 @@ static PyObject *py_sparse_gram(PyObject *self, PyObject *args) {
     Py_RETURN_NONE;
 }
 
+/* None unless the argument is a contiguous array of doubles. */
+static PyObject *py_largest(PyObject *self, PyObject *array) {
+    Py_buffer view;
+    if (PyObject_GetBuffer(array, &view, PyBUF_ANY_CONTIGUOUS | PyBUF_FORMAT) < 0) {
+        PyErr_Clear();
+        Py_RETURN_NONE;
+    }
+    const int suits = view.format && strcmp(view.format, "d") == 0;
+    const double largest = suits ? largest_magnitude(reals(&view), view.buf) : 0;
+    PyBuffer_Release(&view);
+    return suits ? PyFloat_FromDouble(largest) : Py_NewRef(Py_None);
+}
+
 static PyMethodDef methods[] = {
+    {"largest", py_largest, METH_O, NULL},
     {"minimise", py_minimise, METH_VARARGS, NULL},
     {"minimise_outputs", py_minimise_outputs, METH_VARARGS, NULL},
     {"sweep", py_sweep, METH_VARARGS, NULL},

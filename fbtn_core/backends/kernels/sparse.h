@@ -10,14 +10,14 @@
 enum { TILE = 32 }; /* mirroring tile by tile keeps the strided reads in the cache */
 
 /* Adds A x to `image`. The columns of zeros in x are not read. */
-static void sparse_apply(index_t columns, const index_t *starts, const int32_t *rows, const double *values,
+static void sparse_apply(index_t columns, const int32_t *starts, const int32_t *rows, const double *values,
                          const double *x, double *__restrict image) {
     for (index_t j = 0; j < columns; j++)
         if (x[j] != 0)
             for (index_t k = starts[j]; k < starts[j + 1]; k++) image[rows[k]] += x[j] * values[k];
 }
 
-static void sparse_adjoint(index_t columns, const index_t *starts, const int32_t *rows, const double *values,
+static void sparse_adjoint(index_t columns, const int32_t *starts, const int32_t *rows, const double *values,
                            const double *y, double *__restrict product) {
     for (index_t j = 0; j < columns; j++) product[j] = sparse_dot(starts[j + 1] - starts[j], values + starts[j], rows + starts[j], y);
 }

@@ -5,6 +5,7 @@
 #include <stddef.h>
 #include <stdint.h>
 #include <stdlib.h>
+#include <string.h>
 
 /* Builds a function twice, with all that it calls, and picks the AVX2 version at load time where the CPU has it. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 12
@@ -29,6 +30,19 @@ static double weighted_dot(index_t n, const double *a, const double *weights, co
 }
 
 static double dot(index_t n, const double *a, const double *b) { return weighted_dot(n, a, NULL, b); }
+
+/* Without their signs, doubles are ordered as their bits are, and NaN comes last. */
+WIDE static double largest_magnitude(index_t n, const double *a) {
+    int64_t most = 0, bits;
+    double largest;
+    for (index_t i = 0; i < n; i++) {
+        memcpy(&bits, a + i, sizeof bits);
+        bits &= INT64_MAX;
+        most = bits > most ? bits : most;
+    }
+    memcpy(&largest, &most, sizeof largest);
+    return largest;
+}
 
 /* Four sums, so that no addition waits for the one before. */
 static double sparse_dot(index_t n, const double *a, const int32_t *rows, const double *b) {

@@ -13,7 +13,9 @@ from sklearn.utils.parallel import Parallel, delayed
 import fbtn_core as fbtn
 from fbtn_core import extend
 from fbtn_core.extend import Array
-from fbtn_sklearn.base import LinearRegressor, elastic_net, intercept_of
+from fbtn_sklearn.base import LinearRegressor, intercept_of
+
+_FEW_FEATURES = 100  # up to so many, a step along a path would be mostly overhead
 
 
 class LassoCV(LinearRegressor):
@@ -64,7 +66,7 @@ class LassoCV(LinearRegressor):
         errors = run(delayed(self._errors)(by_rows, y, weights, *fold) for fold in folds)
         self.mse_path_ = np.squeeze(np.transpose(errors))
         self.alpha_ = float(self.alphas_[np.argmin(np.mean(errors, axis=0))])
-        self._fit_terms(f, elastic_net(total * self.alpha_, 1.0, self.positive), total)
+        self._fit_terms(f, _lasso(total * self.alpha_, self.positive), total)
         return self
 
     def _grid(self, f: fbtn.LeastSquares, total: float) -> Array:
@@ -73,7 +75,7 @@ class LassoCV(LinearRegressor):
         size = extend.whole_number(
             "alphas", self.n_alphas or (100 if self.alphas is None else self.alphas), 1
         )
-        largest = fbtn.lambda_max(f, lambda weight: elastic_net(weight, 1.0, self.positive)) / total
+        largest = fbtn.lambda_max(f, lambda weight: _lasso(weight, self.positive)) / total
         floor = np.finfo(float).resolution
         return (
             np.geomspace(largest, largest * extend.positive("eps", self.eps), size)
@@ -81,21 +83,54 @@ class LassoCV(LinearRegressor):
             else np.full(size, floor)
         )
 
-    def _errors(
-        self, X: Any, y: Array, weights: Array | None, train: Array, test: Array
-    ) -> list[float]:
+    def _errors(self, X: Any, y: Array, weights: Array | None, train: Array, test: Array) -> Array:
         """The mean squared error on the test rows, for each alpha."""
         fitting, scoring = (None, None) if weights is None else (weights[train], weights[test])
         total = len(y[train]) if fitting is None else fitting.sum()
-        f = fbtn.LeastSquares(
-            X[train], y[train], sample_weight=fitting, intercept=self.fit_intercept
+        few = X.shape[1] <= _FEW_FEATURES and not scipy.sparse.issparse(X)
+        fit = self._all_at_once if few else self._one_by_one
+        coefficients, intercepts = fit(X[train], y[train], fitting, total * self.alphas_)
+        used = np.flatnonzero(coefficients.any(axis=1))
+        residuals = X[test][:, used] @ coefficients[used] + intercepts - y[test, None]
+        return np.average(residuals**2, axis=0, weights=scoring)
+
+    def _one_by_one(
+        self, X: Any, y: Array, weights: Array | None, penalties: Array
+    ) -> tuple[Array, Array]:
+        """A column of coefficients and an intercept for each weight of the penalty."""
+        f = fbtn.LeastSquares(X, y, sample_weight=weights, intercept=self.fit_intercept)
+        solver, terms = (
+            self._solver(f),
+            (_lasso(each, self.positive) for each in penalties.tolist()),
         )
-        solver, held_out, errors = self._solver(f), X[test], []
-        for alpha in self.alphas_:
-            result = self._checked(solver.run(elastic_net(total * alpha, 1.0, self.positive)))
-            residuals = held_out @ result.x + intercept_of(result) - y[test]
-            errors.append(np.average(residuals**2, weights=scoring))
-        return errors
+        path = [self._checked(solver.run(g)) for g in terms]
+        return np.transpose([each.x for each in path]), np.array(list(map(intercept_of, path)))
+
+    def _all_at_once(
+        self, X: Array, y: Array, weights: Array | None, penalties: Array
+    ) -> tuple[Array, Array]:
+        """The same from one solve with an output per weight, on a root of the Gram matrix."""
+        data = np.column_stack([X, y]).astype(float, copy=False)
+        means = self.fit_intercept * np.average(data, axis=0, weights=weights)
+        data -= means
+        if weights is not None:
+            data *= np.sqrt(weights)[:, None]
+        factor = _root(data.T @ data)
+        f = fbtn.LeastSquares(factor[:, :-1], np.tile(factor[:, -1:], len(penalties)))
+        coefficients = self._solve(f, _lasso(penalties, self.positive), None).x
+        return coefficients, means[-1] - means[:-1] @ coefficients
+
+
+def _root(gram: Array) -> Array:
+    """R with R'R = gram, as exact for small columns as for large ones."""
+    norms = np.sqrt(gram.diagonal())
+    divisors = np.where(norms > 0, norms, 1.0)
+    values, vectors = np.linalg.eigh(gram / divisors / divisors[:, None])
+    return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * norms
+
+
+def _lasso(weight: Array | float, positive: bool) -> fbtn.Proximable:
+    return fbtn.Tilted(fbtn.NonNegative(), weight) if positive else fbtn.L1(weight)
 
 
 def _check_fold_weights(folds: list[tuple[Array, Array]], weights: Array | None) -> None:
