@@ -34,7 +34,7 @@ def main() -> None:
     parser.add_argument(
         "--baselines",
         choices=("none", "first", "all"),
-        default="first",
+        default="all",
         help="the cases of each family on which Algorithm 1 and FISTA run too",
     )
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")

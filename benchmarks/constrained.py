@@ -16,27 +16,9 @@ from sklearn.svm import SVC
 import fbtn_core as fbtn
 from benchmarks import data, peers
 from benchmarks.programs import QuadraticProgram
-from benchmarks.race import Race
+from benchmarks.race import Race, by_objective
 
 norm, eye = np.linalg.norm, scipy.sparse.eye_array
-
-
-def _race(
-    objective: Callable[[Any], float],
-    ours: Callable[..., Any],
-    others: dict[str, Any],
-    violation: Callable[[Any], float] = lambda x: 0.0,
-    exact: tuple[str, ...] = (),
-) -> Race:
-    """The optimum is our objective at 1e-10. A feasible peer that gets below it voids the race."""
-    best = objective(ours(tol=1e-10))
-
-    def error(x: Any) -> float:
-        excess, outside = (objective(x) - best) / abs(best), violation(x)
-        assert excess > -1e-7 or outside > 1e-10, "the reference is not the optimum"
-        return float(max(abs(excess), outside))
-
-    return Race(error, ours, others, exact, accuracies=(1e-6,))
 
 
 def _solver(problem: Callable[[], tuple[Any, Any, list[Any]]]) -> Callable[..., Any]:
@@ -45,11 +27,6 @@ def _solver(problem: Callable[[], tuple[Any, Any, list[Any]]]) -> Callable[..., 
         return fbtn.solve(f, g, terms=terms, **settings).x
 
     return run
-
-
-def _dense(name: str) -> data.Data:
-    X, y = data.libsvm(name)
-    return X.toarray(), y
 
 
 def sum_zero_lasso(name: str, share: float) -> Race:
@@ -70,7 +47,7 @@ def sum_zero_lasso(name: str, share: float) -> Race:
     def model(x: Any) -> tuple[Any, list[Any]]:
         return cp.sum_squares(A @ x - b) / 2 + weight * cp.norm1(x), [cp.sum(x) == 0]
 
-    return _race(
+    return by_objective(
         lambda x: norm(A @ x - b) ** 2 / 2 + weight * norm(x, 1),
         _solver(
             lambda: (fbtn.LeastSquares(A, b), fbtn.L1(weight), [(fbtn.Box(0, 0), np.ones(size))])
@@ -91,7 +68,7 @@ def portfolio(assets: int, sectors: int) -> Race:
     sides = np.r_[np.zeros(assets), lower], np.r_[np.full(assets, cap), upper]
     rows = scipy.sparse.vstack([eye(assets), C])
     program = QuadraticProgram(scipy.sparse.csc_matrix(H), 0 * means, 0.0, rows, *sides)
-    return _race(
+    return by_objective(
         program.objective,
         _solver(lambda: (fbtn.Quadratic(H), fbtn.Box(0, cap), [(fbtn.Box(lower, upper), C)])),
         {
@@ -127,7 +104,7 @@ def quantile(load: Callable[[], data.Data], level: float, weight: float) -> Race
         return np.r_[found.z_u - found.z_l, found.y]
 
     estimator = QuantileRegressor(quantile=level, alpha=weight / rows)
-    return _race(
+    return by_objective(
         lambda x: (
             np.maximum(level * (y - A @ x), (level - 1) * (y - A @ x)).sum() + weights @ abs(x)
         ),
@@ -139,7 +116,7 @@ def quantile(load: Callable[[], data.Data], level: float, weight: float) -> Race
 
 def svm(name: str) -> Race:
     """A linear support vector machine with C = 1. The last unknown is the bias."""
-    X, y = _dense(f"classification/{name}")
+    X, y = data.dense(f"classification/{name}")
     (rows, size), margins = X.shape, y[:, None] * np.c_[X, np.ones(len(y))]
     ridge = np.r_[np.ones(size), 0]
     lifted = QuadraticProgram(
@@ -151,7 +128,7 @@ def svm(name: str) -> Race:
         np.full(2 * rows, np.inf),
     )
     with_slacks = peers.interior_point(lifted)
-    return _race(
+    return by_objective(
         lambda x: ridge @ x**2 / 2 + np.maximum(1 - margins @ x, 0).sum(),
         _solver(lambda: (fbtn.Quadratic(np.diag(ridge)), None, [(fbtn.Hinge(), margins)])),
         {
@@ -173,7 +150,7 @@ def _analysis(y: Any, D: Any, weight: float) -> Race:
     def step(u: Any) -> Any:
         return np.clip(u + D @ (y - turned @ u) / lipschitz, -weight, weight)
 
-    return _race(
+    return by_objective(
         lambda x: norm(x - y) ** 2 / 2 + weight * norm(D @ x, 1),
         _solver(lambda: (fbtn.LeastSquares(None, y), None, [(fbtn.L1(weight), D)])),
         {
@@ -223,7 +200,7 @@ def overlapping_groups(rows: int, size: int, share: float) -> Race:
         norms = cp.norm(cp.reshape(C @ x, members.shape, order="C"), axis=1)
         return cp.sum_squares(A @ x - b) / 2 + weight * cp.sum(norms), []
 
-    return _race(
+    return by_objective(
         lambda x: norm(A @ x - b) ** 2 / 2 + weight * norm(x[members], axis=1).sum(),
         _solver(lambda: (fbtn.LeastSquares(A, b), None, [(fbtn.GroupL2(labels, weight), C)])),
         {"admm": admm, "clarabel": peers.clarabel(size, model)},
@@ -234,7 +211,7 @@ def basis_pursuit(rows: int, size: int, support: int) -> Race:
     rng = np.random.default_rng(6)
     A = rng.standard_normal((rows, size))
     b = A[:, :support] @ rng.standard_normal(support)
-    return _race(
+    return by_objective(
         lambda x: norm(x, 1),
         _solver(lambda: (None, fbtn.L1(), [(fbtn.Box(b, b), A)])),
         {
@@ -259,7 +236,7 @@ def square_root_lasso(name: str, share: float) -> Race:
         return cp.norm(A @ x - b) + weight * cp.norm1(x), []
 
     estimator(1e-3).fit(np.asfortranarray(A[:, :20]), b)  # compiles
-    return _race(
+    return by_objective(
         lambda x: norm(A @ x - b) + weight * norm(x, 1),
         _solver(lambda: (None, fbtn.L1(weight), [(fbtn.Shifted(fbtn.L2Norm(), b), A)])),
         {
@@ -303,7 +280,7 @@ def control(states: int, inputs: int, horizon: int) -> Race:
             found.append(solver.solve(raise_error=False).x.copy())
         return np.array(found)
 
-    return _race(
+    return by_objective(
         lambda X: np.sum((X @ H / 2 + slopes) * X),
         ours,
         {
@@ -320,7 +297,9 @@ def control(states: int, inputs: int, horizon: int) -> Race:
 CONSTRAINED = {
     "sum-zero lasso, riboflavin": partial(sum_zero_lasso, "riboflavin", 0.03),
     "portfolio of 1,000": partial(portfolio, 1000, 10),
-    "quantile, abalone": partial(quantile, partial(_dense, "regression/abalone_scale"), 0.9, 1.0),
+    "quantile, abalone": partial(
+        quantile, partial(data.dense, "regression/abalone_scale"), 0.9, 1.0
+    ),
     "quantile, 6,000 × 40": partial(quantile, partial(data.gaussian, 6000, 40, 0.7, 10), 0.3, 30.0),
     "SVM, w1a": partial(svm, "w1a"),
     "trend filter of 4,000": partial(trend_filter, 4000, 1e4),

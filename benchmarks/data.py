@@ -9,6 +9,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 from sklearn.datasets import load_svmlight_file
+from sklearn.feature_extraction.text import TfidfTransformer
 
 Data = tuple[Any, Any]
 
@@ -29,6 +30,11 @@ def libsvm(name: str) -> Data:
     A = scipy.sparse.csc_matrix(A)
     A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
     return A, y
+
+
+def dense(name: str) -> Data:
+    A, y = libsvm(name)
+    return A.toarray(), y
 
 
 def monomials(name: str, degree: int) -> Data:
@@ -60,11 +66,26 @@ def least_squares(name: str) -> Data:
     return A, np.asarray(scipy.io.mmread(path(f"lsq/{name}_rhs1.mtx.gz"))).ravel()
 
 
-def gaussian(rows: int, columns: int, correlation: float = 0.6, support: int = 100) -> Data:
-    """Neighbouring columns are correlated; the signal is three times the noise."""
+def gaussian(
+    rows: int, columns: int, correlation: float = 0.6, support: int = 100, noise: float = 1 / 3
+) -> Data:
+    """Neighbouring columns are correlated; the noise is a share of the signal."""
     rng = np.random.default_rng(0)
     A = np.asfortranarray(rng.standard_normal((rows, columns)))
     for j in range(1, columns):
         A[:, j] = correlation * A[:, j - 1] + np.sqrt(1 - correlation**2) * A[:, j]
     signal = A[:, rng.choice(columns, support, replace=False)] @ rng.standard_normal(support)
-    return A, signal + signal.std() / 3 * rng.standard_normal(rows)
+    return A, signal + noise * signal.std() * rng.standard_normal(rows)
+
+
+def documents(rows: int, vocabulary: int, length: int) -> Data:
+    """Tf-idf rows of words with Zipf's frequencies, and noisy labels ±1."""
+    rng = np.random.default_rng(0)
+    frequencies = 1 / (np.arange(vocabulary) + 10.0)
+    words = rng.choice(vocabulary, rows * length, p=frequencies / frequencies.sum())
+    entries = np.ones(len(words)), (np.arange(len(words)) // length, words)
+    counts = scipy.sparse.csr_matrix(entries, shape=(rows, vocabulary))
+    A = scipy.sparse.csc_matrix(TfidfTransformer().fit_transform(counts))
+    A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
+    score = A @ (rng.standard_normal(vocabulary) * (rng.random(vocabulary) < 0.1))
+    return A, np.sign(score - np.median(score) + rng.normal(0, 0.2 * score.std(), rows))

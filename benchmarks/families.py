@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks import bounds, constrained, matrices, sparse_models
+from benchmarks import bounds, constrained, matrices, models, operators, sparse_models
 from benchmarks.data import MissingData
 from benchmarks.race import Race, Timing, time_contender
 
@@ -37,11 +37,29 @@ FAMILIES = {
     "correlation": Family(matrices.CORRELATION, (10, 1.5)),
     "completion": Family(matrices.COMPLETION, (4, 1)),
     "path": Family(sparse_models.PATH, (8, 1)),
+    "models": Family(models.MODELS, (2.5, 0.7)),
+    "small": Family(models.SMALL, (1, 0.1)),
+    "operators": Family(operators.OPERATORS, (1, 0.7)),
     "constrained": Family(constrained.CONSTRAINED, (1.5, 0.2), baselines=False),
 }
 OURS = "fbtn auto"
 _BASELINES = {"Algorithm 1": "fbtn", "our FISTA": "fista"}
+_MOST_LAG = 1.5
 _MANY = 1_000_000
+
+
+def _capped_by(timing: Timing, race: Race) -> Race:
+    """Who needs twice the time of another cannot be the fastest: stop waiting there."""
+    seconds = timing.seconds.get(f"{race.accuracies[-1]:g}", math.inf)
+    return replace(race, cap=min(race.cap, max(2 * seconds, 1.0)))
+
+
+def _lag(timings: Mapping[str, Timing]) -> float:
+    """The most times that "auto" is slower than one of our other methods, at any accuracy."""
+    others = [timings[name].seconds for name in _BASELINES if name in timings]
+    own = timings[OURS].seconds
+    lags = [own.get(key, math.inf) / seconds for each in others for key, seconds in each.items()]
+    return max(lags, default=0.0)
 
 
 def _time_case(race: Race, settings: Mapping[str, Any], baselines: bool) -> dict[str, Timing]:
@@ -49,18 +67,12 @@ def _time_case(race: Race, settings: Mapping[str, Any], baselines: bool) -> dict
         return race.ours(tol=tol, **settings, **more)
 
     timings = {OURS: time_contender(ours, race, "ours")}
-    for name, method in _BASELINES.items() if baselines else ():
-        timings[name] = time_contender(partial(ours, method=method, max_iter=_MANY), race, "ours")
+    for name, method in _BASELINES.items() if baselines and race.has_methods else ():
+        contender = partial(ours, method=method, max_iter=_MANY)
+        timings[name] = time_contender(contender, _capped_by(timings[OURS], race), "ours")
     for name, peer in race.peers.items():
         timings[name] = time_contender(peer, race, "exact" if name in race.exact else "peer")
-        # A peer that needs twice the time of another cannot be the fastest: stop waiting there.
-        race = replace(
-            race,
-            cap=min(
-                race.cap,
-                max(2 * timings[name].seconds.get(f"{race.accuracies[-1]:g}", math.inf), 1.0),
-            ),
-        )
+        race = _capped_by(timings[name], race)
     return timings
 
 
@@ -120,6 +132,13 @@ def run(name: str, folder: Path, plan: Plan) -> None:
             f"\nGeometric mean {means}, worst {worst}; the targets are {family.target[0]} and "
             f"{family.target[1]}.",
             flush=True,
+        )
+    if lags := {case: lag for case, timings in results.items() if (lag := _lag(timings))}:
+        case = max(lags, key=lags.__getitem__)
+        verdict = "within" if lags[case] <= _MOST_LAG else "BEYOND"
+        print(
+            f'"auto" takes at most {lags[case]:.2g} times as long as our other methods ({case}): '
+            f"{verdict} the target of {_MOST_LAG}."
         )
     if results:
         (folder / f"{name}.json").write_text(json.dumps(results, default=asdict, indent=1))

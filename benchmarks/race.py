@@ -11,6 +11,7 @@ from typing import Any
 
 _TIGHTEST = 16  # tolerances are 10^-digits
 _REPEATS, _REPEAT_SECONDS = 5, 2.0
+_QUICK_SECONDS = 0.1  # quick runs are repeated for this long, to get past cold caches
 
 Contender = Callable[[float], Any]  # tolerance -> solution
 
@@ -25,6 +26,26 @@ class Race:
     exact: tuple[str, ...] = ()  # peers that have no tolerance
     cap: float = 10.0  # seconds for one run
     accuracies: tuple[float, ...] = (1e-4, 1e-8)
+    loosest: int | None = None  # digits of our first tolerance, if it does not measure the error
+    has_methods: bool = True  # whether `ours` takes a method
+
+
+def by_objective(
+    objective: Callable[[Any], float],
+    ours: Callable[..., Any],
+    others: dict[str, Contender],
+    violation: Callable[[Any], float] = lambda x: 0.0,
+    exact: tuple[str, ...] = (),
+) -> Race:
+    """The optimum is our objective at 1e-10. A feasible peer that gets below it voids the race."""
+    best = objective(ours(tol=1e-10))
+
+    def error(x: Any) -> float:
+        excess, outside = (objective(x) - best) / abs(best), violation(x)
+        assert excess > -1e-7 or outside > 1e-10, "the reference is not the optimum"
+        return float(max(abs(excess), outside))
+
+    return Race(error, ours, others, exact, accuracies=(1e-6,), loosest=3)
 
 
 @dataclass
@@ -55,10 +76,10 @@ def _walk(contender: Contender, race: Race, kind: str, pipe: Connection) -> None
 
     warnings.simplefilter("ignore")
     for accuracy in race.accuracies:
-        # We are asked for the accuracy itself. Peers walk two digits at a time, then try one back.
+        # We walk one digit at a time. Peers walk two at a time, then try one back.
         own = round(-math.log10(accuracy))
         ladder = {
-            "ours": range(own, own + 4),
+            "ours": range(race.loosest or own, own + 4),
             "exact": [_TIGHTEST],
             "peer": range(2, _TIGHTEST + 1, 2),
         }[kind]
@@ -69,7 +90,9 @@ def _walk(contender: Contender, race: Race, kind: str, pipe: Connection) -> None
             digits -= 1
         best = tried[digits][0]
         pipe.send(("reached", accuracy, best))
-        for _ in range(min(_REPEATS - 1, int(_REPEAT_SECONDS / best))):
+        for _ in range(
+            min(max(_REPEATS - 1, int(_QUICK_SECONDS / best)), int(_REPEAT_SECONDS / best))
+        ):
             best = min(best, run(digits)[0])
             pipe.send(("reached", accuracy, best))
 

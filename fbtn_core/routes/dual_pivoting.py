@@ -17,7 +17,6 @@ from fbtn_core.backends.models import table_of
 from fbtn_core.certify.estimate import Estimate
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prox.base import prox_of
-from fbtn_core.prox.entrywise import clip
 
 _MOST_UNKNOWNS, _MOST_ROWS = 200, 600  # beyond these, pivoting one row at a time is too slow
 _WORST_CONDITION = 1e10  # of the Hessian, as its factor's diagonal shows it
@@ -40,7 +39,7 @@ def dual_pivoting(start: Estimate, solver: LinearSolver, tol: float) -> Iterator
     columns, pull = np.concatenate(blocks, axis=1), root @ start.point.gradient
     splits = [*start.splits, start.own_split][: len(terms)]
     images = np.concatenate([split.image for split in splits])
-    y = clip(np.concatenate([split.multiplier for split in splits]), pieces.lower, pieces.upper)
+    y = np.concatenate([split.multiplier for split in splits]).clip(pieces.lower, pieces.upper)
     y = np.where(np.isfinite(np.where(y > 0, pieces.right, pieces.left)), y, 0.0)
     slope = (pull + columns @ y) @ columns - images
     y = kernel(columns.T @ columns, slope, y, pieces, 0.0, 0.0)[0]
