@@ -21,9 +21,10 @@ from fbtn_core.smooth.base import Point
 
 _LOOSE = 0.1  # a model that will be replaced is solved to this share of its residual
 _STAGE = 1e-3  # a final one to this share, so that progress is reported and checked
-_MARGIN = 0.05  # the last model aims at this share of tol
+_MARGIN, _STAGE_MARGIN = 0.05, 0.25  # the last model aims at this share of tol; if digits are dear
 _WIDENING = 10.0  # of the trust in a model after a full step; twice over if f is quadratic
 _FAR = 10.0  # a step of this many times the length of x leaves few entries
+_BETTER, _STRETCH = 0.58, 1.7  # a parabola falls by half its slope; if f falls more, go further
 _ARMIJO, _SHORTEST_STEP = 1e-4, 2.0**-40
 
 
@@ -70,7 +71,11 @@ class ModelSteps:
             hessian, scale = point.hessian, metric.scale
             if index is not None:
                 part = None if scale is None else hessian.backend.take(scale, index)
-                hessian = hessian.restrict(index, part)
+                whole, hessian = hessian, hessian.restrict(index, part)
+                if not point.term.quadratic and whole.dense_work(
+                    whole.size
+                ) < 2 * hessian.dense_work(hessian.size):
+                    self.working.abandon()  # its few columns hold most of the data
             elif scale is not None:
                 hessian = Rescaled(hessian, scale)
             self._hessian, self._made_of = ModelHessian(hessian), (point.term, index, scale)
@@ -146,6 +151,8 @@ def _goal(current: Candidate, tol: float, nearly_final: bool) -> Goal:
         final = min(_MARGIN * tol / error, _LOOSE) if error > tol else _STAGE
         # Go all the way if a second stage would have little left to do.
         stage = final if final > _STAGE**2 else _STAGE
+    if nearly_final and error > tol:
+        stage = max(stage, min(_STAGE_MARGIN * tol / error, _LOOSE))
     residual = largest(current.local.violation)
     # A huge gradient at a bound says nothing about the rounding in the free entries.
     slope = largest(current.local.gradient)
@@ -179,4 +186,14 @@ def _line_search(current: Candidate, x: Array, penalty: float) -> Candidate | No
             return None
         point = current.point.blend(full, tau)
         penalty = g.value(point.x)
+    # Where a loss flattens out, its model is too cautious.
+    fall = current.objective - point.value - penalty
+    if (
+        tau == 1
+        and fall > max(-_BETTER * predicted, noise)
+        and (beyond := g.value(current.x + _STRETCH * move)) < math.inf
+    ):
+        further = current.point.blend(full, _STRETCH)
+        if further.value + beyond < point.value + penalty:
+            return judge.iterate(further, beyond, _STRETCH)
     return judge.iterate(point, penalty, tau)

@@ -10,6 +10,7 @@ from fbtn_core.smooth.base import Point
 
 _SMALLEST = 100  # entries; below this a smaller model saves nothing
 _ROOM = 2  # the set holds this many times the support
+_FULL = 0.7  # a support that takes this share of the set is far from its size: the room is squared
 _GROWTH = 1.3  # of its least size, each time that the violators do not fit in
 _WHOLE_SHARE = 0.4  # beyond this share of the entries, copying their columns does not pay
 _FEW = 5  # with so few new violators the set is probably final
@@ -39,6 +40,7 @@ class WorkingSet:
         self._fewest = self._affordable
         self.index: Array | None = None
         self._members: Array | None = None
+        self._chosen = 0
         self.nearly_final, self._blocks = True, None
         self._rest: Array | float = 0.0
         self.in_use = _WHOLE_SHARE * self._size > self._fewest
@@ -54,13 +56,17 @@ class WorkingSet:
             self.in_use = g.on_entries(backend.arange(1)) is not None
         if self.in_use and earlier is not None and earlier.index is not None:
             if self._blocks is None and earlier._blocks is None:
-                self._members, self.index = earlier._members, earlier.index
+                self._members, self._chosen, self.index = (
+                    earlier._members,
+                    earlier._chosen,
+                    earlier.index,
+                )
             else:
                 ones = backend.full(earlier.index.shape[0], 1.0, point.x)
                 self._adopt(self._per_block(backend.scatter(self._size, earlier.index, ones)) > 0)
 
     def _adopt(self, members: Array) -> None:
-        self._members = members
+        self._members, self._chosen = members, int(self._backend.xp.count_nonzero(members))
         self.index = self._backend.nonzero(
             members if self._blocks is None else self._blocks.spread(members)
         )
@@ -81,13 +87,17 @@ class WorkingSet:
         if outside == 0 and self._members is not None:
             return
         blocks, kept = scores.shape[0], backend.nonzero(support)
+        full = self._members is not None and kept.shape[0] > _FULL * self._chosen
         wanted = max(self._fewest * blocks // self._size, _ROOM * kept.shape[0], 2)
+        if full:
+            wanted = max(wanted, min(_ROOM * wanted, int(_WHOLE_SHARE * blocks)))
         if outside > wanted and self._members is not None:
             self._fewest = int(self._fewest * _GROWTH)
         if wanted > _WHOLE_SHARE * blocks:
             # After a dense start the support may yet shrink. One that has grown this far will not.
-            self.in_use = self._members is None
-            self.index, self._members, self.nearly_final = None, None, True
+            if self._members is not None:
+                self.abandon()
+            self.nearly_final = True
             return
         room = wanted - kept.shape[0]
         chosen = [kept, self._newcomers(backend.nonzero(violating & ~support), scores, room)]
@@ -96,6 +106,9 @@ class WorkingSet:
             chosen.append(idle[: min(room - chosen[1].shape[0], idle.shape[0])])
         members = xp.concat(chosen)
         self._adopt(backend.scatter(blocks, members, members >= 0))
+
+    def abandon(self) -> None:
+        self.in_use, self.index, self._members, self.nearly_final = False, None, None, True
 
     def _newcomers(self, violators: Array, scores: Array, room: int) -> Array:
         backend, count = self._backend, violators.shape[0]
