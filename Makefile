@@ -3,13 +3,16 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 KERNELS := $(wildcard fbtn_core/backends/kernels/* plugins/*/fbtn_*/*.c)
 
-.PHONY: demo test test-gpu lint docs pictures bench sweep
+.PHONY: demo test test-kernels test-gpu lint docs pictures bench sweep
 
 demo: .venv/core.stamp
 	$(BIN)/fbtn demo
 
 test: .venv/test.stamp
 	$(BIN)/pytest -q -n auto
+
+test-kernels: .venv/test.stamp
+	.ci/check_kernels
 
 # Fails, rather than skips, if there is no GPU. CUDA is 12 or 13, as nvidia-smi shows.
 CUDA ?= 12

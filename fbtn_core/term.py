@@ -39,8 +39,9 @@ class Movable:
 
     def replaced(self, **attributes: Any) -> Self:
         """A shallow copy with some attributes changed, unchecked."""
-        if _copies_plainly(type(self)):
-            twin = object.__new__(type(self))
+        kind: Any = type(self)
+        if _copies_plainly(kind):
+            twin = object.__new__(kind)
             twin.__dict__ = vars(self) | attributes
         else:
             vars(twin := copy.copy(self)).update(attributes)

@@ -68,7 +68,7 @@ def _finish(task: Task, x: Array, reached: Any, sweeps: int, *pivoting: int) -> 
 
 def _places(entries: Entries, size: int, order: Array) -> tuple[Array, Array, Array]:
     """The column, output and scale of the unknowns, in this order."""
-    index = order if entries.index is None else entries.index[order]
+    index = order if entries.chosen is None else entries.chosen[order]
     column, output = np.divmod(index.astype(np.intp, copy=False), entries.outputs)
     return column, output, _reals(np.broadcast_to(entries.scale, size)[order])
 
@@ -108,7 +108,7 @@ def _pivot_outputs(
     square: Array, entries: Entries, table: Array, x: Array, gradient: Array, limits: Any
 ) -> tuple[Any, ...]:
     """Updates x. Returns whether all the outputs reached the goal, and the counts."""
-    index = np.arange(len(x)) if entries.index is None else entries.index
+    index = np.arange(len(x)) if entries.chosen is None else entries.chosen
     order, starts = _runs(index % entries.outputs, entries.outputs)
     threads = threads_for(cost.CALL * entries.outputs + 10 * len(x) ** 2 / entries.outputs)
     square = _by_rows(square)

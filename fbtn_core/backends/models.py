@@ -55,13 +55,13 @@ class Task(NamedTuple):
 
 
 class Entries(NamedTuple):
-    """The unknowns: the entries `index` of a flattened matrix X, each times its `scale`.
+    """The unknowns: the `chosen` entries of a flattened matrix X, each times its `scale`.
 
-    X has a column per output. With no index, all its entries are unknowns.
+    X has a column per output. If none are chosen, all its entries are unknowns.
     """
 
     outputs: int = 1
-    index: Array | None = None
+    chosen: Array | None = None
     scale: Array | float = 1.0
 
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-_LEAST_SHARE = 1e6  # nanoseconds of work that repay starting a thread
+_LEAST_SHARE = 4e6  # nanoseconds of work that repay starting a thread
 
 
 @functools.cache

@@ -167,7 +167,7 @@ class Candidate(Iterate):
         return gap * size / self.reach if self.reach else math.inf
 
     @lazy
-    def error(self) -> float:  # type: ignore[override]
+    def error(self) -> float:
         """The gap. Where a constant makes that look small, the residual must bear it out."""
         if self.gap is None:
             return super().error

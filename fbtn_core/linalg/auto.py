@@ -44,7 +44,7 @@ class AutoSolver(LinearSolver):
         return [solver for solver in self._solvers if not solver.direct]
 
     @lazy
-    def quasidefinite(self) -> Any:  # type: ignore[override]
+    def quasidefinite(self) -> Any:
         return next(filter(None, (solver.quasidefinite for solver in self._direct)), SuperLUFactor)
 
     def _cheapest(

@@ -10,7 +10,7 @@ from typing import Any
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.certify.candidate import Candidate
 from fbtn_core.certify.residual import Residual
-from fbtn_core.linalg.curvature import Rescaled
+from fbtn_core.linalg.curvature import Curvature, Rescaled
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prepare.metric import Metric
 from fbtn_core.prox.base import StructuredTerm, prox_of
@@ -56,29 +56,24 @@ class ModelSteps:
         if index is not None:
             z, slope = backend.take(z, index), backend.take(slope, index)
         model, g = (
-            Model(self._hessian_on(index, point, metric), slope, z),
+            Model(self._hessian_on(working, point, metric), slope, z),
             self._g_on(index, metric),
         )
         z, prox = self.solver.minimise(model, g, goal(working.nearly_final), local.natural, exact)
         x = metric.outward(z if index is None else backend.put(local.z, index, z))
         return x, prox.value if prox is not None and index is None else self._g.value(x)
 
-    def _hessian_on(self, index: Array | None, point: Point, metric: Metric) -> ModelHessian:
+    def _hessian_on(self, working: WorkingSet, point: Point, metric: Metric) -> ModelHessian:
         """In the metric's units. That of a quadratic f serves for as long as the set does."""
-        source, earlier_index, scale = self._made_of
+        index, (source, earlier_index, scale) = working.index, self._made_of
         same = point.term.quadratic and point.term is source and metric.scale is scale
         if self._hessian is None or not same or index is not earlier_index:
-            hessian, scale = point.hessian, metric.scale
-            if index is not None:
-                part = None if scale is None else hessian.backend.take(scale, index)
-                whole, hessian = hessian, hessian.restrict(index, part)
-                if not point.term.quadratic and whole.dense_work(
-                    whole.size
-                ) < 2 * hessian.dense_work(hessian.size):
-                    self.working.abandon()  # its few columns hold most of the data
-            elif scale is not None:
-                hessian = Rescaled(hessian, scale)
-            self._hessian, self._made_of = ModelHessian(hessian), (point.term, index, scale)
+            whole, scale = point.hessian, metric.scale
+            part = _restricted(whole, index, scale)
+            formed_anew = index is not None and not point.term.quadratic
+            if formed_anew and whole.dense_work(whole.size) < 2 * part.dense_work(part.size):
+                working.abandon()  # its few columns hold most of the data
+            self._hessian, self._made_of = ModelHessian(part), (point.term, index, scale)
             self.solver.restart()
             self.solver.kernels.factor.follow(earlier_index, index, same)
         return self._hessian
@@ -98,6 +93,12 @@ class ModelSteps:
             self.solver.narrow(step)
         else:
             self.solver.widen(_WIDENING**2 if quadratic else _WIDENING)
+
+
+def _restricted(hessian: Curvature, index: Array | None, scale: Array | None) -> Curvature:
+    if index is None:
+        return hessian if scale is None else Rescaled(hessian, scale)
+    return hessian.restrict(index, None if scale is None else hessian.backend.take(scale, index))
 
 
 def proximal_newton(current: Candidate, steps: ModelSteps, tol: float) -> Iterator[Candidate]:

@@ -14,7 +14,7 @@ from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.identity import IdentityMap
 from fbtn_core.linalg.kept_gram import KeptGram
 from fbtn_core.prox.base import flat
-from fbtn_core.smooth.base import Point, SmoothTerm
+from fbtn_core.smooth.base import Point, SmoothTerm, between
 from fbtn_core.smooth.composition import Composition, ImagePoint
 from fbtn_core.smooth.outputs import SameOutputs
 from fbtn_core.support.lazy import lazy
@@ -50,18 +50,18 @@ class _Squares(Composition):
         vars(self).update(vars(data))
         self.gram = KeptGram(data.matrix, data.loss.row_weights, like, data.intercept)
         self.outputs = like.shape[0] // self.gram.size
-        self.hessian: Curvature = self.gram
+        self.curvature: Curvature = self.gram
         self.scales = self.spreads
         if self.outputs > 1:
-            self.hessian = SameOutputs(self.gram, Entries(self.outputs))
+            self.curvature = SameOutputs(self.gram, Entries(self.outputs))
             self.scales = self.gram.backend.xp.repeat(self.spreads, self.outputs)
         self._expands = self.gram.tall and (
-            data.intercept or self.hessian.work > 2 * _FEW_CALLS * cost.CALL
+            data.intercept or self.curvature.work > 2 * _FEW_CALLS * cost.CALL
         )
 
     def at(self, x: Array) -> Point:
         if self._expands and self.anchor is not None:
-            self.gram.charge(self.hessian.work)
+            self.gram.charge(self.curvature.work)
             if self.gram.whole and (point := self._expanded(x, self.anchor)):
                 return point
         return self.read_at(x)
@@ -100,7 +100,7 @@ class _SquaresPoint(Point):
 
     @property
     def hessian(self) -> Curvature:  # type: ignore[override]
-        return self.term.hessian
+        return self.term.curvature
 
     def curvature_scales(self) -> Array:
         return self.term.scales
@@ -111,7 +111,9 @@ class _SquaresPoint(Point):
 
 class _ReadPoint(_SquaresPoint, ImagePoint):  # type: ignore[misc]
     def blend(self, other: Point, t: float) -> Point:
-        return (ImagePoint if isinstance(other, _ReadPoint) else Point).blend(self, other, t)  # type: ignore[arg-type]
+        if isinstance(other, _ReadPoint):
+            return super().blend(other, t)
+        return self.term.at(between(self.x, other.x, t))
 
 
 class _ExpandedPoint(_SquaresPoint):

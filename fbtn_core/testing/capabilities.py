@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fbtn_core.backends import Array
+from fbtn_core.backends import Array, Pieces
 from fbtn_core.prox.base import Growth, StructuredTerm
 from fbtn_core.testing.harness import Caller, require, require_close
 
@@ -22,8 +22,11 @@ def check_capabilities(
         v = shaped.ravel()
         _check_eigenform(g, caller, v, gamma, rng)
         _check_pieces(g, caller, v, gamma)
+        _check_norms(g, caller, v, gamma)
         if g.separable:
             _check_restriction(g, caller, v, gamma, rng)
+        else:
+            _check_entries(g, caller, v, gamma, rng)
         if g.growth is not Growth.UNKNOWN:
             _check_conjugate(g, caller, v, gamma)
         if g.finite:
@@ -86,6 +89,18 @@ def _check_restriction(
     )
 
 
+def _check_entries(
+    g: StructuredTerm, caller: Caller, v: Array, gamma: float, rng: np.random.Generator
+) -> None:
+    point = _point(g, caller, v, gamma)
+    # Entries that the prox sets to zero may be held there without changing it.
+    index = np.flatnonzero((point != 0) | (rng.random(v.size) < 0.5) | (np.arange(v.size) == 0))
+    part = g.on_entries(caller.backend.from_host(index))
+    if part is not None:
+        found, size = _point(part, caller, v[index], gamma), float(np.abs(v).max())
+        require_close(found, point[index], "capability on_entries", 1e-8, size)
+
+
 def _check_conjugate(g: StructuredTerm, caller: Caller, v: Array, gamma: float) -> None:
     broken, point = "capability conjugate", _point(g, caller, v, gamma)
     subgradient, value = (v - point) / gamma, g.value(caller.send(point))
@@ -111,15 +126,30 @@ def _check_conjugate(g: StructuredTerm, caller: Caller, v: Array, gamma: float) 
         )
 
 
-def _check_pieces(g: StructuredTerm, caller: Caller, v: Array, gamma: float) -> None:
-    pieces = g.pieces()
-    if pieces is None:
-        return
-    lower, upper, kink, left, right, ridge = (
-        field if isinstance(field, float) else caller.backend.to_host(field) for field in pieces
-    )
+def _on_host(caller: Caller, setting: Array | float) -> Array | float:
+    return setting if isinstance(setting, float) else caller.backend.to_host(setting)
+
+
+def _prox_of_pieces(pieces: Pieces, caller: Caller, v: Array, gamma: float) -> Array:
+    lower, upper, kink, left, right, ridge = (_on_host(caller, field) for field in pieces)
     above, below = ((v - gamma * slope) / (1 + gamma * ridge) for slope in (right, left))
-    expected = np.clip(np.clip(kink, above, below), lower, upper)
-    require_close(
-        _point(g, caller, v, gamma), expected, "capability pieces", 1e-8, float(np.abs(v).max())
-    )
+    return np.clip(np.clip(kink, above, below), lower, upper)
+
+
+def _check_pieces(g: StructuredTerm, caller: Caller, v: Array, gamma: float) -> None:
+    if (pieces := g.pieces()) is not None:
+        expected, size = _prox_of_pieces(pieces, caller, v, gamma), float(np.abs(v).max())
+        require_close(_point(g, caller, v, gamma), expected, "capability pieces", 1e-8, size)
+
+
+def _check_norms(g: StructuredTerm, caller: Caller, v: Array, gamma: float) -> None:
+    form, blocks = g.pieces_and_norms(), g.blocks()
+    if form is None or blocks is None:
+        return
+    labels, ridge = caller.backend.to_host(blocks.labels), _on_host(caller, form[0].ridge)
+    inner = _prox_of_pieces(form[0], caller, v, gamma)
+    norms = np.sqrt(np.bincount(labels, inner * inner))[labels]
+    weights = np.broadcast_to(_on_host(caller, form[1]), blocks.count)[labels]
+    kept = np.maximum(norms - gamma * weights / (1 + gamma * ridge), 0.0)
+    expected, size = inner * kept / np.where(norms > 0, norms, 1.0), float(np.abs(v).max())
+    require_close(_point(g, caller, v, gamma), expected, "capability pieces_and_norms", 1e-8, size)

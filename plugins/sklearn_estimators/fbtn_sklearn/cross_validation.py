@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import numbers
+import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +18,7 @@ from fbtn_core import extend
 from fbtn_core.extend import Array
 from fbtn_sklearn.base import LinearRegressor, intercept_of
 
+_QUICK_SOLVE = 5e-3  # seconds
 _FEW_FEATURES = 100  # up to so many, a step along a path would be mostly overhead
 
 
@@ -62,12 +66,19 @@ class LassoCV(LinearRegressor):
         by_rows = X.tocsr() if scipy.sparse.issparse(X) else X
         folds = list(check_cv(self.cv).split(X, y))
         _check_fold_weights(folds, weights)
-        run = Parallel(n_jobs=self.n_jobs, verbose=self.verbose, prefer="threads")
-        errors = run(delayed(self._errors)(by_rows, y, weights, *fold) for fold in folds)
+        errors = self._each_fold(partial(self._errors, by_rows, y, weights), folds)
         self.mse_path_ = np.squeeze(np.transpose(errors))
         self.alpha_ = float(self.alphas_[np.argmin(np.mean(errors, axis=0))])
         self._fit_terms(f, _lasso(total * self.alpha_, self.positive), total)
         return self
+
+    def _each_fold(self, errors: Callable[..., Array], folds: list[Any]) -> list[Array]:
+        """Quick solves are mostly Python, where threads only get in each other's way."""
+        started = time.perf_counter()
+        first = errors(*folds[0])
+        quick = time.perf_counter() - started < _QUICK_SOLVE * len(self.alphas_)
+        run = Parallel(n_jobs=1 if quick else self.n_jobs, verbose=self.verbose, prefer="threads")
+        return [first, *run(delayed(errors)(*fold) for fold in folds[1:])]
 
     def _grid(self, f: fbtn.LeastSquares, total: float) -> Array:
         if self.alphas is not None and not isinstance(self.alphas, numbers.Integral):
