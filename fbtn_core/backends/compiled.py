@@ -33,6 +33,7 @@ _MOST_WORK = 2e9
 _JITTER = {np.dtype(np.float64): 1e-13, np.dtype(np.float32): 2e-6}
 _ROUNDING = 8 * 2.0**-52
 _ABSENT = np.empty(0)
+_COPIED_WORK = 2e6
 _PAIR = 1.5  # the cost of one multiplication in the sparse Gram kernel
 
 
@@ -159,6 +160,12 @@ def sweep(
     return _finish(task, x, *report)
 
 
+def cholesky(square: Array) -> Array:
+    """Overwrite the upper triangle with its factor. A pivot that is not positive leaves a zero."""
+    _kernels.cholesky(square, np.zeros(len(square)), check_time)
+    return square
+
+
 def _storage(matrix: LinearMap) -> tuple[Array, Array, Array]:
     """The values column by column and, if they are sparse, their rows and each column's start."""
     stored = matrix.sparse()
@@ -177,7 +184,9 @@ class CompiledSparseMap(SparseMap):
 
     def _compiles(self, vector: Array) -> bool:
         double = vector.dtype == self.entries.dtype == np.float64
-        return double and vector.ndim == 1 and self.entries.indices.dtype == np.int32
+        # Wider indices are copied, which a large matrix cannot afford.
+        narrow = self.entries.indices.dtype == np.int32 or self.work < _COPIED_WORK
+        return double and narrow and vector.ndim == 1
 
     def _in_shares(self, multiply: Callable[[slice, Array], Array]) -> list[Array]:
         """Over runs of columns with about equally many entries, each with its starts."""

@@ -19,6 +19,7 @@ from fbtn_core.support.meter import check_time
 _GATHER_PENALTY = 24
 # Below this many entries a product takes less time than looking for zeros in x.
 _SMALL_MATRIX = 1 << 15
+_SMALL_ORDER = 900  # up to which the kernel factorises faster than NumPy, which copies twice
 _DTYPES = {name: np.dtype(name) for name in ("float32", "float64")}
 
 
@@ -135,15 +136,20 @@ class NumpyBackend(Backend):
         check_time()
         shifted = np.array(matrix.T if matrix.flags.f_contiguous else matrix, order="C")
         shifted.ravel()[:: len(shifted) + 1] += shift
+        small = (
+            self.minimise_pieces and len(shifted) <= _SMALL_ORDER and shifted.dtype == np.float64
+        )
         try:
-            upper = np.linalg.cholesky(shifted.T).T
+            factor = (compiled.cholesky(shifted) if small else np.linalg.cholesky(shifted.T)).T
         except np.linalg.LinAlgError as error:
             raise FactorizationError(str(error)) from None
-        if not math.isfinite(upper[-1, -1]):
-            raise FactorizationError("the matrix is not finite")
+        if not 0 < factor[-1, -1] < math.inf:
+            raise FactorizationError("the matrix is not finite and positive definite")
         solve = scipy.linalg.blas.strsv if matrix.dtype == np.float32 else scipy.linalg.blas.dtrsv
-        upper = np.asfortranarray(upper)
-        return lambda rhs: solve(upper, solve(upper, rhs, trans=1))
+        factor, lower = np.asfortranarray(factor), int(bool(small))
+        return lambda rhs: solve(
+            factor, solve(factor, rhs, lower=lower, trans=1 - lower), lower=lower, trans=lower
+        )
 
 
 NUMPY = NumpyBackend()

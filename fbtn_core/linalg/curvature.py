@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -268,7 +269,9 @@ class Rescaled(Curvature):
         return None if inner is None else inner * self.scale * self.scale
 
     def dense(self) -> Array:
-        return self.inner.dense() * self.scale * self.scale[:, None]
+        scaled = self.inner.dense() * self.scale
+        scaled *= self.scale[:, None]
+        return scaled
 
     def dense_work(self, size: int) -> float:
         return self.inner.dense_work(size) + 2 * cost.DENSE_ENTRY * size**2
@@ -301,7 +304,7 @@ class Sum(Curvature):
         self.parts, self.stored = parts, all(part.stored for part in parts)
 
     def apply(self, d: Array) -> Array:
-        return sum(part.apply(d) for part in self.parts)
+        return functools.reduce(operator.add, [part.apply(d) for part in self.parts])
 
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
         return Sum([part.restrict(index, scale) for part in self.parts])
@@ -314,7 +317,7 @@ class Sum(Curvature):
         return sum(part.rough_diagonal() for part in self.parts)
 
     def dense(self) -> Array:
-        return sum(part.dense() for part in self.parts)
+        return functools.reduce(operator.add, (part.dense() for part in self.parts))
 
     def dense_work(self, size: int) -> float:
         return sum(part.dense_work(size) + size**2 for part in self.parts)

@@ -51,7 +51,8 @@ class KeptGram(Gram):
         return self.whole.dense_work(size) if self.whole else super().dense_work(size)
 
     def least_share(self) -> float:
-        return 0.0 if self.whole is None else self._least_share
+        cheap = cost.cholesky(self.size) < 50 * cost.CALL + 10 * self.work
+        return self._least_share if self.whole and cheap else 0.0
 
     @lazy
     def _least_share(self) -> float:

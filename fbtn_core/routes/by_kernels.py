@@ -19,6 +19,7 @@ from fbtn_core.support.lazy import lazy
 _MOST_PRODUCTS = 1000  # that a dense Hessian may cost
 _PIVOTING = 0.08  # its cost, over the cube of the number of free entries
 _FEWEST_SWEEPS = 10.0  # with a smaller budget they are not begun
+_NEARLY = 5.0
 _PATIENCE = 3.0  # after sweeps have failed, they return only with a budget this many times larger
 _NEWTON_STEPS, _CG_STEPS = 10, 40  # that a model is expected to take, and each of those steps
 
@@ -88,7 +89,9 @@ class KernelRoute:
         on_square = square_sweep < plain.work and forming < newton / 2
         budget = exact if pivots else forming if on_square else newton
         if budget >= self._column_sweeps * plain.work and hessian.columns is not None:
-            x, reached = sweep(hessian.columns, hessian.columns.entries, task, budget)
+            # Pivoting would finish at once what the sweeps only begin.
+            rival = task._replace(goal=min(task.goal, _NEARLY * final)) if pivots else task
+            x, reached = sweep(hessian.columns, hessian.columns.entries, rival, budget)
             if reached:
                 return task._replace(origin=x), True
             task, self._column_sweeps = _from(x, task, plain), _PATIENCE * budget / plain.work

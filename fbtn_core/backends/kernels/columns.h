@@ -118,8 +118,8 @@ static double diagonal_entry(const Columns *c, index_t entry) {
 
 /* The rough time of `move_entry` or `product_entry`, in nanoseconds. */
 static double entry_work(const Columns *c, index_t entry) {
-    const double per_row = (c->indices ? 1.2 : c->weights ? 0.5 : 0.3) * (c->coupling ? 2 : 1);
-    return 15 + per_row * (double)column_of(c, entry).length;
+    const double per_row = (c->indices ? 1.7 : c->weights ? 0.6 : 0.45) * (c->coupling ? 2 : 1);
+    return 30 + per_row * (double)column_of(c, entry).length;
 }
 
 #endif

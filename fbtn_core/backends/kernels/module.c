@@ -97,6 +97,18 @@ static PyObject *py_sweep(PyObject *self, PyObject *args) {
     return outcome < 0 ? PyErr_NoMemory() : Py_BuildValue("in", outcome, sweeps.sweeps);
 }
 
+WIDE static void factorise(Factor *factor, const double *floors, Budget *budget) { factor_compute(factor, floors, budget); }
+
+static PyObject *py_cholesky(PyObject *self, PyObject *args) {
+    Py_buffer rows, floors;
+    PyObject *check;
+    if (!PyArg_ParseTuple(args, "w*y*O", &rows, &floors, &check)) return NULL;
+    Budget budget = begin_kernel(check, INFINITY);
+    factorise(&(Factor){rows.buf, reals(&floors), reals(&floors)}, floors.buf, &budget);
+    if (!end_kernel(&budget, (Py_buffer *[]){&rows, &floors, NULL})) return NULL;
+    Py_RETURN_NONE;
+}
+
 static PyObject *py_sparse_product(PyObject *self, PyObject *args) {
     Py_buffer values, rows, starts, vector, result;
     int adjoint;
@@ -135,6 +147,7 @@ static PyMethodDef methods[] = {
     {"largest", py_largest, METH_O, NULL},
     {"minimise", py_minimise, METH_VARARGS, NULL},
     {"minimise_outputs", py_minimise_outputs, METH_VARARGS, NULL},
+    {"cholesky", py_cholesky, METH_VARARGS, NULL},
     {"sweep", py_sweep, METH_VARARGS, NULL},
     {"sparse_product", py_sparse_product, METH_VARARGS, NULL},
     {"sparse_gram", py_sparse_gram, METH_VARARGS, NULL},

@@ -30,7 +30,7 @@ typedef struct {
     uint64_t random;
 } Sweeps;
 
-enum { POWER_STEPS = 6, TRIAL_PERIOD = 4 /* the rate counts once 1/this of the budget is spent */ };
+enum { POWER_STEPS = 6, TRIAL_PERIOD = 6 /* the rate counts once 1/this of the budget is spent */ };
 
 static index_t block_start(const Sweeps *s, index_t block) { return s->starts ? s->starts[block] : block; }
 
@@ -161,7 +161,7 @@ static int sweep_to_goal(Sweeps *s) {
             if (k == 0) least = fmin(least, residual);
         }
         if (residual > s->goal) try_extrapolation(s);
-        if (budget->spent < 2 * earlier_work) continue;
+        if (budget->spent < 1.5 * earlier_work) continue;
         const double rate = log(earlier / least) / (budget->spent - earlier_work);
         if (TRIAL_PERIOD * budget->spent > budget->most && !(rate * budget->most > log(least / s->goal))) break;
         earlier = least, earlier_work = budget->spent;
