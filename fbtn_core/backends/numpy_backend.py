@@ -15,8 +15,8 @@ from fbtn_core.backends.sparse import SparseMap
 from fbtn_core.errors import FactorizationError
 from fbtn_core.support.meter import check_time
 
-# Gathering a column costs about this many times its share of a full product.
-_GATHER_PENALTY = 24
+# Gathering a column costs this many times its share of a full product; if it is contiguous.
+_GATHER_PENALTY = 24, 4
 # Below this many entries a product takes less time than looking for zeros in x.
 _SMALL_MATRIX = 1 << 15
 _SMALL_ORDER = 900  # up to which the kernel factorises faster than NumPy, which copies twice
@@ -116,7 +116,7 @@ class NumpyBackend(Backend):
     def product(self, matrix: Array, x: Array) -> Array:
         if matrix.size > _SMALL_MATRIX:
             used = (x != 0 if x.ndim == 1 else x.any(axis=1)).nonzero()[0]
-            if _GATHER_PENALTY * len(used) < len(x):
+            if _GATHER_PENALTY[matrix.flags.f_contiguous] * len(used) < len(x):
                 return self.take_columns(matrix, used) @ x[used]
         return matrix @ x
 

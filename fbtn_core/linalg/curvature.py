@@ -205,7 +205,8 @@ class Dense(Curvature):
         self._matrix = matrix
 
     def apply(self, d: Array) -> Array:
-        return self.backend.product(self._matrix, d)
+        # Most matrices are stored by rows, which the zeros of d then allow to be skipped.
+        return self.backend.product(self._matrix.T, d)
 
     def apply_many(self, directions: Array) -> Array:
         return self._matrix @ directions

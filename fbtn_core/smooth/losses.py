@@ -149,7 +149,9 @@ class SquaredLoss(Loss):
 
     def _values(self, z: Array) -> Array:
         residual = z - self.targets
-        return residual * residual / 2
+        residual *= residual
+        residual /= 2
+        return residual
 
     def _slopes(self, z: Array) -> Array:
         return z - self.targets
