@@ -11,7 +11,7 @@ import math
 
 from fbtn_core import cost
 from fbtn_core.backends import Array
-from fbtn_core.backends.models import Columns, KeptFactor, Task
+from fbtn_core.backends.models import Columns, KeptFactor, Task, is_smooth
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.memo import Memoised
 from fbtn_core.support.lazy import lazy
@@ -19,7 +19,7 @@ from fbtn_core.support.lazy import lazy
 _MOST_PRODUCTS = 1000  # that a dense Hessian may cost
 _PIVOTING = 0.08  # its cost, over the cube of the number of free entries
 _FEWEST_SWEEPS = 10.0  # with a smaller budget they are not begun
-_NEARLY = 5.0
+_NEARLY = 5.0  # times its final goal: where a rival of pivoting has to get
 _PATIENCE = 3.0  # after sweeps have failed, they return only with a budget this many times larger
 _NEWTON_STEPS, _CG_STEPS = 10, 40  # that a model is expected to take, and each of those steps
 
@@ -74,7 +74,9 @@ class KernelRoute:
         Pivoting ends exactly in any case, so it aims at the `final` goal.
         """
         plain, outputs = hessian.plain, hessian.entries.outputs
-        sweep, forming = plain.backend.sweep_kernel, hessian.square_work()
+        # With no kink at all, CG does better than sweeps.
+        kinked = task.labels is not None or not is_smooth(task.pieces)
+        sweep, forming = plain.backend.sweep_kernel if kinked else None, hessian.square_work()
         free = max(plain.size / 2, int(plain.backend.xp.count_nonzero(task.origin)))
         exact = forming + outputs * _PIVOTING * (free / outputs) ** 3
         least = forming + outputs * cost.BLOCK_FLOP * (plain.size / outputs / 2) ** 3 / 2
