@@ -6,7 +6,7 @@ import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 import fbtn_core as fbtn
-from fbtn_core.backends import NUMPY, compiled, threads
+from fbtn_core.backends import NUMPY, compiled, compiled_models, threads
 from fbtn_core.backends.models import Entries, KeptFactor, Pieces, Task
 from fbtn_core.backends.numpy_backend import NumpyBackend
 from fbtn_core.support import meter
@@ -65,7 +65,7 @@ def test_sweeps_minimise_the_model(loss, storage, intercept, penalty, rng):
     hessian = point.hessian.restrict(index, rng.choice([0.5, 1.0], len(index)))
     task, columns = task_of(g, point.gradient[index], x[index]), hessian.by_columns()
     for stored, entries in ((columns, columns.entries), (hessian.dense(), Entries())):
-        found, reached = compiled.sweep(stored, entries, task, 1e10)
+        found, reached = compiled_models.sweep(stored, entries, task, 1e10)
         assert reached
         assert_minimises(found, task, hessian, g)
 
@@ -88,7 +88,7 @@ def test_sweeps_that_run_out_of_work_still_descend(rng):
     A = rng.standard_normal((40, 1)) + 1e-3 * rng.standard_normal((40, 30))
     b = rng.standard_normal(40)
     task = Task(-A.T @ b, np.zeros(30), Pieces(), 1e-12, 0.0)
-    x, reached = compiled.sweep(A.T @ A, Entries(), task, 1e4)
+    x, reached = compiled_models.sweep(A.T @ A, Entries(), task, 1e4)
     assert not reached and np.linalg.norm(A @ x - b) < np.linalg.norm(b)
 
 
@@ -96,15 +96,16 @@ def test_sweeps_look_at_the_clock(rng, monkeypatch):
     def late():
         raise meter.OutOfTime
 
-    monkeypatch.setattr(compiled, "check_time", late)
+    monkeypatch.setattr(compiled_models, "check_time", late)
     A = rng.standard_normal((400, 400))
     with pytest.raises(meter.OutOfTime):
-        compiled.sweep(A.T @ A, Entries(), Task(A[0], 0 * A[0], Pieces(), 0.0, 0.0), np.inf)
+        compiled_models.sweep(A.T @ A, Entries(), Task(A[0], 0 * A[0], Pieces(), 0.0, 0.0), np.inf)
 
 
 @pytest.fixture(params=[1, 3])
 def thread_count(request, monkeypatch):
-    monkeypatch.setattr(compiled, "threads_for", lambda work: request.param)
+    for module in (compiled, compiled_models):
+        monkeypatch.setattr(module, "threads_for", lambda work: request.param)
 
 
 def test_outputs_that_share_a_hessian_are_each_solved(rng, thread_count):
@@ -114,7 +115,7 @@ def test_outputs_that_share_a_hessian_are_each_solved(rng, thread_count):
     )
     entries = Entries(outputs, index, rng.choice([1.0, 2.0], len(index)))
     task = Task(rng.standard_normal(len(index)), np.zeros(len(index)), Pieces(0.0), 1e-12, 0.0)
-    x, reached = compiled.pivot(A.T @ A, entries, task, KeptFactor())
+    x, reached = compiled_models.pivot(A.T @ A, entries, task, KeptFactor())
     whole = np.kron(A.T @ A, np.eye(outputs))[np.ix_(index, index)]
     gradient = task.slope + entries.scale * (whole @ (entries.scale * x))
     assert reached and np.abs(np.minimum(x, gradient)).max() < 1e-10
@@ -132,8 +133,8 @@ def test_a_kept_factor_follows_the_working_set(rng):
                 (gram @ x - pull)[index], x[index], Pieces(left=-weight, right=weight), 1e-10, 0.0
             )
             block, earlier = gram[np.ix_(index, index)], index
-            x[index] = compiled.pivot(block, Entries(), task, kept)[0]
-            anew = compiled.minimise_pieces(block, *task[:5])[0]
+            x[index] = compiled_models.pivot(block, Entries(), task, kept)[0]
+            anew = compiled_models.minimise_pieces(block, *task[:5])[0]
             np.testing.assert_allclose(x[index], anew, atol=1e-8)
     assert counted.counts["factorizations"] <= 40 + 8
 

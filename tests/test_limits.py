@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 import fbtn_core as fbtn
-from fbtn_core.backends import compiled
+from fbtn_core.backends import compiled, compiled_models
 from fbtn_core.extend import NUMPY, Pieces
 from fbtn_core.support import memory, meter
 from fbtn_prox_matrix import NuclearNorm, complete_matrix, graphical_lasso, nearest_correlation
@@ -79,12 +79,12 @@ def long_kernel(rng):
         pytest.skip("the C kernels are not built")
     root = rng.standard_normal((1500, 1500))
     hessian, slope = root.T @ root, rng.standard_normal(1500)
-    return lambda: compiled.minimise_pieces(hessian, slope, 0 * slope, Pieces(), 1e-9, 0.0)
+    return lambda: compiled_models.minimise_pieces(hessian, slope, 0 * slope, Pieces(), 1e-9, 0.0)
 
 
 def test_the_pivoting_kernel_looks_at_the_clock_all_along(long_kernel, monkeypatch):
     looks = []
-    monkeypatch.setattr(compiled, "check_time", lambda: looks.append(1))
+    monkeypatch.setattr(compiled_models, "check_time", lambda: looks.append(1))
     long_kernel()
     assert len(looks) > 15  # its factorisation alone takes 6e8 multiplications
 
@@ -94,14 +94,15 @@ def test_the_pivoting_kernel_looks_at_the_clock_all_along(long_kernel, monkeypat
             raise meter.OutOfTime
 
     looks.clear()
-    monkeypatch.setattr(compiled, "check_time", tenth_is_late)
+    monkeypatch.setattr(compiled_models, "check_time", tenth_is_late)
     with pytest.raises(meter.OutOfTime):
         long_kernel()
     assert len(looks) == 10
 
 
 def test_ctrl_c_ends_the_kernels(long_kernel, monkeypatch, rng):
-    monkeypatch.setattr(compiled, "check_time", lambda: signal.raise_signal(signal.SIGINT))
+    for module in (compiled, compiled_models):
+        monkeypatch.setattr(module, "check_time", lambda: signal.raise_signal(signal.SIGINT))
     full = compiled.CompiledSparseMap(NUMPY, scipy.sparse.csc_array(rng.random((500, 500))))
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

@@ -31,7 +31,7 @@ class Backend:
         Where new arrays go; the namespace's default if None.
     """
 
-    # Optional kernels, with the signatures of minimise_pieces, pivot and sweep in compiled.py.
+    # Optional kernels, with the signatures of minimise_pieces, pivot and sweep in compiled_models.
     minimise_pieces: Callable[..., tuple[Array, bool]] | None = None
     pivot_kernel: Callable[..., tuple[Array, bool]] | None = None
     sweep_kernel: Callable[..., tuple[Array, bool]] | None = None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from fbtn_core.backends import compiled
+from fbtn_core.backends import compiled, compiled_models
 from fbtn_core.backends.base import Backend
 from fbtn_core.backends.dense import CHUNK_ENTRIES
 from fbtn_core.backends.linear_map import Array, LinearMap
@@ -29,8 +29,8 @@ class NumpyBackend(Backend):
     def __init__(self, kernels: bool = True) -> None:
         super().__init__(np)
         if kernels and compiled.AVAILABLE:
-            self.minimise_pieces = compiled.minimise_pieces
-            self.pivot_kernel, self.sweep_kernel = compiled.pivot, compiled.sweep
+            self.minimise_pieces = compiled_models.minimise_pieces
+            self.pivot_kernel, self.sweep_kernel = compiled_models.pivot, compiled_models.sweep
 
     def __reduce__(self) -> Any:
         return "NUMPY" if self is NUMPY else super().__reduce__()

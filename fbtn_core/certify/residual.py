@@ -120,7 +120,9 @@ class Residual:
                 each if isinstance(each, float) else backend.take(each, index) for each in moving
             ]
         residual, z, gradient, floor, scale = moving
-        noise = (self._rounded or abs(z)) / gamma + abs(gradient) + floor
+        # What the rounding of tied entries leaves in the gradient does not shrink with the step.
+        of_x = self._rounded / min(gamma, self.natural) if self._rounded else abs(z) / gamma
+        noise = of_x + abs(gradient) + floor
         excess = xp.maximum(abs(residual) - self._rounding * noise, 0.0)
         if (worst := largest(excess)) == 0:
             return 0.0

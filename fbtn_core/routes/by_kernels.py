@@ -44,6 +44,17 @@ class ModelHessian:
         order = self.shared.size
         return self.shared.dense_work(order) if order <= cost.LARGEST_DENSE else math.inf
 
+    def affords_pivoting(self) -> bool:
+        outputs, plain = self.entries.outputs, self.plain
+        factoring = outputs * cost.BLOCK_FLOP * (plain.size / outputs / 2) ** 3 / 2
+        return self.square_work() + factoring <= _MOST_PRODUCTS * (plain.work + 4 * cost.CALL)
+
+    def pivoting_work(self, free: int) -> float:
+        """If that many entries are free, or at least half of them."""
+        outputs = self.entries.outputs
+        order = max(self.plain.size / 2, free) / outputs
+        return self.square_work() + outputs * _PIVOTING * order**3
+
     @lazy
     def memoised(self) -> Memoised:
         return Memoised(self.plain, self._square if self.shared is self.plain else None)
@@ -61,50 +72,68 @@ class ModelHessian:
         return columns if in_place or entries.size <= cost.LARGEST_DENSE**2 else None
 
 
+class _Sweeps:
+    """Sweeps over one kind of storage. They remember how many of them have proved too few."""
+
+    def __init__(self) -> None:
+        self.fewest = _FEWEST_SWEEPS
+
+    def attempt(
+        self, stored: Columns | Array, hessian: ModelHessian, task: Task, work: float, each: float
+    ) -> tuple[Task, bool]:
+        """With this much `work` in all, where one sweep takes `each`."""
+        plain = hessian.plain
+        assert plain.backend.sweep_kernel is not None
+        entries = stored.entries if isinstance(stored, Columns) else hessian.entries
+        x, reached = plain.backend.sweep_kernel(stored, entries, task, work)
+        if not reached:
+            self.fewest = _PATIENCE * work / each
+            task = task._replace(slope=task.slope + plain.apply(x - task.origin))
+        return task._replace(origin=x), reached
+
+
 class KernelRoute:
     """Remembers from one model to the next what has failed, and the pivoting kernel's factor."""
 
     def __init__(self) -> None:
         self.factor, self.pivoting = KeptFactor(), True
-        self._column_sweeps = self._square_sweeps = _FEWEST_SWEEPS  # the least worth trying
+        self._on_columns, self._on_square = _Sweeps(), _Sweeps()
 
     def minimise(self, hessian: ModelHessian, task: Task, final: float) -> tuple[Task, bool]:
         """The task from the best point found, and whether that point is the answer.
 
         Pivoting ends exactly in any case, so it aims at the `final` goal.
         """
-        plain, outputs = hessian.plain, hessian.entries.outputs
+        plain = hessian.plain
         # With no kink at all, CG does better than sweeps.
-        kinked = task.labels is not None or not is_smooth(task.pieces)
-        sweep, forming = plain.backend.sweep_kernel if kinked else None, hessian.square_work()
-        free = max(plain.size / 2, int(plain.backend.xp.count_nonzero(task.origin)))
-        exact = forming + outputs * _PIVOTING * (free / outputs) ** 3
-        least = forming + outputs * cost.BLOCK_FLOP * (plain.size / outputs / 2) ** 3 / 2
-        pivots = self.pivoting and task.labels is None
-        pivots = pivots and least <= _MOST_PRODUCTS * (plain.work + 4 * cost.CALL)
-        if pivots and (sweep is None or exact < self._column_sweeps * plain.work):
-            return self._pivot(hessian, task, final)
-        if sweep is None or not self.pivoting:  # where pivoting has failed, so would sweeps
+        sweeps = plain.backend.sweep_kernel and not (task.labels is None and is_smooth(task.pieces))
+        if not self.pivoting:  # where it has failed, so would sweeps
             return task, False
-        newton = newton_work(plain)
-        square_sweep = cost.DENSE_ENTRY * plain.size * hessian.shared.size / 2
-        on_square = square_sweep < plain.work and forming < newton / 2
-        budget = exact if pivots else forming if on_square else newton
-        if budget >= self._column_sweeps * plain.work and hessian.columns is not None:
-            # Pivoting would finish at once what the sweeps only begin.
-            rival = task._replace(goal=min(task.goal, _NEARLY * final)) if pivots else task
-            x, reached = sweep(hessian.columns, hessian.columns.entries, rival, budget)
-            if reached:
-                return task._replace(origin=x), True
-            task, self._column_sweeps = _from(x, task, plain), _PATIENCE * budget / plain.work
-        if pivots:
+        if task.labels is None and hessian.affords_pivoting():
+            if sweeps:
+                free = int(plain.backend.xp.count_nonzero(task.origin))
+                rival = task._replace(goal=min(task.goal, _NEARLY * final))
+                task, done = self._by_columns(hessian, rival, hessian.pivoting_work(free))
+                if done:
+                    return task, True
             return self._pivot(hessian, task, final)
-        if on_square and newton >= self._square_sweeps * square_sweep:
-            x, reached = sweep(hessian.square(), hessian.entries, task, newton)
-            if reached:
-                return task._replace(origin=x), True
-            task, self._square_sweeps = _from(x, task, plain), _PATIENCE * newton / square_sweep
-        return task, False
+        return self._sweep(hessian, task) if sweeps else (task, False)
+
+    def _by_columns(self, hessian: ModelHessian, task: Task, work: float) -> tuple[Task, bool]:
+        each = hessian.plain.work
+        if work < self._on_columns.fewest * each or hessian.columns is None:
+            return task, False
+        return self._on_columns.attempt(hessian.columns, hessian, task, work, each)
+
+    def _sweep(self, hessian: ModelHessian, task: Task) -> tuple[Task, bool]:
+        """On the columns, and then on the dense Hessian if that is cheaper to read."""
+        plain, forming = hessian.plain, hessian.square_work()
+        newton, each = newton_work(plain), cost.DENSE_ENTRY * plain.size * hessian.shared.size / 2
+        on_square = each < plain.work and forming < newton / 2
+        task, done = self._by_columns(hessian, task, forming if on_square else newton)
+        if done or not on_square or newton < self._on_square.fewest * each:
+            return task, done
+        return self._on_square.attempt(hessian.square(), hessian, task, newton, each)
 
     def _pivot(self, hessian: ModelHessian, task: Task, goal: float) -> tuple[Task, bool]:
         backend, task = hessian.plain.backend, task._replace(goal=goal)
@@ -117,10 +146,7 @@ class KernelRoute:
         return task._replace(origin=x), True
 
 
-def _from(x: Array, task: Task, hessian: Curvature) -> Task:
-    return task._replace(slope=task.slope + hessian.apply(x - task.origin), origin=x)
-
-
 def newton_work(hessian: Curvature) -> float:
+    """A guess at the cost of solving a model by the array routes."""
     by_factor = hessian.dense_work(hessian.size // 2) + cost.cholesky(hessian.size // 2)
     return _NEWTON_STEPS * (100 * cost.CALL + min(_CG_STEPS * hessian.work, by_factor))

@@ -69,10 +69,8 @@ class ProductsOnly:
         fista, error, steps = Fista(point, metric.g, metric.curvature), start.error, 0
         for step in fista:
             landing = step.landing if scale is None else cast(PointInUnits, step.landing).original
-            current, newton = (
-                judge.iterate(landing, step.prox.value),
-                _newton_in_steps(step, judge.f.quadratic),
-            )
+            current = judge.iterate(landing, step.prox.value)
+            newton = _newton_in_steps(step, judge.f.quadratic)
             behind = 3 * fista.steps > newton and fista.forecast(current.error / self._tol) > newton
             # A few steps gain so little that the driver would take them for a stall.
             if behind or current.error <= max(error / 2, self._tol) or fista.steps >= 2 * steps:

@@ -2,7 +2,7 @@
 
 - g is piecewise quadratic by entry, perhaps with a norm of each block: the backend's kernels.
 - g has no kink at all: one Newton system.
-- g has a thin factor: Newton on the dual with factorisations, then FBTN if rounding requires.
+- g has a thin factor: FISTA, Newton on the dual, then FBTN if rounding requires.
 - g has only a Jacobian action: FISTA, then reduced FBTN; the dual only if those make no headway.
 """
 

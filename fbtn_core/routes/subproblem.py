@@ -16,7 +16,7 @@ from fbtn_core.linalg.undamped import TwoPass
 from fbtn_core.prepare.lagrangian import LagrangianPoint
 from fbtn_core.prepare.metric import Metric
 from fbtn_core.routes.model import Goal
-from fbtn_core.routes.proximal_newton import ModelSteps
+from fbtn_core.routes.model_steps import ModelSteps
 
 FEW_STEPS, MOST_STEPS = 4, 100  # Newton steps in one subproblem
 _INNER_SHARE = 0.1  # a subproblem is solved to this share of the outer residual

@@ -33,8 +33,9 @@ from fbtn_core.routes import classic
 from fbtn_core.routes.cheap_steps import ProductsOnly
 from fbtn_core.routes.dual_gradient import dual_gradient
 from fbtn_core.routes.dual_pivoting import dual_pivoting
+from fbtn_core.routes.model_steps import ModelSteps
 from fbtn_core.routes.multipliers import multipliers
-from fbtn_core.routes.proximal_newton import ModelSteps, proximal_newton
+from fbtn_core.routes.proximal_newton import proximal_newton
 from fbtn_core.routes.smoothed_path import smoothed_path, undamped_path
 from fbtn_core.smooth.base import Point
 

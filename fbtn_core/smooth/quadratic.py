@@ -126,7 +126,7 @@ def _check_semidefinite(matrix: LinearMap) -> None:
         checked_column_norms("H", matrix)
     hessian = _curvature(matrix, like)
     u, v = random_like(like, (size,)), random_like(like, (size,), seed=1)
-    image = inputs.real_array("H", hessian.apply(u))
+    image = inputs.real_array("H", matrix.apply(u))
     mirrored = matrix.adjoint(u) - image if matrix.stored else v @ image - u @ hessian.apply(v)
     if home.largest(mirrored) > 10 * _PLAINLY_WRONG * home.norm(image):
         raise ValueError("H is not symmetric; pass the whole matrix, such as (H + H.T) / 2")

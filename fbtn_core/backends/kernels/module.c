@@ -1,4 +1,4 @@
-/* The Python face of the kernels. compiled.py, the only caller, checks dtypes and shapes. */
+/* The Python face of the kernels. Their callers, compiled.py and compiled_models.py, check dtypes and shapes. */
 #define PY_SSIZE_T_CLEAN
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
