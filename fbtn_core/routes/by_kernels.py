@@ -16,7 +16,8 @@ from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.memo import Memoised
 from fbtn_core.support.lazy import lazy
 
-_MOST_PRODUCTS = 1000  # that a dense Hessian may cost
+# A dense Hessian may cost this many products: if it is stored or serves again, and if neither.
+_MOST_PRODUCTS, _PROBED_PRODUCTS = 1000, 40
 _PIVOTING = 0.08  # its cost, over the cube of the number of free entries
 _FEWEST_SWEEPS = 10.0  # with a smaller budget they are not begun
 _NEARLY = 5.0  # times its final goal: where a rival of pivoting has to get
@@ -27,8 +28,9 @@ _NEWTON_STEPS, _CG_STEPS = 10, 40  # that a model is expected to take, and each 
 class ModelHessian:
     """The Hessian of one model, in the forms that its routes have asked for so far."""
 
-    def __init__(self, plain: Curvature) -> None:
+    def __init__(self, plain: Curvature, serves_again: bool) -> None:
         self.plain = plain
+        self._products = _MOST_PRODUCTS if plain.stored or serves_again else _PROBED_PRODUCTS
         self.shared, self.entries = plain.per_output()
         self._square: Array | None = None
 
@@ -47,7 +49,7 @@ class ModelHessian:
     def affords_pivoting(self) -> bool:
         outputs, plain = self.entries.outputs, self.plain
         factoring = outputs * cost.BLOCK_FLOP * (plain.size / outputs / 2) ** 3 / 2
-        return self.square_work() + factoring <= _MOST_PRODUCTS * (plain.work + 4 * cost.CALL)
+        return self.square_work() + factoring <= self._products * (plain.work + 4 * cost.CALL)
 
     def pivoting_work(self, free: int) -> float:
         """If that many entries are free, or at least half of them."""

@@ -71,7 +71,8 @@ class ModelSteps:
             formed_anew = index is not None and not point.term.quadratic
             if formed_anew and whole.dense_work(whole.size) < 2 * part.dense_work(part.size):
                 working.abandon()  # its few columns hold most of the data
-            self._hessian, self._made_of = ModelHessian(part), (point.term, index, scale)
+            self._hessian = ModelHessian(part, serves_again=point.term.quadratic)
+            self._made_of = point.term, index, scale
             self.solver.restart()
             self.solver.kernels.factor.follow(earlier_index, index, same)
         return self._hessian

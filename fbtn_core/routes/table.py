@@ -84,8 +84,9 @@ class Router:
         return iterates if start.judge.has_gap else watch_divergence(start, iterates)
 
     def _auto(self, best: Candidate) -> Iterator[Candidate]:
-        by_products = self._solver.automatic and not best.point.hessian.stored
-        if by_products and not is_smooth(best.judge.g.pieces()):
+        hessian = best.point.hessian
+        by_products = not hessian.stored and hessian.diagonal() is None
+        if by_products and self._solver.automatic and not is_smooth(best.judge.g.pieces()):
             for candidate in self._products_only.iterates(best):
                 yield candidate
                 best = candidate if candidate.better_than(best) else best
