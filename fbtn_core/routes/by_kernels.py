@@ -99,6 +99,7 @@ class KernelRoute:
 
     def __init__(self) -> None:
         self.factor, self.pivoting = KeptFactor(), True
+        self.pivoted = False  # on the last model
         self._on_columns, self._on_square = _Sweeps(), _Sweeps()
 
     def minimise(self, hessian: ModelHessian, task: Task, final: float) -> tuple[Task, bool]:
@@ -106,13 +107,14 @@ class KernelRoute:
 
         Pivoting ends exactly in any case, so it aims at the `final` goal.
         """
-        plain = hessian.plain
+        plain, self.pivoted = hessian.plain, False
         # With no kink at all, CG does better than sweeps.
         sweeps = plain.backend.sweep_kernel and not (task.labels is None and is_smooth(task.pieces))
         if not self.pivoting:  # where it has failed, so would sweeps
             return task, False
         if task.labels is None and hessian.affords_pivoting():
-            if sweeps:
+            # With more unknowns than rows, sweeps crawl.
+            if sweeps and (plain.root_rows or math.inf) >= plain.size:
                 free = int(plain.backend.xp.count_nonzero(task.origin))
                 rival = task._replace(goal=min(task.goal, _NEARLY * final))
                 task, done = self._by_columns(hessian, rival, hessian.pivoting_work(free))
@@ -144,7 +146,7 @@ class KernelRoute:
         else:
             assert backend.minimise_pieces is not None
             found = backend.minimise_pieces(hessian.memoised.dense(), *task[:5])
-        x, self.pivoting = found
+        (x, self.pivoting), self.pivoted = found, True
         return task._replace(origin=x), True
 
 

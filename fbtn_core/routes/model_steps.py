@@ -51,7 +51,7 @@ class ModelSteps:
         """The minimiser and g there. The `goal` may ask whether the set is nearly final."""
         backend, working, metric = backend_of(point.x), self._working, local.metric
         assert working is not None
-        working.update(point.x, local.violation)
+        working.update(point.x, local.violation, bold=not self.solver.kernels.pivoted)
         index, z, slope = working.index, local.z, local.gradient
         if index is not None:
             z, slope = backend.take(z, index), backend.take(slope, index)

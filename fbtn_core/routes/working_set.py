@@ -74,7 +74,8 @@ class WorkingSet:
     def _per_block(self, entries: Array) -> Array:
         return entries if self._blocks is None else self._blocks.norms(entries)
 
-    def update(self, x: Array, violation: Array) -> None:
+    def update(self, x: Array, violation: Array, bold: bool) -> None:
+        """A `bold` set grows faster. That suits routes whose cost is linear in its size."""
         if not self.in_use:
             return
         backend, xp = self._backend, self._backend.xp
@@ -87,7 +88,7 @@ class WorkingSet:
         if outside == 0 and self._members is not None:
             return
         blocks, kept = scores.shape[0], backend.nonzero(support)
-        full = self._members is not None and kept.shape[0] > _FULL * self._chosen
+        full = bold and self._members is not None and kept.shape[0] > _FULL * self._chosen
         wanted = max(self._fewest * blocks // self._size, _ROOM * kept.shape[0], 2)
         if full:
             wanted = max(wanted, min(_ROOM * wanted, int(_WHOLE_SHARE * blocks)))
