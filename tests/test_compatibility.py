@@ -99,3 +99,7 @@ def test_estimators_pickled_by_release_0_1_predict_and_fit_again():
 
 if __name__ == "__main__":
     (HERE / "public_api.txt").write_text("\n".join(public_api()) + "\n")
+
+
+def test_pieces_load_from_where_the_first_release_pickled_them():
+    assert pickle.loads(b"cfbtn_core.backends.compiled\nPieces\n.").__name__ == "Pieces"

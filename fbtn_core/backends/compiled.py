@@ -12,6 +12,7 @@ import numpy as np
 
 from fbtn_core import cost
 from fbtn_core.backends.linear_map import Array, LinearMap
+from fbtn_core.backends.models import Pieces as Pieces  # stored pickles name it here
 from fbtn_core.backends.sparse import SparseMap
 from fbtn_core.backends.threads import in_parallel, threads_for
 from fbtn_core.support.lazy import lazy

@@ -36,8 +36,8 @@ class Box(Entrywise):
             self.growth = Growth.SUPERLINEAR
 
     def value(self, x: Array) -> float:
-        outside = backend_of(x).largest(x - clip(x, self.lower, self.upper))
-        return 0.0 if outside == 0 else math.inf
+        inside = backend_of(x).xp.all((x >= self.lower) & (x <= self.upper))
+        return 0.0 if inside else math.inf
 
     def proximal(self, v: Array, gamma: float) -> Prox:
         def eigenform() -> Eigenform:
