@@ -324,7 +324,10 @@ class Sum(Curvature):
         return sum(part.dense_work(size) + size**2 for part in self.parts)
 
     def sparse_work(self) -> float:
-        return sum(part.sparse_work() for part in self.parts)
+        work = 0.0
+        for part in self.parts:  # some must be assembled to answer, which is futile after inf
+            work += part.sparse_work() if work < math.inf else 0.0
+        return work
 
     def sparse(self) -> Any:
         return sum((part.sparse() for part in self.parts[1:]), self.parts[0].sparse())

@@ -43,6 +43,10 @@ class Rotation(ABC):
     def sparse(self, size: int, most_entries: int) -> Any | None:
         """The map as a SciPy sparse array, or None if that would be too full."""
 
+    def diagonal(self, values: Array) -> Array:
+        """That of R diag(values) R', or an estimate of it."""
+        return (values + backend_of(values).xp.mean(values)) / 2
+
 
 class Reflections(Rotation):
     """One Householder reflection in each segment: x - n (n'x), with ‖n‖² = 2 or n = 0."""
@@ -71,6 +75,11 @@ class Reflections(Rotation):
         if self.segments.count == 1:
             return x - normals * (self.normals @ x)
         return x - normals * self.segments.spread(self.segments.sum(normals * x))
+
+    def diagonal(self, values: Array) -> Array:
+        squares, segments = self.normals**2, self.segments
+        shared = segments.spread(segments.sum(squares * values))
+        return abs(values * (1 - 2 * squares) + squares * shared)
 
     def moved(self, size: int) -> Array:
         return self.normals != 0
@@ -189,6 +198,13 @@ class Eigenform:
         """P d, for a vector or a matrix d."""
         values = self.values if d.ndim == 1 else self.values[:, None]
         return self.rotate(values * self.unrotate(d)) if self.rotations else values * d
+
+    def diagonal(self) -> Array:
+        """That of P. It is an estimate if rotations overlap."""
+        values = self.values
+        for rotation in reversed(self.rotations):
+            values = rotation.diagonal(values)
+        return values
 
     def scaled(self, factor: Array | float) -> Eigenform:
         return Eigenform(factor * self.values, self.rotations)

@@ -54,10 +54,9 @@ class _Rotated(Curvature):
         return self._matrix.adjoint(self._form.apply(self._matrix.apply(d)))
 
     def diagonal(self) -> Array | None:
-        """An estimate that leaves the rotations out."""
-        values, matrix = self._form.values, self._matrix
-        blurred = (values + self.backend.xp.mean(values)) / 2
-        return blurred if matrix is None else matrix.squared_column_norms(blurred)
+        """An estimate, which is exact if no column of C meets two rows of one block."""
+        own = self._form.diagonal()
+        return own if self._matrix is None else self._matrix.squared_column_norms(own)
 
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
         if self._matrix is None or not self.stored:
