@@ -45,6 +45,10 @@ class Coupled(Design):
         return weights if self.matrix is None else self.matrix.squared_column_norms(weights)
 
     @lazy
+    def unweighted_squares(self) -> Array:
+        return self.column_squares(self.zeros + 1)
+
+    @lazy
     def is_box(self) -> bool:
         """Whether h only bounds each row."""
         p = self.pieces
@@ -79,7 +83,7 @@ class Coupled(Design):
         return Rows(self.matrix, None, self.zeros)
 
     def squares(self) -> tuple[Array, float]:
-        return self.backend.to_host(self.column_squares(self.zeros + 1)), self.zeros.shape[0]
+        return self.backend.to_host(self.unweighted_squares), self.zeros.shape[0]
 
     def first_row(self) -> Array:
         assert self.matrix is not None

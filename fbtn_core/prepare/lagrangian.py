@@ -71,6 +71,8 @@ class Penalised:
     @lazy
     def typical_diagonal(self) -> Array:
         """That of the Hessian, if half the rows were active."""
+        if self._scale is None:
+            return self.term.unweighted_squares / (2 * self._gamma)
         return self.term.column_squares(self.penalty / 2)
 
 

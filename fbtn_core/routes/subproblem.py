@@ -98,7 +98,7 @@ class Subproblem(ABC):
                 lowest, gained_at = error, steps
             if lowest < math.sqrt(judge.eps) and steps > gained_at + FEW_STEPS:
                 return point, steps, False
-            if steps and error <= self.noise(point):
+            if steps > gained_at and error <= self.noise(point):
                 return point, steps, False
             following = self._step(point, 0.3 * goal / (error or goal))
             if following is None:
@@ -233,4 +233,6 @@ class KeptProx(Subproblem):
         return found
 
     def estimate(self, point: LagrangianPoint, cheap: bool) -> Estimate:
-        return Estimate(self._judge, point.inner, self._penalty, point.splits, cheap)
+        estimate = Estimate(self._judge, point.inner, self._penalty, point.splits, cheap)
+        estimate.pulls = point.pulls
+        return estimate

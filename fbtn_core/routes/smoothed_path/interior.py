@@ -42,19 +42,25 @@ class InteriorPoint:
 
     def __init__(self, program: Program, start: State, of_x: float) -> None:
         self._program, links = program, program.links
-        lows, highs = np.flatnonzero(links.low > -np.inf), np.flatnonzero(links.high < np.inf)
-        self._link, self._count = np.concatenate([lows, highs]), len(links.row)
-        self._sign = np.repeat([1.0, -1.0], [len(lows), len(highs)])
-        self._slope = np.concatenate([links.low[lows], links.high[highs]])
+        self._count, self._lows = len(links.low), len(links.low[links.lows])
         self._damping, self.dy = damping.Damping(of_x), 0 * start.y
         self._begin(start)
 
-    def _per_link(self, per_pair: Array) -> Array:
-        return np.bincount(self._link, per_pair, self._count)
+    def _per_link(self, per_pair: Array, combine: np.ufunc = np.subtract) -> Array:
+        """That of the low slope, combined with that of the high one."""
+        links, total = self._program.links, np.zeros(self._count)
+        total[links.lows] = per_pair[: self._lows]
+        combine(total[links.highs], per_pair[self._lows :], out=total[links.highs])
+        return total
+
+    def _per_pair(self, per_link: Array) -> Array:
+        """The adjoint of `_per_link`: the pairs of high slopes get the other sign."""
+        links = self._program.links
+        return np.concatenate([per_link[links.lows], -per_link[links.highs]])
 
     def _begin(self, start: State) -> None:
         """From least squares on all the links, shifted into the interior."""
-        program, links, link = self._program, self._program.links, self._link
+        program, links = self._program, self._program.links
         kinked = np.isfinite(links.low - links.high)
         middle = np.where(kinked, (links.low + links.high) / 2, 0.0)
         start = program.at(start.x, middle)
@@ -66,30 +72,33 @@ class InteriorPoint:
         program.factorise(start, float(self._damping.weights[0]), stiffness)
         dx, dy = program.step(start.dual, start.excess)
         here = program.at(start.x + dx * program.quadratic, np.where(kinked, middle, dy))
-        s, t = -self._sign * here.excess[link], self._sign * (here.y[link] - self._slope)
-        bound = ~kinked[link]
+        slopes = np.concatenate([links.low[links.lows], -links.high[links.highs]])
+        s, t = self._per_pair(-here.excess), self._per_pair(here.y) - slopes
+        bound = self._per_pair(1.0 * kinked) == 0
         if kinked.any():
             s[~bound] = np.maximum(s[~bound], 0) + np.mean(abs(s[~bound])) + _INSIDE / 10
         if bound.any():
             s[bound], t[bound] = _shifted_inside(s[bound], t[bound])
-            here.y[link[bound]] = self._sign[bound] * t[bound]
+            np.copyto(here.y, self._per_link(t), where=self._per_link(1.0 * bound) != 0)
         self._s, self._t = s, t
         self._arrive(program.at(here.x, here.y))
 
     def _arrive(self, here: State) -> None:
         largest, level = NUMPY.largest, self._program.links.level
-        self.here, self._primal = here, here.excess + self._per_link(self._sign * self._s)
+        self.here, self._primal = here, here.excess + self._per_link(self._s)
         self._gap = float(self._s @ self._t)
-        residuals = np.array([largest(here.dual), largest(self._primal)])
+        residuals = largest(here.dual), largest(self._primal)
         # These only say when to try for an end, which the certificate then judges. So rough
         # stand-ins will do for sizes that cancel or vanish.
         slope = max(largest(here.gradient), 1e-2 * largest(here.y)) + 1e-9
         parts = abs(here.x @ here.gradient) + abs(here.y @ level)
         objective = abs(here.value) + abs(here.y @ here.excess) + 1e-3 * parts + 1e-9
-        self._standing = residuals, np.array([slope, largest(here.x) + 1e-6])
-        slip = self._gap + abs(here.y @ self._primal)
-        self.errors = np.append(np.divide(*self._standing), slip / objective)
-        self.error = float(self.errors.max()) if np.isfinite(self.errors).all() else math.inf
+        self._slip = abs(here.y @ self._primal)
+        sizes = np.array([slope, largest(here.x) + 1e-6, objective])
+        self._standing = np.array(residuals), sizes[:2]
+        self.errors = np.array([*residuals, self._gap + self._slip]) / sizes
+        worst = largest(self.errors)
+        self.error = worst if worst < math.inf else math.inf
 
     def step(self) -> None:
         """Raises FactorizationError if no damping gives a usable direction."""
@@ -101,28 +110,28 @@ class InteriorPoint:
                     raise
 
     def _step(self) -> None:
-        program, here, s, t, sign = self._program, self.here, self._s, self._t, self._sign
+        program, here, s, t = self._program, self.here, self._s, self._t
         of_x, of_y = self._damping.weights.tolist()
-        program.factorise(here, of_x, 1 / (self._per_link(s / t) + program.links.compliance + of_y))
+        ratio = s / t
+        compliance = self._per_link(ratio, np.add) + program.links.compliance + of_y
+        program.factorise(here, of_x, 1 / compliance)
 
         def direction(target: Array, refine: bool) -> tuple[Array, Array, Array, Array]:
-            """The step that changes each s t by `target`, to first order."""
-            excess = self._primal + self._per_link(sign * target / t)
-            dx, dy = program.step(here.dual, excess, refine)
-            dt = sign * dy[self._link]
-            return dx, dy, (target - s * dt) / t, dt
+            """The step that changes each s t by `target` t, to first order."""
+            dx, dy = program.step(here.dual, self._primal + self._per_link(target), refine)
+            dt = self._per_pair(dy)
+            return dx, dy, target - ratio * dt, dt
 
-        target = -s * t
+        target = -s
         if len(s):
             dx, _, ds, dt = direction(target, refine=False)
             forward, back = _longest(s, ds), _longest(t, dt)
             centring = min(((s + forward * ds) @ (t + back * dt) / self._gap) ** 3, 1.0)
             # μ must not run ahead of feasibility, or the multipliers lose their room to move.
-            slip = abs(here.y @ self._primal) + abs(here.dual @ dx)
-            infeasibility = min(_LEAD * slip, self._gap)
+            infeasibility = min(_LEAD * (self._slip + abs(here.dual @ dx)), self._gap)
             mu = max(centring * self._gap, infeasibility) / len(s)
             trust = 1.0 if min(forward, back) > _SHORT else min(forward, back)
-            target = target + mu - trust * ds * dt
+            target += (mu - trust * ds * dt) / t
         dx, dy, ds, dt = direction(target, refine=True)
         forward, back = _longest(s, ds, _TO_BOUNDARY), _longest(t, dt, _TO_BOUNDARY)
         if not program.quadratic:
@@ -139,7 +148,7 @@ class InteriorPoint:
 
     def holding(self) -> Array:
         """The links whose rows are heading for their levels."""
-        return self._per_link(self._s > self._t) == 0
+        return self._per_link(1.0 * (self._s > self._t), np.add) == 0
 
     def _within_model(self, dx: Array, dy: Array, step: float) -> float:
         """A step along which the gradient of f changes about as its Hessian says."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -23,22 +24,28 @@ class Links:
     ----------
     terms : sequence of Piecewise
         Their rows are numbered in turn.
+    order : array
+        The order in which those rows are taken from here on.
     unit, worth : array, float
         Rows are multiplied by their unit, and the objective is divided by `worth`.
 
     Attributes
     ----------
     row, level, low, high, compliance : array
-        One entry per link.
+        One entry per link. `row` is a slice where it can be.
+    lows, highs : slice
+        The links whose low, and whose high slope is finite.
     straight : array
         For each row, the slope of the part that no link carries.
     shared : bool
         Whether any row has several links.
     """
 
-    def __init__(self, terms: Sequence[Piecewise], unit: Array, worth: float) -> None:
+    def __init__(
+        self, terms: Sequence[Piecewise], order: Array, unit: Array, worth: float
+    ) -> None:
         lower, upper, kink, left, right, ridge = (
-            np.concatenate([getattr(term, name) for term in terms], dtype=float) * unit**-power
+            (np.concatenate([getattr(t, name) for t in terms], dtype=float) * unit**-power)[order]
             for name, power in Piecewise.powers.items()
         )
         left, right, ridge, zeros = left / worth, right / worth, ridge / worth, np.zeros(len(unit))
@@ -46,19 +53,25 @@ class Links:
         bends = (left < right) & (lower < kink) & (kink < upper)
         self.straight = np.where(bends, 0.0, np.where(kink <= lower, right, left))
         kinds = [
-            (bends, kink, left, right, zeros),
             (~fixed & (lower > -_FAR), lower, below, zeros, zeros),
+            (bends, kink, left, right, zeros),
             (~fixed & (upper < _FAR), upper, zeros, above, zeros),
             (fixed, lower, below, above, zeros),
             (ridge > 0, zeros, below, above, 1 / ridge),
         ]
         rows = [np.flatnonzero(kind[0]) for kind in kinds]
-        self.row, self.rows = np.concatenate(rows), len(unit)
+        row, self.rows, ends = np.concatenate(rows), len(unit), np.cumsum(list(map(len, rows)))
+        self.highs, self.lows = slice(ends[1]), slice(ends[0], ends[2])
         self.level, self.low, self.high, self.compliance = (
             np.concatenate([kind[field][used] for kind, used in zip(kinds, rows, strict=True)])
             for field in range(1, 5)
         )
-        self.shared = len(self.row) > np.count_nonzero(np.bincount(self.row, minlength=1))
+        self.shared = len(row) > np.count_nonzero(np.bincount(row, minlength=1))
+        self.row: Any = slice(len(row)) if np.array_equal(row, np.arange(len(row))) else row
 
     def per_row(self, per_link: Array) -> Array:
-        return np.bincount(self.row, per_link, self.rows).astype(float, copy=False)
+        if self.shared:
+            return np.bincount(self.row, per_link, self.rows)
+        total = np.zeros(self.rows)
+        total[self.row] = per_link
+        return total

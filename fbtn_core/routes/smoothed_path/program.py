@@ -44,17 +44,13 @@ class Program:
         self.scale = self._unit / np.sqrt(self._worth)
         self.rows = Rows(terms, self._row_unit, self._unit)
         tables = [Piecewise(term.pieces, term.zeros) for term in terms if term.pieces]
-        links = self.links = Links(tables, self._row_unit, self._worth)
-        self._position = np.argsort(self.rows.order)
-        links.row, links.straight = self._position[links.row], links.straight[self.rows.order]
+        self.links = Links(tables, self.rows.order, self._row_unit, self._worth)
+        self._position, self._gradient_unit = np.argsort(self.rows.order), self._unit / self._worth
         self.quadratic, self._hessian = judge.f.quadratic, start.point.hessian
 
     def at(self, x: Array, y: Array) -> State:
-        links, point = (
-            self.links,
-            self._judge.f.at((self._unit * x).astype(self._dtype, copy=False)),
-        )
-        gradient = point.gradient * (self._unit / self._worth)
+        point = self._judge.f.at((self._unit * x).astype(self._dtype, copy=False))
+        links, gradient = self.links, point.gradient * self._gradient_unit
         dual = gradient + self.rows.pull(links.per_row(y) + links.straight)
         excess = self.rows.image(x)[links.row] - links.level - links.compliance * y
         hessian = self._hessian if self.quadratic else point.hessian
