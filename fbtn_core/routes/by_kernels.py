@@ -22,7 +22,7 @@ _PIVOTING = 0.08  # its cost, over the cube of the number of free entries
 _FEWEST_SWEEPS = 10.0  # with a smaller budget they are not begun
 _NEARLY = 5.0  # times its final goal: where a rival of pivoting has to get
 _PATIENCE = 3.0  # after sweeps have failed, they return only with a budget this many times larger
-_NEWTON_STEPS, _CG_STEPS = 10, 40  # that a model is expected to take, and each of those steps
+_NEWTON_STEPS, _CG_STEPS = 20, 40  # that a model is expected to take, and each of those steps
 
 
 class ModelHessian:

@@ -106,7 +106,7 @@ class ModelSolver:
         bounded below, so it needs no damping.
         """
         hessian, slope, origin = model
-        self._held_back = True
+        self._held_back, task = True, None
         # A solver that was asked for is used.
         if hessian.plain.backend.minimise_pieces and self._solver.automatic:
             damping = 1 / (natural * (_LAST_LIMIT if exact else self._limit))
@@ -117,7 +117,7 @@ class ModelSolver:
         rest, pieces = Expansion(hessian.memoised, slope, origin), g.pieces()
         if pieces and is_smooth(pieces):
             return self._newton_step(rest, pieces, goal.stage, 1 / (natural * self._limit)), None
-        if self._solver.automatic and hessian.plain.stored and not (self._primal or pieces):
+        if self._solver.automatic and hessian.plain.stored and not (self._primal or pieces or task):
             rest, prox = self._cheap_steps(rest, g, goal.stage, natural)
             if prox is not None:
                 return prox.point, prox

@@ -1,8 +1,8 @@
 /* Minimises a dense quadratic plus a sum of piecewise linear functions of single entries.
  *
- * Coordinate sweeps find most of the support cheaply. Newton steps on the free entries, cut
- * short at the first kink, then finish exactly, with one factor that is updated as entries come
- * and go. Every step lowers the objective, so the work may stop anywhere.
+ * Newton steps on the free entries, cut short at the first kink, end exactly, with one factor that
+ * is updated as entries come and go. Once many are free, coordinate sweeps find the rest of the
+ * support more cheaply first. Every step lowers the objective, so the work may stop anywhere.
  */
 #ifndef FBTN_PIVOTING_H
 #define FBTN_PIVOTING_H
@@ -30,6 +30,7 @@ typedef struct {
 } Face;
 
 enum {
+    SMALL_FACE = 64,    /* up to here entries join one by one: sweeps would free many that must leave again */
     MOST_SWEEPS = 50,   /* spent on finding the support */
     FEWEST_CHANGES = 2, /* a sweep that changes fewer entries has found it */
     RATE_WINDOW = 4,    /* sweeps over which their rate of convergence is measured */
@@ -41,6 +42,12 @@ static double diagonal(const Model *m, index_t j) { return m->hessian[j * m->n +
 
 static int is_free(const Model *m, index_t j) {
     return slope_above(&m->pieces, j, m->x[j]) == slope_below(&m->pieces, j, m->x[j]);
+}
+
+static index_t count_free(const Model *m) {
+    index_t size = 0;
+    for (index_t j = 0; j < m->n; j++) size += is_free(m, j);
+    return size;
 }
 
 static double violation(const Model *m, index_t j) { return least_subgradient(&m->pieces, j, m->x[j], m->gradient[j]); }
@@ -83,9 +90,7 @@ static int sweep_while_cheaper(Model *m) {
         earlier[m->sweeps % RATE_WINDOW] = now;
         /* A sweep costs about as much as a pivot, which changes one entry. */
         if (changes >= FEWEST_CHANGES && m->sweeps < MOST_SWEEPS) continue;
-        double size = 0;
-        for (index_t j = 0; j < m->n; j++) size += is_free(m, j);
-        const double kept = fmin((double)m->factor.size, size);
+        const double size = (double)count_free(m), kept = fmin((double)m->factor.size, size);
         const double sweeps_per_factor = size * fmin(size, UPDATE_COST * (size - kept + 1)) / (FACTOR_SPEED * 6.0 * (double)m->n);
         const double sweeps_to_go = before == 0 ? RATE_WINDOW : RATE_WINDOW * log(now / m->goal) / log(before / now);
         if (!(sweeps_to_go > 0 && sweeps_to_go < sweeps_per_factor && m->sweeps < MOST_SWEEPS + 2 * sweeps_per_factor)) break;
@@ -124,8 +129,7 @@ static void leave_face(Model *m, Face *face, index_t slot) {
 /* Whether the factor from an earlier call is of this Hessian, and of nearly these free entries. */
 static int factor_is_of_use(const Model *m, double *squares) {
     const index_t size = m->factor.size;
-    index_t changes = size, matches = 1;
-    for (index_t j = 0; j < m->n; j++) changes += is_free(m, j);
+    index_t changes = size + count_free(m), matches = 1;
     for (index_t i = 0; i < size; i++) squares[i] = 0;
     for (index_t i = 0; i < size; i++) {
         const index_t j = m->members[i];
@@ -203,14 +207,15 @@ static void apply_moves(Model *m, double *moved) {
     while (held--) add_row(m->n, m->gradient, factors[held], rows[held]);
 }
 
-/* Returns whether the goal was reached. */
-static int pivot_to_goal(Model *m, Face *face) {
+/* Returns whether the goal was reached, with no more than `most_free` entries free. */
+static int pivot_to_goal(Model *m, Face *face, index_t most_free) {
     /* Rounding can make a step fall short, or an entry join and leave for ever. */
     index_t refinements = 0, rounds = 10 * m->n + 20;
     const double spent = m->budget->spent;
+    memset(face->is_member, 0, (size_t)m->n);
     factor_is_of_use(m, face->step) ? update_face(m, face) : open_face(m, face);
     m->budget->most += m->budget->spent - spent; /* a factor is of no use without steps to follow */
-    while (rounds-- && refinements < 10 && can_afford_more(m->budget)) {
+    while (rounds-- && refinements < 10 && m->factor.size <= most_free && can_afford_more(m->budget)) {
         for (index_t i = 0; i < m->factor.size; i++) face->residual[i] = m->gradient[m->members[i]] + face->slope[i];
         for (index_t slot; can_afford_more(m->budget) && (slot = newton_step(m, face)) >= 0;) leave_face(m, face, slot);
         apply_moves(m, face->moved);
@@ -227,10 +232,12 @@ static int pivot_to_goal(Model *m, Face *face) {
 /* Returns 1 if the goal was reached, 0 if not, and -1 if memory ran out. */
 WIDE static int minimise_model(Model *m) {
     const size_t n = (size_t)m->n;
-    if (sweep_while_cheaper(m)) return 1;
     double *vectors = calloc(6 * n, sizeof(double));
     Face face = {vectors, vectors + n, vectors + 2 * n, vectors + 3 * n, vectors + 4 * n, vectors + 5 * n, calloc(n, 1)};
-    const int outcome = vectors && face.is_member ? pivot_to_goal(m, &face) : -1;
+    int outcome = -1;
+    if (vectors && face.is_member)
+        outcome = (count_free(m) < SMALL_FACE && pivot_to_goal(m, &face, SMALL_FACE)) || sweep_while_cheaper(m) ||
+                  pivot_to_goal(m, &face, m->n);
     free(vectors), free(face.is_member);
     return outcome;
 }

@@ -41,9 +41,7 @@ class Links:
         Whether any row has several links.
     """
 
-    def __init__(
-        self, terms: Sequence[Piecewise], order: Array, unit: Array, worth: float
-    ) -> None:
+    def __init__(self, terms: Sequence[Piecewise], order: Array, unit: Array, worth: float) -> None:
         lower, upper, kink, left, right, ridge = (
             (np.concatenate([getattr(t, name) for t in terms], dtype=float) * unit**-power)[order]
             for name, power in Piecewise.powers.items()
