@@ -177,6 +177,8 @@ class Candidate(Iterate):
     def release(self) -> None:
         """Free the vectors that only a step from here needs."""
         vars(self).pop("local", None)
+        if self.point not in (self.judge.start, self.judge.origin):
+            self.point._release()
 
     def _forget(self, *names: str) -> None:
         for name in (*names, "error"):

@@ -43,7 +43,7 @@ class Rotation(ABC):
     def sparse(self, size: int, most_entries: int) -> Any | None:
         """The map as a SciPy sparse array, or None if that would be too full."""
 
-    def diagonal(self, values: Array) -> Array:
+    def _diagonal(self, values: Array) -> Array:
         """That of R diag(values) R', or an estimate of it."""
         return (values + backend_of(values).xp.mean(values)) / 2
 
@@ -76,7 +76,7 @@ class Reflections(Rotation):
             return x - normals * (self.normals @ x)
         return x - normals * self.segments.spread(self.segments.sum(normals * x))
 
-    def diagonal(self, values: Array) -> Array:
+    def _diagonal(self, values: Array) -> Array:
         squares, segments = self.normals**2, self.segments
         shared = segments.spread(segments.sum(squares * values))
         return abs(values * (1 - 2 * squares) + squares * shared)
@@ -199,11 +199,11 @@ class Eigenform:
         values = self.values if d.ndim == 1 else self.values[:, None]
         return self.rotate(values * self.unrotate(d)) if self.rotations else values * d
 
-    def diagonal(self) -> Array:
+    def _diagonal(self) -> Array:
         """That of P. It is an estimate if rotations overlap."""
         values = self.values
         for rotation in reversed(self.rotations):
-            values = rotation.diagonal(values)
+            values = rotation._diagonal(values)
         return values
 
     def scaled(self, factor: Array | float) -> Eigenform:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from fbtn_core import cost
 from fbtn_core.backends import Array, LinearMap
 from fbtn_core.backends.models import Columns
 from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.curvature import Curvature, Dense, Rescaled
 from fbtn_core.linalg.gram import Gram
+from fbtn_core.linalg.memo import LazyBlock
 from fbtn_core.support.lazy import lazy
 
 _CLEARLY_CURVED = 0.35  # a power of eps: far above the rounding of a Gram matrix
@@ -100,7 +99,7 @@ class KeptGram(Gram):
         return self._latest[1]
 
 
-class _Block(Curvature):
+class _Block(LazyBlock):
     """Some rows and columns. The data's columns are gathered only if something needs them."""
 
     def __init__(self, parent: KeptGram, index: Array, scale: Array | None) -> None:
@@ -115,21 +114,14 @@ class _Block(Curvature):
     def unscaled(self) -> Curvature:
         return Gram.restrict(self._parent, self._index)
 
-    @lazy
-    def _by_data(self) -> Curvature:
+    def _cut(self) -> Curvature:
         return self.unscaled if self._scale is None else Rescaled(self.unscaled, self._scale)
 
-    def apply(self, d: Array) -> Array:
-        return self._by_data.apply(d)
-
-    def apply_many(self, directions: Array) -> Array:
-        return self._by_data.apply_many(directions)
-
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
-        return self._by_data.restrict(index, scale)
+        return self._structured.restrict(index, scale)
 
     def diagonal(self) -> Array | None:
-        return self._by_data.diagonal()
+        return self._structured.diagonal()
 
     def dense(self) -> Array:
         block = self._parent.block(self._index, self)
@@ -142,13 +134,7 @@ class _Block(Curvature):
         )
 
     def by_columns(self) -> Columns | None:
-        return self._by_data.by_columns()
-
-    def root(self) -> Array:
-        return self._by_data.root()
+        return self._structured.by_columns()
 
     def sparse_work(self) -> float:
-        return self._by_data.sparse_work()
-
-    def sparse(self) -> Any:
-        return self._by_data.sparse()
+        return self._structured.sparse_work()

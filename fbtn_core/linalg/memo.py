@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from typing import Any
 
 from fbtn_core import cost
@@ -79,9 +80,35 @@ class Memoised(Curvature):
         return self.inner.sparse()
 
 
-class _Block(Curvature):
-    """A principal block, cut out only in the form that the chosen linear solver asks for."""
+class LazyBlock(Curvature):
+    """A principal block, cut out only in the form that a route or linear solver asks for."""
 
+    @abstractmethod
+    def _cut(self) -> Curvature:
+        """The block with the structure of its parent."""
+
+    @lazy
+    def _structured(self) -> Curvature:
+        return self._cut()
+
+    @lazy
+    def _multiplier(self) -> Curvature:
+        return self._structured
+
+    def apply(self, d: Array) -> Array:
+        return self._multiplier.apply(d)
+
+    def apply_many(self, directions: Array) -> Array:
+        return self._multiplier.apply_many(directions)
+
+    def root(self) -> Array:
+        return self._structured.root()
+
+    def sparse(self) -> Any:
+        return self._structured.sparse()
+
+
+class _Block(LazyBlock):
     def __init__(self, parent: Memoised, index: Array) -> None:
         size = index.shape[0]
         share = size / parent.size
@@ -90,8 +117,7 @@ class _Block(Curvature):
         self._parent, self._index = parent, index
         self.root_rows, self.stored = parent.root_rows, parent.stored
 
-    @lazy
-    def _structured(self) -> Curvature:
+    def _cut(self) -> Curvature:
         return self._parent.inner.restrict(self._index)
 
     @lazy
@@ -100,12 +126,6 @@ class _Block(Curvature):
         if whole is not None and whole.work <= self._parent.inner.work:
             return whole.restrict(self._index)
         return self._structured
-
-    def apply(self, d: Array) -> Array:
-        return self._multiplier.apply(d)
-
-    def apply_many(self, directions: Array) -> Array:
-        return self._multiplier.apply_many(directions)
 
     def diagonal(self) -> Array | None:
         whole = self._parent.diagonal()
@@ -120,11 +140,5 @@ class _Block(Curvature):
     def dense_work(self, size: int) -> float:
         return self._parent.dense_work(size)
 
-    def root(self) -> Array:
-        return self._structured.root()
-
     def sparse_work(self) -> float:
         return self._parent.sparse_work()
-
-    def sparse(self) -> Any:
-        return self._structured.sparse()

@@ -55,7 +55,7 @@ class _Rotated(Curvature):
 
     def diagonal(self) -> Array | None:
         """An estimate, which is exact if no column of C meets two rows of one block."""
-        own = self._form.diagonal()
+        own = self._form._diagonal()
         return own if self._matrix is None else self._matrix.squared_column_norms(own)
 
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:

@@ -40,7 +40,6 @@ class WorkingSet:
         self._fewest = self._affordable
         self.index: Array | None = None
         self._members: Array | None = None
-        self._chosen = 0
         self.nearly_final, self._blocks = True, None
         self._rest: Array | float = 0.0
         self.in_use = _WHOLE_SHARE * self._size > self._fewest
@@ -56,17 +55,13 @@ class WorkingSet:
             self.in_use = g.on_entries(backend.arange(1)) is not None
         if self.in_use and earlier is not None and earlier.index is not None:
             if self._blocks is None and earlier._blocks is None:
-                self._members, self._chosen, self.index = (
-                    earlier._members,
-                    earlier._chosen,
-                    earlier.index,
-                )
+                self._members, self.index = earlier._members, earlier.index
             else:
                 ones = backend.full(earlier.index.shape[0], 1.0, point.x)
                 self._adopt(self._per_block(backend.scatter(self._size, earlier.index, ones)) > 0)
 
     def _adopt(self, members: Array) -> None:
-        self._members, self._chosen = members, int(self._backend.xp.count_nonzero(members))
+        self._members = members
         self.index = self._backend.nonzero(
             members if self._blocks is None else self._blocks.spread(members)
         )
@@ -88,9 +83,9 @@ class WorkingSet:
         if outside == 0 and self._members is not None:
             return
         blocks, kept = scores.shape[0], backend.nonzero(support)
-        full = bold and self._members is not None and kept.shape[0] > _FULL * self._chosen
+        held = 0 if self._members is None else int(xp.count_nonzero(self._members))
         wanted = max(self._fewest * blocks // self._size, _ROOM * kept.shape[0], 2)
-        if full:
+        if bold and kept.shape[0] > _FULL * held > 0:
             wanted = max(wanted, min(_ROOM * wanted, int(_WHOLE_SHARE * blocks)))
         if outside > wanted and self._members is not None:
             self._fewest = int(self._fewest * _GROWTH)

@@ -45,6 +45,9 @@ class Point(ABC):
         """The same point with all the accuracy that the term can give, if this one has less."""
         return self
 
+    def _release(self) -> None:  # noqa: B027
+        """Free long vectors that can be computed again, but will hardly be read again."""
+
     def curvature_scales(self) -> Array:
         """A cheap estimate of the Hessian's diagonal: the units of the entries of x."""
         return self.hessian.rough_diagonal()

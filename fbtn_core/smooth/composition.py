@@ -158,6 +158,9 @@ class ImagePoint(Point):
             slopes = slopes - self._shares * namespace(slopes).sum(slopes, axis=0)
         return flat(self.term.matrix.adjoint(slopes))
 
+    def _release(self) -> None:
+        vars(self).pop("gradient", None)
+
     @lazy
     def _sample_hessian(self) -> SampleHessian:
         return self.term.loss.hessian(self.z)

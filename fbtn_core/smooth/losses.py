@@ -9,6 +9,7 @@ from fbtn_core.support.lazy import lazy
 from fbtn_core.term import Movable
 
 _QUARTILE_SAMPLE = 256  # residuals
+_CERTAIN = 80.0  # log odds beyond which softplus is linear, while exp still fits float32
 
 
 class Loss(Movable, ABC):
@@ -233,9 +234,12 @@ class LogisticLoss(Loss):
         return small / (1 + small) ** 2
 
     def _slacks(self, z: Array, t: float) -> Array:
-        xp = namespace(z)
-        scaled = t * self._error_chance(z)
-        rest = xp.log1p(-xp.where(scaled < 1, scaled, 0.0)) + self._values(z)
+        """The relative entropy of t p from p, the chance of an error."""
+        xp, log_odds = namespace(z), -self.targets * z
+        capped = xp.minimum(log_odds, _CERTAIN)
+        odds = xp.exp(capped)
+        scaled = t * odds / (1 + odds)
+        rest = xp.log1p((1 - t) * odds) + (log_odds - capped)
         return scaled * _log(xp.full_like(z[:1], t)) + (1 - scaled) * rest
 
 
