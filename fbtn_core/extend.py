@@ -6,6 +6,7 @@ A plain nonsmooth term needs none of them, only ``fbtn_core.Proximable`` and ``f
 from fbtn_core import cost
 from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, Pieces, backend_of
 from fbtn_core.backends.sparse import SparseMap
+from fbtn_core.certify.bounded import Bounded
 from fbtn_core.errors import FactorizationError
 from fbtn_core.inputs import (
     as_real,
@@ -23,6 +24,7 @@ from fbtn_core.linalg.eigenform import Eigenform, Rotation
 from fbtn_core.linalg.maps import as_linear_map
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.linalg.system import LinearSolver, LinearSystem, Solution
+from fbtn_core.own_route import follow
 from fbtn_core.prox.base import Growth, StructuredTerm, flatten, indicator, value_near
 from fbtn_core.prox.simplex import L1Ball, LInfNorm, Max, Simplex
 from fbtn_core.registry import get_smooth
@@ -39,6 +41,7 @@ __all__ = [
     "Action",
     "Array",
     "Backend",
+    "Bounded",
     "Curvature",
     "Diagonal",
     "Eigenform",
@@ -70,6 +73,7 @@ __all__ = [
     "cost",
     "count",
     "flatten",
+    "follow",
     "get_smooth",
     "indicator",
     "is_sparse",

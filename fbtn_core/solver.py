@@ -14,9 +14,9 @@ from fbtn_core import inputs, settings
 from fbtn_core.backends import Array, Backend, use_backend
 from fbtn_core.certify.candidate import feasible_start
 from fbtn_core.certify.iterate import Iterate
-from fbtn_core.driver.loop import GRACE, Driver, Limits, Observer
+from fbtn_core.driver.loop import DEFAULT_TOL, Driver, Limits, checked_limits
 from fbtn_core.driver.messages import DROWNED
-from fbtn_core.driver.observers import ProgressTable, calling
+from fbtn_core.driver.observers import chosen_observers
 from fbtn_core.errors import ConvergenceWarning
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.methods.options import Options
@@ -32,7 +32,6 @@ from fbtn_core.smooth.quadratic import Nothing
 from fbtn_core.support.lazy import lazy
 from fbtn_core.support.meter import Meter, OutOfTime
 
-_DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-5}
 # For each method: the default max_iter, and the iterations without progress that make a stall.
 _BUDGETS = {
     "auto": (500, 8),
@@ -169,13 +168,9 @@ class Solver:
         self._place = Placement(
             self._f, coupling.checked_g(g), self._x0, self._pairs, chosen.backend
         )
-        self._max_iter = None if max_iter is None else inputs.whole_number("max_iter", max_iter)
-        unlimited = time_limit is None or time_limit == math.inf
-        self._seconds = math.inf if unlimited else inputs.nonnegative("time_limit", time_limit)
-        tol = self._tol = chosen.tol or _DEFAULT_TOL[self._place.precision]
-        self._observers: list[Observer] = [ProgressTable()] if progress else []
-        if callback is not None:
-            self._observers.append(calling(callback, self._export))
+        self._max_iter, self._seconds = checked_limits(max_iter, time_limit)
+        tol = self._tol = chosen.tol or DEFAULT_TOL[self._place.precision]
+        self._observers = chosen_observers(progress, callback, self._export)
         self._router = Router(method, self._linear_solver, checked_options, tol)
         self._last: tuple[Problem, Iterate] | None = None
 
@@ -194,6 +189,7 @@ class Solver:
                     status, message = Status.STALLED, DROWNED
                 go_on = status in (Status.CONVERGED, Status.STALLED)
                 if not go_on or (wider := self._preparation.widened(best.x)) is None:
+                    driver.allow_grace(status)
                     return self._result(best, status, message, driver.history, meter)
                 problem = self._problem = wider
 
@@ -240,10 +236,6 @@ class Solver:
         self, best: Iterate, status: Status, message: str, history: list[Record], meter: Meter
     ) -> Result:
         residual, gap = math.nan, None
-        if status is not Status.CONVERGED:
-            # What is not known yet must neither outlast the limits, nor cost the point.
-            waited = meter.seconds if status is Status.INTERRUPTED else self._seconds
-            meter.time_limit = waited + GRACE
         with contextlib.suppress(KeyboardInterrupt, OutOfTime):
             gap = best.gap
             residual = best.residual

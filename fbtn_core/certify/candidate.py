@@ -6,7 +6,7 @@ import math
 
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.certify.audit import audit_gradient
-from fbtn_core.certify.iterate import ROUNDINGS, Iterate, Review
+from fbtn_core.certify.iterate import FINAL_RESIDUAL, ROUNDINGS, Iterate, Review
 from fbtn_core.certify.residual import Residual
 from fbtn_core.certify.valleys import THOROUGH_ORDER, Effort, Valley
 from fbtn_core.prepare.metric import Metric
@@ -14,8 +14,6 @@ from fbtn_core.prox.base import Growth, StructuredTerm, prox_of
 from fbtn_core.smooth.base import Point
 from fbtn_core.support.lazy import lazy
 
-# A gap can be the square of the error in x, so x counts as final at this multiple of tol.
-_FINAL_RESIDUAL = 5
 _FAR_BELOW = 1e4  # rounding level counts as final if it is this far below tol, as in float64
 _CONSTANT_SHARE = 100.0  # an objective this many times what x can change is mostly constant
 
@@ -219,7 +217,7 @@ class Candidate(Iterate):
         if self.gap is not None:
             # A gap allows a residual of about its root; more is hidden by a huge force on a bound.
             explained = math.sqrt(min(_CONSTANT_SHARE**3 * self.gap, tol))
-            if self.residual > max(explained, _FINAL_RESIDUAL * tol):
+            if self.residual > max(explained, FINAL_RESIDUAL * tol):
                 return False
         if not self.judge.f.trusted:
             audit_gradient(self.judge.f, self.point, tol)
@@ -227,7 +225,7 @@ class Candidate(Iterate):
 
     def final(self, previous: Iterate | None, tol: float) -> bool:
         if self.gap is not None:
-            return self.residual <= _FINAL_RESIDUAL * tol
+            return self.residual <= FINAL_RESIDUAL * tol
         rounding = ROUNDINGS * self.judge.eps
         if self.residual <= rounding and (previous is None or rounding < tol / _FAR_BELOW):
             return True

@@ -11,6 +11,8 @@ from fbtn_core.smooth.base import Point
 
 # A residual within this many rounding errors says that x is as good as the precision allows.
 ROUNDINGS = 200
+# A gap can be the square of the error in x, so x counts as final at this multiple of tol.
+FINAL_RESIDUAL = 5
 MISLEADING = 10  # an objective that is lower by this many times tol refutes a small residual
 
 
@@ -26,6 +28,7 @@ class Iterate:
     def __init__(self, point: Point, objective: float) -> None:
         self.point, self.objective = point, objective
         self.x, self.intercept = point.x, point.intercept
+        self._eps = backend_of(point.x).eps(point.x)
 
     @property
     def error(self) -> float:
@@ -34,8 +37,7 @@ class Iterate:
 
     def descends_from(self, other: Iterate, share: float = 0.0) -> bool:
         """Whether the objective is lower than there, by this share of it and beyond rounding."""
-        rounding = 16 * backend_of(self.x).eps(self.x)
-        return self.objective < other.objective - max(share, rounding) * abs(other.objective)
+        return self.objective < other.objective - max(share, 16 * self._eps) * abs(other.objective)
 
     def better_than(self, other: Iterate) -> bool:
         return self.descends_from(other) or (

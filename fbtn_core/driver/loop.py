@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+from fbtn_core import inputs
 from fbtn_core.certify.iterate import MISLEADING, Iterate, Route
 from fbtn_core.driver import messages
 from fbtn_core.errors import FactorizationError
@@ -17,7 +18,8 @@ from fbtn_core.support.meter import Meter, OutOfTime
 _IMPROVEMENT = 0.99
 _POLISHING = 4  # iterations beyond tol, or half as many again as it took, that may improve x
 _NEARLY = 100  # times tol: a residual that is small, though not yet small enough
-GRACE = 0.3  # seconds beyond the time limit, for judging the start and the result
+_GRACE = 0.3  # seconds beyond the time limit, for judging the start and the result
+DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-5}
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,14 @@ class Limits:
     max_iter: int
     patience: int  # iterations without progress that count as a stall
     seconds: float
+
+
+def checked_limits(max_iter: int | None, time_limit: float | None) -> tuple[int | None, float]:
+    unlimited = time_limit is None or time_limit == math.inf
+    return (
+        None if max_iter is None else inputs.whole_number("max_iter", max_iter),
+        math.inf if unlimited else inputs.nonnegative("time_limit", time_limit),
+    )
 
 
 Observer = Callable[[Record, Iterate], None]
@@ -43,7 +53,7 @@ class Driver:
         self._constant = constant
         self._restart(start)
         try:
-            self._meter.time_limit = self._limits.seconds + GRACE
+            self._meter.time_limit = self._limits.seconds + _GRACE
             ending = self._solve(route)
         except Stop as stop:
             ending = stop
@@ -58,6 +68,12 @@ class Driver:
         if not self.history:
             self.history.append(self._record(start))
         return self._best, ending.status, ending.message
+
+    def allow_grace(self, status: Status) -> None:
+        """What is not known yet must neither outlast the limits, nor cost the point."""
+        if status is not Status.CONVERGED:
+            waited = self._meter.seconds if status is Status.INTERRUPTED else self._limits.seconds
+            self._meter.time_limit = waited + _GRACE
 
     def _restart(self, start: Iterate) -> None:
         self._best, self._certified = start, False

@@ -32,7 +32,14 @@ class ProgressTable:
             print(f"{row} {record.seconds:>9.3f}", flush=True)
 
 
-def calling(callback: Callable[[Record], Any], export: Callable[[Array], Array]) -> Observer:
+def chosen_observers(
+    progress: bool, callback: Callable[[Record], Any] | None, export: Callable[[Array], Array]
+) -> list[Observer]:
+    shown: list[Observer] = [ProgressTable()] if progress else []
+    return shown if callback is None else [*shown, _calling(callback, export)]
+
+
+def _calling(callback: Callable[[Record], Any], export: Callable[[Array], Array]) -> Observer:
     """Calls back after each iteration. Returning True or raising StopIteration ends the solve."""
     if not callable(callback):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}")

@@ -1,7 +1,8 @@
-"""Functions of eigenvalues and singular values for FBTN, and three ready-made problems."""
+"""Functions of eigenvalues and singular values for FBTN, and four ready-made problems."""
 
 from fbtn_prox_matrix.completion import complete_matrix
 from fbtn_prox_matrix.correlation import nearest_correlation
+from fbtn_prox_matrix.low_rank import LowRank
 from fbtn_prox_matrix.named import (
     NegLogDet,
     NuclearBall,
@@ -12,10 +13,12 @@ from fbtn_prox_matrix.named import (
     Spectraplex,
 )
 from fbtn_prox_matrix.precision import graphical_lasso
+from fbtn_prox_matrix.robust import robust_pca
 from fbtn_prox_matrix.singular import OrthogonallyInvariant
 from fbtn_prox_matrix.spectral import Spectral
 
 __all__ = [
+    "LowRank",
     "NegLogDet",
     "NuclearBall",
     "NuclearNorm",
@@ -28,4 +31,5 @@ __all__ = [
     "complete_matrix",
     "graphical_lasso",
     "nearest_correlation",
+    "robust_pca",
 ]

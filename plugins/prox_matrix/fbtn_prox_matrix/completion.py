@@ -2,30 +2,42 @@
 
 from __future__ import annotations
 
-import math
+import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy
 
 import fbtn_core as fbtn
 from fbtn_core.extend import (
     Array,
+    Backend,
+    Bounded,
     Diagonal,
     Point,
     SmoothTerm,
-    as_linear_map,
-    as_real,
     backend_of,
+    follow,
     is_sparse,
+    nonnegative,
+    real_array,
     require_memory,
+    warn_if_unfinished,
 )
+from fbtn_prox_matrix import low_rank
+from fbtn_prox_matrix.factored import completions
+from fbtn_prox_matrix.keywords import given_start, needs_solve
+from fbtn_prox_matrix.low_rank import LowRank
 from fbtn_prox_matrix.named import NuclearNorm
+from fbtn_prox_matrix.seen import checked_entries, seen_on, with_gaps
 
-_COPIES = 16  # dense arrays of the size of M that a solve holds
+_COPIES = 16  # dense arrays of the size of M that `solve` holds
+_ADVICE = "Complete fewer rows and columns, or pass factored=True with the default method"
 
 
-def complete_matrix(M: Any, weight: float, **keywords: Any) -> fbtn.Result:
+def complete_matrix(
+    M: Any, weight: float, *, factored: bool = False, **keywords: Any
+) -> fbtn.Result:
     """Minimise Σ over the seen entries of (X - M)²/2, plus weight times the nuclear norm of X.
 
     Parameters
@@ -33,24 +45,46 @@ def complete_matrix(M: Any, weight: float, **keywords: Any) -> fbtn.Result:
     M : array or sparse matrix
         NaN, a mask or pandas' NA marks a missing entry. Of a sparse matrix the stored entries are
         seen, zeros included.
+    factored : bool
+        Return ``x`` as a `LowRank`, so that no array of the size of M is needed.
     **keywords
-        Passed on to ``solve``.
+        Those of ``solve``; the start may be a `LowRank`. With ``terms``, ``options``, or another
+        ``method`` or ``linear_solver``, the work is done on dense matrices.
     """
-    return fbtn.solve(_SeenSquares(_with_gaps(M)), NuclearNorm(weight), **keywords)
+    weight = nonnegative("weight", weight)
+    dense = needs_solve(keywords) or weight == 0
+    if (dense or not factored) and (is_sparse(M) or isinstance(M, np.ndarray)):
+        require_memory("M", tuple(M.shape), str(M.dtype), _ADVICE, _COPIES if dense else 3)
+    matrix = checked_entries(M)
+    if not dense:
+        return warn_if_unfinished(_in_factors(matrix, weight, factored, keywords))
+    if isinstance(start := given_start(dict(keywords))[1], LowRank):
+        keywords["x0"] = start.toarray()
+    result = fbtn.solve(_SeenSquares(with_gaps(matrix)), NuclearNorm(weight), **keywords)
+    return dataclasses.replace(result, x=low_rank.from_dense(result.x)) if factored else result
 
 
-def _with_gaps(M: Any) -> Array:
-    if is_sparse(M) or isinstance(M, np.ndarray):
-        advice = "Complete fewer rows and columns, such as those with the most entries seen"
-        require_memory("M", tuple(M.shape), str(M.dtype), advice, _COPIES)
-    if isinstance(M, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(M), np.nan, as_real("M", M.data))
-    if not is_sparse(M):
-        return as_real("M", M)
-    stored = scipy.sparse.coo_array(as_linear_map("M", M).sparse())
-    matrix = np.full(stored.shape, np.nan, stored.dtype)
-    matrix[stored.row, stored.col] = stored.data
-    return matrix
+def _in_factors(matrix: Any, weight: float, factored: bool, keywords: Any) -> fbtn.Result:
+    like, (name, start) = matrix.data if is_sparse(matrix) else matrix, given_start(keywords)
+    home, shape = backend_of(like), tuple(matrix.shape)
+    precision = home.precision(like) or "float64"
+    if start is None:
+        start = low_rank.from_factors(*(home.full((size, 0), 0.0, like) for size in shape))
+    start = start if isinstance(start, LowRank) else real_array(name, start)
+    if tuple(start.shape) != shape:
+        raise ValueError(f"{name} has shape {tuple(start.shape)}, but M has {shape}")
+
+    def route(backend: Backend, tol: float) -> Iterator[Bounded]:
+        x = start if isinstance(start, LowRank) else low_rank.from_dense(start)
+        x = low_rank.moved(x, backend, precision)
+        return completions(seen_on(matrix, backend), x, weight, tol)
+
+    def exported(x: LowRank) -> Any:
+        x = low_rank.moved(x, home, precision)
+        return x if factored else x.toarray()
+
+    result = follow(route, like, exported, **keywords)
+    return dataclasses.replace(result, x=exported(result.x))
 
 
 class _SeenSquares(SmoothTerm):
@@ -60,16 +94,10 @@ class _SeenSquares(SmoothTerm):
     def __init__(self, matrix: Array) -> None:
         backend = self.home = backend_of(matrix)
         xp = backend.xp
-        if matrix.ndim != 2:
-            raise ValueError(f"M must be a matrix, but its shape is {tuple(matrix.shape)}")
         self.shape, self.precision = tuple(matrix.shape), backend.precision(matrix)
         entries = xp.reshape(matrix, (-1,))
         self.seen = backend.as_real(~xp.isnan(entries), entries)
         self.targets = xp.where(xp.isnan(entries), 0.0, entries)
-        if backend.total(self.seen) == 0:
-            raise ValueError("M has no entry that is seen")
-        if math.isinf(backend.largest(self.targets)):
-            raise ValueError("M contains inf; mark missing entries with NaN")
 
     def at(self, x: Array) -> Point:
         return _SeenPoint(self, x)

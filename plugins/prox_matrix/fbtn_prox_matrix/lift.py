@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Array, Segments, StructuredTerm, backend_of, flatten, value_near
+from fbtn_core.extend import Array, Segments, StructuredTerm, backend_of, cost, flatten, value_near
+from fbtn_prox_matrix.partial import Subspace
 
 
 class Lift(StructuredTerm):
@@ -16,6 +17,7 @@ class Lift(StructuredTerm):
 
     vector_term: StructuredTerm  # h on spectra; set by for_shape
     matrix_shape: tuple[int, int]
+    _subspace: Subspace
 
     def __init__(self, h: fbtn.Proximable) -> None:
         if not isinstance(h, fbtn.Proximable):
@@ -26,7 +28,9 @@ class Lift(StructuredTerm):
 
     def _on_matrices(self, shape: tuple[int, int], like: Array) -> Self:
         term = flatten(self.h, (min(shape),), like)
-        return self.replaced(vector_term=term, matrix_shape=shape, growth=term.growth)
+        return self.replaced(
+            vector_term=term, matrix_shape=shape, growth=term.growth, _subspace=Subspace()
+        )
 
     def _require_symmetry(self, signs: bool) -> None:
         """Refuse one of our own terms if it tells entries apart, as per-entry weights do."""
@@ -57,6 +61,10 @@ class Lift(StructuredTerm):
         return value_near(
             self.vector_term, spectrum, backend.eps(spectrum) ** (2 / 3) * backend.norm(spectrum)
         )
+
+
+def eigh_work(order: int) -> float:
+    return 6 * cost.BLOCK_FLOP * order**3 + 40 * order**2
 
 
 def tie_tolerance(spectrum: Array) -> Array:

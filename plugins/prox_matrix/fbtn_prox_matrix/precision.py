@@ -1,27 +1,33 @@
-"""Sparse inverse covariance, by proximal Newton on the upper triangle."""
+"""The graphical lasso: a sparse inverse covariance, block by block."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 import fbtn_core as fbtn
 from fbtn_core.extend import (
     Array,
-    Curvature,
-    Point,
-    SmoothTerm,
+    Backend,
+    Bounded,
     backend_of,
-    cost,
-    lazy,
+    follow,
     real_array,
+    warn_if_unfinished,
     weights,
 )
+from fbtn_prox_matrix.covariance_newton import Covariance
+from fbtn_prox_matrix.keywords import given_start, needs_solve
+from fbtn_prox_matrix.likelihood import solve_primal
 from fbtn_prox_matrix.spectral import symmetric_part
-from fbtn_prox_matrix.symmetric import Entries, symmetric_matrix
+from fbtn_prox_matrix.symmetric import symmetric_matrix
+
+_PACKED = 48  # variables: small components are solved together, as Python would outweigh them
 
 
 def graphical_lasso(S: Any, weight: Any, **keywords: Any) -> fbtn.Result:
@@ -34,123 +40,132 @@ def graphical_lasso(S: Any, weight: Any, **keywords: Any) -> fbtn.Result:
     weight : float or array
         One number, or a symmetric matrix whose diagonal is ignored.
     **keywords
-        Passed on to ``solve``. A callback sees the upper triangle of X as a vector.
+        Those of ``solve``. A callback sees the upper triangle of X as a vector. With ``terms``,
+        ``options``, or another ``method`` or ``linear_solver``, that vector is the unknown.
 
     Returns
     -------
     Result
-        ``x`` is the precision matrix: positive definite, with exact zeros.
+        ``x`` is the precision matrix: positive definite, with exact zeros. ``gap`` is relative to
+        the objective, or to 1 if that is larger.
     """
     covariance = symmetric_matrix("S", S)
-    backend, f = backend_of(covariance), _LogLikelihood(covariance)
-    xp, entries = backend.xp, f.entries
-    if not xp.all(xp.linalg.diagonal(covariance) > 0):
+    home = backend_of(covariance)
+    if not home.xp.all(home.xp.linalg.diagonal(covariance) > 0):
         raise ValueError("S must have a positive diagonal; drop the variables that are constant")
 
-    def picked(name: str, matrix: Array) -> Array:
+    def like_S(name: str, matrix: Array) -> Array:
         if tuple(matrix.shape) != tuple(covariance.shape):
             raise ValueError(
                 f"{name} has shape {tuple(matrix.shape)}, but S has {tuple(covariance.shape)}"
             )
-        return entries.pick(
-            backend.adopt(symmetric_part(matrix), backend_of(matrix), f.precision or "float64")
-        )
+        precision = home.precision(covariance) or "float64"
+        return home.adopt(symmetric_part(matrix), backend_of(matrix), precision)
 
-    penalty = weights("weight", weight, infinite=True)
-    penalty = penalty if isinstance(penalty, float) else picked("weight", penalty)
-    g = fbtn.L1(xp.where(entries.copies == 1, 0.0, entries.copies * penalty))
-    earlier, given = keywords.pop("warm_start", None), keywords.pop("x0", None)
-    given = earlier.x if given is None and earlier is not None else given
-    if given is None:
-        given = backend.identity(entries.order, covariance) / xp.linalg.diagonal(covariance)
-    result = fbtn.solve(
-        f, g, picked("the starting point", real_array("x0", given, ndim=(2,))), **keywords
+    penalty, (name, start) = weights("weight", weight, infinite=True), given_start(keywords)
+    penalty = penalty if isinstance(penalty, float) else like_S("weight", penalty)
+    penalty = home.xp.where(
+        home.identity(covariance.shape[0], covariance) > 0, 0.0, penalty + 0 * covariance
     )
-    return dataclasses.replace(result, x=entries.fill(result.x))
+    start = None if start is None else like_S(name, real_array(name, start, ndim=(2,)))
+    if not needs_solve(keywords):
+        try:
+            return warn_if_unfinished(_by_blocks(covariance, penalty, start, keywords))
+        except _NoDualStart:
+            pass
+    return solve_primal(covariance, penalty, start, keywords)
 
 
-class _LogLikelihood(SmoothTerm):
-    probe_origin = False  # zero is outside the domain
-
-    def __init__(self, covariance: Array) -> None:
-        self.home = backend_of(covariance)
-        self.precision = backend_of(covariance).precision(covariance)
-        self.entries = Entries(np.ones(covariance.shape, dtype=bool), covariance)
-        self.slope = self.entries.copies * self.entries.pick(covariance)
-        self.shape = tuple(self.slope.shape)
-
-    def at(self, x: Array) -> Point:
-        return _LikelihoodPoint(self, x)
+class _NoDualStart(Exception):
+    """Shrinking leaves S singular or indefinite, as weights of zero can."""
 
 
-class _LikelihoodPoint(Point):
-    term: _LogLikelihood
+class _Block(NamedTuple):
+    """Some variables, with the best precision matrix so far in the units of their correlations."""
 
-    def __init__(self, term: _LogLikelihood, x: Array) -> None:
-        super().__init__(term, x)
-        backend, matrix = backend_of(x), term.entries.fill(x)
-        xp, self.value = backend.xp, math.inf
-        diagonal = xp.linalg.diagonal(matrix)
-        if xp.all(diagonal > 0) and math.isfinite(backend.largest(x)):
-            # With a unit diagonal, variables in different units cost no accuracy.
-            scale = diagonal**-0.5
-            self._values, vectors = backend.eigh(matrix * scale * scale[:, None])
-            self._vectors = vectors * scale[:, None]
-            if float(self._values[0]) > 0:
-                self.value = backend.dot(term.slope, x) - backend.total(
-                    xp.log(self._values) + xp.log(diagonal)
-                )
-
-    @lazy
-    def _inverse(self) -> Array:
-        return (self._vectors / self._values) @ self._vectors.T
-
-    @lazy
-    def gradient(self) -> Array:
-        if self.value == math.inf:
-            return self.x * math.nan
-        return self.term.slope - self.term.entries.copies * self.term.entries.pick(self._inverse)
-
-    @lazy
-    def hessian(self) -> Curvature:
-        return _Congruence(
-            self._inverse, self.term.entries, backend_of(self.x).xp.ones_like(self.x)
-        )
+    index: Array  # on the host
+    X: Array
+    objective: float
+    residual: float = math.inf  # that of the dual point that X came from
 
 
-class _Congruence(Curvature):
-    """D -> W D W on some entries of a symmetric matrix, each with a scale."""
+def _by_blocks(S: Array, penalty: Array, start: Array | None, keywords: Any) -> fbtn.Result:
+    home, order = backend_of(S), S.shape[0]
+    variances = home.to_host(home.xp.linalg.diagonal(S))
+    scale, indices = variances**-0.5, _components(home.to_host(abs(S) > penalty))
+    # Variables in no block have the objective 1.
+    constant = float(np.log(variances).sum(dtype=float)) + order - sum(map(len, indices))
 
-    def __init__(self, inverse: Array, entries: Entries, scale: Array) -> None:
-        order = entries.order
-        super().__init__(
-            scale.shape[0], scale, 6 * cost.CALL + order**2 * (4 * cost.BLOCK_FLOP * order + 4)
-        )
-        self._inverse, self._entries, self._scale = inverse, entries, scale
-        self._outer = scale * entries.copies
+    def route(backend: Backend, tol: float) -> Iterator[Bounded]:
+        def cut(matrix: Array, index: Array, power: int) -> Array:
+            own = home.from_host(index)
+            part = home.take_columns(home.take(matrix, own), own)
+            units = backend.from_host(np.outer(scale[index], scale[index]) ** power)
+            return backend.adopt(part, home, str(scale.dtype)) * units
 
-    def apply(self, d: Array) -> Array:
-        return self._outer * self._entries.pick(
-            self._inverse @ self._entries.fill(self._scale * d) @ self._inverse
-        )
+        def first(index: Array) -> Covariance:
+            guess = None if start is None else cut(start, index, -1)
+            dual = Covariance.first(cut(S, index, 1), cut(penalty, index, 1), guess)
+            if dual.bound == -math.inf:
+                raise _NoDualStart
+            return dual
 
-    def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
-        own = self.backend.take(self._scale, index)
-        return _Congruence(
-            self._inverse, self._entries.restrict(index), own if scale is None else own * scale
-        )
+        like = backend.from_host(scale)
+        blocks = [
+            _Block(index, backend.identity(len(index), like), len(index)) for index in indices
+        ]
+        return _iterates(blocks, map(first, indices), constant, backend.eps(like), tol)
 
-    def diagonal(self) -> Array:
-        variances, take = self.backend.xp.linalg.diagonal(self._inverse), self.backend.take
-        products = take(variances, self._entries.rows) * take(variances, self._entries.columns)
-        return (products + self._entries.pick(self._inverse) ** 2) * self._outer**2 / 2
+    def assembled(blocks: list[_Block]) -> Array:
+        X = np.eye(order, dtype=scale.dtype)
+        for index, part, *_ in blocks:
+            X[np.ix_(index, index)] = backend_of(part).to_host(part)
+        return X * np.outer(scale, scale)
 
-    def dense(self) -> Array:
-        backend, rows, columns = self.backend, self._entries.rows, self._entries.columns
-        first, second = backend.take(self._inverse, rows), backend.take(self._inverse, columns)
-        straight = backend.take_columns(first, rows) * backend.take_columns(second, columns)
-        crossed = backend.take_columns(first, columns) * backend.take_columns(second, rows)
-        return (straight + crossed) * (self._outer / 2) * self._outer[:, None]
+    def triangle(blocks: list[_Block]) -> Array:
+        return home.from_host(assembled(blocks)[np.triu_indices(order)])
 
-    def dense_work(self, size: int) -> float:
-        return 10 * cost.CALL + 8 * cost.GATHER * size**2
+    result = follow(route, S, triangle, **keywords)
+    return dataclasses.replace(result, x=home.from_host(assembled(result.x)))
+
+
+def _components(linked: Array) -> list[Array]:
+    """The connected components of this graph, but for single variables. X is zero between them."""
+    graph = scipy.sparse.csr_array(linked)
+    labels = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+    members = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+    packed: list[Array] = []
+    for each in sorted((each for each in members if len(each) > 1), key=len):
+        fits = packed and len(packed[-1]) + len(each) <= _PACKED
+        packed.append(np.concatenate([packed.pop(), each]) if fits else each)
+    return packed
+
+
+def _iterates(
+    blocks: list[_Block], starts: Iterator[Covariance], constant: float, eps: float, tol: float
+) -> Iterator[Bounded]:
+    """Each takes a step in the blocks that are furthest from their solutions."""
+    objective = constant + sum(block.objective for block in blocks)
+    unknown = math.inf if blocks else 0.0
+    yield Bounded(blocks, objective, unknown, unknown, eps)
+    duals, moved = list(starts), list(range(len(blocks)))
+    while moved:
+        blocks = [_improved(b, duals[k], eps) if k in moved else b for k, b in enumerate(blocks)]
+        objective = constant + sum(block.objective for block in blocks)
+        gaps = [block.objective - dual.bound for block, dual in zip(blocks, duals, strict=True)]
+        gap, size = abs(sum(gaps)), max(abs(objective), 1.0)
+        yield Bounded(blocks, objective, max(block.residual for block in blocks), gap / size, eps)
+        moved = []
+        for k, (block, dual) in enumerate(zip(blocks, duals, strict=True)):
+            if block.residual > tol or gaps[k] > tol * size / len(blocks):
+                wanted = max(math.sqrt(dual.residual), tol / (dual.residual or tol))
+                if (following := dual.step(wanted)) is not None:
+                    duals[k] = following
+                    moved.append(k)
+
+
+def _improved(block: _Block, dual: Covariance, eps: float) -> _Block:
+    X, objective = dual.primal()
+    rounding = 16 * eps * (abs(block.objective) + len(block.index))
+    better = objective < block.objective + rounding
+    return _Block(block.index, X, objective, dual.residual) if better else block

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Self
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Array, StructuredTerm, backend_of, lazy
+from fbtn_core.extend import Array, StructuredTerm, backend_of, cost, lazy
 from fbtn_prox_matrix.lift import (
     Lift,
     divided_differences,
+    eigh_work,
     moving_entries,
     tie_tolerance,
     unit_interval,
 )
+from fbtn_prox_matrix.partial import Leading, Symmetric
 
 # From this order on, the eigenvectors of X'X are worth trying in place of a slower SVD.
 _GRAM_ORDER = 40
-# They lose accuracy as (σmax / σ)², so every σ that matters must be this close to the largest.
-_GRAM_RANGE = 300.0
+_GRAM_RANGE = -0.16  # a power of eps: every σ that matters must be that close to the largest
 
 
 class OrthogonallyInvariant(Lift):
@@ -51,18 +53,50 @@ class OrthogonallyInvariant(Lift):
         return self._value_of(backend.svdvals(self._tall(x)))
 
     def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
-        step = _SingularStep(self._tall(v), self.vector_term, gamma)
+        tall = self._tall(v)
+
+        @functools.cache
+        def whole() -> SingularStep:
+            return SingularStep(tall, self.vector_term, gamma)
+
+        if (found := self._leading(tall, gamma)) is None:
+            (left, values, right), prox = whole().factors(), whole().prox
+            self._subspace.note(whole().right, values.shape[0])
+        else:
+            right, prox = found.vectors, found.prox
+            left, values = tall @ (right / found.values**0.5), prox.point[: right.shape[1]]
+        wide = self.matrix_shape[0] < self.matrix_shape[1]
+        matrix = right @ (left * values).T if wide else (left * values) @ right.T
         return fbtn.Prox(
-            self._flat(step.matrix),
-            lambda: step.prox.value,
-            lambda d: self._flat(step.jacobian(self._tall(d))),
+            backend_of(v).xp.reshape(matrix, (-1,)),
+            lambda: prox.value,
+            lambda d: self._flat(whole().jacobian(self._tall(d))),
         )
+
+    def _leading(self, tall: Array, gamma: float) -> Leading | None:
+        """Of X'X, if the prox keeps few singular values and their squares are accurate."""
+        backend, (rows, order) = backend_of(tall), tall.shape
+        xp, full = backend.xp, eigh_work(order) + cost.BLOCK_FLOP * rows * order**2
+        if not self._subspace.promising(order, full):
+            return None
+        column = 8 * cost.BLOCK_FLOP * rows * order
+        found = self._subspace.leading(
+            Symmetric(lambda block: tall.T @ (tall @ block), tall[0, :], 0.0, column, full),
+            lambda squares: self.vector_term.proximal(xp.sqrt(xp.maximum(squares, 0.0)), gamma),
+        )
+        return found if found is None or _squares_suffice(found.values**0.5) else None
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         return self.vector_term.conjugate(backend_of(u).svdvals(self._tall(u)))
 
 
-class _SingularStep:
+def _squares_suffice(values: Array) -> bool:
+    """Whether X'X resolves these descending singular values, whose error grows as (σmax / σ)²."""
+    widest = backend_of(values).eps(values) ** _GRAM_RANGE
+    return values.shape[0] == 0 or float(values[0]) < widest * float(values[-1])
+
+
+class SingularStep:
     """One decomposition of a tall matrix, which serves the prox, its value and its Jacobian.
 
     U is kept as the product span @ mix, since only k of its columns are ever needed on their own.
@@ -78,12 +112,14 @@ class _SingularStep:
             self._span, values, right = backend.svd(tall)
             self._mix = backend.identity(tall.shape[1], tall)
             self._take_step(values, right.T, h, gamma)
-        k = self._rank
-        self._left_k = self._span @ self._mix[:, :k]
-        self.matrix = (self._left_k * self.prox.point[:k]) @ self._right[:, :k].T
+        self._left_k = self._span @ self._mix[:, : self._rank]
+
+    def factors(self) -> tuple[Array, Array, Array]:
+        """U, s and V of the prox."""
+        return self._left_k, self.prox.point[: self._rank], self.right[:, : self._rank]
 
     def _take_step(self, values: Array, right: Array, h: StructuredTerm, gamma: float) -> None:
-        self._values, self._right, self.prox = values, right, h.proximal(values, gamma)
+        self._values, self.right, self.prox = values, right, h.proximal(values, gamma)
         moving = moving_entries(self.prox.point, self.prox.jacobian)
         self._rank = int(moving[-1]) + 1 if moving.shape[0] else 0
 
@@ -96,9 +132,9 @@ class _SingularStep:
         self._take_step(
             values, backend.take_columns(right, xp.flip(backend.arange(right.shape[1]))), h, gamma
         )
-        if not float(values[0]) < _GRAM_RANGE * float(values[max(self._rank - 1, 0)]):
+        if not _squares_suffice(values[: max(self._rank, 1)]):
             return False
-        self._span, self._mix = tall, self._right / values
+        self._span, self._mix = tall, self.right / values
         return True
 
     @lazy
@@ -126,7 +162,7 @@ class _SingularStep:
 
     def jacobian(self, direction: Array) -> Array:
         """The action on a tall direction, in O(kmn) when k singular values move."""
-        xp, k, right = self._backend.xp, self._rank, self._right
+        xp, k, right = self._backend.xp, self._rank, self.right
         if k == 0:
             return xp.zeros_like(direction)
         same, swapped, ratios, diagonal = self._weights

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Self
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Array, StructuredTerm, backend_of, indicator, lazy
-from fbtn_prox_matrix.lift import Lift, divided_differences, moving_entries
+from fbtn_core.extend import Array, StructuredTerm, backend_of, cost, indicator, lazy
+from fbtn_prox_matrix.lift import Lift, divided_differences, eigh_work, moving_entries
+from fbtn_prox_matrix.partial import Leading, Symmetric, lowest_estimate
 
 
 class Spectral(Lift):
@@ -39,12 +41,32 @@ class Spectral(Lift):
         return self._value_of(self._eigenvalues(x))
 
     def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
-        xp = backend_of(v).xp
-        step = EigenStep(symmetric_part(self._matrix(v)), self.vector_term, gamma)
+        xp, symmetric = backend_of(v).xp, symmetric_part(self._matrix(v))
+
+        @functools.cache
+        def whole() -> EigenStep:
+            return EigenStep(symmetric, self.vector_term, gamma)
+
+        if (found := self._leading(symmetric, gamma)) is None:
+            matrix, prox = whole().matrix, whole().prox
+            self._subspace.note(xp.flip(whole().vectors, axis=1), int(xp.count_nonzero(prox.point)))
+        else:
+            vectors, prox = found.vectors, found.prox
+            matrix = symmetric_part((vectors * prox.point[: vectors.shape[1]]) @ vectors.T)
         return fbtn.Prox(
-            xp.reshape(step.matrix, (-1,)),
-            lambda: step.prox.value,
-            lambda d: xp.reshape(step.jacobian(symmetric_part(self._matrix(d))), (-1,)),
+            xp.reshape(matrix, (-1,)),
+            lambda: prox.value,
+            lambda d: xp.reshape(whole().jacobian(symmetric_part(self._matrix(d))), (-1,)),
+        )
+
+    def _leading(self, symmetric: Array, gamma: float) -> Leading | None:
+        order = symmetric.shape[0]
+        if not self._subspace.promising(order, full := eigh_work(order)):
+            return None
+        low, column = lowest_estimate(symmetric), 4 * cost.BLOCK_FLOP * order**2
+        return self._subspace.leading(
+            Symmetric(lambda block: symmetric @ block, symmetric[0, :], low, column, full),
+            lambda values: self.vector_term.proximal(values, gamma),
         )
 
     def conjugate(self, u: Array) -> tuple[float, float]:

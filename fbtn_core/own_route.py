@@ -1,0 +1,79 @@
+"""Runs a plugin's own method under the driver, with the limits, history and result of `solve`."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from fbtn_core import settings
+from fbtn_core.backends import Array, Backend, backend_of, use_backend
+from fbtn_core.certify.bounded import Bounded
+from fbtn_core.certify.iterate import Review
+from fbtn_core.driver.loop import DEFAULT_TOL, Driver, Limits, checked_limits
+from fbtn_core.driver.observers import chosen_observers
+from fbtn_core.result import Record, Result
+from fbtn_core.support.meter import Meter, OutOfTime
+
+_MAX_ITER, _PATIENCE = 500, 8
+
+
+def follow(
+    route: Callable[[Backend, float], Iterator[Bounded]],
+    like: Array,
+    shown: Callable[[Any], Any],
+    *,
+    backend: str | Backend | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[Record], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Take points from ``route(backend, tol)`` until one is within tol. It never warns.
+
+    The first point is the start, which no limit interrupts. `like` has the precision and home of
+    the data. The result's ``x`` is that of the best point, and a callback gets ``shown(x)``.
+    The keywords are those of `solve`.
+    """
+    chosen, home = settings.resolve(backend=backend, tol=tol), backend_of(like)
+    tol = chosen.tol or DEFAULT_TOL[home.precision(like) or "float64"]
+    most, seconds = checked_limits(max_iter, time_limit)
+    limits = Limits(tol, _MAX_ITER if most is None else most, _PATIENCE, seconds)
+    observers, working = chosen_observers(progress, callback, shown), chosen.backend or home
+    with use_backend(working), np.errstate(all="ignore"), Meter() as meter:
+        driver, points = Driver(limits, meter, observers), _Points(route(working, tol))
+        best, status, message = driver.run(points, points.start, 0.0)
+        gap = None
+        driver.allow_grace(status)
+        with contextlib.suppress(KeyboardInterrupt, OutOfTime):
+            gap = best.gap
+    return Result(
+        x=best.x,
+        objective=best.objective,
+        status=status,
+        message=message,
+        residual=best.residual,
+        gap=gap,
+        iterations=len(driver.history) - 1,
+        history=driver.history,
+        counts=dict(meter.counts),
+    )
+
+
+class _Points:
+    """As the driver wants a route. A gap leaves no flat directions to search."""
+
+    def __init__(self, points: Iterator[Bounded]) -> None:
+        self.start, self._others = next(points), points
+
+    def begin(self) -> Bounded:
+        return self.start
+
+    def iterates(self, start: Bounded) -> Iterator[Bounded]:
+        return self._others
+
+    def review(self, iterate: Bounded) -> Review:
+        return Review(None)
