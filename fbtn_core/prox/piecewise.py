@@ -78,10 +78,12 @@ class Piecewise(Entrywise):
         return self._value_inside(x) if inside else math.inf
 
     def proximal(self, v: Array, gamma: float) -> Prox:
-        shrinkage = 1 + gamma * self.ridge
-        above, below = (v - gamma * self.right) / shrinkage, (v - gamma * self.left) / shrinkage
+        above, below, shrinkage = v - gamma * self.right, v - gamma * self.left, 1.0
+        if backend_of(v).largest(self.ridge):
+            shrinkage = 1 + gamma * self.ridge
+            above, below = above / shrinkage, below / shrinkage
         unbounded = clip(self.kink, above, below)
-        point = clip(unbounded, self.lower, self.upper)
+        point = unbounded if self.finite else clip(unbounded, self.lower, self.upper)
 
         def eigenform() -> Eigenform:
             moves = (above >= self.kink) | (below <= self.kink)

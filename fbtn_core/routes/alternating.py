@@ -11,15 +11,13 @@ from collections.abc import Iterator
 
 from fbtn_core.backends import Array
 from fbtn_core.certify.estimate import Estimate
+from fbtn_core.linalg.anderson import Anderson
 from fbtn_core.linalg.newton import SMALL_JACOBIAN
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prox.base import prox_of
 
-_RELAXATION = 1.5
-_IMBALANCE, _MOST_CHANGE = (
-    2.0,
-    4.0,
-)  # of the two residuals, that changes the penalty; and by how much
+# The penalty keeps the dual residual within a factor of this many times the primal one.
+_LEAD, _IMBALANCE, _MOST_CHANGE = 30.0, 5.0, 4.0
 _FIRST_BATCH, _BATCH_SHARE = 15, 0.5  # steps between two iterates: that share of all so far
 _NEWTON = 1500  # steps that the method of multipliers is expected to cost
 
@@ -46,16 +44,30 @@ def alternating(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[E
 
 
 class _Consensus:
-    """Each term has a copy z of x, and the excess of its prox's argument over z."""
+    """Douglas and Rachford's form: f and each h have a copy of x, the prox of an argument.
+
+    The excess of an argument over its copy, times the penalty, is that term's multiplier.
+    """
 
     def __init__(self, start: Estimate) -> None:
         judge = self._judge = start.judge
-        self._terms, self._x, self._value = judge.terms[:-1], start.x, start.penalty
+        self._x, self._value, self._backend = start.x, start.penalty, judge.backend
         self._penalty = judge.backend.total(judge.own_penalty) / start.x.shape[0]
-        self._curvature = 0.0 if judge.diagonal is None else judge.backend.largest(judge.diagonal)
-        self._copies = [split.z for split in start.splits]
-        self._excesses = [split.multiplier / self._penalty for split in start.splits]
-        self.steps, self.error, self._next_change = 0, math.inf, 1.0
+        self._diagonal = 0.0 if judge.diagonal is None else judge.diagonal
+        self._slope = start.point.gradient - self._diagonal * start.x
+        arguments = [split.z + split.multiplier / self._penalty for split in start.splits]
+        if judge.f.lipschitz != 0:
+            arguments.append(start.x + start.point.gradient / self._penalty)
+        self._go_to(judge.backend.xp.stack(arguments))
+        self.steps, self.error, self._next_change, self._anderson = 0, math.inf, 1, Anderson()
+
+    def _go_to(self, arguments: Array) -> None:
+        terms, penalty = self._judge.terms[:-1], self._penalty
+        copies = [prox_of(t.h, arguments[k, :], 1 / penalty).point for k, t in enumerate(terms)]
+        if arguments.shape[0] > len(terms):
+            copies.append((penalty * arguments[-1, :] - self._slope) / (self._diagonal + penalty))
+        self._copies = self._backend.xp.stack(copies)
+        self._excesses = arguments - self._copies
 
     def advance(self, steps: int, goal: float) -> None:
         for _ in range(steps):
@@ -64,34 +76,35 @@ class _Consensus:
                 return
 
     def _step(self) -> None:
-        judge, penalty, self.steps = self._judge, self._penalty, self.steps + 1
-        norm = judge.backend.norm
-        # f enters by a parabola above it, which is f itself if its diagonal is even.
-        gamma = 1 / (self._curvature + penalty * len(self._terms))
-        pull: Array = sum(z - u for z, u in zip(self._copies, self._excesses, strict=True))
-        pull = penalty * pull + self._curvature * self._x - judge.f.at(self._x).gradient
-        prox = prox_of(judge.g, gamma * pull, gamma)
-        x, self._value, primal, dual = prox.point, prox.value, 0.0, 0.0
-        for k, term in enumerate(self._terms):
-            argument = self._excesses[k] + self._copies[k] + _RELAXATION * (x - self._copies[k])
-            z = prox_of(term.h, argument, 1 / penalty).point
-            primal, dual = max(primal, norm(x - z)), max(dual, norm(z - self._copies[k]))
-            self._copies[k], self._excesses[k] = z, argument - z
-        primal /= max(norm(x), *map(norm, self._copies)) or 1.0
-        dual /= max(norm(pull / penalty - x / (gamma * penalty)), *map(norm, self._excesses)) or 1.0
-        self._x, self.error = x, max(primal, dual)
-        self._balance(primal, dual)
-
-    def _balance(self, primal: float, dual: float) -> None:
-        """Ever more rarely, so that the method still converges."""
-        if self.steps < self._next_change or max(primal, dual) <= _IMBALANCE * min(primal, dual):
-            return
-        factor = min(
-            max(math.sqrt(primal / dual) if dual else math.inf, 1 / _MOST_CHANGE), _MOST_CHANGE
+        judge, xp, norm, before = self._judge, self._backend.xp, self._backend.norm, self._copies
+        gamma = 1 / (self._penalty * before.shape[0])
+        mean = xp.mean(before - self._excesses, axis=0)
+        prox = prox_of(
+            judge.g, mean - gamma * self._slope if judge.f.lipschitz == 0 else mean, gamma
         )
-        self._penalty, self._next_change = factor * self._penalty, 1.1 * self.steps
-        self._excesses = [excess / factor for excess in self._excesses]
+        self._x, self._value, self.steps = prox.point, prox.value, self.steps + 1
+        step, plain = self._x - before, self._x + self._excesses
+        self._go_to(plain)
+        primal = norm(self._x - self._copies) / (max(norm(self._x), norm(self._copies)) or 1.0)
+        dual = norm(self._copies - before) / (
+            max(norm(self._excesses), norm(mean - self._x)) or 1.0
+        )
+        self.error, ratio = max(primal, dual), _LEAD * primal / dual if dual else math.inf
+        if (
+            self.error
+            and self.steps >= self._next_change
+            and not 1 / _IMBALANCE < ratio < _IMBALANCE
+        ):
+            self._rescale(min(max(math.sqrt(ratio), 1 / _MOST_CHANGE), _MOST_CHANGE))
+        else:
+            self._go_to(self._anderson.next(plain, step))
+
+    def _rescale(self, factor: float) -> None:
+        """Ever more rarely, so that the method still converges."""
+        self._penalty, self._excesses = factor * self._penalty, self._excesses / factor
+        self._next_change, self._anderson = self.steps + self.steps // 3 + 1, Anderson()
 
     def estimate(self) -> Estimate:
-        duals = [self._penalty * excess for excess in self._excesses]
-        return self._judge.estimate(self._judge.f.at(self._x), self._value, duals)
+        judge = self._judge
+        duals = [self._penalty * self._excesses[k, :] for k in range(len(judge.terms) - 1)]
+        return judge.estimate(judge.f.at(self._x), self._value, duals)

@@ -12,18 +12,25 @@ from fbtn_core.extend import (
     Action,
     Array,
     Curvature,
+    LinearSolver,
+    LinearSystem,
     Point,
     SmoothTerm,
+    Solution,
     Solver,
     as_real,
     backend_of,
+    conjugate_gradient,
     cost,
     lazy,
     nonnegative,
     warn_if_unfinished,
 )
-from fbtn_prox_matrix.spectral import EigenStep
+from fbtn_prox_matrix.nearby import negative_part
+from fbtn_prox_matrix.spectral import EigenStep, symmetric_part
 from fbtn_prox_matrix.symmetric import Entries, symmetric_matrix
+
+_THOROUGH = 0.01  # of the usual tolerance and damping of a Newton system
 
 
 def nearest_correlation(
@@ -53,6 +60,8 @@ def nearest_correlation(
     dual = _Dual(matrix, _held(fixed, matrix.shape[0]), floor)
     earlier = keywords.pop("warm_start", None)
     start = dual.targets if earlier is None else dual.unconstrained + earlier.duals[0]
+    if keywords.get("method", "auto") == "auto" and keywords.get("linear_solver") is None:
+        keywords["linear_solver"] = _ThoroughCG()
     result = Solver(dual, None, start, **keywords).run(None)
     if result.status == "unbounded":
         message = "no correlation matrix has the fixed entries. Fix fewer, or lower min_eigenvalue"
@@ -77,6 +86,24 @@ def _held(fixed: Any, order: int) -> Array:
     return held | (mask != 0) | (mask.T != 0)
 
 
+class _ThoroughCG(LinearSolver):
+    """A CG step costs far less than the decomposition that another Newton step would."""
+
+    def solve(
+        self,
+        system: LinearSystem,
+        rhs: Array,
+        tolerance: float,
+        start: Array | None = None,
+        max_steps: int | None = None,
+    ) -> Solution:
+        system, steps = (
+            LinearSystem(system.curvature, _THOROUGH * system.shift),
+            max_steps or system.step_limit,
+        )
+        return conjugate_gradient(system.apply, rhs, _THOROUGH * tolerance, steps, start)
+
+
 class _Dual(SmoothTerm):
     """‖Z‖²/2 - <targets, u>, where Z projects G, with u in its held entries, onto the cone.
 
@@ -97,7 +124,7 @@ class _Dual(SmoothTerm):
         self._latest: list[_DualPoint] = []
 
     def at(self, x: Array) -> _DualPoint:
-        self._latest[:] = [_DualPoint(self, x)]
+        self._latest[:] = [_DualPoint(self, x, *self._latest)]
         return self._latest[0]
 
     def correlation(self, u: Array) -> Array:
@@ -105,7 +132,7 @@ class _Dual(SmoothTerm):
         backend = backend_of(u)
         xp, latest = backend.xp, self._latest
         known = latest and backend.owns(latest[0].x) and xp.all(latest[0].x == u)
-        Z = (latest[0] if known else self.at(u)).step.matrix
+        Z = (latest[0] if known else _DualPoint(self, u)).projection
         diagonal, identity = xp.linalg.diagonal(Z), backend.identity(Z.shape[0], Z)
         scale = xp.sqrt((1 - self.floor) / xp.where(diagonal > 0, diagonal, 1.0))
         X = Z * (scale[:, None] * scale)
@@ -113,20 +140,39 @@ class _Dual(SmoothTerm):
 
 
 class _DualPoint(Point):
-    term: _Dual
+    """`step` is the last full decomposition, made at the point `base`. It gives the Hessian."""
 
-    def __init__(self, term: _Dual, x: Array) -> None:
+    term: _Dual
+    step: EigenStep
+    base: Array
+
+    def __init__(self, term: _Dual, x: Array, earlier: _DualPoint | None = None) -> None:
         super().__init__(term, x)
         backend, entries = backend_of(x), term.entries
-        step = self.step = EigenStep(term.rest + entries.fill(x), fbtn.NonNegative(), 1.0)
-        kept = step.prox.point
-        held = (
-            (step.vectors * step.vectors) @ kept
-            if term.diagonal_only
-            else entries.pick(step.matrix)
-        )
-        self.value = backend.dot(kept, kept) / 2 - backend.dot(entries.copies * term.targets, x)
+        near = earlier if term.diagonal_only else None
+        self._negative = near and negative_part(near.step, x - near.base)
+        if near and self._negative:
+            self.step, self.base, (values, vectors) = near.step, near.base, self._negative
+            dropped = backend.xp.minimum(values, 0.0)
+            held = x - (vectors * vectors) @ dropped
+            squares = (
+                backend.norm(term.rest) ** 2 + backend.dot(x, x) - backend.dot(dropped, dropped)
+            )
+        else:
+            step = self.step = EigenStep(term.rest + entries.fill(x), fbtn.NonNegative(), 1.0)
+            self.base, kept = x, step.prox.point
+            held = step.vectors**2 @ kept if term.diagonal_only else entries.pick(step.matrix)
+            squares = backend.dot(kept, kept)
+        self.value = squares / 2 - backend.dot(entries.copies * term.targets, x)
         self.gradient = entries.copies * (held - term.targets)
+
+    @property
+    def projection(self) -> Array:
+        if not self._negative:
+            return self.step.matrix
+        (values, vectors), term = self._negative, self.term
+        dropped = vectors * backend_of(values).xp.minimum(values, 0.0)
+        return term.rest + term.entries.fill(self.x) - symmetric_part(dropped @ vectors.T)
 
     @lazy
     def hessian(self) -> Curvature:

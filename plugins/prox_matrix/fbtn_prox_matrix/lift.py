@@ -64,7 +64,7 @@ class Lift(StructuredTerm):
 
 
 def eigh_work(order: int) -> float:
-    return 6 * cost.BLOCK_FLOP * order**3 + 40 * order**2
+    return 6 * cost.BLOCK_FLOP * order**3 + 90 * order**2
 
 
 def tie_tolerance(spectrum: Array) -> Array:

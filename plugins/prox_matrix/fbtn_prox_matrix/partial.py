@@ -20,7 +20,7 @@ _WIDEST = 0.15  # of the order
 _SHARE = 0.6  # of the cost of a full decomposition, that an attempt may spend
 _ACCURACY = 50  # rounding errors of the largest eigenvalue, that may remain in a residual
 _ROUND = 150 * cost.CALL  # the Python and the small decompositions between two filters
-_LIMITS, _NEARER = 12, 0.7  # that are tried, each this much nearer to the first dropped value
+_BISECTIONS = 8  # of the logarithm of the room above the first dropped value
 
 
 class Symmetric(NamedTuple):
@@ -56,7 +56,7 @@ class Subspace:
         """Whether to try `leading` now. After each failure the pause doubles."""
         self._pause -= 1
         thin = _width(self._kept) <= _WIDEST * order
-        return thin and self._pause < 0 and _SHARE * full_work > 4 * _ROUND
+        return thin and self._pause < 0 and _SHARE * full_work > 3 * _ROUND
 
     def leading(self, matrix: Symmetric, prox: Callable[[Array], fbtn.Prox]) -> Leading | None:
         """None if a full decomposition is the faster. `prox` takes a whole spectrum."""
@@ -130,16 +130,17 @@ class _Spectrum:
         """A high value that the prox drops, however many of the others have it or any lower one."""
         first, low = float(values[kept]), self.matrix.low
         room = float(values[kept - 1]) - first if kept else 10 * (first - low)
-        for trial in range(1, _LIMITS + 1):
-            limit = first + room * _NEARER**trial
-            # By symmetry and convexity these two cover every rest between a far bottom and it.
-            bottom = limit - 4 * self.matrix.like.shape[0] ** 2 * (limit - min(low, 0.0))
-            rests = (
-                self._padded(values[:kept], limit, last).point[kept:] for last in (None, bottom)
-            )
-            if not any(map(self.backend.largest, rests)):
-                return limit
-        return None
+        head, largest = values[:kept], self.backend.largest
+        dropped, taken = room * self.backend.eps(values), room
+        for _ in range(_BISECTIONS if room > 0 else 0):
+            middle = math.sqrt(dropped) * math.sqrt(taken)
+            some = largest(self._padded(head, first + middle).point[kept:])
+            dropped, taken = (dropped, middle) if some else (middle, taken)
+        # By symmetry and convexity, one entry that is far enough down stands for all lower rests.
+        limit = first + dropped
+        far = 4 * self.matrix.like.shape[0] ** 2 * (abs(limit) + abs(low) + largest(values))
+        rests = (self._padded(head, limit, last).point[kept:] for last in (None, -far))
+        return None if any(map(largest, rests)) else limit
 
     def rules_out(self, vectors: Array, guess: float, limit: float) -> bool:
         """Whether all eigenvalues beside these vectors are below the limit."""

@@ -77,6 +77,9 @@ class OrthogonallyInvariant(Lift):
         """Of X'X, if the prox keeps few singular values and their squares are accurate."""
         backend, (rows, order) = backend_of(tall), tall.shape
         xp, full = backend.xp, eigh_work(order) + cost.BLOCK_FLOP * rows * order**2
+        if backend.largest(tall) == 0:  # where a solve starts and probes
+            none = tall[0, :0]
+            return Leading(none, tall[:order, :0], self.vector_term.proximal(tall[0, :], gamma))
         if not self._subspace.promising(order, full):
             return None
         column = 8 * cost.BLOCK_FLOP * rows * order

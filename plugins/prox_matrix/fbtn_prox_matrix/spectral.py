@@ -82,14 +82,22 @@ class EigenStep:
 
     def __init__(self, symmetric: Array, h: StructuredTerm, gamma: float) -> None:
         self._backend = backend_of(symmetric)
-        self.values, self.vectors = self._backend.eigh(symmetric)
+        self.symmetric, (self.values, self.vectors) = symmetric, self._backend.eigh(symmetric)
         self.prox = h.proximal(self.values, gamma)
 
     @lazy
     def matrix(self) -> Array:
-        used = self._backend.nonzero(self.prox.point)
+        """From the values that are kept, or from the changes if they are fewer and smaller."""
+        backend, point, change = self._backend, self.prox.point, self.prox.point - self.values
+        fewer = 2 * backend.xp.count_nonzero(change) < backend.xp.count_nonzero(point)
+        if fewer and backend.largest(change) < backend.largest(point):
+            return self.symmetric + self._with_values(change)
+        return self._with_values(point)
+
+    def _with_values(self, values: Array) -> Array:
+        used = self._backend.nonzero(values)
         vectors = self._backend.take_columns(self.vectors, used)
-        return symmetric_part((vectors * self._backend.take(self.prox.point, used)) @ vectors.T)
+        return symmetric_part((vectors * self._backend.take(values, used)) @ vectors.T)
 
     @lazy
     def _side(self) -> tuple[_LowRankSide, bool]:
