@@ -11,7 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks import bounds, constrained, matrices, models, operators, sparse_models
+from benchmarks import (
+    bounds,
+    constrained,
+    matrices,
+    matrix_models,
+    models,
+    operators,
+    sparse_models,
+)
 from benchmarks.data import MissingData
 from benchmarks.race import Race, Timing, time_contender
 
@@ -36,6 +44,7 @@ FAMILIES = {
     "bounds": Family(bounds.BOUNDS, (3, 0.7)),
     "correlation": Family(matrices.CORRELATION, (10, 1.5)),
     "completion": Family(matrices.COMPLETION, (4, 1)),
+    "matrices": Family(matrix_models.MATRICES, (2, 0.7), baselines=False),
     "path": Family(sparse_models.PATH, (8, 1)),
     "models": Family(models.MODELS, (2.5, 0.7)),
     "small": Family(models.SMALL, (1, 0.1)),

@@ -17,7 +17,7 @@ from fbtn_core.driver.observers import chosen_observers
 from fbtn_core.result import Record, Result
 from fbtn_core.support.meter import Meter, OutOfTime
 
-_MAX_ITER, _PATIENCE = 500, 8
+_MAX_ITER, _PATIENCE = 500, 30
 
 
 def follow(

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from fbtn_core.certify.iterate import FINAL_RESIDUAL, ROUNDINGS, Iterate
+from fbtn_core.certify.iterate import FINAL_RESIDUAL, Iterate
 from fbtn_core.support.lazy import lazy
+
+_ROUNDINGS = 20  # a residual within so many is as small as the precision allows
 
 
 class Bounded(Iterate):
@@ -54,5 +56,5 @@ class Bounded(Iterate):
 
     def reconsider(self, tol: float) -> None:
         # At a weight near rounding the relative gap is all noise.
-        if self._error > tol and self.residual <= min(ROUNDINGS * self._eps, tol):
+        if self._error > tol and self.residual <= min(_ROUNDINGS * self._eps, tol):
             self.gap, self._error = None, self.residual

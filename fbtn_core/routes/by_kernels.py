@@ -20,6 +20,7 @@ from fbtn_core.support.lazy import lazy
 _MOST_PRODUCTS, _PROBED_PRODUCTS = 1000, 40
 _PIVOTING = 0.08  # its cost, over the cube of the number of free entries
 _FEWEST_SWEEPS = 10.0  # with a smaller budget they are not begun
+_ROOM = 4  # a bold working set holds up to this many times the support
 _NEARLY = 5.0  # times its final goal: where a rival of pivoting has to get
 _PATIENCE = 3.0  # after sweeps have failed, they return only with a budget this many times larger
 _NEWTON_STEPS, _CG_STEPS = 20, 40  # that a model is expected to take, and each of those steps
@@ -113,8 +114,8 @@ class KernelRoute:
         if not self.pivoting:  # where it has failed, so would sweeps
             return task, False
         if task.labels is None and hessian.affords_pivoting():
-            # With more unknowns than rows, sweeps crawl.
-            if sweeps and (plain.root_rows or math.inf) >= plain.size:
+            # With far more unknowns than rows, sweeps crawl.
+            if sweeps and _ROOM * (plain.root_rows or math.inf) >= plain.size:
                 free = int(plain.backend.xp.count_nonzero(task.origin))
                 rival = task._replace(goal=min(task.goal, _NEARLY * final))
                 task, done = self._by_columns(hessian, rival, hessian.pivoting_work(free))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -68,6 +69,8 @@ def _in_factors(matrix: Any, weight: float, factored: bool, keywords: Any) -> fb
     like, (name, start) = matrix.data if is_sparse(matrix) else matrix, given_start(keywords)
     home, shape = backend_of(like), tuple(matrix.shape)
     precision = home.precision(like) or "float64"
+    # In units of the largest entry, fourth powers neither overflow nor vanish.
+    unit = 2.0 ** math.frexp(home.largest(home.xp.where(home.xp.isnan(like), 0.0, like)))[1]
     if start is None:
         start = low_rank.from_factors(*(home.full((size, 0), 0.0, like) for size in shape))
     start = start if isinstance(start, LowRank) else real_array(name, start)
@@ -76,11 +79,13 @@ def _in_factors(matrix: Any, weight: float, factored: bool, keywords: Any) -> fb
 
     def route(backend: Backend, tol: float) -> Iterator[Bounded]:
         x = start if isinstance(start, LowRank) else low_rank.from_dense(start)
-        x = low_rank.moved(x, backend, precision)
-        return completions(seen_on(matrix, backend), x, weight, tol)
+        x, seen = low_rank.moved(x, backend, precision, 1 / unit), seen_on(matrix / unit, backend)
+        for point in completions(seen, x, weight / unit, tol):
+            point.objective *= unit * unit
+            yield point
 
     def exported(x: LowRank) -> Any:
-        x = low_rank.moved(x, home, precision)
+        x = low_rank.moved(x, home, precision, unit)
         return x if factored else x.toarray()
 
     result = follow(route, like, exported, **keywords)

@@ -19,7 +19,7 @@ from fbtn_core.extend import (
 )
 from fbtn_prox_matrix.spectral import symmetric_part
 
-_ROUNDS = 4  # of CG in one step: after each, the entries that it took beyond a bound are held there
+_BRAKING = 0.5  # below 1, so that an entry still reaches its bound
 _LOOSEST_CG, _MOST_CG_STEPS = 0.2, 100
 _ARMIJO, _SHORTEST = 1e-4, 1e-9
 
@@ -57,11 +57,11 @@ class Covariance:
     def first(cls, S: Array, weights: Array, guess: Array | None) -> Covariance:
         """From a guess at the precision matrix, or else by shrinking S towards its diagonal."""
         backend = backend_of(S)
-        xp, off = backend.xp, S - backend.identity(S.shape[0], S)
-        evenly = _clipped(
-            -off / max(backend.largest(off / xp.where(weights > 0, weights, math.inf)), 1.0),
-            weights,
-        )
+        xp, off = backend.xp, S * (1 - backend.identity(S.shape[0], S))
+        # Scaling each variable's covariances by what its tightest weight allows keeps W definite.
+        shares = xp.min(xp.where(abs(off) > weights, weights / abs(off), 1.0), axis=1)
+        halves = xp.log1p(-shares) / 2
+        evenly = _clipped(off * xp.expm1(halves + halves[:, None]), weights)
         best, wanted = cls(S, weights, evenly), _clipped(-off, weights)
         if guess is not None and log_det(guess) > -math.inf:
             held = (guess != 0) & (weights < math.inf)
@@ -90,6 +90,13 @@ class Covariance:
         largest = self._backend.largest
         return largest(self._precision * self._free) / largest(self._precision)
 
+    @lazy
+    def slack(self) -> float:
+        """The gap of W⁻¹ itself. It shows progress while setting the zeros still spoils that."""
+        K, xp = self._precision, self._backend.xp
+        finite = xp.where(self._weights < math.inf, self._weights, abs(self._U) + 1)
+        return self._backend.total(finite * abs(K) - self._U * K)
+
     def primal(self) -> tuple[Array, float]:
         """W⁻¹ with those zeros, and its objective: inf if it is not positive definite."""
         backend, xp = self._backend, self._backend.xp
@@ -100,54 +107,40 @@ class Covariance:
     def step(self, tolerance: float) -> Covariance | None:
         """None if no step gains."""
         backend, U, weights = self._backend, self._U, self._weights
-        xp, noise = backend.xp, 16 * backend.eps(U) * (abs(self.bound) + U.shape[0])
-        for direction in (self._newton, self._gradient):
-            D, t = direction(min(tolerance, _LOOSEST_CG)), 1.0
-            while t > _SHORTEST:
-                # What rounding leaves short of a bound counts as on it.
-                moved = U + t * D
-                near = abs(moved) >= weights * (1 - 8 * backend.eps(U))
-                moved = xp.where(near, xp.sign(moved) * weights, moved)
-                gain = backend.dot(self._precision, moved - U)
-                if gain > 0:
-                    trial = Covariance(self._S, weights, moved)
-                    if trial.bound > self.bound + _ARMIJO * gain - noise:
-                        return trial
-                t /= 2
+        xp, eps = backend.xp, backend.eps(U)
+        noise, t = 16 * eps * (abs(self.bound) + U.shape[0]), 1.0
+        direction = self._newton(min(tolerance, _LOOSEST_CG))
+        while t > _SHORTEST:
+            # What rounding leaves short of a bound counts as on it.
+            moved = U + t * direction
+            moved = xp.where(abs(moved) >= weights * (1 - 8 * eps), xp.sign(moved) * weights, moved)
+            gain = backend.dot(self._precision, moved - U)
+            if gain > 0:
+                trial = Covariance(self._S, weights, moved)
+                if trial.bound > self.bound + _ARMIJO * gain - noise:
+                    return trial
+            t /= 2
         return None
 
-    @lazy
-    def _scaling(self) -> Array:
-        diagonal = self._backend.xp.linalg.diagonal(self._precision)
-        return 1 / (diagonal * diagonal[:, None])
-
-    def _gradient(self, tolerance: float) -> Array:
-        return self._precision * self._free * self._scaling
-
     def _newton(self, tolerance: float) -> Array:
-        K, U, free, xp = self._precision, self._U, self._free, self._backend.xp
-        D, slope = xp.zeros_like(K), K
-        for left in reversed(range(_ROUNDS)):
-            D = symmetric_part(D + self._solve(free, slope, tolerance))
-            beyond = abs(U + D) > self._weights
-            if not (left and xp.any(beyond & (free > 0))):
-                break
-            D, free = _clipped(U + D, self._weights) - U, xp.where(beyond, 0.0, free)
-            slope, tolerance = K - K @ D @ K, _LOOSEST_CG
-        return D
+        """Solves K D K = K on the free entries, with Coleman and Li's term on the diagonal.
 
-    def _solve(self, free: Array, slope: Array, tolerance: float) -> Array:
-        """K D K = slope, on the free entries."""
+        That term brakes an entry as it nears its bound, so that clipping does not spoil the step.
+        """
         K, xp = self._precision, self._backend.xp
-        free, scaling, slope = (xp.reshape(each, (-1,)) for each in (free, self._scaling, slope))
+        own = xp.linalg.diagonal(K) * xp.linalg.diagonal(K)[:, None]
+        room = self._weights - self._U * xp.sign(K)
+        brake = _BRAKING * abs(K) / xp.where(room > 0, room, math.inf)
+        free, brake, own = (xp.reshape(each, (-1,)) for each in (self._free, brake, own))
 
         def hessian(d: Array) -> Array:
-            return free * xp.reshape(K @ xp.reshape(d, K.shape) @ K, (-1,))
+            return free * xp.reshape(K @ xp.reshape(d, K.shape) @ K, (-1,)) + brake * d
 
+        slope, scaling = free * xp.reshape(K, (-1,)), 1 / (own + brake)
         found = conjugate_gradient(
-            hessian, free * slope, tolerance, _MOST_CG_STEPS, None, lambda r: scaling * r
+            hessian, slope, tolerance, _MOST_CG_STEPS, None, lambda r: scaling * r
         )
-        return xp.reshape(found.x, K.shape)
+        return symmetric_part(xp.reshape(found.x, K.shape))
 
 
 def _inverse(matrix: Array) -> Array:

@@ -107,7 +107,7 @@ def chosen(x: LowRank, mask: Array) -> LowRank:
     )
 
 
-def moved(x: LowRank, backend: Backend, precision: str) -> LowRank:
-    """A copy."""
-    parts = (backend.adopt(part, backend_of(part), precision) for part in (x.U, x.s, x.Vt))
+def moved(x: LowRank, backend: Backend, precision: str, factor: float) -> LowRank:
+    """A copy, times the factor."""
+    parts = (backend.adopt(part, backend_of(part), precision) for part in (x.U, factor * x.s, x.Vt))
     return LowRank(*(backend.xp.asarray(part, copy=True) for part in parts))

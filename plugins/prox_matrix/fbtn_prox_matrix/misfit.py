@@ -82,7 +82,7 @@ class Misfit:
         degree = min(
             degree, int(-math.log(self.backend.eps(start)) / (growth(top**2, 0, high) or 1))
         )
-        if high > 0:
+        if top > self.backend.eps(start) * math.sqrt(self.value):  # or else the rest is rounding
             rough = self._triplets(filtered(self._rest_squared, rough.Vt.T, 0.0, high, degree))
         self.rest = rough
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -154,7 +155,9 @@ def _iterates(
         objective = constant + sum(block.objective for block in blocks)
         gaps = [block.objective - dual.bound for block, dual in zip(blocks, duals, strict=True)]
         gap, size = abs(sum(gaps)), max(abs(objective), 1.0)
-        yield Bounded(blocks, objective, max(block.residual for block in blocks), gap / size, eps)
+        estimate = sum(min(own, dual.slack) for own, dual in zip(gaps, duals, strict=True)) / size
+        residual = max(block.residual for block in blocks)
+        yield Bounded(blocks, objective, residual, abs(estimate), eps, partial(float, gap / size))
         moved = []
         for k, (block, dual) in enumerate(zip(blocks, duals, strict=True)):
             if block.residual > tol or gaps[k] > tol * size / len(blocks):
