@@ -77,7 +77,7 @@ class Subspace:
             chebyshev.gaussian(matrix.like, order, 0, 0) if self._vectors is None else self._vectors
         )
         while (width := _width(self._kept)) <= _WIDEST * order and budget > 0:
-            block = _filled(block, width)
+            block = _filled(matrix, block, width)
             values, block, errors = _rayleigh_ritz(matrix.apply, block)
             each = width * matrix.column_work + 6 * cost.CALL
             budget -= each + _ROUND
@@ -171,11 +171,14 @@ def _width(kept: int) -> int:
     return kept + max(_SPARE, kept // 2)
 
 
-def _filled(block: Array, width: int) -> Array:
+def _filled(matrix: Symmetric, block: Array, width: int) -> Array:
+    """With random columns, after two power steps so that their Ritz values say something."""
     order, known = block.shape
     if known >= width:
         return block[:, :width]
     fresh = chebyshev.gaussian(block, order, width - known, seed=width)
+    for _ in range(2):
+        fresh = orthonormal(without(block, matrix.apply(fresh) - matrix.low * fresh))
     return backend_of(block).xp.concat([block, fresh], axis=1)
 
 
