@@ -79,7 +79,10 @@ def _in_factors(matrix: Any, weight: float, factored: bool, keywords: Any) -> fb
 
     def route(backend: Backend, tol: float) -> Iterator[Bounded]:
         x = start if isinstance(start, LowRank) else low_rank.from_dense(start)
-        x, seen = low_rank.moved(x, backend, precision, 1 / unit), seen_on(matrix / unit, backend)
+        x, seen = (
+            low_rank.moved(x, backend, precision, 1 / unit),
+            seen_on(matrix * (1 / unit), backend),
+        )
         for point in completions(seen, x, weight / unit, tol):
             point.objective *= unit * unit
             yield point

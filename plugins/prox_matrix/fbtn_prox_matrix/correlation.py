@@ -97,10 +97,8 @@ class _ThoroughCG(LinearSolver):
         start: Array | None = None,
         max_steps: int | None = None,
     ) -> Solution:
-        system, steps = (
-            LinearSystem(system.curvature, _THOROUGH * system.shift),
-            max_steps or system.step_limit,
-        )
+        system = LinearSystem(system.curvature, _THOROUGH * system.shift)
+        steps = max_steps or system.step_limit
         return conjugate_gradient(system.apply, rhs, _THOROUGH * tolerance, steps, start)
 
 

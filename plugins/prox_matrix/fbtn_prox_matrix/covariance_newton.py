@@ -35,6 +35,12 @@ def log_det(matrix: Array) -> float:
     return 2 * backend.total(backend.xp.log(backend.xp.linalg.diagonal(root)))
 
 
+def objective_of(S: Array, weights: Array, X: Array) -> float:
+    backend = backend_of(X)
+    penalty = backend.dot(backend.xp.where(X == 0, 0.0, weights), abs(X))
+    return backend.dot(S, X) + penalty - log_det(X)
+
+
 def _clipped(U: Array, bounds: Array) -> Array:
     xp = backend_of(U).xp
     return xp.minimum(xp.maximum(U, -bounds), bounds)
@@ -99,10 +105,8 @@ class Covariance:
 
     def primal(self) -> tuple[Array, float]:
         """W⁻¹ with those zeros, and its objective: inf if it is not positive definite."""
-        backend, xp = self._backend, self._backend.xp
-        X = xp.where(self._free > 0, 0.0, self._precision)
-        penalty = backend.dot(xp.where(X == 0, 0.0, self._weights), abs(X))
-        return X, backend.dot(self._S, X) + penalty - log_det(X)
+        X = self._backend.xp.where(self._free > 0, 0.0, self._precision)
+        return X, objective_of(self._S, self._weights, X)
 
     def step(self, tolerance: float) -> Covariance | None:
         """None if no step gains."""

@@ -94,6 +94,6 @@ def _least(quartic: list[float]) -> float:
     if not np.isfinite(quartic).all():
         raise OverflowError("the factors overflow")
     slope = np.polyder(quartic)
-    # Near the solution the leading coefficients are lost beside the others, and so are the roots.
+    # Near the solution rounding spoils the roots, and Newton's own step is the right one.
     steps = itertools.chain([0.0, 1.0], np.roots(slope).real)
     return float(min(steps, key=lambda t: np.polyval(quartic, t)))

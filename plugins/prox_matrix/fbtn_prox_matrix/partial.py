@@ -20,6 +20,7 @@ _WIDEST = 0.15  # of the order
 _SHARE = 0.6  # of the cost of a full decomposition, that an attempt may spend
 _ACCURACY = 50  # rounding errors of the largest eigenvalue, that may remain in a residual
 _ROUND = 150 * cost.CALL  # the Python and the small decompositions between two filters
+_NEWTON_PAUSE = 10  # proxes
 _BISECTIONS = 8  # of the logarithm of the room above the first dropped value
 
 
@@ -51,6 +52,10 @@ class Subspace:
     def note(self, vectors: Array, kept: int) -> None:
         """From any decomposition, with the leading vectors first."""
         self._kept, self._vectors = kept, vectors[:, : min(_width(kept), vectors.shape[1])]
+
+    def pause(self) -> None:
+        """A Jacobian has needed the full decomposition, as the next ones probably will."""
+        self._pause = _NEWTON_PAUSE
 
     def promising(self, order: int, full_work: float) -> bool:
         """Whether to try `leading` now. After each failure the pause doubles."""

@@ -22,7 +22,7 @@ from fbtn_core.extend import (
     warn_if_unfinished,
     weights,
 )
-from fbtn_prox_matrix.covariance_newton import Covariance
+from fbtn_prox_matrix.covariance_newton import Covariance, objective_of
 from fbtn_prox_matrix.keywords import given_start, needs_solve
 from fbtn_prox_matrix.likelihood import solve_primal
 from fbtn_prox_matrix.spectral import symmetric_part
@@ -111,10 +111,16 @@ def _by_blocks(S: Array, penalty: Array, start: Array | None, keywords: Any) -> 
                 raise _NoDualStart
             return dual
 
+        def initial(index: Array) -> _Block:
+            plain = _Block(index, backend.identity(len(index), like), len(index))
+            if start is None:
+                return plain
+            X = cut(start, index, -1)
+            given = _Block(index, X, objective_of(cut(S, index, 1), cut(penalty, index, 1), X))
+            return given if given.objective < plain.objective else plain
+
         like = backend.from_host(scale)
-        blocks = [
-            _Block(index, backend.identity(len(index), like), len(index)) for index in indices
-        ]
+        blocks = list(map(initial, indices))
         return _iterates(blocks, map(first, indices), constant, backend.eps(like), tol)
 
     def assembled(blocks: list[_Block]) -> Array:
@@ -145,7 +151,7 @@ def _components(linked: Array) -> list[Array]:
 def _iterates(
     blocks: list[_Block], starts: Iterator[Covariance], constant: float, eps: float, tol: float
 ) -> Iterator[Bounded]:
-    """Each takes a step in the blocks that are furthest from their solutions."""
+    """Each takes a step in every block that is not yet within its share of tol."""
     objective = constant + sum(block.objective for block in blocks)
     unknown = math.inf if blocks else 0.0
     yield Bounded(blocks, objective, unknown, unknown, eps)

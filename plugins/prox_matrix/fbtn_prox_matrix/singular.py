@@ -54,12 +54,15 @@ class OrthogonallyInvariant(Lift):
 
     def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
         tall = self._tall(v)
+        found = self._leading(tall, gamma)
 
         @functools.cache
         def whole() -> SingularStep:
+            if found is not None:
+                self._subspace.pause()
             return SingularStep(tall, self.vector_term, gamma)
 
-        if (found := self._leading(tall, gamma)) is None:
+        if found is None:
             (left, values, right), prox = whole().factors(), whole().prox
             self._subspace.note(whole().right, values.shape[0])
         else:

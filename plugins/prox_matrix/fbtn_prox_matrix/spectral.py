@@ -42,12 +42,15 @@ class Spectral(Lift):
 
     def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
         xp, symmetric = backend_of(v).xp, symmetric_part(self._matrix(v))
+        found = self._leading(symmetric, gamma)
 
         @functools.cache
         def whole() -> EigenStep:
+            if found is not None:
+                self._subspace.pause()
             return EigenStep(symmetric, self.vector_term, gamma)
 
-        if (found := self._leading(symmetric, gamma)) is None:
+        if found is None:
             matrix, prox = whole().matrix, whole().prox
             self._subspace.note(xp.flip(whole().vectors, axis=1), int(xp.count_nonzero(prox.point)))
         else:

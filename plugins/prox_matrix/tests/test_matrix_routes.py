@@ -119,6 +119,9 @@ def test_the_graphical_lasso_meets_its_optimality_conditions(seed):
     np.testing.assert_allclose(pull[X != 0], weights[X != 0] * np.sign(X[X != 0]), atol=1e-4)
     assert matrix.graphical_lasso(S, weights, warm_start=result).iterations <= 4
     with pytest.warns(fbtn.ConvergenceWarning):
+        kept = matrix.graphical_lasso(S, weights, x0=X, max_iter=0)
+    np.testing.assert_allclose(kept.x, X)
+    with pytest.warns(fbtn.ConvergenceWarning):
         early = matrix.graphical_lasso(S, weights, max_iter=2)
     assert np.linalg.eigvalsh(early.x)[0] > 0
     assert early.objective - result.objective <= early.gap * max(abs(early.objective), 1)
