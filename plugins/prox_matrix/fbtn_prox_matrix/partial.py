@@ -73,14 +73,11 @@ class Subspace:
 
     def _iterate(self, spectrum: _Spectrum) -> Leading | None:
         matrix, backend = spectrum.matrix, spectrum.backend
-        order, budget, eps = (
-            matrix.like.shape[0],
-            _SHARE * matrix.full_work,
-            backend.eps(matrix.like),
-        )
+        order, eps = matrix.like.shape[0], backend.eps(matrix.like)
         block = (
-            chebyshev.gaussian(matrix.like, order, 0, 0) if self._vectors is None else self._vectors
+            backend.full((order, 0), 0.0, matrix.like) if self._vectors is None else self._vectors
         )
+        budget = _SHARE * matrix.full_work
         while (width := _width(self._kept)) <= _WIDEST * order and budget > 0:
             block = _filled(matrix, block, width)
             values, block, errors = _rayleigh_ritz(matrix.apply, block)
@@ -103,10 +100,10 @@ class Subspace:
                     self.note(block, kept)
                     return spectrum.leading(values[:kept], block[:, :kept], limit)
                 excess = 1 / eps**0.25
-            if not matrix.low < high < least:
+            if not (rate := chebyshev.growth(least, matrix.low, high)):
                 return None
             # A degree that lifts the first vector too far above the others would round them away.
-            needed = math.log(2 * excess) / chebyshev.growth(least, matrix.low, high)
+            needed = math.log(2 * excess) / rate
             safe = -0.7 * math.log(eps) / chebyshev.growth(top, matrix.low, high)
             degree = max(math.ceil(min(needed, safe, 20)), 1)
             budget -= degree * each
