@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator
@@ -70,10 +71,14 @@ def graphical_lasso(S: Any, weight: Any, **keywords: Any) -> fbtn.Result:
     )
     start = None if start is None else like_S(name, real_array(name, start, ndim=(2,)))
     if not needs_solve(keywords):
-        try:
-            return warn_if_unfinished(_by_blocks(covariance, penalty, start, keywords))
-        except _NoDualStart:
-            pass
+        with contextlib.suppress(_NoDualStart):
+            result = _by_blocks(covariance, penalty, start, keywords)
+            if result.status is not fbtn.Status.STALLED:
+                return warn_if_unfinished(result)
+            # The slower primal method goes on, with the time that is left.
+            start, spent = result.x, result.history[-1].seconds
+            if keywords.get("time_limit") is not None:
+                keywords["time_limit"] = max(keywords["time_limit"] - spent, 0.0)
     return solve_primal(covariance, penalty, start, keywords)
 
 

@@ -8,6 +8,7 @@ import scipy.linalg
 import fbtn_core as fbtn
 import fbtn_prox_matrix as matrix
 from fbtn_core.support.meter import Meter
+from fbtn_prox_matrix.covariance_newton import Covariance
 from tests.oracle import minimise
 
 ORDER = 320
@@ -125,6 +126,15 @@ def test_the_graphical_lasso_meets_its_optimality_conditions(seed):
         early = matrix.graphical_lasso(S, weights, max_iter=2)
     assert np.linalg.eigvalsh(early.x)[0] > 0
     assert early.objective - result.objective <= early.gap * max(abs(early.objective), 1)
+
+
+def test_the_primal_method_goes_on_after_a_stall(rng, monkeypatch):
+    S = np.cov(rng.standard_normal((6, 20)))
+    expected = matrix.graphical_lasso(S, 0.1).x
+    monkeypatch.setattr(Covariance, "step", lambda self, tolerance: None)
+    result = matrix.graphical_lasso(S, 0.1, time_limit=60)
+    assert result.converged
+    np.testing.assert_allclose(result.x, expected, atol=1e-6)
 
 
 def test_components_are_solved_apart(rng):
