@@ -24,7 +24,7 @@ class Bounded(Iterate):
     eps : float
         The precision of the arithmetic.
     proof : callable, optional
-        Returns a gap that is certain. It is called only when the estimate is within tol.
+        Returns a gap that is certain. It is called once the estimate is within tol, or at the end.
     """
 
     def __init__(

@@ -16,7 +16,7 @@ from fbtn_core.linalg.newton import SMALL_JACOBIAN
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prox.base import prox_of
 
-# The penalty keeps the dual residual within a factor of this many times the primal one.
+# The penalty aims at a dual residual of _LEAD times the primal one, give or take _IMBALANCE times.
 _LEAD, _IMBALANCE, _MOST_CHANGE = 30.0, 5.0, 4.0
 _FIRST_BATCH, _BATCH_SHARE = 15, 0.5  # steps between two iterates: that share of all so far
 _NEWTON = 1500  # steps that the method of multipliers is expected to cost

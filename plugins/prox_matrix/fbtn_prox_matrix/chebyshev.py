@@ -6,21 +6,14 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
-from fbtn_core.extend import Array, backend_of, check_time
+from fbtn_core.extend import Array, backend_of, check_time, random_like
 
 Map = Callable[[Array], Array]  # of a block of columns
 
 PROBES = 8
 # So many Gaussian probes have less than this norm along a given vector with a chance of 1e-12.
 _FAINTEST = 0.066
-
-
-def gaussian(like: Array, rows: int, columns: int, seed: int) -> Array:
-    backend = backend_of(like)
-    draws = np.random.default_rng([seed, rows]).standard_normal((rows, columns))
-    return backend.from_host(draws.astype(backend.precision(like)))
+_PROBE_SEED = 7_919_113  # the probes must not repeat the draws behind a start or the data
 
 
 def growth(value: float, low: float, high: float) -> float:
@@ -50,12 +43,12 @@ def steps_to_rule_out(size: int, low: float, high: float, limit: float) -> float
 def rules_out(apply: Map, like: Array, low: float, high: float, limit: float) -> bool:
     """Whether no eigenvalue reaches `limit`. `like` has a row for each.
 
-    One that did would grow out of fresh random probes at a known rate. The interval is a guess
+    One that did would grow out of random probes at a known rate. The interval is a guess
     at the spectrum: a wrong one can only make the answer False.
     """
     backend, size = backend_of(like), like.shape[0]
     steps = math.ceil(1.5 * steps_to_rule_out(size, low, high, limit))
-    blocks = _polynomials(apply, gaussian(like, size, PROBES, seed=0), low, high)
+    blocks = _polynomials(apply, random_like(like, (size, PROBES), _PROBE_SEED), low, high)
     for degree, block in enumerate(itertools.islice(blocks, steps), start=1):
         at_limit = degree * growth(limit, low, high) - math.log(2)
         if math.log(backend.norm(block) / _FAINTEST + 1e-300) < at_limit:

@@ -7,8 +7,7 @@ import math
 from collections.abc import Iterator
 from functools import partial
 
-from fbtn_core.extend import Array, Bounded, backend_of
-from fbtn_prox_matrix.chebyshev import gaussian
+from fbtn_core.extend import Array, Bounded, backend_of, random_like
 from fbtn_prox_matrix.factor_newton import FactorNewton
 from fbtn_prox_matrix.imputation import imputations
 from fbtn_prox_matrix.low_rank import LowRank, chosen
@@ -57,7 +56,7 @@ def _filled(start: Array, x: LowRank, seed: int) -> Array:
     (size, known), rank = start.shape, x.s.shape[0]
     width = max(min(max(_NEWCOMERS, rank // 2), min(x.shape) - rank), 1)
     kept = start[:, : min(known, width - 1)]
-    fresh = gaussian(start, size, width - kept.shape[1], seed)
+    fresh = random_like(start, (size, width - kept.shape[1]), seed)
     return backend_of(start).xp.concat([kept, fresh], axis=1)
 
 

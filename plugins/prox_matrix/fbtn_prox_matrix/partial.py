@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Array, backend_of, cost, count
+from fbtn_core.extend import Array, backend_of, cost, count, random_like
 from fbtn_prox_matrix import chebyshev
 from fbtn_prox_matrix.chebyshev import Map, orthonormal, without
 
@@ -161,7 +161,7 @@ class _Spectrum:
 def lowest_estimate(matrix: Array, steps: int = 16) -> float:
     """A little below the least Ritz value of a short Lanczos run."""
     backend = backend_of(matrix)
-    basis = orthonormal(chebyshev.gaussian(matrix, matrix.shape[0], 1, seed=1))
+    basis = orthonormal(random_like(matrix, (matrix.shape[0], 1), seed=1))
     for _ in range(steps):
         basis = orthonormal(backend.xp.concat([basis, matrix @ basis[:, -1:]], axis=1))
     values = backend.eigvalsh(basis.T @ (matrix @ basis))
@@ -178,7 +178,7 @@ def _filled(matrix: Symmetric, block: Array, width: int) -> Array:
     order, known = block.shape
     if known >= width:
         return block[:, :width]
-    fresh = chebyshev.gaussian(block, order, width - known, seed=width)
+    fresh = random_like(block, (order, width - known), seed=width)
     for _ in range(2):
         fresh = orthonormal(without(block, matrix.apply(fresh) - matrix.low * fresh))
     return backend_of(block).xp.concat([block, fresh], axis=1)
