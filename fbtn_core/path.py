@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import numbers
 import sys
@@ -72,17 +73,14 @@ def solve_path(
     # Building every term first means that a bad value costs no finished solves.
     penalties = [checked_term("the result of make_g", make_g(value)) for value in values]
     solver = Solver(f, penalties[0] if penalties else None, **keywords)
-    for value, g in zip(values, penalties, strict=True):
-        try:
-            result = solver.run(g)
-        except KeyboardInterrupt:
-            break
-        path.append(warn_if_unfinished(result))
-        path.values.append(value)
-        if progress:
-            _show(path, len(values))
-        if result.status is Status.INTERRUPTED:
-            break
+    with contextlib.suppress(KeyboardInterrupt):
+        for value, result in zip(values, solver.path(penalties), strict=True):
+            path.append(warn_if_unfinished(result))
+            path.values.append(value)
+            if progress:
+                _show(path, len(values))
+            if result.status is Status.INTERRUPTED:
+                break
     if progress:
         print()
     return path

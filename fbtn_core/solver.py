@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,11 +23,12 @@ from fbtn_core.methods.options import Options
 from fbtn_core.prepare import coupling
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prepare.problem import Preparation, Problem
+from fbtn_core.prepare.screening import Screen
 from fbtn_core.prox.base import Proximable, flat
 from fbtn_core.registry import near_matches, spelt_as
 from fbtn_core.result import Record, Result, Status
 from fbtn_core.routes.table import Router
-from fbtn_core.smooth.base import SmoothTerm, checked_smooth
+from fbtn_core.smooth.base import Point, SmoothTerm, checked_smooth
 from fbtn_core.smooth.quadratic import Nothing
 from fbtn_core.support.lazy import lazy
 from fbtn_core.support.meter import Meter, OutOfTime
@@ -40,6 +41,7 @@ _BUDGETS = {
     "fbs": (100_000, 2000),
 }
 _BUDGET_WITH_TERMS = (500, 40)
+_BATCH = 20  # values of a path that are screened together; fewer after a screen has failed
 
 
 def solve(
@@ -190,8 +192,47 @@ class Solver:
                 go_on = status in (Status.CONVERGED, Status.STALLED)
                 if not go_on or (wider := self._preparation.widened(best.x)) is None:
                     driver.allow_grace(status)
-                    return self._result(best, status, message, driver.history, meter)
+                    return self._result(best.x, best, status, message, driver.history, meter)
                 problem = self._problem = wider
+
+    def path(self, penalties: Sequence[Proximable]) -> Iterator[Result]:
+        """`run` for each g in turn. On wide data, most of them read only a few columns."""
+        done, batch = 0, _BATCH
+        while done < len(penalties):
+            yield (result := self.run(penalties[done]))
+            ahead = penalties[done + 1 : done + 1 + batch] if result.converged else ()
+            results = self._screened(ahead)
+            yield from results
+            done, batch = done + 1 + len(results), min(2 * len(results) + 1, _BATCH)
+
+    def _screened(self, penalties: Sequence[Proximable]) -> list[Result]:
+        """The results for the first of them that need no more than the screen's columns."""
+        if self._last is None or self._observers or self._method != "auto":
+            return []
+        problem, last = self._last
+        ahead = map(self._preparation.problem, map(coupling.checked_g, penalties))
+        with use_backend(self._place.backend), np.errstate(all="ignore"):
+            screen, solved = Screen(last.point, ahead), []
+            if not screen.problems:
+                return []
+            router = Router("auto", self._linear_solver, Options(), self._tol)
+            point = screen.problems[0].f.at(self._place.backend.take(last.x, screen.index))
+            for part in screen.problems:
+                with Meter() as meter:
+                    driver = Driver(self._limits(part), meter, ())
+                    start = _taken_up(router, part, point.x, point, [])
+                    best, status, message = driver.run(router, start, 0.0)
+                if status is Status.INTERRUPTED:
+                    raise KeyboardInterrupt
+                if status is not Status.CONVERGED:
+                    break
+                meter.counts["products"] += 1  # that of the check
+                solved.append((best, status, message, driver.history, meter))
+                point = best.point
+            whole = screen.confirmed([each[0].point for each in solved]) if solved else []
+            if whole:
+                self._last = problem, Iterate(problem.f.at(whole[-1]), math.nan)
+            return [self._result(x, *each) for x, each in zip(whole, solved, strict=False)]
 
     def _limits(self, problem: Problem) -> Limits:
         if problem.terms and self._method in ("fista", "fbs"):
@@ -224,16 +265,19 @@ class Solver:
             point = last.point if earlier.f is problem.f and x is last.x else None
             same = len(last.duals) == len(problem.terms)
             duals = list(map(flat, last.duals)) if same else problem.inward_duals([])
-        feasible, penalty = feasible_start(problem.g, x)
-        point = point if point and feasible is x else problem.f.at(feasible)
-        self._router.take_up(problem, point, penalty, duals)
-        return Iterate(point, point.value + penalty)
+        return _taken_up(self._router, problem, x, point, duals)
 
     def _export(self, z: Array) -> Array:
         return self._place.export(self._problem.outward(z))
 
     def _result(
-        self, best: Iterate, status: Status, message: str, history: list[Record], meter: Meter
+        self,
+        x: Array,
+        best: Iterate,
+        status: Status,
+        message: str,
+        history: list[Record],
+        meter: Meter,
     ) -> Result:
         residual, gap = math.nan, None
         with contextlib.suppress(KeyboardInterrupt, OutOfTime):
@@ -242,7 +286,7 @@ class Solver:
         unjudged = [self._place.backend.xp.reshape(t.zeros, t.shape) for t in self._problem.terms]
         duals = self._problem.outward_duals(best.duals or unjudged)
         return Result(
-            x=self._export(best.x),
+            x=self._export(x),
             objective=best.objective + self._problem.constant,
             status=status,
             message=message,
@@ -254,6 +298,16 @@ class Solver:
             history=history,
             counts=dict(meter.counts),
         )
+
+
+def _taken_up(
+    router: Router, problem: Problem, x: Array, point: Point | None, duals: Sequence[Array]
+) -> Iterate:
+    """The start near x that the router is told of. `point` is f at x, if that is known."""
+    feasible, penalty = feasible_start(problem.g, x)
+    point = point if point and feasible is x else problem.f.at(feasible)
+    router.take_up(problem, point, penalty, duals)
+    return Iterate(point, point.value + penalty)
 
 
 def _starting_point(f: SmoothTerm, x0: Any, warm_start: Result | None) -> Array | None:

@@ -3,6 +3,7 @@
 import matplotlib
 import numpy as np
 import pytest
+import scipy.sparse
 from sklearn.linear_model import lasso_path
 
 import fbtn_core as fbtn
@@ -82,3 +83,46 @@ def test_a_path_with_terms_equals_separate_solves(rng):
     for weight, result in zip(path.values, path, strict=True):
         alone = fbtn.solve(f, fbtn.L1(weight), terms=terms)
         assert result.converged and result.objective == pytest.approx(alone.objective, rel=1e-7)
+
+
+def _wide_case(name, rng):
+    A, b = gaussian(40, 4000, support=8)
+    groups = np.arange(4000) % 1000
+    return {
+        "far columns": (fbtn.LeastSquares(A + 50, b + 100, intercept=True), fbtn.L1),
+        "sparse logistic": (
+            fbtn.Logistic(scipy.sparse.csr_array(A * (A > 0)), b > 0, intercept=True),
+            lambda w: fbtn.ElasticNet(w, w),
+        ),
+        "groups": (fbtn.LeastSquares(A, b), lambda w: fbtn.GroupL2(groups, w)),
+        "bounds": (fbtn.Huber(A, b), lambda w: fbtn.L1(w) + fbtn.NonNegative()),
+        "uneven columns": (
+            fbtn.LeastSquares(A * rng.lognormal(0, 0.5, 4000), b, sample_weight=rng.random(40)),
+            fbtn.L1,
+        ),
+    }[name]
+
+
+@pytest.mark.parametrize(
+    "name", ["far columns", "sparse logistic", "groups", "bounds", "uneven columns"]
+)
+def test_a_screened_path_equals_separate_solves(name, rng):
+    f, make_g = _wide_case(name, rng)
+    path = fbtn.solve_path(f, make_g, fbtn.lambda_max(f, make_g) * np.geomspace(1, 0.02, 10))
+    assert any(result.counts["products"] == 1 for result in path)
+    for value, result in zip(path.values, path, strict=True):
+        alone = fbtn.solve(f, make_g(value))
+        assert result.converged and result.objective == pytest.approx(alone.objective, rel=1e-8)
+        np.testing.assert_allclose(result.x, alone.x, atol=1e-5)
+        assert result.intercept == pytest.approx(alone.intercept, abs=1e-3)
+
+
+def test_a_screen_that_lacks_a_column_is_not_believed(backend):
+    A, b = gaussian(30, 3500, support=5)
+    A[:, 0] = 3 * (b - A[:, 1:6] @ np.linalg.lstsq(A[:, 1:6], b)[0] + A[:, 7])
+    A[:, 0] -= b * (A[:, 0] @ b) / (b @ b)  # so its gradient is zero at the start
+    values = np.abs(A.T @ b).max() * np.array([1, 0.9, 0.01, 0.005])
+    path = fbtn.solve_path(fbtn.LeastSquares(A, b), fbtn.L1, values, backend=backend)
+    assert path[1].counts["products"] == 1 and path[2].x[0] != 0
+    for value, result in zip(values, path, strict=True):
+        assert np.abs(A.T @ (b - A @ result.x)).max() <= value * (1 + 1e-6)

@@ -62,6 +62,14 @@ class Composition(SmoothTerm, Design):
         assert self.shape is not None
         return self.matrix.apply(x if len(self.shape) == 1 else namespace(x).reshape(x, self.shape))
 
+    def on_columns(self, index: Array) -> Composition:
+        """The function of these entries of x, when the others are zero."""
+        part = Composition(self.matrix.columns(index), self.loss, self.intercept)
+        if self.centring is not None:
+            columns = self.centring.columns[backend_of(index).to_host(index)]
+            part.centring = self.centring._replace(columns=columns)
+        return part
+
     @property
     def _rows(self) -> Rows:
         return Rows(self.matrix, self.loss.row_weights, self.column_squares)
@@ -150,13 +158,18 @@ class ImagePoint(Point):
     def _slopes(self) -> Array:
         return self.term.loss.gradient(self.z)
 
-    @lazy
-    def gradient(self) -> Array:
+    @property
+    def slopes(self) -> Array:
+        """The gradient is A' times these."""
         slopes = self._slopes
         if self.term.intercept:
-            # The slopes sum to zero; what rounding leaves would be amplified by A's column means.
+            # They sum to zero; what rounding leaves would be amplified by A's column means.
             slopes = slopes - self._shares * namespace(slopes).sum(slopes, axis=0)
-        return flat(self.term.matrix.adjoint(slopes))
+        return slopes
+
+    @lazy
+    def gradient(self) -> Array:
+        return flat(self.term.matrix.adjoint(self.slopes))
 
     def _release(self) -> None:
         vars(self).pop("gradient", None)
