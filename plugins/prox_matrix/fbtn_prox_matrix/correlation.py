@@ -15,6 +15,7 @@ from fbtn_core.extend import (
     LinearSolver,
     LinearSystem,
     Point,
+    Simplex,
     SmoothTerm,
     Solution,
     Solver,
@@ -59,7 +60,7 @@ def nearest_correlation(
         raise ValueError(f"min_eigenvalue must be below 1, the mean eigenvalue, but is {floor:g}")
     dual = _Dual(matrix, _held(fixed, matrix.shape[0]), floor)
     earlier = keywords.pop("warm_start", None)
-    start = dual.targets if earlier is None else dual.unconstrained + earlier.duals[0]
+    start = dual.start() if earlier is None else dual.unconstrained + earlier.duals[0]
     if keywords.get("method", "auto") == "auto" and keywords.get("linear_solver") is None:
         keywords["linear_solver"] = _ThoroughCG()
     result = Solver(dual, None, start, **keywords).run(None)
@@ -122,15 +123,31 @@ class _Dual(SmoothTerm):
         self._latest: list[_DualPoint] = []
 
     def at(self, x: Array) -> _DualPoint:
-        self._latest[:] = [_DualPoint(self, x, *self._latest)]
+        if not self._is_latest(x):
+            self._latest[:] = [_DualPoint(self, x, *self._latest)]
         return self._latest[0]
+
+    def _is_latest(self, u: Array) -> bool:
+        backend, latest = backend_of(u), self._latest
+        return bool(latest and backend.owns(latest[0].x) and backend.xp.all(latest[0].x == u))
+
+    def start(self) -> Array:
+        """The best u with an even diagonal. Adding to that only shifts the eigenvalues."""
+        backend = backend_of(self.targets)
+        values, vectors = backend.eigh(self.rest + self.entries.fill(self.targets))
+        kept = Simplex(self.entries.order * (1 - self.floor)).prox(values, 1.0).point
+        shift = float(kept[-1] - values[-1])
+        u = backend.xp.where(self.entries.copies == 1, self.targets + shift, self.targets)
+        self._latest[:] = [_DualPoint(self, u, known=(values + shift, vectors))]
+        return u
 
     def correlation(self, u: Array) -> Array:
         """The primal point, scaled to a unit diagonal."""
         backend = backend_of(u)
-        xp, latest = backend.xp, self._latest
-        known = latest and backend.owns(latest[0].x) and xp.all(latest[0].x == u)
-        Z = (latest[0] if known else _DualPoint(self, u)).projection
+        xp, Z = (
+            backend.xp,
+            (self._latest[0] if self._is_latest(u) else _DualPoint(self, u)).projection,
+        )
         diagonal, identity = xp.linalg.diagonal(Z), backend.identity(Z.shape[0], Z)
         scale = xp.sqrt((1 - self.floor) / xp.where(diagonal > 0, diagonal, 1.0))
         X = Z * (scale[:, None] * scale)
@@ -144,7 +161,13 @@ class _DualPoint(Point):
     step: EigenStep
     base: Array
 
-    def __init__(self, term: _Dual, x: Array, earlier: _DualPoint | None = None) -> None:
+    def __init__(
+        self,
+        term: _Dual,
+        x: Array,
+        earlier: _DualPoint | None = None,
+        known: tuple[Array, Array] | None = None,
+    ) -> None:
         super().__init__(term, x)
         backend, entries = backend_of(x), term.entries
         near = earlier if term.diagonal_only else None
@@ -157,7 +180,9 @@ class _DualPoint(Point):
                 backend.norm(term.rest) ** 2 + backend.dot(x, x) - backend.dot(dropped, dropped)
             )
         else:
-            step = self.step = EigenStep(term.rest + entries.fill(x), fbtn.NonNegative(), 1.0)
+            step = self.step = EigenStep(
+                term.rest + entries.fill(x), fbtn.NonNegative(), 1.0, known
+            )
             self.base, kept = x, step.prox.point
             held = step.vectors**2 @ kept if term.diagonal_only else entries.pick(step.matrix)
             squares = backend.dot(kept, kept)

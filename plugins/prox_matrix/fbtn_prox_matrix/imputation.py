@@ -25,8 +25,8 @@ def imputations(seen: Seen, x: LowRank, weight: float, tol: float) -> Iterator[L
     if seen.share < _LEAST_SHARE or min(seen.shape) > _LONGEST_SIDE:
         return
     xp, gaps, shrink = backend.xp, 1 - seen.pattern, fbtn.L1(weight)
-    root = math.sqrt(seen.share / 2)  # of the curvature that is left in a thinly seen row
-    momentum, earlier, filled, change = (1 - root) / (1 + root), x, seen.targets, math.inf
+    # The first guess is at the curvature that is left in a thinly seen row.
+    momentum, earlier, filled, change = _momentum(seen.share / 2), x, seen.targets, math.inf
     while change > tol * weight:
         for _ in range(_BATCH):
             left = xp.concat(
@@ -43,3 +43,15 @@ def imputations(seen: Seen, x: LowRank, weight: float, tol: float) -> Iterator[L
         previous, change = change, backend.norm(filled - before)
         if not _GAIN * change < previous:
             return
+        if previous < math.inf:
+            momentum = _momentum(_curvature(momentum, (change / previous) ** (1 / _BATCH)))
+
+
+def _momentum(curvature: float) -> float:
+    """Nesterov's, if this is the least curvature."""
+    return (1 - math.sqrt(curvature)) / (1 + math.sqrt(curvature))
+
+
+def _curvature(momentum: float, rate: float) -> float:
+    """That of the mode which steps with this momentum shrink at this rate."""
+    return 1 - rate**2 / max((1 + momentum) * rate - momentum, momentum, rate**2, 1e-9)

@@ -83,9 +83,15 @@ def symmetric_part(matrix: Array) -> Array:
 class EigenStep:
     """One eigendecomposition, which serves the prox, its value and its Jacobian."""
 
-    def __init__(self, symmetric: Array, h: StructuredTerm, gamma: float) -> None:
-        self._backend = backend_of(symmetric)
-        self.symmetric, (self.values, self.vectors) = symmetric, self._backend.eigh(symmetric)
+    def __init__(
+        self,
+        symmetric: Array,
+        h: StructuredTerm,
+        gamma: float,
+        known: tuple[Array, Array] | None = None,
+    ) -> None:
+        self._backend, self.symmetric = backend_of(symmetric), symmetric
+        self.values, self.vectors = known or self._backend.eigh(symmetric)
         self.prox = h.proximal(self.values, gamma)
 
     @lazy
