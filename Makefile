@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 KERNELS := $(wildcard fbtn_core/backends/kernels/* plugins/*/fbtn_*/*.c)
 
-.PHONY: demo test test-kernels test-gpu lint docs pictures bench sweep
+.PHONY: demo test test-kernels test-sklearn test-gpu lint docs pictures bench sweep
 
 demo: .venv/core.stamp
 	$(BIN)/fbtn demo
@@ -13,6 +13,10 @@ test: .venv/test.stamp
 
 test-kernels: .venv/test.stamp
 	.ci/check_kernels
+
+# scikit-learn's own tests, from its installed package, with our estimators in place of its own.
+test-sklearn: .venv/test.stamp
+	$(BIN)/python -m tests.sklearn_suite
 
 # Fails, rather than skips, if there is no GPU. CUDA is 12 or 13, as nvidia-smi shows.
 CUDA ?= 12

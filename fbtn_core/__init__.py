@@ -20,15 +20,18 @@ from fbtn_core.result import Result, Status
 from fbtn_core.settings import config
 from fbtn_core.smooth.custom import Smooth
 from fbtn_core.smooth.linear_models import (
+    Gamma,
     Huber,
     LeastSquares,
     Logistic,
     Multinomial,
     Poisson,
     SquaredHinge,
+    Tweedie,
 )
 from fbtn_core.smooth.moreau import MoreauEnvelope
 from fbtn_core.smooth.quadratic import Linear, Quadratic
+from fbtn_core.smooth.survival import Cox
 from fbtn_core.solver import solve
 
 __version__ = "0.1.0"
@@ -39,8 +42,10 @@ __all__ = [
     "Box",
     "Conjugate",
     "ConvergenceWarning",
+    "Cox",
     "ElasticNet",
     "Envelope",
+    "Gamma",
     "GroupL2",
     "Hinge",
     "Huber",
@@ -71,6 +76,7 @@ __all__ = [
     "Status",
     "Support",
     "Tilted",
+    "Tweedie",
     "Zero",
     "config",
     "finite_differences",

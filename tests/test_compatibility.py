@@ -39,7 +39,9 @@ def describe(name, value):
     else:
         own_init = getattr(value.__init__, "__module__", "").startswith("fbtn")
         yield name + signature(value.__init__) if own_init else name
-    for member, function in sorted(vars(value).items()):
+    # An estimator's methods are public wherever in its bases they are written.
+    members = inspect.getmembers(value) if name.startswith("fbtn_sklearn") else vars(value).items()
+    for member, function in sorted(members):
         if (
             not member.startswith("_")
             and inspect.isfunction(function)

@@ -67,7 +67,7 @@ def test_no_operation_starts_after_the_limit(name, limit, clock):
     solve, arguments, keywords = problems(clock)[name]
     clock.now = 0.0
     result = solve(*arguments, **keywords, time_limit=limit)
-    # The nearest correlation matrix takes one more decomposition to build from its dual.
+    # The nearest correlation matrix takes one decomposition for its start.
     assert clock.now <= limit + 1 + (name == "correlation")
     assert result.status == "time_limit" or (result.converged and limit > 10)
     assert np.isfinite(result.x).all() and len(result.history) == result.iterations + 1

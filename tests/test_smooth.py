@@ -48,6 +48,16 @@ LOSSES = {
         (),
         lambda z: cp.exp(z) - cp.multiply(COUNTS, z),
     ),
+    "gamma": (
+        lambda A, **k: fbtn.Gamma(A, COUNTS + 0.3, **k),
+        (),
+        lambda z: cp.multiply(COUNTS + 0.3, cp.exp(-z)) + z,
+    ),
+    "tweedie": (
+        lambda A, **k: fbtn.Tweedie(A, COUNTS, 1.3, **k),
+        (),
+        lambda z: cp.multiply(COUNTS, cp.exp(-0.3 * z)) / 0.3 + cp.exp(0.7 * z) / 0.7,
+    ),
     "multinomial": (
         lambda A, **k: fbtn.Multinomial(A, CLASSES, **k),
         (3,),
@@ -87,6 +97,19 @@ def test_losses_solve_like_cvxpy(loss, intercept, strict):
             result.x
         ).sum() == pytest.approx(best)
         assert (result.intercept is None) != intercept
+
+
+@pytest.mark.parametrize("by_entry", [False, True])
+@pytest.mark.parametrize("loss", LOSSES)
+def test_offsets_solve_like_cvxpy(loss, by_entry, rng, backend):
+    build, outputs, model = LOSSES[loss]
+    offset = rng.standard_normal((M, *outputs) if by_entry else M)
+    x, c = cp.Variable((N, *outputs)), cp.Variable((1, *outputs))
+    z = A @ x + np.ones((M, 1)) @ c + (offset.T + np.zeros((*outputs, M))).T
+    best = minimise(WEIGHTS @ model(z) + 0.9 * cp.sum(cp.abs(x)))
+    f = build(A, sample_weight=WEIGHTS, intercept=True, offset=offset)
+    check_smooth(f, (N, *outputs), backend=backend)
+    assert fbtn.solve(f, fbtn.L1(0.9), backend=backend).objective == pytest.approx(best, rel=2e-8)
 
 
 @pytest.mark.parametrize("loss", LOSSES)

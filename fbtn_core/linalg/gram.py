@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from fbtn_core.support.lazy import lazy
 
 # The dense root of a Gram matrix is only offered up to this many entries.
 _LARGEST_ROOT = cost.LARGEST_DENSE**2
+_TIED_PASSES = 25.0  # the cost of weighing one entry, by gathers and cumulative sums
 
 
 class Gram(Curvature):
@@ -127,6 +129,46 @@ class Gram(Curvature):
         weighted.data *= self.backend.to_host(self.weights)[entries.indices]
         weighted.eliminate_zeros()
         return entries.T @ weighted
+
+
+class TiedGram(Curvature):
+    """A'WA, for a W that ties the rows together and sends a constant to zero.
+
+    `weigh` multiplies a vector or matrix by W, and diag(`bound`) is at least W.
+    """
+
+    def __init__(
+        self, matrix: LinearMap, weigh: Callable[[Array], Array], bound: Array, like: Array
+    ) -> None:
+        self._weighing = 15 * cost.CALL + _TIED_PASSES * matrix.shape[0]
+        super().__init__(matrix.shape[1], like, 2 * matrix.work + self._weighing)
+        self._weigh, self._above = weigh, Gram(matrix, bound, like, centred=True)
+        self._matrix, self.stored = matrix, matrix.stored
+
+    def apply(self, d: Array) -> Array:
+        return self._matrix.adjoint(self._weigh(self._matrix.apply(d)))
+
+    def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
+        if not self.stored:
+            return super().restrict(index, scale)
+        chosen = self._matrix.columns(index, scale)
+        return TiedGram(chosen, self._weigh, self._above.weights, self.like)
+
+    def diagonal(self) -> Array | None:
+        return self._above.diagonal()
+
+    def dense(self) -> Array:
+        if self._above.root_rows is None:
+            return super().dense()
+        columns = self._matrix.dense() - self._above._centre
+        square = columns.T @ self._weigh(columns)
+        return (square + square.T) / 2
+
+    def dense_work(self, size: int) -> float:
+        rows = self._matrix.shape[0]
+        if not self.stored or rows * size > _LARGEST_ROOT:
+            return super().dense_work(size)
+        return self._weighing + rows * size * (_TIED_PASSES + 2 * cost.BLOCK_FLOP * size)
 
 
 def centred_squares(squares: Array, of_means: Array, backend: Any) -> Array:

@@ -20,7 +20,7 @@ from fbtn_core.prox.base import Growth, Proximable, StructuredTerm
 from fbtn_core.prox.sums import Domain
 from fbtn_core.smooth.base import SmoothTerm
 from fbtn_core.smooth.design import Design, Move
-from fbtn_core.smooth.linear_models import as_design
+from fbtn_core.smooth.linear_model import as_design
 from fbtn_core.smooth.quadratic import Nothing
 from fbtn_core.smooth.squares import with_memory
 from fbtn_core.support.lazy import lazy

@@ -14,7 +14,7 @@ from fbtn_core.prepare.problem import Problem
 from fbtn_core.prox.base import StructuredTerm
 from fbtn_core.smooth.base import Point
 from fbtn_core.smooth.composition import Composition, ImagePoint
-from fbtn_core.smooth.linear_models import as_design
+from fbtn_core.smooth.linear_model import as_design
 from fbtn_core.smooth.squares import with_memory
 
 _FEWEST, _ROOM = 600, 8  # columns are kept: that many, or so many times the support

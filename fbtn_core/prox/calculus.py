@@ -39,11 +39,14 @@ class Rule(PerEntry):
     def for_shape(self, shape: Shape, like: Array) -> Self:
         # A rule that is flat already may be flattened again, inside another.
         inner = flatten(getattr(self, "inner", self.g), shape, like)
+        return super().for_shape(shape, like)._around(inner)
+
+    def _around(self, inner: StructuredTerm) -> Self:
+        """With this flat form of g."""
         traits = {
             name: getattr(inner, name) for name in ("separable", "rescalable", "growth", "finite")
         }
-        traits |= self._own_traits(inner)
-        return super().for_shape(shape, like).replaced(inner=inner, **traits)
+        return self.replaced(inner=inner, **traits | self._own_traits(inner))
 
     def _own_traits(self, inner: StructuredTerm) -> dict[str, Any]:
         """The traits that differ from those of g."""

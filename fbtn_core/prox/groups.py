@@ -14,7 +14,7 @@ from fbtn_core.prox.norms import l1_weights, soft_threshold, survivors
 _BISECTIONS = 52  # one per bit of a double
 
 
-def _shrinkage(norms: Array, threshold: Array | float) -> Array:
+def block_shrinkage(norms: Array, threshold: Array | float) -> Array:
     """max(0, 1 - threshold / norm), and 1 for a threshold of 0."""
     xp = backend_of(norms).xp
     passes = norms >= threshold
@@ -46,7 +46,7 @@ class GroupL2(Grouped):
     def proximal(self, v: Array, gamma: float) -> Prox:
         segments = self.segments
         norms = segments.norms(v)
-        shrinkage = _shrinkage(norms, gamma * self.weight)
+        shrinkage = block_shrinkage(norms, gamma * self.weight)
         per_entry = segments.spread(shrinkage)
 
         def eigenform() -> Eigenform:
@@ -157,7 +157,7 @@ class SparseGroup(Grouped):
         segments, threshold = self.segments, gamma * self._l1_by_entry
         sparse = soft_threshold(v, threshold)
         norms = segments.norms(sparse)
-        shrinkage = _shrinkage(norms, gamma * self.l2)
+        shrinkage = block_shrinkage(norms, gamma * self.l2)
         per_entry = segments.spread(shrinkage)
         point = per_entry * sparse
 

@@ -10,6 +10,7 @@ from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.prox.base import Prox, Proximable, Shape, StructuredTerm, flatten
 from fbtn_core.prox.calculus import Regularized, Rule, Scaled
 from fbtn_core.prox.entrywise_sums import Bounded, ManyKinks
+from fbtn_core.prox.group_sums import GroupSum
 from fbtn_core.prox.norms import Zero
 from fbtn_core.prox.piecewise import Piecewise
 
@@ -69,15 +70,15 @@ class TermSum(StructuredTerm):
 
 
 def _fuse(one: StructuredTerm, other: StructuredTerm, like: Array) -> StructuredTerm | None:
-    pieces, shape = other.pieces(), tuple(like.shape)
+    pieces = other.pieces()
     if pieces and (one.pieces() or isinstance(one, ManyKinks)):
         return ManyKinks.of(one, other, like)
-    if both := one.plus(other):
+    if both := one.plus(other) or (pieces and GroupSum.of(one, pieces)):
         return both
     if pieces and one.separable and one.blocks() is None and _only(pieces, "lower", "upper"):
-        return Bounded(one, other).for_shape(shape, like)
+        return Bounded(one, other)._around(one)
     ridge = _ridge_of(other)
-    return None if ridge is None else Regularized(one, ridge).for_shape(shape, like)
+    return None if ridge is None else Regularized(one, ridge)._around(one)
 
 
 def _only(pieces: Pieces, *names: str) -> bool:

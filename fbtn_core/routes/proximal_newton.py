@@ -92,7 +92,7 @@ def _line_search(
     """
     judge = current.judge
     f, g, dot = judge.f, judge.g, judge.backend.dot
-    point = full = f.at(x)
+    point = full = current.point._moved_to(x)
     tau = 1.0
     if f.quadratic:
         return judge.iterate(point, penalty, tau)

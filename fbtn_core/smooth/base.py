@@ -41,6 +41,10 @@ class Point(ABC):
         """The term at x + t (other.x - x). Subclasses avoid the products that `at` would take."""
         return self.term.at(between(self.x, other.x, t))
 
+    def _moved_to(self, x: Array) -> Point:
+        """The term at another x. Subclasses start from here what they have to search for."""
+        return self.term.at(x)
+
     def refined(self) -> Point:
         """The same point with all the accuracy that the term can give, if this one has less."""
         return self

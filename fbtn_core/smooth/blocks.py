@@ -6,14 +6,18 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbtn_core.backends import Array
+from fbtn_core.backends import Array, LinearMap, backend_of
 from fbtn_core.linalg.curvature import Curvature
+from fbtn_core.linalg.maps import as_linear_map
 from fbtn_core.smooth.composition import Composition, gradient_squares, image_hessian
 from fbtn_core.smooth.intercept import InterceptSums, intercept_sums
+from fbtn_core.smooth.loss import LossPoint
+from fbtn_core.support.meter import count
 
 
 def add_fields(one: Any, other: Any) -> Any:
@@ -29,8 +33,9 @@ class RowBlocks(ABC):
     """Samples held in blocks of rows, outside this process. A plugin supplies the transport.
 
     The hook ``fbtn_data_sources`` registers a subclass, which is built as
-    ``cls(A, y, sample_weight)``. Each block starts as such a triple of host arrays. A ValueError or
-    TypeError that a function raises on a block must reach the caller naming that block.
+    ``cls(A, y, sample_weight)``. Each block starts as such a triple of host arrays. For a loss with
+    an offset it also gets the keyword ``offset``, and its blocks have that as a fourth array. A
+    ValueError or TypeError that a function raises on a block must reach the caller naming it.
 
     Attributes
     ----------
@@ -55,6 +60,39 @@ class RowBlocks(ABC):
     @abstractmethod
     def reduce(self, function: Callable[[Any], Any], combine: Callable[[Any, Any], Any]) -> Any:
         """`function` of each block, combined pair by pair: one round trip."""
+
+
+class BlockOperator:
+    """A by its two products. `blocks` holds the numbers of the rows in place of y."""
+
+    def __init__(self, blocks: RowBlocks, shape: tuple[int, int], dtype: Any) -> None:
+        self._blocks, self.shape, self.dtype = blocks, shape, dtype
+        blocks.transform(_numbered)
+
+    def matvec(self, x: Array) -> Array:
+        backend, image = backend_of(x), np.empty(self.shape[0])
+        for rows, part in self._ask(partial(_image, backend.to_host(x))):
+            image[rows] = part
+        return backend.from_host(image)
+
+    def rmatvec(self, y: Array) -> Array:
+        return backend_of(y).from_host(self._ask(partial(_pull, backend_of(y).to_host(y))))
+
+    def _ask(self, request: Callable[[Any], Any]) -> Any:
+        count("round_trips")
+        return self._blocks.reduce(request, operator.add)
+
+
+def _numbered(raw: tuple[Any, ...]) -> tuple[LinearMap, slice]:
+    return as_linear_map("A", raw[0]), slice(int(raw[1][0]), int(raw[1][-1]) + 1)
+
+
+def _image(x: Array, block: tuple[LinearMap, slice]) -> list[tuple[slice, Array]]:
+    return [(block[1], block[0].apply(x))]
+
+
+def _pull(y: Array, block: tuple[LinearMap, slice]) -> Array:
+    return block[0].adjoint(y[block[1]])
 
 
 class Summary(NamedTuple):
@@ -134,34 +172,30 @@ class Block:
         return self.data.clipped(radius)[1]
 
     def reached(self, x: Array, intercept: Array, radius: float) -> list[float]:
-        return [self.data.reached_from(self._predictions(x, intercept), radius)]
+        return [self.data.reached_from(self._fit(x, intercept).z, radius)]
 
     @np.errstate(all="ignore")
     def gradient_squares(self, x: Array, intercept: Array) -> Array:
-        return gradient_squares(self._matrix, self._loss.gradient(self._predictions(x, intercept)))
+        return gradient_squares(self._matrix, self._fit(x, intercept).slopes)
 
-    def _predictions(self, x: Array, intercept: Array) -> Array:
-        return self._matrix.apply(x) + intercept
+    def _fit(self, x: Array, intercept: Array) -> LossPoint:
+        return self._loss.at(self.data.image(x) + intercept)
 
     @np.errstate(all="ignore")
     def evaluate(self, x: Array, intercept: Array) -> Evaluation:
-        loss, z = self._loss, self._predictions(x, intercept)
-        sums = intercept_sums(loss, z)
-        curvature = float(loss.hessian(z).diagonal.sum())
-        return Evaluation(
-            loss.value(z), self._matrix.adjoint(loss.gradient(z)).ravel(), curvature, sums
-        )
+        fit = self._fit(x, intercept)
+        gradient, curvature = self._matrix.adjoint(fit.slopes), float(fit.hessian.diagonal.sum())
+        return Evaluation(fit.value, gradient.ravel(), curvature, intercept_sums(self._loss, fit))
 
     @np.errstate(all="ignore")
     def slack(self, x: Array, intercept: Array, t: float) -> float:
-        return self._loss.slack(self._predictions(x, intercept), t)
+        return self._fit(x, intercept).slack(t)
 
     def hessian(
         self, x: Array, intercept: Array, index: Array | None, d: Array | None, bordered: bool
     ) -> HessianParts:
         """On the entries `index`: the dense matrix, or its product with d."""
-        z = self._predictions(x, intercept)
-        samples = self._loss.hessian(z)
+        samples = self._fit(x, intercept).hessian
         whole: Curvature = image_hessian(
             self._matrix, self._loss, samples, x.ravel(), centred=False
         )
@@ -171,6 +205,9 @@ class Block:
             return HessianParts(main, 0.0, 0.0)
         units = np.eye(intercept.size, dtype=x.dtype).reshape(-1, *intercept.shape)
         cross = np.array(
-            [self._matrix.adjoint(samples.apply(np.zeros_like(z) + unit)).ravel() for unit in units]
+            [
+                self._matrix.adjoint(samples.apply(0 * samples.diagonal + unit)).ravel()
+                for unit in units
+            ]
         )
         return HessianParts(main, cross if index is None else cross[:, index], samples.total())

@@ -7,7 +7,7 @@ from typing import Self, cast
 
 from fbtn_core.backends import NUMPY, Array, LinearMap, backend_of, namespace
 from fbtn_core.linalg.curvature import Curvature, Diagonal
-from fbtn_core.linalg.gram import Gram
+from fbtn_core.linalg.gram import Gram, TiedGram
 from fbtn_core.linalg.identity import IdentityMap
 from fbtn_core.linalg.maps import checked_column_norms
 from fbtn_core.prox.base import flat
@@ -22,8 +22,8 @@ from fbtn_core.smooth.design import (
     restored_intercept,
     sample,
 )
-from fbtn_core.smooth.intercept import best_intercept
-from fbtn_core.smooth.losses import Loss, SampleHessian
+from fbtn_core.smooth.intercept import best_intercept, intercept_change
+from fbtn_core.smooth.loss import Loss, SampleHessian, column_sums
 from fbtn_core.smooth.outputs import ManyOutputs
 from fbtn_core.support.lazy import lazy
 
@@ -60,7 +60,10 @@ class Composition(SmoothTerm, Design):
 
     def image(self, x: Array) -> Array:
         assert self.shape is not None
-        return self.matrix.apply(x if len(self.shape) == 1 else namespace(x).reshape(x, self.shape))
+        image = self.matrix.apply(
+            x if len(self.shape) == 1 else namespace(x).reshape(x, self.shape)
+        )
+        return image if self.loss.offset is None else image + self.loss.offset
 
     def on_columns(self, index: Array) -> Composition:
         """The function of these entries of x, when the others are zero."""
@@ -109,7 +112,7 @@ class Composition(SmoothTerm, Design):
         return self.replaced(loss=loss.replaced(targets=near)), lost * (loss.linear_beyond or 0.0)
 
     def nearest_reached(self, x: Array, radius: float) -> float:
-        z = cast(ImagePoint, self.clipped(radius)[0].at(x)).z
+        z = cast(ImagePoint, self.clipped(radius)[0].at(x)).fit.z
         return self.reached_from(z, radius)
 
     def reached_from(self, z: Array, radius: float) -> float:
@@ -140,31 +143,29 @@ class ImagePoint(Point):
         self, term: Composition, x: Array, image: Array, guess: Array | None = None
     ) -> None:
         super().__init__(term, x)
-        self._image = self.z = image
-        if term.intercept:
-            self._intercept = self.intercept = best_intercept(term.loss, image, guess)
-            self.z = image + self._intercept
+        self._image, loss = image, term.loss
+        if not term.intercept or loss.ignores_shift:
+            self.fit = loss.at(image)
+            return
+        self._intercept, self.fit = best_intercept(loss, image, guess)
+        intercept = self._intercept
         if term.centring is not None:
             backend = backend_of(x)
-            on_host = backend.to_host(self._intercept), backend.to_host(x).reshape(term.shape)
-            restored = restored_intercept(*on_host, term.centring)
-            self.intercept = term.loss.preferred(backend.from_host(restored))
+            on_host = backend.to_host(intercept), backend.to_host(x).reshape(term.shape)
+            intercept = backend.from_host(restored_intercept(*on_host, term.centring))
+        self.intercept = loss.preferred(intercept)
 
     @lazy
     def value(self) -> float:
-        return self.term.loss.value(self.z)
-
-    @lazy
-    def _slopes(self) -> Array:
-        return self.term.loss.gradient(self.z)
+        return self.fit.value
 
     @property
     def slopes(self) -> Array:
         """The gradient is A' times these."""
-        slopes = self._slopes
+        slopes = self.fit.slopes
         if self.term.intercept:
             # They sum to zero; what rounding leaves would be amplified by A's column means.
-            slopes = slopes - self._shares * namespace(slopes).sum(slopes, axis=0)
+            slopes = slopes - self._shares * column_sums(slopes)
         return slopes
 
     @lazy
@@ -175,42 +176,45 @@ class ImagePoint(Point):
         vars(self).pop("gradient", None)
 
     @lazy
-    def _sample_hessian(self) -> SampleHessian:
-        return self.term.loss.hessian(self.z)
-
-    @lazy
     def _shares(self) -> Array:
-        xp, diagonal = namespace(self.z), self._sample_hessian.diagonal
-        mass = xp.sum(diagonal, axis=0)
-        return diagonal / xp.where(mass > 0, mass, 1.0)
+        diagonal = self.fit.hessian.diagonal
+        mass = column_sums(diagonal)
+        return diagonal / namespace(mass).where(mass > 0, mass, 1.0)
 
     @lazy
     def hessian(self) -> Curvature:
-        return image_hessian(
-            self.term.matrix, self.term.loss, self._sample_hessian, self.x, self.term.intercept
-        )
+        term = self.term
+        return image_hessian(term.matrix, term.loss, self.fit.hessian, self.x, term.intercept)
+
+    def _moved_to(self, x: Array) -> Point:
+        term = self.term
+        if self.intercept is None or term.loss.exact_guess:
+            return term.at(x)
+        image = term.image(x)
+        change = intercept_change(self.fit.hessian, image - self._image)
+        return ImagePoint(term, x, image, self._intercept + change)
 
     def blend(self, other: Self, t: float) -> Point:
         image = between(self._image, other._image, t)
-        guess = between(self._intercept, other._intercept, t) if self.term.intercept else None
+        guess = None if self.intercept is None else between(self._intercept, other._intercept, t)
         point = type(self)(self.term, between(self.x, other.x, t), image, guess)
         if self.term.quadratic:
             point.gradient = between(self.gradient, other.gradient, t)
         return point
 
     def curvature_scales(self) -> Array:
-        total, diagonal = backend_of(self.x).total, self._sample_hessian.diagonal
-        secant = self.term.loss.secant_curvature(self.value, total(abs(self._slopes)))
+        total, diagonal = backend_of(self.x).total, self.fit.hessian.diagonal
+        secant = self.term.loss.secant_curvature(self.value, total(abs(self.fit.slopes)))
         mean = max(total(diagonal), secant) / (
             self.term.mass * math.prod(diagonal.shape[1:]) or 1.0
         )
         return curvature_scales(self.term.spreads, mean, self.x.shape[0])
 
     def gradient_magnitudes(self) -> Array:
-        return gradient_squares(self.term.matrix, self._slopes) ** 0.5
+        return gradient_squares(self.term.matrix, self.fit.slopes) ** 0.5
 
     def dual_slack(self, t: float) -> float:
-        return self.term.loss.slack(self.z, t)
+        return self.fit.slack(t)
 
 
 def gradient_squares(matrix: LinearMap, slopes: Array) -> Array:
@@ -225,6 +229,8 @@ def image_hessian(
     matrix: LinearMap, loss: Loss, samples: SampleHessian, like: Array, centred: bool
 ) -> Curvature:
     """A'WA for the loss's Hessian W, with the intercept eliminated if `centred`."""
+    if samples.ties_samples:
+        return TiedGram(matrix, samples.apply, samples.diagonal, like)
     if samples.diagonal.ndim == 2:
         return ManyOutputs(matrix, samples, like, centred)
     if isinstance(matrix, IdentityMap) and not centred:

@@ -4,15 +4,17 @@ A term with an intercept is min over c of loss(Ax + c): a smooth function of x a
 penalty ever sees the intercept, and a sparse A needs no extra column and no centring.
 """
 
+import functools
+import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.linalg.line_search import line_minimum
-from fbtn_core.smooth.losses import Loss
+from fbtn_core.smooth.loss import Loss, LossPoint, SampleHessian, column_sums
+from fbtn_core.smooth.outputs import inverse_root
 
 _MOST_STEPS = 60
 _LINE_ACCURACY = 0.1  # below 1/e, so that steps lengthen along the exponential tail of a loss
@@ -29,15 +31,28 @@ class InterceptSums(NamedTuple):
     typical_hessian: float
 
 
-def intercept_sums(loss: Loss, z: Array) -> InterceptSums:
-    """The sums at predictions `z` that include the intercept."""
-    backend = backend_of(z)
-    xp, slopes, hessian = backend.xp, loss.gradient(z), loss.hessian(z)
-    columns = (slopes, abs(slopes), hessian.diagonal * abs(z))
-    sums = [xp.reshape(xp.sum(each, axis=0), (1, -1)) for each in columns]
-    table = np.asarray(backend.to_host(xp.concat([*sums, hessian.total()])), dtype=float)
+def intercept_sums(loss: Loss, fit: LossPoint) -> InterceptSums:
+    """The sums at predictions that include the intercept."""
+    backend, slopes, hessian = backend_of(fit.z), fit.slopes, fit.hessian
+    columns = [slopes, abs(slopes), hessian.diagonal * abs(fit.z)]
+    if slopes.ndim == 1:
+        sums = backend.read(*map(backend.xp.sum, [*columns, hessian.diagonal]))
+        table = np.array(sums)[:, None]
+    else:
+        rows = [column_sums(each)[None, :] for each in columns]
+        table = np.asarray(backend.to_host(backend.xp.concat([*rows, hessian.total()])), float)
     typical = loss.typical_curvature * loss.mass
     return InterceptSums(table[0], table[3:], table[1], table[1] + table[2], typical)
+
+
+def intercept_change(hessian: SampleHessian, dz: Array) -> Array:
+    """What keeps the intercept best, to first order, when the predictions change by dz."""
+    backend, pull = backend_of(dz), column_sums(hessian.apply(dz))
+    if hessian.coupling is None:
+        mass = column_sums(hessian.diagonal)
+        return -pull / backend.xp.where(mass > 0, mass, math.inf)
+    root = inverse_root(backend, hessian.total())
+    return -(root @ (pull @ root))
 
 
 def minimise_intercept(
@@ -65,7 +80,7 @@ def minimise_intercept(
             break
         # This close, a step squares the error; if it does not, what is left is rounding.
         last = size <= eps**0.6 * scale and ridge <= eps**0.4 * np.min(curvatures)
-        along = partial(slope_at, intercept, direction)
+        along = functools.partial(slope_at, intercept, direction)
         t, _, sums = line_minimum(along, slope, np.inf if last else _LINE_ACCURACY, expand=True)
         intercept = intercept + t * direction
         if last or size / 2 < np.abs(sums.gradient).max() <= 1000 * eps * scale:
@@ -73,20 +88,21 @@ def minimise_intercept(
     return intercept
 
 
-def best_intercept(loss: Loss, z: Array, guess: Array | None = None) -> Array:
-    """The c that minimises loss(z + c), sought from `guess`: one number per column of z."""
-    if guess is None or loss.exact_guess:
+def best_intercept(loss: Loss, z: Array, guess: Array | None = None) -> tuple[Array, LossPoint]:
+    """The c that minimises loss(z + c), one number per column of z, and the loss there."""
+    backend = backend_of(z)
+    if guess is None or loss.exact_guess or not math.isfinite(backend.largest(guess)):
         guess = loss.intercept_guess(z)
     if loss.quadratic:
-        return guess
-    backend = backend_of(z)
+        return guess, loss.at(z + guess)
 
-    def on_device(intercept: Array) -> Array:
-        moved = backend.from_host(intercept.astype(backend.precision(z)))
-        return backend.xp.reshape(moved, tuple(z.shape[1:]))
+    @functools.lru_cache(1)
+    def evaluated(*intercept: float) -> tuple[Array, LossPoint]:
+        c = backend.from_host(np.array(intercept, backend.precision(z)).reshape(z.shape[1:]))
+        return c, loss.at(z + c)
 
-    start = np.asarray(backend.to_host(backend.xp.reshape(guess, (-1,))), dtype=float)
+    start = np.asarray(backend.to_host(guess), dtype=float).reshape(-1)
     found = minimise_intercept(
-        lambda c: intercept_sums(loss, z + on_device(c)), start, backend.eps(z)
+        lambda c: intercept_sums(loss, evaluated(*c.tolist())[1]), start, backend.eps(z)
     )
-    return loss.preferred(on_device(found))
+    return evaluated(*found.tolist())

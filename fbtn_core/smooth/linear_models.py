@@ -2,157 +2,23 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-import scipy
-from array_api_compat import is_dask_array
 
 from fbtn_core import inputs
-from fbtn_core.backends import NUMPY, Array, backend_of, is_array, namespace
-from fbtn_core.linalg.identity import IdentityMap
-from fbtn_core.linalg.maps import as_linear_map
-from fbtn_core.prox.base import Shape, flat
-from fbtn_core.registry import installed
-from fbtn_core.smooth import losses
-from fbtn_core.smooth.base import Point, SmoothTerm
-from fbtn_core.smooth.blocks import Block, RowBlocks
-from fbtn_core.smooth.composition import Composition
-from fbtn_core.smooth.remote import RemoteComposition
+from fbtn_core.backends import Array
+from fbtn_core.smooth import log_link, losses
+from fbtn_core.smooth.blocks import RowBlocks
+from fbtn_core.smooth.linear_model import LinearModel
 from fbtn_core.support.memory import require_memory
-
-
-def _source_of(A: Any) -> Any | None:
-    """The plugin's class that takes this A, if A is held outside this process."""
-    if is_array(A) or inputs.is_sparse(A) or isinstance(A, IdentityMap):
-        return None
-    sources: list[Any] = [entry.factory for entry in installed().entries["data source"].values()]
-    source = next((each for each in sources if each.accepts(A)), None)
-    return installed().get("data source", "dask") if source is None and is_dask_array(A) else source
-
 
 _dtype_name = lru_cache(32, typed=True)(str)  # NumPy takes long to name a dtype
 
 
-def _labels_of(raw: tuple[Any, Any, Any]) -> Array:
+def _labels_of(raw: tuple[Any, ...]) -> Array:
     return inputs.host_labels("y", raw[1])[0]
-
-
-class LinearModel(SmoothTerm):
-    """A sum over samples of a loss of the predictions Ax; `LeastSquares` lists the arguments."""
-
-    has_conjugate = True
-    _targets_name = "y"
-    _loss: Callable[[Array, Array | None], losses.Loss]
-
-    def __init__(
-        self, A: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False
-    ) -> None:
-        if not isinstance(intercept, bool | np.bool_):
-            raise TypeError(f"intercept must be True or False, not {intercept!r}")
-        self.intercept = bool(intercept)
-        whole_shape = None
-        if A is None:
-            A, y, sample_weight, whole_shape = self._on_identity(y, sample_weight)
-        source = _source_of(A)
-        self._composition = (
-            self._local(A, y, sample_weight)
-            if source is None
-            else self._remote(source(A, y, sample_weight), A, y)
-        )
-        self.shape, self.quadratic = self._composition.shape, self._composition.quadratic
-        self.shape = whole_shape or self.shape
-
-    def _on_identity(self, y: Any, sample_weight: Any) -> tuple[Any, Any, Any, Shape | None]:
-        """The data for A = None, and the shape of x if that is to be the shape of y."""
-        if isinstance(self, _Classifier):
-            return scipy.sparse.eye_array(len(y), format="csc"), y, sample_weight, None
-        targets = inputs.real_array(self._targets_name, y)
-        backend, shape = backend_of(targets), tuple(targets.shape)
-        if sample_weight is not None:
-            sample_weight = inputs.weights("sample_weight", sample_weight)
-        if is_array(sample_weight):
-            own, xp = tuple(sample_weight.shape), namespace(sample_weight)
-            if own != shape[: len(own)]:
-                raise ValueError(f"sample_weight has shape {own}, but x has shape {shape}")
-            by_row = xp.reshape(sample_weight, own + (1,) * len(shape[len(own) :]))
-            sample_weight = flat(xp.broadcast_to(by_row, shape))
-        identity = IdentityMap(backend, math.prod(shape), backend.precision(targets) or "float64")
-        return identity, backend.xp.reshape(targets, (-1,)), sample_weight, shape
-
-    def _local(self, A: Any, y: Any, sample_weight: Any) -> SmoothTerm:
-        matrix = as_linear_map("A", A)
-        loss = self._make_loss(y, sample_weight, matrix.shape[0])
-        if self.intercept:
-            self._check_intercept(loss.mass, loss.target_size)
-        homes = [matrix.home() or NUMPY, backend_of(y) if is_array(y) else NUMPY]
-        self.home = min(homes, key=lambda home: home is NUMPY)
-        self.precision = self._precision(matrix.precision, A, y)
-        return Composition(matrix, loss, self.intercept)
-
-    def _remote(self, blocks: RowBlocks, A: Any, y: Any) -> SmoothTerm:
-        self.home = NUMPY
-        self.precision = self._precision("float32" if A.dtype == np.float32 else "float64", A, y)
-        few = self._few_targets(blocks, y)
-        example = self._make_loss(few, None, len(few))
-        blocks.transform(self.replaced()._make_block)
-        composition = RemoteComposition(blocks, example, self.intercept)
-        if self.intercept:
-            self._check_intercept(composition.summary.mass, composition.summary.target_size)
-        return composition
-
-    def _few_targets(self, blocks: RowBlocks, y: Any) -> Array:
-        """Targets that are like those of the blocks, and have all their classes."""
-        return np.ones((1, *np.shape(y)[1:]))
-
-    def _make_block(self, raw: tuple[Any, Any, Any]) -> Block:
-        matrix = as_linear_map("A", raw[0])
-        loss, precision = self._make_loss(raw[1], raw[2], matrix.shape[0]), self.precision
-        return Block(Composition(matrix, loss, False).to(NUMPY, precision or "float64"))
-
-    def at(self, x: Array) -> Point:
-        return self._composition.at(x)
-
-    def _precision(self, of_matrix: str | None, A: Any, y: Any) -> str | None:
-        return of_matrix
-
-    def _encode(self, y: Any) -> Array:
-        """The targets as the loss wants them."""
-        return inputs.real_array(self._targets_name, y, ndim=(1, 2))
-
-    def _make_loss(self, y: Any, sample_weight: Any, rows: int) -> losses.Loss:
-        """The checked loss for that many samples."""
-        targets = self._encode(y)
-        if targets.shape[0] != rows:
-            raise ValueError(f"{self._targets_name} has {targets.shape[0]} rows, but A has {rows}")
-        if sample_weight is None:
-            return self._loss(targets, None)
-        weights = inputs.weights("sample_weight", sample_weight)
-        if isinstance(weights, float):
-            weights = np.full(rows, weights)
-        if tuple(weights.shape) != (rows,):
-            raise ValueError(
-                f"sample_weight has shape {tuple(weights.shape)}, but A has {rows} rows"
-            )
-        return self._loss(targets, weights)
-
-    def _check_intercept(self, mass: float, target_size: float) -> None:
-        """Refuse data for which no finite intercept is best."""
-        if mass == 0:
-            raise ValueError(
-                "sample_weight is zero for every sample, so there is no best intercept"
-            )
-
-
-def as_design(term: SmoothTerm) -> SmoothTerm:
-    """The same function; for a loss, in the form that the preparation can centre and clip."""
-    # A subclass with its own `at` is another function than its data describes.
-    if isinstance(term, LinearModel) and type(term).at is LinearModel.at:
-        return term._composition
-    return term
 
 
 class _Regression(LinearModel):
@@ -178,14 +44,22 @@ class LeastSquares(_Regression):
         A non-negative weight per sample.
     intercept : bool
         Add an unpenalised intercept to Ax; it is reported as ``result.intercept``.
+    offset : array, optional
+        Known numbers that are added to Ax: one per sample, or one per prediction.
     """
 
     _loss = losses.SquaredLoss
 
     def __init__(
-        self, A: Any, b: Any, *, sample_weight: Any = None, intercept: bool = False
+        self,
+        A: Any,
+        b: Any,
+        *,
+        sample_weight: Any = None,
+        intercept: bool = False,
+        offset: Any = None,
     ) -> None:
-        super().__init__(A, b, sample_weight=sample_weight, intercept=intercept)
+        super().__init__(A, b, sample_weight=sample_weight, intercept=intercept, offset=offset)
 
 
 class Huber(_Regression):
@@ -202,16 +76,13 @@ class Huber(_Regression):
         *,
         sample_weight: Any = None,
         intercept: bool = False,
+        offset: Any = None,
     ) -> None:
         self._loss = partial(losses.HuberLoss, delta=inputs.positive("delta", delta))
-        super().__init__(A, b, sample_weight=sample_weight, intercept=intercept)
+        super().__init__(A, b, sample_weight=sample_weight, intercept=intercept, offset=offset)
 
 
-class Poisson(LinearModel):
-    """f(x) = Σ exp(Ax) - y Ax, for counts y ≥ 0. The other arguments are as in `LeastSquares`."""
-
-    _loss = losses.PoissonLoss
-
+class _OfCounts(LinearModel):
     def _encode(self, y: Any) -> Array:
         return inputs.weights("y", super()._encode(y))
 
@@ -221,8 +92,51 @@ class Poisson(LinearModel):
             raise ValueError("y is zero for every sample, so the best intercept is -inf")
 
 
+class Poisson(_OfCounts):
+    """f(x) = Σ exp(Ax) - y Ax, for counts y ≥ 0. The other arguments are as in `LeastSquares`."""
+
+    _loss = log_link.PoissonLoss
+
+
+class Gamma(LinearModel):
+    """f(x) = Σ y exp(-Ax) + Ax, for y > 0. The other arguments are as in `LeastSquares`."""
+
+    _loss = log_link.GammaLoss
+
+    def _encode(self, y: Any) -> Array:
+        targets = super()._encode(y)
+        if (least := inputs.smallest(targets)) <= 0:
+            raise ValueError(f"y must be positive, but has the value {least:g}; Tweedie takes 0")
+        return targets
+
+
+class Tweedie(_OfCounts):
+    """f(x) = Σ y exp((1 - p) Ax)/(p - 1) + exp((2 - p) Ax)/(2 - p), for y ≥ 0.
+
+    The `power` p lies between 1 and 2. The other arguments are as in `LeastSquares`.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        y: Any,
+        power: float = 1.5,
+        *,
+        sample_weight: Any = None,
+        intercept: bool = False,
+        offset: Any = None,
+    ) -> None:
+        if not 1 < inputs.number("power", power) < 2:
+            raise ValueError(
+                f"power must lie strictly between 1 (Poisson) and 2 (Gamma), but is {power}"
+            )
+        self._loss = partial(log_link.TweedieLoss, power=float(power))
+        super().__init__(A, y, sample_weight=sample_weight, intercept=intercept, offset=offset)
+
+
 class _Classifier(LinearModel):
     classes: Array
+    _takes_labels = True
 
     def _codes(self, y: Any) -> Array:
         """Each label's position in `classes`."""

@@ -10,7 +10,7 @@ from fbtn_core.backends.models import Columns, Entries
 from fbtn_core.linalg.curvature import Curvature, Dense
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.prox.base import flat
-from fbtn_core.smooth.losses import SampleHessian
+from fbtn_core.smooth.loss import SampleHessian, column_sums
 from fbtn_core.support.lazy import lazy
 
 
@@ -117,7 +117,7 @@ class ManyOutputs(_OnEntries):
     def _times(self, directions: Array) -> Array:
         image = self._matrix.apply(directions)
         if self._centred:
-            sums = self.backend.xp.sum(self._samples.apply(image), axis=0)
+            sums = column_sums(self._samples.apply(image))
             image = image - self._intercept_inverse @ sums
         return self._matrix.adjoint(self._samples.apply(image))
 

@@ -27,7 +27,7 @@ from fbtn_core.smooth.blocks import (
 from fbtn_core.smooth.composition import curvature_scales, spread_about_mean
 from fbtn_core.smooth.design import Design, Move, restored_intercept
 from fbtn_core.smooth.intercept import InterceptSums, minimise_intercept
-from fbtn_core.smooth.losses import Loss
+from fbtn_core.smooth.loss import Loss
 from fbtn_core.smooth.outputs import inverse_root
 from fbtn_core.support.lazy import lazy
 from fbtn_core.support.meter import count

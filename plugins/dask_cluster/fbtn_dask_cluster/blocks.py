@@ -22,13 +22,13 @@ _TRIP, _TASK = 2e7, 2e6  # nanoseconds for a round trip through the scheduler, a
 
 
 class DaskBlocks(RowBlocks):
-    """A, y and the weights, cut at the same rows and persisted once."""
+    """A, y, the weights and the offset, cut at the same rows and persisted once."""
 
     @staticmethod
     def accepts(A: Any) -> bool:
         return bool(is_dask_array(A))
 
-    def __init__(self, A: Any, y: Any, sample_weight: Any) -> None:
+    def __init__(self, A: Any, y: Any, sample_weight: Any, offset: Any = None) -> None:
         dask, distributed = map(importlib.import_module, ("dask", "distributed"))
         try:
             self._client = distributed.get_client()
@@ -47,12 +47,13 @@ class DaskBlocks(RowBlocks):
             whole_rows.to_delayed().ravel(),
             _cut("y", y, sizes),
             _cut("sample_weight", sample_weight, sizes),
+            _cut("offset", offset, sizes),
         ]
         ends = list(itertools.accumulate(sizes))
         used = [k for k, size in enumerate(sizes) if size]
         self._names = [f"block {k} (rows {ends[k] - sizes[k]} to {ends[k] - 1})" for k in used]
         self._blocks = self._client.compute(
-            [dask.delayed(_triple)(*(each[k] for each in columns)) for k in used]
+            [dask.delayed(_gathered)(*(each[k] for each in columns)) for k in used]
         )
         self.count, self.latency = len(used), _TRIP + _TASK * len(used)
 
@@ -94,8 +95,8 @@ def _cut(name: str, values: Any, sizes: tuple[int, ...]) -> list[Any]:
     return list(array.rechunk((sizes, *array.shape[1:])).to_delayed().ravel())
 
 
-def _triple(A: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]:
-    return A, y, weights
+def _gathered(*arrays: Any) -> tuple[Any, ...]:
+    return arrays
 
 
 def _on_block(function: Callable[[Any], Any], block: Any, name: str) -> Any:

@@ -25,6 +25,8 @@ LOSSES = {
     "logistic": (fbtn.Logistic, np.sort(SIGNS)),  # so that some blocks hold one class only
     "squared hinge": (fbtn.SquaredHinge, SIGNS),
     "poisson": (fbtn.Poisson, COUNTS),
+    "gamma": (fbtn.Gamma, COUNTS + 0.3),
+    "tweedie": (fbtn.Tweedie, COUNTS),
     "multinomial": (fbtn.Multinomial, np.sort(CLASSES)),
 }
 
@@ -53,6 +55,19 @@ def test_every_loss_with_weights_and_intercept(name, client):
     )
     g = fbtn.ElasticNet(0.5, 0.2)
     assert_same(fbtn.solve(f, g), fbtn.solve(loss(A, y, sample_weight=WEIGHTS, intercept=True), g))
+
+
+@pytest.mark.parametrize("name", ["huber", "poisson", "multinomial"])
+def test_offsets(name, client):
+    (loss, y), g = LOSSES[name], fbtn.L1(0.5)
+    remote = fbtn.solve(loss(spread(), y, offset=da.from_array(B[:, 1], chunks=7)), g)
+    assert_same(remote, fbtn.solve(loss(A, y, offset=B[:, 1]), g))
+
+
+def test_risk_sets_span_the_blocks(client):
+    time, g = da.from_array(COUNTS, chunks=10), fbtn.ElasticNet(2, 5)
+    remote = fbtn.solve(fbtn.Cox(spread(), time, SIGNS > 0), g)
+    assert_same(remote, fbtn.solve(fbtn.Cox(A, COUNTS, SIGNS > 0), g))
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import weakref
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,8 @@ def nearest_correlation(
     start = dual.start() if earlier is None else dual.unconstrained + earlier.duals[0]
     if keywords.get("method", "auto") == "auto" and keywords.get("linear_solver") is None:
         keywords["linear_solver"] = _ThoroughCG()
-    result = Solver(dual, None, start, **keywords).run(None)
+    solver = Solver(dual, None, start, **keywords)  # it holds on to the best point
+    result = solver.run(None)
     if result.status == "unbounded":
         message = "no correlation matrix has the fixed entries. Fix fewer, or lower min_eigenvalue"
         result = dataclasses.replace(result, status=fbtn.Status.INFEASIBLE, message=message)
@@ -121,15 +123,20 @@ class _Dual(SmoothTerm):
         # Only fixed entries can make u diverge, which is what the probe guards against.
         self.probe_origin = not self.diagonal_only
         self._latest: list[_DualPoint] = []
+        self._in_use: weakref.WeakSet[_DualPoint] = weakref.WeakSet()
 
     def at(self, x: Array) -> _DualPoint:
-        if not self._is_latest(x):
-            self._latest[:] = [_DualPoint(self, x, *self._latest)]
-        return self._latest[0]
+        return self._known(x) or self._noted(_DualPoint(self, x, *self._latest))
 
-    def _is_latest(self, u: Array) -> bool:
-        backend, latest = backend_of(u), self._latest
-        return bool(latest and backend.owns(latest[0].x) and backend.xp.all(latest[0].x == u))
+    def _known(self, u: Array) -> _DualPoint | None:
+        backend = backend_of(u)
+        same = (p for p in self._in_use if backend.owns(p.x) and backend.xp.all(p.x == u))
+        return next(same, None)
+
+    def _noted(self, point: _DualPoint) -> _DualPoint:
+        self._latest[:] = [point]
+        self._in_use.add(point)
+        return point
 
     def start(self) -> Array:
         """The best u with an even diagonal. Adding to that only shifts the eigenvalues."""
@@ -138,16 +145,13 @@ class _Dual(SmoothTerm):
         kept = Simplex(self.entries.order * (1 - self.floor)).prox(values, 1.0).point
         shift = float(kept[-1] - values[-1])
         u = backend.xp.where(self.entries.copies == 1, self.targets + shift, self.targets)
-        self._latest[:] = [_DualPoint(self, u, known=(values + shift, vectors))]
+        self._noted(_DualPoint(self, u, known=(values + shift, vectors)))
         return u
 
     def correlation(self, u: Array) -> Array:
         """The primal point, scaled to a unit diagonal."""
         backend = backend_of(u)
-        xp, Z = (
-            backend.xp,
-            (self._latest[0] if self._is_latest(u) else _DualPoint(self, u)).projection,
-        )
+        xp, Z = backend.xp, (self._known(u) or _DualPoint(self, u)).projection
         diagonal, identity = xp.linalg.diagonal(Z), backend.identity(Z.shape[0], Z)
         scale = xp.sqrt((1 - self.floor) / xp.where(diagonal > 0, diagonal, 1.0))
         X = Z * (scale[:, None] * scale)

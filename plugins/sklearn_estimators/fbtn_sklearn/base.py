@@ -1,23 +1,28 @@
-"""What all the estimators share: validation, the call to the solver, and prediction."""
+"""What all the estimators share: the path engine, warnings and prediction.
+
+A linear estimator says what its data, its losses and its penalty are. A single fit is a path of
+one value.
+"""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from sklearn import exceptions
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Array, SmoothTerm, Solver, nonnegative, weights
+from fbtn_core.extend import Array, SmoothTerm, Solver, nonnegative
+from fbtn_sklearn.samples import SPARSE, Samples, checked_offset, validated
 
 # Accuracy is nearly free for Newton's method, so `tol` can only tighten this.
 _LOOSEST_TOL = {"float64": 1e-10, "float32": 1e-5}
 _TIGHTEST_TOL = {"float64": 1e-12, "float32": 1e-5}
-_SPARSE = ("csc", "csr", "coo")
 _RESCALE = "check X and y for huge values, and rescale them, as StandardScaler does"
 _ADVICE = {
     "max_iter": "max_iter = {} was reached. Raise max_iter, or make the penalty stronger",
@@ -28,15 +33,58 @@ _ADVICE = {
     "unbounded": "the objective has no minimum. Make the penalty stronger",
 }
 
+Tick = Callable[[int], None]  # is told of that many more fits
+
 
 class ConvergenceWarning(fbtn.ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
     """Caught by filters for either library's warning."""
 
 
-class LinearEstimator(BaseEstimator):  # type: ignore[misc]
-    fit_intercept: bool
+class Estimator(BaseEstimator):  # type: ignore[misc]
     max_iter: int
     tol: float
+    verbose: Any = False
+
+    def _limits(self, precision: str | None) -> dict[str, Any]:
+        """As keywords of the solver."""
+        tightest, loosest = (each[precision or "float64"] for each in (_TIGHTEST_TOL, _LOOSEST_TOL))
+        tol = min(max(nonnegative("tol", self.tol), tightest), loosest)
+        return {"tol": tol, "max_iter": self.max_iter}
+
+    def _checked(self, result: fbtn.Result) -> fbtn.Result:
+        """Warn of an unfinished fit in the estimator's own terms. Ctrl-C ends the whole fit."""
+        if result.status == "interrupted":
+            raise KeyboardInterrupt
+        if not result.converged:
+            self._warn(result.status)
+        return result
+
+    def _warn(self, status: str) -> None:
+        advice = _ADVICE.get(status, _RESCALE).format(self.max_iter)
+        message = f"{type(self).__name__} did not converge ({status}): {advice}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=7)
+
+
+class Fits(NamedTuple):
+    """The first axis of each is that of the values of a path."""
+
+    coef: Array  # then outputs, and features
+    intercept: Array  # then outputs
+    gap: Array  # then the losses that were solved apart
+    iterations: Array  # likewise
+
+    def predictions(self, data: Samples) -> Array:
+        """By value, sample and output."""
+        used = np.flatnonzero(self.coef.any(axis=(0, 1)))
+        whole = 2 * len(used) > data.X.shape[1]
+        X, coef = (data.X, self.coef) if whole else (data.X[:, used], self.coef[:, :, used])
+        z = X @ coef.reshape(self.intercept.size, X.shape[1]).T + self.intercept.ravel()
+        z = z.reshape(len(z), *self.intercept.shape).swapaxes(0, 1)
+        return z if data.offset is None else z + data.offset.reshape(len(data.y), -1)
+
+
+class LinearEstimator(Estimator):
+    fit_intercept: bool
     warm_start = False
     coef_: Array
     intercept_: Array
@@ -48,61 +96,76 @@ class LinearEstimator(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse = True
         return tags
 
-    def _validated(
-        self, X: Any, y: Any, sample_weight: Any, **checks: Any
-    ) -> tuple[Any, Array, Array | None, float]:
-        """X, y, the sample weights, and their sum: the factor between a mean and FBTN's sums."""
-        X, y = validate_data(
-            self, X, y, accept_sparse=_SPARSE, dtype=[np.float64, np.float32], **checks
+    def _samples(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> Samples:
+        return validated(self, X, y, sample_weight, offset, y_numeric=True)
+
+    def _losses(self, data: Samples) -> list[SmoothTerm]:
+        """They are solved apart, and give the outputs in turn."""
+        return [data.loss("least_squares", self.fit_intercept)]
+
+    def _penalty(self, data: Samples, value: float) -> fbtn.Proximable:
+        raise NotImplementedError
+
+    def _path(
+        self, data: Samples, values: Sequence[float], start: Array | None, tick: Tick | None
+    ) -> Fits:
+        """Each fit starts from the one before, and the first from the coefficients `start`."""
+        penalties, losses = [self._penalty(data, value) for value in values], self._losses(data)
+        rows = bool(self.verbose) and tick is None
+        paths: list[list[fbtn.Result]] = []
+        for k, f in enumerate(losses):
+            fitting = start is not None and start.size == len(losses) * np.prod(f.shape or ())
+            x0 = start.reshape(len(losses), *(f.shape or ())[::-1])[k].T if fitting else None  # type: ignore[union-attr]
+            paths.append([])
+            for result in Solver(f, None, x0, progress=rows, **self._limits(f.precision)).path(
+                penalties
+            ):
+                paths[-1].append(self._checked(result))
+                if tick is not None and f is losses[-1]:
+                    tick(1)
+        by_value = list(zip(*paths, strict=True))
+        coef = np.array([np.vstack([each.x.T for each in results]) for results in by_value])
+        return Fits(
+            coef,
+            np.array([np.hstack(list(map(_intercepts, each))) for each in by_value], coef.dtype),
+            np.array([[absolute_gap(each) for each in results] for results in by_value])
+            / data.total,
+            np.array([[max(each.iterations, 1) for each in results] for results in by_value]),
         )
-        if checks.get("y_numeric"):
-            y = check_array(y, dtype=X.dtype, ensure_2d=False, input_name="y")
-        if sample_weight is None:
-            return X, y, None, float(len(y))
-        checked = weights("sample_weight", sample_weight)
-        checked = np.full(len(y), checked) if isinstance(checked, float) else checked
-        if checked.shape != (len(y),):
-            raise ValueError(f"sample_weight has shape {checked.shape}, but X has {len(y)} samples")
-        if not checked.any():
-            raise ValueError(
-                "sample_weight is zero for every sample; at least one weight must be non-zero"
-            )
-        return X, y, checked, float(checked.sum())
 
-    def _solver(self, f: SmoothTerm, start: Array | None = None) -> Solver:
-        precision = f.precision or "float64"
-        tol = min(
-            max(nonnegative("tol", self.tol), _TIGHTEST_TOL[precision]), _LOOSEST_TOL[precision]
-        )
-        return Solver(f, None, start, tol=tol, max_iter=self.max_iter)
+    def _solved(self, data: Samples, value: float, start: Array | None = None) -> Fits:
+        """The fit for one value, without that axis."""
+        return Fits(*(each[0] for each in self._path(data, [value], start, None)))
 
-    def _previous(self, shape: tuple[int, ...]) -> Array | None:
-        """The last coefficients as an x of this shape, if they are to be reused."""
-        usable = self.warm_start and hasattr(self, "coef_") and self.coef_.size == np.prod(shape)
-        return self.coef_.T.reshape(shape) if usable else None
+    def _fit(self, data: Samples, value: float) -> None:
+        start = getattr(self, "coef_", None) if self.warm_start else None
+        dense = start.toarray() if scipy.sparse.issparse(start) else start  # type: ignore[union-attr]
+        self._store(self._solved(data, value, dense), data)
 
-    def _solve(self, f: SmoothTerm, g: fbtn.Proximable, start: Array | None) -> fbtn.Result:
-        return self._checked(self._solver(f, start).run(g))
+    def _store(self, fit: Fits, data: Samples) -> None:
+        """Set the attributes from the fit for one value."""
+        outputs = self._outputs(data)
+        self.coef_ = fit.coef.reshape(*outputs, -1)
+        self.intercept_ = fit.intercept.reshape(outputs)[()] if self.fit_intercept else 0.0
+        self.n_iter_, self.dual_gap_ = int(fit.iterations.max()), float(fit.gap.sum())
 
-    def _checked(self, result: fbtn.Result) -> fbtn.Result:
-        """Warn of an unfinished fit in the estimator's own terms. Ctrl-C ends the whole fit."""
-        if result.status == "interrupted":
-            raise KeyboardInterrupt
-        if not result.converged:
-            advice = _ADVICE.get(result.status, _RESCALE).format(self.max_iter)
-            message = f"{type(self).__name__} did not converge ({result.status}): {advice}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
-        return result
+    def _outputs(self, data: Samples) -> tuple[int, ...]:
+        return data.y.shape[1:]
 
-    def _fit_terms(self, f: SmoothTerm, g: fbtn.Proximable, total: float) -> None:
-        result = self._solve(f, g, self._previous(f.shape or ()))
-        self.coef_, self.intercept_ = result.x.T, intercept_of(result)
-        self.n_iter_, self.dual_gap_ = max(result.iterations, 1), absolute_gap(result, total)
+    def _targets(self, data: Samples) -> Array:
+        """As the user gave them."""
+        return data.y
 
-    def _linear(self, X: Any) -> Array:
+    def _score_with(self, scorer: Any, test: Samples, keywords: Mapping[str, Any]) -> float:
+        return scorer(self, test.X, self._targets(test), **keywords)
+
+    def _linear(self, X: Any, offset: Any = None) -> Array:
         check_is_fitted(self, "coef_")
-        X = validate_data(self, X, accept_sparse=_SPARSE, reset=False)
-        return X @ self.coef_.T + self.intercept_
+        X = validate_data(self, X, accept_sparse=SPARSE, reset=False)
+        z = X @ self.coef_.T
+        z = (z.toarray() if scipy.sparse.issparse(z) else z) + self.intercept_
+        known = checked_offset(offset, len(z))
+        return z if known is None else z + known.reshape(len(z), *(-1,) * (z.ndim - 1))
 
 
 class LinearRegressor(RegressorMixin, LinearEstimator):  # type: ignore[misc]
@@ -111,28 +174,17 @@ class LinearRegressor(RegressorMixin, LinearEstimator):  # type: ignore[misc]
         return self._linear(X)
 
 
-def intercept_of(result: fbtn.Result) -> Any:
-    return 0.0 if result.intercept is None else np.asarray(result.intercept, result.x.dtype)[()]
+def _intercepts(result: fbtn.Result) -> Array:
+    return np.zeros(result.x.shape[1:] or 1) + (0 if result.intercept is None else result.intercept)
 
 
-def absolute_gap(result: fbtn.Result, total: float) -> float:
-    """On the scale of a mean loss. Where there is no gap, the residual stands in for it."""
-    return (result.residual if result.gap is None else result.gap) * abs(result.objective) / total
+def absolute_gap(result: fbtn.Result) -> float:
+    """Where there is no gap, the residual stands in for it."""
+    return (result.residual if result.gap is None else result.gap) * abs(result.objective)
 
 
-def elastic_net(weight: float, l1_ratio: float, positive: bool = False) -> fbtn.Proximable:
-    if nonnegative("l1_ratio", l1_ratio) > 1:
-        raise ValueError(f"l1_ratio must lie between 0 and 1, but is {l1_ratio}")
-    l1, l2 = weight * l1_ratio, weight * (1 - l1_ratio)
-    if positive:
-        return fbtn.Regularized(fbtn.Tilted(fbtn.NonNegative(), l1), l2)
-    return fbtn.ElasticNet(l1, l2) if l2 else fbtn.L1(l1)
-
-
-def named_penalty(
-    penalty: str | fbtn.Proximable, parameters: Mapping[str, Any] | None, weight: float
-) -> fbtn.Proximable:
-    if weight == 0:
-        return fbtn.Zero()
-    term = fbtn.get_prox(penalty)(**(parameters or {})) if isinstance(penalty, str) else penalty
-    return fbtn.Scaled(term, weight)
+def keep(estimator: Any, arguments: dict[str, Any]) -> None:
+    """Store a constructor's arguments, given as its ``locals()``, under their own names."""
+    vars(estimator).update(
+        (name, value) for name, value in arguments.items() if name not in ("self", "__class__")
+    )

@@ -2,36 +2,40 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Array, get_smooth, nonnegative, positive
-from fbtn_sklearn.base import LinearEstimator, elastic_net, intercept_of, named_penalty
+from fbtn_core.extend import Array, SmoothTerm, nonnegative, positive
+from fbtn_sklearn.base import Fits, LinearEstimator, keep
+from fbtn_sklearn.penalties import elastic_net, named_penalty
+from fbtn_sklearn.samples import Samples, validated
 
 
-def _has_probabilities(classifier: _LinearClassifier) -> bool:
+def _has_probabilities(classifier: LinearClassifier) -> bool:
     return classifier.loss in ("logistic", "multinomial")
 
 
-class _LinearClassifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
+class LinearClassifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
+    """Multinomial for the logistic loss, else each class against the rest."""
+
     loss = "logistic"
     loss_params: Mapping[str, Any] | None = None
     class_weight: Any
 
-    def _penalty(self, total: float) -> fbtn.Proximable:
-        raise NotImplementedError
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model: multinomial for the logistic loss, else each class against the rest."""
-        X, y, weights, total = self._validated(X, y, sample_weight)
+    def _samples(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> Samples:
+        """With each class's number as its target, and the class weights in the weights."""
+        X, y, weights, offset = validated(self, X, y, sample_weight, offset)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
@@ -46,59 +50,91 @@ class _LinearClassifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
             extra = {} if weights is None else {"sample_weight": weights}
             per_class = compute_class_weight(self.class_weight, classes=self.classes_, y=y, **extra)
             weights = per_class[codes] * (1.0 if weights is None else weights)
-            total = float(weights.sum())
-        if len(self.classes_) == 2:
-            name, targets = "logistic" if _has_probabilities(self) else self.loss, [2 * codes - 1]
-        elif _has_probabilities(self):
-            name, targets = "multinomial", [codes]
-        else:
-            name = self.loss
-            targets = [np.where(codes == k, 1, -1) for k in range(len(self.classes_))]
-        starts = self._previous((X.shape[1], len(self.classes_) if len(self.classes_) > 2 else 1))
-        results = []
-        for k, target in enumerate(targets):
-            f = get_smooth(name)(
-                X,
-                target.astype(X.dtype),
-                sample_weight=weights,
-                intercept=self.fit_intercept,
-                **(self.loss_params or {}),
-            )
-            start = starts if starts is None or name == "multinomial" else starts[:, k]
-            results.append(self._solve(f, self._penalty(total), start))
-        self.coef_ = np.vstack([result.x.T for result in results])
-        intercepts = np.hstack([intercept_of(result) for result in results]).astype(X.dtype)
-        self.intercept_ = np.zeros(len(self.coef_), X.dtype) + intercepts
-        self.solver_ = "fbtn"
-        self.n_iter_ = np.array([max(1, *(result.iterations for result in results))])
-        return self
+        return Samples(X, codes, weights, offset)
 
-    def decision_function(self, X: Any) -> Array:
+    def _targets(self, data: Samples) -> Array:
+        return self.classes_[data.y]
+
+    def _score_with(self, scorer: Any, test: Samples, keywords: Mapping[str, Any]) -> float:
+        """A metric infers the classes from y, and may ask which label is the positive one."""
+        if not isinstance(self.scoring, str):
+            return super()._score_with(scorer, test, keywords)
+        given = test._replace(weights=keywords.get("sample_weight"))
+        if (whole := with_every_class(given, len(self.classes_))) is not given:
+            keywords = {**keywords, "sample_weight": whole.weights}
+        numbered = copy.copy(self)
+        numbered.classes_ = np.arange(len(self.classes_))
+        return scorer(numbered, whole.X, whole.y, **keywords)
+
+    def _losses(self, data: Samples) -> list[SmoothTerm]:
+        count, data = len(self.classes_), with_every_class(data, len(self.classes_))
+        if count > 2 and _has_probabilities(self):
+            return [data.loss("multinomial", self.fit_intercept, self.loss_params)]
+        name = "logistic" if _has_probabilities(self) else self.loss
+        signs = [np.where(data.y == k, 1, -1).astype(data.X.dtype) for k in range(count)]
+        return [
+            data._replace(y=y).loss(name, self.fit_intercept, self.loss_params)
+            for y in signs[count == 2 :]
+        ]
+
+    def _store(self, fit: Fits, data: Samples) -> None:
+        self.coef_, self.intercept_, self.solver_ = fit.coef, fit.intercept, "fbtn"
+        self.n_iter_ = np.minimum(fit.iterations.max(keepdims=True), self.max_iter)
+
+    def decision_function(self, X: Any, offset: Any = None) -> Array:
         """A score per class; for two classes, that of the second alone."""
-        scores = self._linear(X)
+        scores = self._linear(X, offset)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def _scores(self, X: Any) -> Array:
-        scores = self._linear(X)
-        return np.hstack([np.zeros_like(scores), scores]) if scores.shape[1] == 1 else scores
-
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, offset: Any = None) -> Array:
         """The class with the highest score."""
-        best = self._scores(X).argmax(axis=1)
+        best = by_class(self._linear(X, offset)).argmax(axis=1)
         return self.classes_[best]
 
     @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
-    def predict_log_proba(self, X: Any) -> Array:
+    def predict_log_proba(self, X: Any, offset: Any = None) -> Array:
         """The logarithm of each class's probability."""
-        return log_softmax(self._scores(X), axis=1)
+        return log_softmax(by_class(self._linear(X, offset)), axis=1)
 
     @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: Any, offset: Any = None) -> Array:
         """Each class's probability, in the order of ``classes_``."""
-        return np.exp(self.predict_log_proba(X))
+        return np.exp(self.predict_log_proba(X, offset))
+
+    def sparsify(self) -> Self:
+        """Store ``coef_`` as a sparse matrix."""
+        check_is_fitted(self, "coef_")
+        self.coef_ = scipy.sparse.csr_matrix(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Store ``coef_`` as an array again."""
+        check_is_fitted(self, "coef_")
+        self.coef_ = self.coef_.toarray() if scipy.sparse.issparse(self.coef_) else self.coef_
+        return self
 
 
-class SparseLogisticRegression(_LinearClassifier):
+def by_class(scores: Array) -> Array:
+    """With a zero for the first of two classes, along the last axis."""
+    return np.concatenate([0 * scores, scores], -1) if scores.shape[-1] == 1 else scores
+
+
+def with_every_class(data: Samples, count: int) -> Samples:
+    """A fold gets a sample of no weight for each class that it lacks."""
+    missing, size = np.flatnonzero(np.bincount(data.y, minlength=count) == 0), len(data.y)
+    if not len(missing):
+        return data
+    weights = np.r_[np.ones(size) if data.weights is None else data.weights, 0 * missing]
+    longer = data.by_rows().rows(np.r_[np.arange(size), 0 * missing])
+    return longer._replace(y=np.r_[data.y, missing], weights=weights)
+
+
+def weight_of(C: Any) -> float:
+    """Of the penalty, beside a summed loss."""
+    return 0.0 if np.inf == C else 1 / positive("C", C)
+
+
+class SparseLogisticRegression(LinearClassifier):
     """Logistic regression with an ℓ1 or elastic-net penalty, and an unpenalised intercept.
 
     Parameters
@@ -109,6 +145,8 @@ class SparseLogisticRegression(_LinearClassifier):
         Minimise C times the summed loss plus the penalty, as ``LogisticRegression`` does.
         ``np.inf`` means no penalty.
     """
+
+    alpha: float | None
 
     def __init__(
         self,
@@ -121,24 +159,34 @@ class SparseLogisticRegression(_LinearClassifier):
         max_iter: int = 1000,
         tol: float = 1e-4,
         warm_start: bool = False,
+        verbose: int = False,
     ) -> None:
-        self.alpha, self.C, self.l1_ratio = alpha, C, l1_ratio
-        self.fit_intercept, self.class_weight = fit_intercept, class_weight
-        self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
+        keep(self, locals())
 
-    def _penalty(self, total: float) -> fbtn.Proximable:
-        if self.alpha is not None:
-            weight = total * nonnegative("alpha", self.alpha)
-        else:
-            weight = 0.0 if np.inf == self.C else 1 / positive("C", self.C)
-        return elastic_net(weight, self.l1_ratio)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model."""
+        data = self._samples(X, y, sample_weight)
+        by_C = self.alpha is None
+        self._fit(
+            data, weight_of(self.C) if by_C else data.total * nonnegative("alpha", self.alpha)
+        )
+        return self
+
+    def _penalty(self, data: Samples, value: float) -> fbtn.Proximable:
+        return elastic_net(value, self.l1_ratio)
 
 
-class CompositeClassifier(_LinearClassifier):
+class AnyClassifier(LinearClassifier):
+    def _penalty(self, data: Samples, value: float) -> fbtn.Proximable:
+        return named_penalty(self.penalty, self.penalty_params, data.total * value)
+
+
+class CompositeClassifier(AnyClassifier):
     """Minimises the mean of any loss of Xw, plus alpha times any penalty of w.
 
     The parameters are those of `CompositeRegressor`. The loss is ``"logistic"``,
-    ``"squared_hinge"``, or any other registered loss that takes the targets ±1.
+    ``"squared_hinge"``, or any other registered loss that takes the targets ±1. With more than
+    two classes the first is multinomial, and the others set each class against the rest.
     """
 
     def __init__(
@@ -154,13 +202,11 @@ class CompositeClassifier(_LinearClassifier):
         max_iter: int = 1000,
         tol: float = 1e-4,
         warm_start: bool = False,
+        verbose: int = False,
     ) -> None:
-        self.loss, self.loss_params, self.alpha = loss, loss_params, alpha
-        self.penalty, self.penalty_params = penalty, penalty_params
-        self.fit_intercept, self.class_weight = fit_intercept, class_weight
-        self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
+        keep(self, locals())
 
-    def _penalty(self, total: float) -> fbtn.Proximable:
-        return named_penalty(
-            self.penalty, self.penalty_params, total * nonnegative("alpha", self.alpha)
-        )
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Fit the model. `offset` is added to the scores."""
+        self._fit(self._samples(X, y, sample_weight, offset), nonnegative("alpha", self.alpha))
+        return self

@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
-import numbers
-import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 
 import fbtn_core as fbtn
-from fbtn_core import extend
-from fbtn_core.extend import Array, get_smooth, nonnegative
-from fbtn_sklearn.base import LinearRegressor, named_penalty
+from fbtn_core.extend import Array, SmoothTerm, nonnegative
+from fbtn_sklearn.base import LinearRegressor, keep
+from fbtn_sklearn.penalties import checked_factors, group_labels, named_penalty, scaled
+from fbtn_sklearn.samples import Samples, survival_table, validated
+from fbtn_sklearn.survival import concordance
+
+_LOG_LINK = ("poisson", "gamma", "tweedie")
 
 
-class GroupLasso(LinearRegressor):
+class ByGroups(LinearRegressor):
+    positive = False
+
+    def _penalty(self, data: Samples, value: float) -> fbtn.Proximable:
+        labels = group_labels(self.groups, data.X.shape[1])
+        factors = checked_factors(self.weights, len(np.unique(labels)), "groups")
+        norms = fbtn.GroupL2(labels, scaled(factors, data.total * value))
+        return norms + fbtn.NonNegative() if self.positive else norms
+
+
+class GroupLasso(ByGroups):
     """Minimises ‖y - Xw‖²/(2n) + alpha Σ over groups of weight ‖w in the group‖.
 
     Parameters
@@ -24,7 +36,10 @@ class GroupLasso(LinearRegressor):
         A label per feature; the size of consecutive groups, one for all or a list that sums to the
         number of features; or each group's features. By default each feature is alone.
     weights : array, optional
-        One per group, in the order of the sorted labels; 1 by default.
+        One per group, in the order of the sorted labels; 1 by default. 0 frees a group, and inf
+        drops it.
+    positive : bool
+        No coefficient may be negative.
     """
 
     def __init__(
@@ -37,66 +52,62 @@ class GroupLasso(LinearRegressor):
         max_iter: int = 1000,
         tol: float = 1e-4,
         warm_start: bool = False,
+        positive: bool = False,
+        verbose: int = False,
     ) -> None:
-        self.groups = groups
-        self.alpha = alpha
-        self.weights = weights
-        self.fit_intercept = fit_intercept
-        self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
+        keep(self, locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model."""
-        X, y, weights, total = self._validated(X, y, sample_weight, y_numeric=True)
-        per_group = 1.0 if self.weights is None else extend.weights("weights", self.weights)
-        g = fbtn.GroupL2(
-            self._labels(X.shape[1]), total * nonnegative("alpha", self.alpha) * per_group
-        )
-        f = fbtn.LeastSquares(X, y, sample_weight=weights, intercept=self.fit_intercept)
-        self._fit_terms(f, g, total)
+        self._fit(self._samples(X, y, sample_weight), nonnegative("alpha", self.alpha))
         return self
 
-    def _labels(self, features: int) -> Array:
-        if self.groups is None or isinstance(self.groups, numbers.Integral):
-            return np.arange(features) // extend.whole_number(
-                "groups", 1 if self.groups is None else self.groups, 1
-            )
-        if np.ndim(next(iter(self.groups), 0)) == 0:
-            return _labels_or_sizes(np.asarray(self.groups), features)
-        members, labels = fbtn.selection(self.groups, features)
-        if np.any(members.sum(axis=0) != 1):
-            raise ValueError("groups must hold each feature exactly once")
-        return labels @ members
+
+class AnyRegressor(LinearRegressor):
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output, tags.target_tags.positive_only = True, self.loss in _LOG_LINK
+        return tags
+
+    def _samples(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> Samples:
+        y = survival_table(y) if self.loss == "cox" else y
+        return validated(self, X, y, sample_weight, offset, multi_output=True, y_numeric=True)
+
+    def _losses(self, data: Samples) -> list[SmoothTerm]:
+        return [data.loss(self.loss, self.fit_intercept, self.loss_params)]
+
+    def _penalty(self, data: Samples, value: float) -> fbtn.Proximable:
+        return named_penalty(self.penalty, self.penalty_params, data.total * value)
+
+    def _outputs(self, data: Samples) -> tuple[int, ...]:
+        return () if self.loss == "cox" else data.y.shape[1:]
+
+    def predict(self, X: Any, offset: Any = None) -> Array:
+        """The predicted targets: means for a loss with a log link, log hazards for Cox's."""
+        z = self._linear(X, offset)
+        return np.exp(z) if self.loss in _LOG_LINK else z
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R²; for Cox's loss, the concordance index."""
+        if self.loss == "cox":
+            return concordance(self.predict(X), y, sample_weight)
+        return super().score(X, y, sample_weight)
 
 
-def _labels_or_sizes(groups: Array, features: int) -> Array:
-    are_sizes = groups.dtype.kind in "iu" and groups.sum() == features and (groups > 0).all()
-    if len(groups) == features:
-        if are_sizes and features > 1:
-            warnings.warn(
-                "groups is all ones. It is read as labels, so all the features form one group. "
-                "If you mean sizes, with each feature alone, pass groups=1",
-                stacklevel=4,
-            )
-        return groups
-    if not are_sizes:
-        raise ValueError(
-            f"groups has {len(groups)} entries, but X has {features} features. Give one label per "
-            f"feature, or sizes that sum to {features}"
-        )
-    return np.repeat(np.arange(len(groups)), groups)
-
-
-class CompositeRegressor(LinearRegressor):
+class CompositeRegressor(AnyRegressor):
     """Minimises the mean of any loss of Xw, plus alpha times any penalty of w.
 
     Parameters
     ----------
     loss : str
-        A registered name: ``"least_squares"``, ``"huber"``, ``"poisson"`` or a plugin's.
+        A registered name: ``"least_squares"``, ``"huber"``, ``"poisson"``, ``"gamma"``,
+        ``"tweedie"``, ``"cox"`` (with y as for `CoxRegression`) or a plugin's.
     penalty : str or Proximable
         A registered name, or a term.
     loss_params, penalty_params : dict, optional
         Further arguments of the named classes, such as ``{"delta": 2}`` or ``{"groups": labels}``.
+    verbose : bool
+        Print a row per iteration.
     """
 
     def __init__(
@@ -111,28 +122,11 @@ class CompositeRegressor(LinearRegressor):
         max_iter: int = 1000,
         tol: float = 1e-4,
         warm_start: bool = False,
+        verbose: int = False,
     ) -> None:
-        self.loss, self.loss_params, self.fit_intercept = loss, loss_params, fit_intercept
-        self.penalty, self.penalty_params, self.alpha = penalty, penalty_params, alpha
-        self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
+        keep(self, locals())
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output, tags.target_tags.positive_only = True, self.loss == "poisson"
-        return tags
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model."""
-        X, y, weights, total = self._validated(
-            X, y, sample_weight, multi_output=True, y_numeric=True
-        )
-        f = get_smooth(self.loss)(
-            X, y, sample_weight=weights, intercept=self.fit_intercept, **(self.loss_params or {})
-        )
-        weight = total * nonnegative("alpha", self.alpha)
-        self._fit_terms(f, named_penalty(self.penalty, self.penalty_params, weight), total)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Fit the model. `offset` is added to Xw, as the logarithm of an exposure is."""
+        self._fit(self._samples(X, y, sample_weight, offset), nonnegative("alpha", self.alpha))
         return self
-
-    def predict(self, X: Any) -> Array:
-        """The predicted targets; for the Poisson loss, the rates."""
-        return np.exp(self._linear(X)) if self.loss == "poisson" else self._linear(X)

@@ -1,0 +1,172 @@
+"""What the smooth terms of the form loss(Ax) share: checks, and where their data lives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy
+from array_api_compat import is_dask_array
+
+from fbtn_core import inputs
+from fbtn_core.backends import NUMPY, Array, backend_of, is_array, namespace
+from fbtn_core.linalg.identity import IdentityMap
+from fbtn_core.linalg.maps import as_linear_map
+from fbtn_core.prox.base import Shape, flat
+from fbtn_core.registry import installed
+from fbtn_core.smooth.base import Point, SmoothTerm
+from fbtn_core.smooth.blocks import Block, RowBlocks
+from fbtn_core.smooth.composition import Composition
+from fbtn_core.smooth.loss import Loss
+from fbtn_core.smooth.remote import RemoteComposition
+
+
+def source_of(A: Any) -> Any | None:
+    """The plugin's class that takes this A, if A is held outside this process."""
+    if is_array(A) or inputs.is_sparse(A) or isinstance(A, IdentityMap):
+        return None
+    sources: list[Any] = [entry.factory for entry in installed().entries["data source"].values()]
+    source = next((each for each in sources if each.accepts(A)), None)
+    return installed().get("data source", "dask") if source is None and is_dask_array(A) else source
+
+
+def _spread(name: str, values: Array | float, shape: Shape) -> Array | float:
+    """One number, or values for the leading axes of that shape as one per entry."""
+    if isinstance(values, float):
+        return values
+    own, xp = tuple(values.shape), namespace(values)
+    if own != shape[: len(own)]:
+        raise ValueError(f"{name} has shape {own}, but the predictions have shape {shape}")
+    return flat(xp.broadcast_to(xp.reshape(values, own + (1,) * len(shape[len(own) :])), shape))
+
+
+def _with_offset(loss: Loss, offset: Any) -> Loss:
+    if offset is None:
+        return loss
+    shape = tuple(loss.targets.shape)
+    values = _spread("offset", inputs.parameter("offset", offset), shape)
+    if isinstance(values, float):
+        return loss.with_offset(np.full(shape, values))
+    return loss.with_offset(namespace(values).reshape(values, shape))
+
+
+class LinearModel(SmoothTerm):
+    """A sum over samples of a loss of the predictions Ax; `LeastSquares` lists the arguments."""
+
+    has_conjugate = True
+    _targets_name, _takes_labels = "y", False
+    _loss: Callable[[Array, Array | None], Loss]
+
+    def __init__(
+        self,
+        A: Any,
+        y: Any,
+        *,
+        sample_weight: Any = None,
+        intercept: bool = False,
+        offset: Any = None,
+    ) -> None:
+        if not isinstance(intercept, bool | np.bool_):
+            raise TypeError(f"intercept must be True or False, not {intercept!r}")
+        self.intercept = bool(intercept)
+        whole_shape = None
+        if A is None:
+            A, y, sample_weight, whole_shape = self._on_identity(y, sample_weight)
+            if whole_shape is not None and offset is not None:
+                offset = _spread("offset", inputs.parameter("offset", offset), whole_shape)
+        if (source := source_of(A)) is None:
+            self._composition = self._local(A, y, sample_weight, offset)
+        else:
+            extra = {} if offset is None else {"offset": offset}  # older sources take none
+            self._composition = self._remote(source(A, y, sample_weight, **extra), A, y)
+        self.shape, self.quadratic = self._composition.shape, self._composition.quadratic
+        self.shape = whole_shape or self.shape
+
+    def _on_identity(self, y: Any, sample_weight: Any) -> tuple[Any, Any, Any, Shape | None]:
+        """The data for A = None, and the shape of x if that is to be the shape of y."""
+        if self._takes_labels:
+            return scipy.sparse.eye_array(len(y), format="csc"), y, sample_weight, None
+        targets = inputs.real_array(self._targets_name, y)
+        backend, shape = backend_of(targets), tuple(targets.shape)
+        if sample_weight is not None:
+            checked = inputs.weights("sample_weight", sample_weight)
+            sample_weight = _spread("sample_weight", checked, shape)
+        identity = IdentityMap(backend, math.prod(shape), backend.precision(targets) or "float64")
+        return identity, backend.xp.reshape(targets, (-1,)), sample_weight, shape
+
+    def _local(self, A: Any, y: Any, sample_weight: Any, offset: Any) -> SmoothTerm:
+        matrix = as_linear_map("A", A)
+        loss = self._make_loss(y, sample_weight, matrix.shape[0])
+        if self.intercept:
+            self._check_intercept(loss.mass, loss.target_size)
+        homes = [matrix.home() or NUMPY, backend_of(y) if is_array(y) else NUMPY]
+        self.home = min(homes, key=lambda home: home is NUMPY)
+        self.precision = self._precision(matrix.precision, A, y)
+        return self._composed(matrix, _with_offset(loss, offset))
+
+    def _composed(self, matrix: Any, loss: Loss) -> Composition:
+        return Composition(matrix, loss, self.intercept)
+
+    def _remote(self, blocks: RowBlocks, A: Any, y: Any) -> SmoothTerm:
+        self.home = NUMPY
+        self.precision = self._precision("float32" if A.dtype == np.float32 else "float64", A, y)
+        few = self._few_targets(blocks, y)
+        example = self._make_loss(few, None, len(few))
+        blocks.transform(self.replaced()._make_block)
+        composition = RemoteComposition(blocks, example, self.intercept)
+        if self.intercept:
+            self._check_intercept(composition.summary.mass, composition.summary.target_size)
+        return composition
+
+    def _few_targets(self, blocks: RowBlocks, y: Any) -> Array:
+        """Targets that are like those of the blocks, and have all their classes."""
+        return np.ones((1, *np.shape(y)[1:]))
+
+    def _make_block(self, raw: tuple[Any, ...]) -> Block:
+        matrix = as_linear_map("A", raw[0])
+        loss, precision = self._make_loss(raw[1], raw[2], matrix.shape[0]), self.precision
+        loss = _with_offset(loss, raw[3] if len(raw) > 3 else None)
+        return Block(Composition(matrix, loss, False).to(NUMPY, precision or "float64"))
+
+    def at(self, x: Array) -> Point:
+        return self._composition.at(x)
+
+    def _precision(self, of_matrix: str | None, A: Any, y: Any) -> str | None:
+        return of_matrix
+
+    def _encode(self, y: Any) -> Array:
+        """The targets as the loss wants them."""
+        return inputs.real_array(self._targets_name, y, ndim=(1, 2))
+
+    def _make_loss(self, y: Any, sample_weight: Any, rows: int) -> Loss:
+        """The checked loss for that many samples."""
+        targets = self._encode(y)
+        if targets.shape[0] != rows:
+            raise ValueError(f"{self._targets_name} has {targets.shape[0]} rows, but A has {rows}")
+        if sample_weight is None:
+            return self._loss(targets, None)
+        weights = inputs.weights("sample_weight", sample_weight)
+        if isinstance(weights, float):
+            weights = np.full(rows, weights)
+        if tuple(weights.shape) != (rows,):
+            raise ValueError(
+                f"sample_weight has shape {tuple(weights.shape)}, but A has {rows} rows"
+            )
+        return self._loss(targets, weights)
+
+    def _check_intercept(self, mass: float, target_size: float) -> None:
+        """Refuse data for which no finite intercept is best."""
+        if mass == 0:
+            raise ValueError(
+                "sample_weight is zero for every sample, so there is no best intercept"
+            )
+
+
+def as_design(term: SmoothTerm) -> SmoothTerm:
+    """The same function; for a loss, in the form that the preparation can centre and clip."""
+    # A subclass with its own `at` is another function than its data describes.
+    if isinstance(term, LinearModel) and type(term).at is LinearModel.at:
+        return term._composition
+    return term

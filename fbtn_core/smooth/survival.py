@@ -1,0 +1,89 @@
+"""Cox's model of proportional hazards, as a smooth term."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy
+
+from fbtn_core import inputs
+from fbtn_core.backends import Array, backend_of, is_array
+from fbtn_core.smooth.blocks import BlockOperator
+from fbtn_core.smooth.composition import Composition
+from fbtn_core.smooth.linear_model import LinearModel, source_of
+from fbtn_core.smooth.loss import Loss
+from fbtn_core.smooth.risk_sets import CoxLoss
+
+
+class Cox(LinearModel):
+    """f(x) = Σ over events of log Σ over those at risk of exp(Ax), less the event's own Ax.
+
+    That is the negative log of the partial likelihood. It has no intercept.
+
+    Parameters
+    ----------
+    A : matrix
+        As for `LeastSquares`.
+    time : array
+        When each sample had its event, or was last seen. It is at risk up to and including then.
+    event : array of bool
+        False where the time is censored.
+    ties : {"efron", "breslow"}
+        The rule for events at the same time. Efron's gives each of them their mean weight.
+    sample_weight, offset : array, optional
+        As for `LeastSquares`.
+    """
+
+    _targets_name = "event"
+
+    def __init__(
+        self,
+        A: Any,
+        time: Any,
+        event: Any,
+        ties: str = "efron",
+        *,
+        sample_weight: Any = None,
+        offset: Any = None,
+    ) -> None:
+        if ties not in ("efron", "breslow"):
+            raise ValueError(f'ties must be "efron" or "breslow", not {ties!r}')
+        time = inputs.real_array("time", _on_host(time), ndim=(1,))
+        A = _operator(A, len(time))
+        self._loss = partial(_checked_loss, time, ties == "efron")
+        super().__init__(
+            A, _on_host(event), sample_weight=_on_host(sample_weight), offset=_on_host(offset)
+        )
+        del self._loss  # its arrays need not follow a solve
+
+    def _composed(self, matrix: Any, loss: Loss) -> Composition:
+        # As with an intercept, columns may be centred.
+        return Composition(matrix, loss, intercept=True)
+
+
+def _operator(A: Any, rows: int) -> Any:
+    """Risk sets span the blocks of remote data, so its predictions are gathered."""
+    if A is None:
+        return scipy.sparse.eye_array(rows, format="csc")
+    if (source := source_of(A)) is None:
+        return A
+    blocks = source(A, np.arange(rows), None)
+    return BlockOperator(blocks, (rows, A.shape[1]), A.dtype)
+
+
+def _on_host(values: Any) -> Any:
+    if is_array(values):
+        return backend_of(values).to_host(values)
+    return np.asarray(values) if hasattr(values, "compute") else values
+
+
+def _checked_loss(time: Array, efron: bool, event: Array, weights: Array | None) -> Loss:
+    if event.shape != time.shape:
+        raise ValueError(f"time has shape {time.shape}, but event has {event.shape}")
+    if not np.isin(event, (0, 1)).all():
+        raise ValueError("event must hold True or 1 for an event, and False or 0 if censored")
+    if not (event if weights is None else event * weights).any():
+        raise ValueError("there is no event of any weight: every time is censored")
+    return CoxLoss(event, weights, time, efron)

@@ -1,0 +1,143 @@
+"""Cross-validation for any loss with any penalty."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+import fbtn_core as fbtn
+from fbtn_core.extend import Array
+from fbtn_sklearn.base import Fits, keep
+from fbtn_sklearn.classifiers import AnyClassifier
+from fbtn_sklearn.regressors import AnyRegressor, ByGroups
+from fbtn_sklearn.samples import Samples
+from fbtn_sklearn.selection import PathCV
+
+
+class _CompositeCV(PathCV):
+    _measure = "held-out loss"
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, **params: Any
+    ) -> Self:
+        """Choose alpha, then fit all the data. `params` is metadata for the splitter and scorer."""
+        data = self._samples(X, y, sample_weight, offset)
+        self.loss_path_ = self._select_alpha(data, self._routed("fit", sample_weight, params))
+        return self
+
+    def _held_out(self, fits: Fits, train: Samples, test: Samples) -> Array:
+        if self.loss != "cox":
+            return self._summed(fits.predictions(test), test) / test.total
+        # Risk sets within a small fold say little. So take what it adds to the loss of the others.
+        known, new = fits.predictions(train), fits.predictions(test)
+        weights = None if test.weights is None else np.r_[train.weights, test.weights]
+        both = Samples(None, np.r_[train.y, test.y], weights)
+        added = self._summed(np.hstack([known, new]), both) - self._summed(known, train)
+        return added / test.total
+
+    def _summed(self, predictions: Array, data: Samples) -> Array:
+        """The loss of each value's predictions, which stand in for the features."""
+        model, totals = self._with(fit_intercept=False), []
+        for z in predictions:
+            losses = model._losses(data._replace(X=z, offset=None))
+            picks = np.split(np.eye(z.shape[1]), len(losses), axis=1)
+            totals.append(sum(f(x.reshape(f.shape)) for f, x in zip(losses, picks, strict=True)))
+        return np.array(totals)
+
+
+class CompositeRegressorCV(AnyRegressor, _CompositeCV):
+    """`CompositeRegressor`, with alpha chosen by cross-validation along a warm-started path.
+
+    Parameters
+    ----------
+    alphas : int or list
+        The values to try, or how many to space from the largest of use down to `eps` times that.
+        A ridge has no largest, so its grid is twice as many decades long.
+    rule : {"min", "1se"}
+        The alpha with the least mean loss, or the largest within one standard error of that.
+    scoring : str or callable, optional
+        A scorer of scikit-learn. By default, the loss itself on the held-out samples.
+    verbose : bool
+        Show a progress bar.
+
+    Attributes
+    ----------
+    alpha_, alphas_
+    loss_path_ : array
+        The mean held-out loss, or the negated score, by alpha and fold.
+    """
+
+    def __init__(
+        self,
+        loss: str = "least_squares",
+        penalty: str | fbtn.Proximable = "l1",
+        *,
+        loss_params: Mapping[str, Any] | None = None,
+        penalty_params: Mapping[str, Any] | None = None,
+        alphas: Any = 100,
+        eps: float = 1e-3,
+        cv: Any = None,
+        rule: str = "min",
+        scoring: Any = None,
+        fit_intercept: bool = True,
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        verbose: int = False,
+        n_jobs: int | None = None,
+    ) -> None:
+        keep(self, locals())
+
+
+class CompositeClassifierCV(AnyClassifier, _CompositeCV):
+    """`CompositeClassifier`, cross-validated as by `CompositeRegressorCV` on stratified folds."""
+
+    def __init__(
+        self,
+        loss: str = "logistic",
+        penalty: str | fbtn.Proximable = "l1",
+        *,
+        loss_params: Mapping[str, Any] | None = None,
+        penalty_params: Mapping[str, Any] | None = None,
+        alphas: Any = 100,
+        eps: float = 1e-3,
+        cv: Any = None,
+        rule: str = "min",
+        scoring: Any = None,
+        fit_intercept: bool = True,
+        class_weight: Any = None,
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        verbose: int = False,
+        n_jobs: int | None = None,
+    ) -> None:
+        keep(self, locals())
+
+
+class GroupLassoCV(ByGroups, PathCV):
+    """`GroupLasso`, cross-validated as by `CompositeRegressorCV`. It has ``mse_path_``."""
+
+    def __init__(
+        self,
+        groups: Any = None,
+        *,
+        weights: Any = None,
+        positive: bool = False,
+        alphas: Any = 100,
+        eps: float = 1e-3,
+        cv: Any = None,
+        rule: str = "min",
+        fit_intercept: bool = True,
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        verbose: int = False,
+        n_jobs: int | None = None,
+    ) -> None:
+        keep(self, locals())
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+        """Choose alpha, then fit all the data with it. `params` is metadata for the splitter."""
+        data = self._samples(X, y, sample_weight)
+        self.mse_path_ = self._select_alpha(data, self._routed("fit", sample_weight, params))
+        return self

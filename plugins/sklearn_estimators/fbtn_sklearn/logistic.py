@@ -1,0 +1,196 @@
+"""Stand-ins for scikit-learn's LogisticRegression and LogisticRegressionCV.
+
+``solver``, ``dual``, ``intercept_scaling`` and ``random_state`` choose and steer an algorithm
+there. Here they are accepted and have no effect; the intercept is never penalised.
+"""
+
+from __future__ import annotations
+
+import numbers
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from sklearn.metrics import check_scoring
+
+import fbtn_core as fbtn
+from fbtn_core import extend
+from fbtn_core.extend import Array
+from fbtn_sklearn.base import Fits, keep
+from fbtn_sklearn.classifiers import LinearClassifier, by_class, weight_of
+from fbtn_sklearn.penalties import elastic_net
+from fbtn_sklearn.samples import Samples
+from fbtn_sklearn.selection import Curve, PathCV, Trial
+
+_RATIOS = {"l1": 1.0, "l2": 0.0}
+_DECADES = 4  # an automatic grid of C reaches this far on either side of 1
+
+
+class _Logistic(LinearClassifier):
+    """The values of its paths are those of C."""
+
+    penalty: str | None
+    l1_ratio: Any
+
+    def _penalty(self, data: Samples, value: float) -> fbtn.Proximable:
+        if self.penalty not in ("deprecated", "elasticnet", None, *_RATIOS):
+            raise ValueError(f'penalty must be "l1", "l2", "elasticnet" or None: {self.penalty!r}')
+        if self.penalty == "elasticnet" and self.l1_ratio is None:
+            raise ValueError('penalty="elasticnet" needs an l1_ratio between 0 and 1')
+        weight = 0.0 if self.penalty is None else weight_of(value)
+        return elastic_net(weight, _RATIOS.get(self.penalty or "", self.l1_ratio or 0.0))
+
+    def _store(self, fit: Fits, data: Samples) -> None:
+        super()._store(fit, data)
+        if len(fit.coef) > 1 and (self.penalty is None or np.inf == getattr(self, "C", 1.0)):
+            self.coef_ = fit.coef - fit.coef.mean(axis=0)  # the least of the equally good
+
+
+class LogisticRegression(_Logistic):
+    """Minimises C times the summed logistic or multinomial loss, plus an elastic net.
+
+    That is l1_ratio ‖w‖₁ + (1 - l1_ratio) ‖w‖²/2, unless `penalty` says ``"l1"``, ``"l2"`` or None.
+    """
+
+    def __init__(
+        self,
+        penalty: str | None = "deprecated",
+        *,
+        C: float = 1.0,
+        l1_ratio: float | None = 0.0,
+        dual: bool = False,
+        tol: float = 1e-4,
+        fit_intercept: bool = True,
+        intercept_scaling: float = 1,
+        class_weight: Any = None,
+        random_state: Any = None,
+        solver: str = "lbfgs",
+        max_iter: int = 100,
+        verbose: int = 0,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+    ) -> None:
+        keep(self, locals())
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model."""
+        ratio = self.l1_ratio
+        if ratio and ratio != _RATIOS.get(self.penalty or "", ratio):
+            warnings.warn(f"penalty={self.penalty!r} overrides l1_ratio={ratio}", stacklevel=2)
+        if self.penalty is None and self.C not in (1, np.inf):
+            warnings.warn(f"penalty=None overrides C={self.C}", stacklevel=2)
+        self._fit(self._samples(X, y, sample_weight), self.C)
+        return self
+
+
+class LogisticRegressionCV(_Logistic, PathCV):
+    """`LogisticRegression`, with C and l1_ratio chosen by stratified cross-validation.
+
+    Parameters
+    ----------
+    Cs : int or list
+        The values to try, or how many to space from 1e-4 to 1e4.
+    scoring : str or callable
+        By default the accuracy.
+    refit : bool
+        If False, the best fits of the folds are averaged.
+    use_legacy_attributes : bool
+        If False, ``scores_`` and ``coefs_paths_`` are arrays by fold, ratio and C; else dicts.
+    """
+
+    def __init__(
+        self,
+        *,
+        Cs: Any = 10,
+        l1_ratios: Any = "warn",
+        fit_intercept: bool = True,
+        cv: Any = None,
+        dual: bool = False,
+        penalty: str = "deprecated",
+        scoring: Any = "warn",
+        solver: str = "lbfgs",
+        tol: float = 1e-4,
+        max_iter: int = 100,
+        class_weight: Any = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        refit: bool = True,
+        intercept_scaling: float = 1.0,
+        random_state: Any = None,
+        use_legacy_attributes: Any = "warn",
+    ) -> None:
+        keep(self, locals())
+
+    def _scorer(self) -> Any:
+        return check_scoring(self, "accuracy" if self.scoring in (None, "warn") else self.scoring)
+
+    def _scored(self, fits: Fits, test: Samples, keywords: Any) -> Array:
+        if self.scoring not in (None, "warn", "accuracy"):
+            return super()._scored(fits, test, keywords)
+        right = by_class(fits.predictions(test)).argmax(axis=2) == test.y
+        return np.average(right, axis=1, weights=keywords.get("sample_weight"))
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+        """Choose C, then fit all the data. `params` is metadata for the splitter and the scorer."""
+        data, routed = (
+            self._samples(X, y, sample_weight),
+            self._routed("fit", sample_weight, params),
+        )
+        if isinstance(self.Cs, numbers.Integral):
+            self.Cs_ = np.logspace(-_DECADES, _DECADES, extend.whole_number("Cs", self.Cs, 1))
+        else:
+            self.Cs_ = np.atleast_1d(extend.weights("Cs", self.Cs, infinite=True))
+        ratios = self._ratios()
+        trials = [Trial(self._with(l1_ratio=ratio), self.Cs_) for ratio in ratios]
+        losses, by_fold = self._cross_validate(data, trials, routed, keeps=True)
+        scores = -losses.transpose(2, 0, 1)
+        fits = Fits(*(np.array([[each[k] for each in fold] for fold in by_fold]) for k in range(4)))
+        ratio, C = np.unravel_index(scores.sum(axis=0).argmax(), scores.shape[1:])
+        if self.refit:
+            start, chosen = fits.coef[:, ratio, C].mean(axis=0), (ratios[ratio], self.Cs_[C])
+            self._store(trials[ratio].model._solved(data, float(chosen[1]), start), data)
+        else:
+            best = np.unravel_index(
+                scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:]
+            )
+            self._store(
+                Fits(*(each[range(len(scores)), *best].mean(axis=0) for each in fits)), data
+            )
+            chosen = np.mean(np.take(ratios, best[0])), np.mean(self.Cs_[best[1]])
+        self.l1_ratios_, (self.l1_ratio_, self.C_) = np.array(ratios), map(float, chosen)
+        self._curve = Curve(("C", "score"), self.Cs_, -losses[ratio], self.C_)
+        self._keep_paths(fits, scores)
+        return self
+
+    def _ratios(self) -> list[float]:
+        given = None if isinstance(self.l1_ratios, str) else self.l1_ratios
+        if self.penalty in _RATIOS or given is None:
+            if self.penalty == "elasticnet":
+                raise ValueError('penalty="elasticnet" needs a list of l1_ratios')
+            return [_RATIOS.get(self.penalty or "", 0.0)]
+        return np.ravel(extend.weights("l1_ratios", given)).tolist()
+
+    def _keep_paths(self, fits: Fits, scores: Array) -> None:
+        """From arrays by fold, ratio and C."""
+        paths = np.concatenate([fits.coef, *[fits.intercept[..., None]] * self.fit_intercept], -1)
+        self.coefs_paths_: Any = paths
+        self.scores_: Any = scores
+        self.n_iter_ = fits.iterations.max(axis=-1)
+        if not self.use_legacy_attributes:
+            return
+        listed = not isinstance(self.l1_ratios, str | None)
+
+        def legacy(array: Array) -> Array:
+            return array.swapaxes(1, 2) if listed else array[:, 0]
+
+        labels = self.classes_[-len(self.coef_) :].tolist()
+        self.coefs_paths_ = {label: legacy(paths[..., k, :]) for k, label in enumerate(labels)}
+        self.scores_, self.n_iter_ = (
+            dict.fromkeys(labels, legacy(scores)),
+            legacy(self.n_iter_)[None],
+        )
+        self.C_, self.l1_ratio_ = (np.full(len(labels), each) for each in (self.C_, self.l1_ratio_))
+
+    def score(self, X: Any, y: Any, *, sample_weight: Any = None, **score_params: Any) -> float:
+        """By `scoring`."""
+        return self._scorer()(self, X, y, **self._routed("score", sample_weight, score_params)[1])

@@ -1,0 +1,146 @@
+"""Stand-ins for scikit-learn's QuantileRegressor and HuberRegressor."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+
+import fbtn_core as fbtn
+from fbtn_core.extend import Array, Solver, nonnegative, number, whole_number
+from fbtn_sklearn.base import LinearRegressor, keep
+from fbtn_sklearn.samples import Samples
+
+_LEAST_SCALE = 1e-7  # of the spread of y
+_MOST_CHANGE = math.log(30)  # of the scale's logarithm in one step
+
+
+class QuantileRegressor(LinearRegressor):
+    """Minimises the mean pinball loss of y - Xw, plus alpha ‖w‖₁.
+
+    ``solver`` has no effect. Of ``solver_options``, only ``maxiter`` has one.
+    """
+
+    def __init__(
+        self,
+        *,
+        quantile: float = 0.5,
+        alpha: float = 1.0,
+        fit_intercept: bool = True,
+        solver: str = "highs",
+        solver_options: Any = None,
+    ) -> None:
+        keep(self, locals())
+
+    @property
+    def max_iter(self) -> Any:  # type: ignore[override]
+        return (self.solver_options or {}).get("maxiter", 500)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model."""
+        if not 0 < number("quantile", self.quantile) < 1:
+            raise ValueError(f"quantile must lie strictly between 0 and 1, but is {self.quantile}")
+        data = self._samples(X, y, sample_weight)
+        A, b, (rows, features) = (
+            data.X.astype(float, copy=False),
+            data.y.astype(float),
+            data.X.shape,
+        )
+        l1 = np.full(features, data.total * nonnegative("alpha", self.alpha))
+        if self.fit_intercept:
+            join = scipy.sparse.hstack if scipy.sparse.issparse(A) else np.hstack
+            A, l1 = join([A, np.ones((rows, 1))]), np.r_[l1, 0]
+        if data.weights is not None:  # the loss is homogeneous, so a weight can scale its row
+            used = np.flatnonzero(data.weights)
+            scale = scipy.sparse.diags_array(data.weights, format="csr")[used]
+            A, b = scale @ A, scale @ b
+        terms = [(fbtn.Shifted(fbtn.Pinball(1 - self.quantile), b), A)]
+        result = self._checked(
+            Solver(None, None, terms=terms, max_iter=self.max_iter).run(fbtn.L1(l1))
+        )
+        self.coef_, self.n_iter_ = result.x[:features], max(result.iterations, 1)
+        self.intercept_ = result.x[-1] if self.fit_intercept else 0.0
+        return self
+
+
+class HuberRegressor(LinearRegressor):
+    """Minimises Σ σ + σ H(r/σ), plus alpha ‖w‖², over w and the scale σ. r is y - Xw.
+
+    H(z) is z² for |z| ≤ epsilon, and linear beyond. `max_iter` and ``n_iter_`` count the
+    changes of the scale; each takes one solve.
+    """
+
+    def __init__(
+        self,
+        *,
+        epsilon: float = 1.35,
+        max_iter: int = 100,
+        alpha: float = 0.0001,
+        warm_start: bool = False,
+        fit_intercept: bool = True,
+        tol: float = 1e-5,
+    ) -> None:
+        keep(self, locals())
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model and its scale."""
+        if number("epsilon", self.epsilon) < 1:
+            raise ValueError(f"epsilon must be at least 1, but is {self.epsilon}")
+        data = self._samples(X, y, sample_weight)
+        data = data._replace(X=data.X.astype(float, copy=False), y=data.y.astype(float))
+        warm = self.warm_start and np.shape(getattr(self, "coef_", None)) == data.X.shape[1:]
+        if not warm:
+            self.coef_ = np.zeros(data.X.shape[1])
+            self.intercept_ = self.fit_intercept * float(np.median(data.y))
+        self._find_scale(data)
+        self.outliers_ = np.abs(self._residuals(data)) > self.epsilon * self.scale_
+        return self
+
+    def _residuals(self, data: Samples) -> Array:
+        return data.y - data.X @ self.coef_ - self.intercept_
+
+    def _find_scale(self, data: Samples) -> None:
+        """The σ that is best for the residuals of its own fit, by secants on log σ."""
+        accuracy = min(nonnegative("tol", self.tol), 1e-7) + 1e-11
+        # An exact fit has the scale 0, and so has epsilon = 1: least absolute deviations.
+        floor = math.log(_LEAST_SCALE * (np.median(np.abs(data.y - np.median(data.y))) or 1.0))
+
+        def wanted() -> float:
+            best = _best_scale(np.abs(self._residuals(data)), data.weights, self.epsilon)
+            return math.log(best) if best > math.exp(floor) else floor
+
+        low, high, earlier = -math.inf, math.inf, None
+        level = max(wanted(), math.log(np.median(np.abs(self._residuals(data))) or 1e-300) - 1)
+        self.n_iter_ = 0
+        while True:
+            self._fit_at(data, math.exp(level))
+            excess = wanted() - level
+            low, high = (level, high) if excess > 0 else (low, level)
+            slope = (excess - earlier[1]) / (level - earlier[0]) if earlier else -1.0
+            step = -excess / slope if slope < 0 else math.copysign(_MOST_CHANGE, excess)
+            following = max(level + min(max(step, -_MOST_CHANGE), _MOST_CHANGE), floor)
+            if min(abs(following - level), high - low) <= accuracy:
+                return None
+            if self.n_iter_ == whole_number("max_iter", self.max_iter):
+                return self._warn("max_iter")
+            earlier, self.n_iter_ = (level, excess), self.n_iter_ + 1
+            level = following if low < following < high else (low + high) / 2
+
+    def _fit_at(self, data: Samples, scale: float) -> None:
+        """For a fixed σ, the objective is 2/σ times that of FBTN's `Huber` with a ridge."""
+        f = data.loss("huber", self.fit_intercept, {"delta": self.epsilon * scale})
+        ridge = fbtn.SquaredL2(nonnegative("alpha", self.alpha) * scale)
+        result = self._checked(Solver(f, None, self.coef_, tol=1e-10).run(ridge))
+        self.coef_, self.intercept_, self.scale_ = result.x, result.intercept or 0.0, scale
+
+
+def _best_scale(sizes: Array, weights: Array | None, epsilon: float) -> float:
+    """The σ at which the weighted mean of min(size/σ, epsilon)² is 1; 0 if it never gets there."""
+    order = np.argsort(sizes)
+    squares, weights = sizes[order] ** 2, np.ones(len(sizes)) if weights is None else weights[order]
+    inside = np.cumsum(weights * squares)
+    room = weights.sum() - epsilon**2 * (weights.sum() - np.cumsum(weights))
+    # Each split into inliers and outliers overstates that mean, and the right one does not.
+    return math.sqrt((inside[room > 0] / room[room > 0]).min())

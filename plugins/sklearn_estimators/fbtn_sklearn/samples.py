@@ -1,0 +1,94 @@
+"""Checked data, and the smooth term that a loss makes of it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from sklearn.utils.validation import check_array, validate_data
+
+import fbtn_core as fbtn
+from fbtn_core import extend
+from fbtn_core.extend import Array, SmoothTerm
+
+SPARSE = ("csc", "csr", "coo")
+FLOATS = (np.float64, np.float32)
+
+
+class Samples(NamedTuple):
+    X: Any
+    y: Array
+    weights: Array | None = None
+    offset: Array | None = None
+
+    @property
+    def total(self) -> float:
+        """The sum of the weights: the factor between a mean loss and FBTN's sums."""
+        return float(len(self.y) if self.weights is None else self.weights.sum())
+
+    def by_rows(self) -> Samples:
+        """In a form that `rows` can cut."""
+        return self._replace(X=self.X.tocsr()) if scipy.sparse.issparse(self.X) else self
+
+    def rows(self, index: Array) -> Samples:
+        return Samples(*(None if each is None else each[index] for each in self))
+
+    def loss(
+        self, name: str, intercept: bool, parameters: Mapping[str, Any] | None = None
+    ) -> SmoothTerm:
+        extras = {"sample_weight": self.weights, **(parameters or {})}
+        if self.offset is not None:  # a third party's loss may take none
+            extras["offset"] = self.offset
+        if name == "cox":
+            return fbtn.Cox(self.X, self.y[:, 0], self.y[:, 1], **extras)
+        return extend.get_smooth(name)(self.X, self.y, intercept=intercept, **extras)
+
+
+def validated(
+    estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any = None, **checks: Any
+) -> Samples:
+    X, y = validate_data(estimator, X, y, accept_sparse=SPARSE, dtype=FLOATS, **checks)
+    if checks.get("y_numeric"):
+        y = check_array(y, dtype=X.dtype, ensure_2d=False, input_name="y")
+    return Samples(X, y, checked_weights(sample_weight, len(y)), checked_offset(offset, len(y)))
+
+
+def checked_weights(sample_weight: Any, samples: int) -> Array | None:
+    if sample_weight is None:
+        return None
+    checked = extend.weights("sample_weight", sample_weight)
+    weights = np.full(samples, checked) if isinstance(checked, float) else checked
+    if weights.shape != (samples,):
+        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {samples} samples")
+    if not weights.any():
+        raise ValueError(
+            "sample_weight is zero for every sample; at least one weight must be non-zero"
+        )
+    return weights
+
+
+def checked_offset(offset: Any, samples: int) -> Array | None:
+    if offset is None:
+        return None
+    checked = extend.real_array("offset", offset)
+    if checked.ndim and len(checked) != samples:
+        raise ValueError(f"offset has {len(checked)} rows, but X has {samples} samples")
+    return checked if checked.ndim else np.full(samples, checked)
+
+
+def survival_table(y: Any) -> Any:
+    """Times and events as two columns, from any of the forms that `CoxRegression` takes."""
+    if y is None:
+        return None
+    y = np.asarray(y)
+    if y.dtype.names is None:
+        table = y.reshape(len(y), -1)
+        if table.shape[1] > 2:
+            raise ValueError(f"y must have a column of times and one of events, not {y.shape}")
+        return table if table.shape[1] == 2 else np.column_stack([table, np.ones(len(y))])
+    fields = sorted((y[name] for name in y.dtype.names), key=lambda field: field.dtype == bool)
+    if len(fields) != 2 or fields[1].dtype != bool:
+        raise ValueError(f"y must have a field of times and a boolean one of events, not {y.dtype}")
+    return np.column_stack(fields)

@@ -1,0 +1,242 @@
+"""The cross-validation engine: folds, their paths in parallel, the choice of a value, its plot."""
+
+from __future__ import annotations
+
+import copy
+import importlib
+import numbers
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from sklearn import get_config
+from sklearn.base import is_classifier
+from sklearn.metrics import check_scoring
+from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.validation import check_is_fitted
+
+from fbtn_core import extend
+from fbtn_core.extend import Array
+from fbtn_sklearn.base import Estimator, Fits, LinearEstimator, Tick
+from fbtn_sklearn.penalties import largest_weight
+from fbtn_sklearn.samples import Samples
+
+_QUICK_FIT = 5e-3  # seconds
+_BAR_WIDTH = 30
+
+T = TypeVar("T")
+Fold = tuple[Array, Array]
+
+
+class Curve(NamedTuple):
+    """What `plot_validation_curve` draws."""
+
+    names: tuple[str, str]  # of the values, and of the measure
+    values: Array
+    measures: Array  # by value and fold
+    chosen: float
+
+    @property
+    def errors(self) -> Array:
+        """The standard error of each mean over the folds."""
+        folds = self.measures.shape[1]
+        return self.measures.std(axis=1) / np.sqrt(max(folds - 1, 1))
+
+
+class CrossValidated(Estimator):
+    cv: Any
+    n_jobs: int | None
+    scoring: Any = None
+    _curve: Curve
+
+    def _splitter(self, y: Any = None) -> Any:
+        return check_cv(self.cv, y, classifier=is_classifier(self))
+
+    def _scorer(self) -> Any:
+        """None for the estimator's own measure."""
+        return None if self.scoring is None else check_scoring(self, self.scoring)
+
+    def get_metadata_routing(self) -> Any:
+        """Metadata goes to the splitter and the scorer, as they request it."""
+        scores = (
+            MethodMapping().add(caller="fit", callee="score").add(caller="score", callee="score")
+        )
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        router.add(
+            splitter=check_cv(self.cv if hasattr(self.cv, "split") else None),
+            method_mapping=MethodMapping().add(caller="fit", callee="split"),
+        )
+        return router.add(scorer=self._scorer(), method_mapping=scores)
+
+    def _routed(self, method: str, weights: Any, params: Mapping[str, Any]) -> tuple[Any, Any]:
+        """The keywords of the splitter, and those of the scorer."""
+        given = {} if weights is None else {"sample_weight": weights}
+        if get_config()["enable_metadata_routing"]:
+            routed = process_routing(self, method, **given, **params)
+            return routed["splitter"].get("split", {}), routed["scorer"]["score"]
+        if params:
+            raise ValueError(
+                f"{method} got {sorted(params)}. Such metadata is only supported if "
+                "enable_metadata_routing=True; see sklearn.set_config"
+            )
+        return {}, given
+
+    def _each_fold(self, work: Callable[[Fold, Tick], T], folds: list[Fold], fits: int) -> list[T]:
+        """Where a fold has that many `fits`."""
+        tick = progress_bar(type(self).__name__, fits * len(folds), self.verbose)
+        started, first = time.perf_counter(), work(folds[0], tick)
+        # Quick solves are mostly Python, where threads only get in each other's way.
+        quick = time.perf_counter() - started < _QUICK_FIT * fits
+        run = Parallel(n_jobs=1 if quick else self.n_jobs, require="sharedmem")
+        return [first, *run(delayed(work)(fold, tick) for fold in folds[1:])]
+
+    def plot_validation_curve(self, ax: Any = None) -> Any:
+        """Draw the mean over the folds with its standard error, and mark the value chosen.
+
+        With several values of ``l1_ratio``, that for the best. Returns matplotlib's axes.
+        """
+        check_is_fitted(self, "_curve")
+        if ax is None:
+            ax = importlib.import_module("matplotlib.pyplot").subplots(layout="constrained")[1]
+        curve, (name, measure) = self._curve, self._curve.names
+        mean = curve.measures.mean(axis=1)
+        (line,) = ax.plot(curve.values, mean, marker=".", label="mean over the folds")
+        ends = mean - curve.errors, mean + curve.errors
+        ax.fill_between(
+            curve.values, *ends, color=line.get_color(), alpha=0.2, label="standard error"
+        )
+        ax.axvline(curve.chosen, color="0.3", linestyle="--", label=f"{name} = {curve.chosen:.3g}")
+        ax.set(xscale="log", xlabel=name, ylabel=measure)
+        ax.legend()
+        return ax
+
+
+class Trial(NamedTuple):
+    """A path to cross-validate: an estimator with the other settings, and the values."""
+
+    model: PathCV
+    values: Array
+
+
+class PathCV(CrossValidated, LinearEstimator):
+    alphas: Any
+    eps: float
+    rule = "min"
+    _measure = "mean squared error"
+
+    def _with(self, **settings: Any) -> PathCV:
+        vars(twin := copy.copy(self)).update(settings)
+        return twin
+
+    def _grid(self, data: Samples, alphas: Any) -> Array:
+        return alpha_grid(self, data, alphas, self.eps)
+
+    def _held_out(self, fits: Fits, train: Samples, test: Samples) -> Array:
+        """The mean loss for each value."""
+        errors = fits.predictions(test) - test.y.reshape(len(test.y), -1)
+        weights = np.ones(len(test.y)) if test.weights is None else test.weights
+        return np.einsum("vso,vso,s->v", errors, errors, weights) / (test.total * errors.shape[2])
+
+    def _scored(self, fits: Fits, test: Samples, keywords: Mapping[str, Any]) -> Array:
+        scorer, model, scores = self._scorer(), copy.copy(self), []
+        vars(model).pop("feature_names_in_", None)
+        for fit in zip(*fits, strict=True):
+            model._store(Fits(*fit), test)
+            scores.append(model._score_with(scorer, test, keywords))
+        return np.array(scores)
+
+    def _cross_validate(
+        self, data: Samples, trials: Sequence[Trial], routed: tuple[Any, Any], keeps: bool = False
+    ) -> tuple[Array, list[list[Fits]]]:
+        """Losses by trial, value and fold; and if it `keeps` them, fits by fold and trial."""
+        splitting, scoring = routed
+        if self._scorer() is not None and data.offset is not None:
+            raise ValueError("a scorer cannot be given the offset; leave scoring at None")
+        rows, y = data.by_rows(), self._targets(data)
+        folds = list(self._splitter(y).split(data.X, y, **splitting))
+        _check_fold_weights(folds, data.weights)
+
+        def work(fold: Fold, tick: Tick) -> tuple[list[Array], list[Fits]]:
+            (train, test), losses, kept = map(rows.rows, fold), [], []
+            for model, values in trials:
+                fits = model._path(train, values.tolist(), None, tick)
+                kept += [fits] * keeps
+                if self._scorer() is None:
+                    losses.append(model._held_out(fits, train, test))
+                else:
+                    cut = {name: _rows(each, fold[1], len(y)) for name, each in scoring.items()}
+                    losses.append(-model._scored(fits, test, cut))
+            return losses, kept
+
+        outcomes = self._each_fold(work, folds, sum(len(trial.values) for trial in trials))
+        return np.stack([each[0] for each in outcomes], axis=-1), [each[1] for each in outcomes]
+
+    def _choose(self, trials: Sequence[Trial], losses: Array) -> tuple[PathCV, float]:
+        """The best trial's model and its value by the `rule`. Values must fall."""
+        if self.rule not in ("min", "1se"):
+            raise ValueError(f'rule must be "min" or "1se", not {self.rule!r}')
+        means = np.nan_to_num(losses.mean(axis=2), nan=np.inf)
+        k, best = np.unravel_index(means.argmin(), means.shape)
+        (model, values), scored = trials[k], self._scorer() is not None
+        names = "alpha", "score" if scored else self._measure
+        curve = Curve(names, values, -losses[k] if scored else losses[k], 0.0)
+        if self.rule == "1se":
+            best = np.argmax(means[k] <= means[k, best] + curve.errors[best])
+        self._curve = curve._replace(chosen=float(values[best]))
+        return model, self._curve.chosen
+
+    def _select_alpha(self, data: Samples, routed: tuple[Any, Any]) -> Array:
+        """Choose alpha and fit all the data with it. Returns the losses by alpha and fold."""
+        self.alphas_ = self._grid(data, self.alphas)
+        trials = [Trial(self, self.alphas_)]
+        losses = self._cross_validate(data, trials, routed)[0]
+        self.alpha_ = self._choose(trials, losses)[1]
+        self._fit(data, self.alpha_)
+        return losses[0]
+
+
+def alpha_grid(model: LinearEstimator, data: Samples, alphas: Any, eps: float) -> Array:
+    """Falling: the given values, or that many from the largest of use down to `eps` times it."""
+    if alphas is not None and not isinstance(alphas, numbers.Integral):
+        return np.sort(np.atleast_1d(extend.weights("alphas", alphas)))[::-1]
+    size = extend.whole_number("alphas", 100 if alphas is None else alphas, 1)
+    largest, final = max(
+        largest_weight(f, lambda weight: model._penalty(data, weight / data.total))
+        for f in model._losses(data)
+    )
+    top, floor = largest / data.total, np.finfo(float).resolution
+    span = extend.positive("eps", eps) ** (1 if final else 2)
+    return np.geomspace(top, top * span, size) if top > floor else np.full(size, floor)
+
+
+def progress_bar(name: str, total: int, shown: Any) -> Tick:
+    """One line, which any thread may advance."""
+    done, started, lock = 0, time.perf_counter(), threading.Lock()
+
+    def advance(fits: int) -> None:
+        nonlocal done
+        with lock:
+            done += fits
+            bar, seconds = "#" * (_BAR_WIDTH * done // total), time.perf_counter() - started
+            line = f"\r{name} [{bar:<{_BAR_WIDTH}}] {done}/{total} fits, {seconds:.0f} s"
+            print(line, end="\n" * (done == total), flush=True)
+
+    return advance if shown else lambda fits: None
+
+
+def _rows(values: Any, index: Array, samples: int) -> Any:
+    return np.asarray(values)[index] if np.shape(values)[:1] == (samples,) else values
+
+
+def _check_fold_weights(folds: list[Fold], weights: Array | None) -> None:
+    for number, fold in enumerate(folds):
+        for part, rows in zip(("training", "test"), fold, strict=True):
+            if weights is not None and not weights[rows].any():
+                raise ValueError(
+                    f"sample_weight is zero for all the {part} samples of fold {number}. Drop the "
+                    "samples of zero weight, or shuffle them with cv=KFold(shuffle=True)"
+                )

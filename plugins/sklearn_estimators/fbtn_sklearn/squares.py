@@ -1,0 +1,97 @@
+"""The elastic net's family: its penalties, and a path on few features as a single solve."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+import fbtn_core as fbtn
+from fbtn_core.extend import Array, Solver
+from fbtn_sklearn.base import Fits, LinearRegressor, Tick, absolute_gap
+from fbtn_sklearn.penalties import checked_factors, checked_ratio, elastic_net
+from fbtn_sklearn.samples import Samples, validated
+
+_FEW_UNKNOWNS = 100  # up to so many, a step along a path would be mostly overhead
+
+
+class Squares(LinearRegressor):
+    """Least squares with a penalty that can also be built for all of a path's values at once."""
+
+    l1_ratio: Any = 1.0
+    positive = False
+    weights: Any = None
+
+    def _net(self, data: Samples, weight: Array | float) -> fbtn.Proximable:
+        """For an array of weights, x has an axis for them after that of the features."""
+        factors = checked_factors(self.weights, data.X.shape[1], "features")
+        return elastic_net(weight, self.l1_ratio, self.positive, factors)
+
+    def _penalty(self, data: Samples, value: float) -> fbtn.Proximable:
+        return self._net(data, data.total * value)
+
+    def _path(
+        self, data: Samples, values: Sequence[float], start: Array | None, tick: Tick | None
+    ) -> Fits:
+        if len(values) == 1 or data.X.shape[1] > _FEW_UNKNOWNS or scipy.sparse.issparse(data.X):
+            return super()._path(data, values, start, tick)
+        fits = self._all_at_once(data, np.array(values))
+        if tick is not None:
+            tick(len(values))
+        return fits
+
+    def _all_at_once(self, data: Samples, values: Array) -> Fits:
+        """With outputs for each value, on a root of the Gram matrix. The gap is that of all."""
+        table, features = (
+            np.column_stack([data.X, data.y]).astype(float, copy=False),
+            data.X.shape[1],
+        )
+        means = self.fit_intercept * np.average(table, axis=0, weights=data.weights)
+        table -= means
+        if data.weights is not None:
+            table *= np.sqrt(data.weights)[:, None]
+        root = _root(table.T @ table)
+        f = fbtn.LeastSquares(root[:, :features], np.tile(root[:, features:], len(values)))
+        solver = Solver(f, None, **self._limits(None))
+        result = self._checked(solver.run(self._net(data, data.total * values)))
+        coef, each = result.x.T.reshape(len(values), -1, features), np.ones((len(values), 1), int)
+        intercept = means[features:] - coef @ means[:features]
+        gap, iterations = absolute_gap(result) / data.total, max(result.iterations, 1)
+        dtype = data.X.dtype
+        return Fits(coef.astype(dtype), intercept.astype(dtype), gap * each, iterations * each)
+
+
+class MultiTask(Squares):
+    """A feature's coefficients in all the tasks form a group."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
+        return tags
+
+    def _samples(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> Samples:
+        data = validated(self, X, y, sample_weight, multi_output=True, y_numeric=True)
+        if data.y.ndim == 1:
+            single = type(self).__name__.removeprefix("MultiTask")
+            raise ValueError(f"y has one dimension; for mono-task outputs, use {single}")
+        return data
+
+    def _net(self, data: Samples, weight: Array | float) -> fbtn.Proximable:
+        ratio, features = checked_ratio(self.l1_ratio), data.X.shape[1]
+        labels, norms, ridge = np.arange(features), weight * ratio, weight * (1 - ratio)
+        if not isinstance(weight, float):
+            tasks, labels = data.y.shape[1], np.arange(features * len(weight))
+            labels = np.repeat(labels.reshape(features, -1), tasks, axis=1)
+            norms, ridge = np.tile(norms, features), np.repeat(ridge, tasks)
+        groups = fbtn.GroupL2(labels, norms)
+        return groups + fbtn.SquaredL2(ridge) if ratio < 1 else groups
+
+
+def _root(gram: Array) -> Array:
+    """R with R'R = gram, as exact for small columns as for large ones."""
+    norms = np.sqrt(gram.diagonal())
+    divisors = np.where(norms > 0, norms, 1.0)
+    values, vectors = np.linalg.eigh(gram / divisors / divisors[:, None])
+    return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * norms
