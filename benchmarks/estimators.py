@@ -105,7 +105,8 @@ def seconds_of(fits: list[Callable[[], Any]]) -> list[float]:
 
 def report() -> None:
     print(
-        "\n### estimators\n\n| estimator | data | FBTN | scikit-learn | ratio |\n|---|---|---|---|---|"
+        "\n### estimators\n\n"
+        "| estimator | data | FBTN | scikit-learn | ratio |\n|---|---|---|---|---|"
     )
     ratios, noticeable = [], []
     for name, label, load, arguments in CASES:

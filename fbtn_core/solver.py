@@ -136,6 +136,8 @@ class Solver:
     """One f with checked settings. Each `run` goes on from where the one before ended.
 
     The arguments are those of `solve`; g serves only to tell the shape of x. It never warns.
+    With no terms, a run also converges after a step that leaves no entry of the proximal gradient
+    above `gradient_tol`. That is other libraries' test, and unlike a gap it bounds no error.
     """
 
     def __init__(
@@ -155,6 +157,7 @@ class Solver:
         callback: Callable[[Record], Any] | None = None,
         progress: bool = False,
         options: Mapping[str, float] | None = None,
+        gradient_tol: float = 0.0,
     ) -> None:
         known = spelt_as(method, _BUDGETS) if isinstance(method, str) else None
         if known is None:
@@ -172,6 +175,7 @@ class Solver:
         )
         self._max_iter, self._seconds = checked_limits(max_iter, time_limit)
         tol = self._tol = chosen.tol or DEFAULT_TOL[self._place.precision]
+        self._gradient_tol = inputs.nonnegative("gradient_tol", gradient_tol)
         self._observers = chosen_observers(progress, callback, self._export)
         self._router = Router(method, self._linear_solver, checked_options, tol)
         self._last: tuple[Problem, Iterate] | None = None
@@ -242,7 +246,7 @@ class Solver:
             )
         most, patience = _BUDGET_WITH_TERMS if problem.terms else _BUDGETS[self._method]
         most = most if self._max_iter is None else self._max_iter
-        return Limits(self._tol, most, patience, self._seconds)
+        return Limits(self._tol, most, patience, self._seconds, self._gradient_tol)
 
     def _start(self) -> Iterate:
         """Where the last run ended, or else at the user's x0 and multipliers."""

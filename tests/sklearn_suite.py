@@ -45,6 +45,8 @@ INTERNAL = {
 
 def kind_of(name):
     own = re.sub(r"^test_|\[.*", "", name)
+    if own == "dtype_match" and "liblinear" in name:
+        return "that liblinear answers float32 data in float64"
     return next((kind for kind, names in INTERNAL.items() if own in names.split()), None)
 
 

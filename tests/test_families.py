@@ -11,6 +11,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
 
 import fbtn_core as fbtn
+from fbtn_core.extend import Solver
 from fbtn_core.testing import check_smooth
 from fbtn_prox_polyhedral import Simplex
 from tests.oracle import minimise
@@ -132,3 +133,18 @@ ONES = np.ones((3, 2))
 def test_bad_input_names_its_cause(build, cause):
     with pytest.raises(ValueError, match=cause):
         build()
+
+
+def test_a_bound_on_the_gradient_ends_a_run_sooner(rng):
+    A = rng.standard_normal((200, 8)) * np.geomspace(0.1, 10, 8)
+    f, g = fbtn.Logistic(A, A[:, 4] + rng.standard_normal(200) > 0), fbtn.SquaredL2()
+    early = Solver(f, None, gradient_tol=0.5).run(g)
+    assert early.converged and 0 < early.iterations < fbtn.solve(f, g).iterations
+    assert np.abs(f.gradient(early.x) + early.x).max() <= 0.51
+
+
+def test_classes_of_correlated_features_need_few_cg_steps(rng):
+    A = np.cumsum(rng.standard_normal((3000, 60)), axis=1)
+    labels = (A[:, :5] + rng.gumbel(size=(3000, 5))).argmax(axis=1)
+    result = fbtn.solve(fbtn.Multinomial(A, labels, intercept=True), fbtn.SquaredL2())
+    assert 0 < result.counts["cg_steps"] < 100

@@ -163,3 +163,15 @@ def test_threads_follow_the_limit_on_blas():
             allowed = min((each.num_threads for each in threads._blas_libraries()), default=1)
             assert threads.threads_for(1e12) == allowed <= limit
             assert threads.threads_for(1e3) == 1
+
+
+@pytest.mark.parametrize("ridge", [0, 0.1])
+def test_an_output_starts_from_its_neighbours_solution_if_that_is_the_better(ridge, rng):
+    A = rng.standard_normal((60, 30)) + rng.standard_normal((60, 1))
+    b, weights = A @ rng.standard_normal(30), np.geomspace(50, 0.1, 40)
+    f, g = fbtn.LeastSquares(A, np.tile(b[:, None], 40)), fbtn.ElasticNet(weights, ridge * weights)
+    result = fbtn.solve(f, g + fbtn.Box(-1, 0.5 + 1 / weights))
+    assert result.counts["pivots"] < 10 * 40
+    for x, weight in zip(result.x.T, weights, strict=True):
+        own = fbtn.ElasticNet(weight, ridge * weight) + fbtn.Box(-1, 0.5 + 1 / weight)
+        np.testing.assert_allclose(x, fbtn.solve(fbtn.LeastSquares(A, b), own).x, atol=1e-7)

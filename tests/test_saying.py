@@ -63,6 +63,14 @@ FUSED = {
         fbtn.L1(WEIGHTS) + 0.5 * fbtn.GroupL2(LABELS) + fbtn.SquaredL2(0.1),
         lambda x: WEIGHTS @ cp.abs(x) + 0.5 * groups(x) + 0.05 * cp.sum_squares(x),
     ),
+    "groups and signs": (
+        fbtn.GroupL2(LABELS) + fbtn.NonNegative(),
+        lambda x: (groups(x), [x >= 0]),
+    ),
+    "groups with a ridge each, and signs": (
+        fbtn.SquaredL2(LABELS + 1.0) + 0.5 * fbtn.GroupL2(LABELS) + fbtn.NonNegative(),
+        lambda x: (0.5 * groups(x) + (LABELS + 1) @ x**2 / 2, [x >= 0]),
+    ),
     "l1 and a norm": (fbtn.L2Norm() + fbtn.L1(0.2), lambda x: cp.norm(x) + 0.2 * cp.norm1(x)),
     "a weight per entry": (
         fbtn.SparseGroup(LABELS, WEIGHTS, 0.5),
@@ -186,3 +194,12 @@ def test_an_identity_a_under_a_matrix_term_with_fill_values(rng):
 )
 def test_reprs(term, text):
     assert repr(term) == text
+
+
+@pytest.mark.parametrize(
+    "g", [NuclearNorm(), fbtn.GroupL2(np.arange(4)), fbtn.SparseGroup(np.arange(4))]
+)
+def test_a_term_of_a_matrix_takes_a_ridge(g, rng):
+    M = 3 * rng.standard_normal((4, 3))
+    result = fbtn.solve(fbtn.LeastSquares(None, M), g + fbtn.SquaredL2(2))
+    np.testing.assert_allclose(result.x, g.prox(M / 3, 1 / 3).point, atol=1e-7)

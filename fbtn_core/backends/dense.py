@@ -44,7 +44,8 @@ class DenseMap(LinearMap):
 
     def adjoint(self, y: Array) -> Array:
         count(self.counter)
-        return self.entries.T @ y
+        # BLAS is faster when the few columns of y are the rows of the result.
+        return self.entries.T @ y if y.ndim == 1 else (y.T @ self.entries).T
 
     def squared_column_norms(self, weights: Array | None = None) -> Array:
         return self.backend.squared_column_norms(self.entries, weights)
@@ -72,15 +73,24 @@ class DenseMap(LinearMap):
         return self.entries
 
     def gram(self, weights: Array | None = None, centre: Array | None = None) -> Array:
+        if weights is not None and self.shape[0] > _FEWEST_CHUNK_ROWS:
+            used, take = self.backend.nonzero(weights), self.backend.take
+            if 0 < 4 * used.shape[0] < self.shape[0]:  # a copy of so few rows is small
+                return DenseMap(self.backend, take(self.entries, used)).gram(
+                    take(weights, used), centre
+                )
         # Slabs that need no temporary may be as thick as the time limit allows.
         thickest = _SLAB_FLOPS // self.shape[1] ** 2 if weights is None and centre is None else 0
         total = None
         for rows in row_chunks(self.shape, max(thickest, _FEWEST_CHUNK_ROWS)):
             slab = self.entries[rows, :]
-            if centre is not None:
+            roots = None if weights is None else self.backend.xp.sqrt(weights[rows])[:, None]
+            if centre is None:
+                slab = slab if roots is None else slab * roots
+            else:
                 slab = slab - centre
-            if weights is not None:
-                slab = slab * self.backend.xp.sqrt(weights[rows])[:, None]
+                if roots is not None:
+                    slab *= roots
             total = slab.T @ slab if total is None else total + slab.T @ slab
         return total
 

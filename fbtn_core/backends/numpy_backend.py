@@ -118,7 +118,7 @@ class NumpyBackend(Backend):
             used = (x != 0 if x.ndim == 1 else x.any(axis=1)).nonzero()[0]
             if _GATHER_PENALTY[matrix.flags.f_contiguous] * len(used) < len(x):
                 return self.take_columns(matrix, used) @ x[used]
-        return matrix @ x
+        return matrix @ x if x.ndim == 1 else (x.T @ matrix.T).T
 
     def squared_column_norms(self, matrix: Array, weights: Array | None) -> Array:
         if weights is None:

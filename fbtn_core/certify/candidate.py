@@ -142,6 +142,12 @@ class Candidate(Iterate):
             return math.nan
         return self.local.relative(self.objective, self.judge.origin, self.judge.start, self.reach)
 
+    @property
+    def steepness(self) -> float:
+        if self.duals:
+            return math.inf
+        return self.judge.backend.largest(self.local.metric.inward(self.local.violation))
+
     @lazy
     def reach(self) -> float:
         """The size of the objective, without a constant that dwarfs all that x can change."""

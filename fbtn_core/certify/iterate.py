@@ -35,6 +35,11 @@ class Iterate:
         """What is compared with tol."""
         return math.inf if math.isnan(self.residual) else self.residual
 
+    @property
+    def steepness(self) -> float:
+        """The largest entry of the proximal gradient, in the units of the data."""
+        return math.inf
+
     def descends_from(self, other: Iterate, share: float = 0.0) -> bool:
         """Whether the objective is lower than there, by this share of it and beyond rounding."""
         return self.objective < other.objective - max(share, 16 * self._eps) * abs(other.objective)

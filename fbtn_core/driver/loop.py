@@ -28,6 +28,7 @@ class Limits:
     max_iter: int
     patience: int  # iterations without progress that count as a stall
     seconds: float
+    gradient_tol: float = 0.0
 
 
 def checked_limits(max_iter: int | None, time_limit: float | None) -> tuple[int | None, float]:
@@ -112,6 +113,9 @@ class Driver:
             polished = self._polished > max(_POLISHING, iteration / 2)
             if polished or (within_tol and iterate.final(previous, limits.tol)):
                 return Status.CONVERGED
+            if previous and limits.gradient_tol and iterate.steepness <= limits.gradient_tol:
+                self._best = iterate
+                raise Stop(Status.CONVERGED, "no entry of the gradient exceeds gradient_tol")
             if self._idle >= limits.patience:
                 break
             if iteration >= limits.max_iter:

@@ -68,7 +68,7 @@ def jacobi(system: LinearSystem) -> Callable[[Array], Array] | None:
 
 
 class ConjugateGradient(LinearSolver):
-    """CG, preconditioned by the diagonal where that is known. It takes any system."""
+    """CG, preconditioned by the diagonal, or better, where that is known. It takes any system."""
 
     def cost(self, system: LinearSystem, cg_steps: float) -> float:
         return cg_steps * system.step_work
@@ -82,4 +82,5 @@ class ConjugateGradient(LinearSolver):
         max_steps: int | None = None,
     ) -> Solution:
         steps = max_steps or system.step_limit
-        return conjugate_gradient(system.apply, rhs, tolerance, steps, start, jacobi(system))
+        precondition = system.curvature._rough_inverse(system.shift + 0 * rhs) or jacobi(system)
+        return conjugate_gradient(system.apply, rhs, tolerance, steps, start, precondition)

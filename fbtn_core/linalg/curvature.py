@@ -95,6 +95,10 @@ class Curvature(ABC):
         """H in terms of the stored columns of a data matrix, if it has that form."""
         return None
 
+    def _rough_inverse(self, shift: Array) -> Callable[[Array], Array] | None:
+        """Of H + diag(shift), if one that is better than the diagonal's costs a few products."""
+        return None
+
     def least_share(self) -> float:
         """A number s with H ≥ s diag(H), if one is known cheaply; else 0."""
         return 0.0
@@ -287,6 +291,10 @@ class Rescaled(Curvature):
     def per_output(self) -> tuple[Curvature, Entries]:
         shared, entries = self.inner.per_output()
         return (self, entries) if shared is self.inner else (shared, self._scaled(entries))
+
+    def _rough_inverse(self, shift: Array) -> Callable[[Array], Array] | None:
+        inner, scale = self.inner._rough_inverse(shift / self.scale**2), self.scale
+        return inner and (lambda residual: inner(residual / scale) / scale)
 
     def _scaled(self, entries: Entries) -> Entries:
         return entries._replace(scale=entries.scale * self.scale)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 from fbtn_core import cost
@@ -62,6 +63,9 @@ class Memoised(Curvature):
 
     def dense_work(self, size: int) -> float:
         return (self.whole or self.inner).dense_work(size)
+
+    def _rough_inverse(self, shift: Array) -> Callable[[Array], Array] | None:
+        return self.inner._rough_inverse(shift)
 
     def norm_estimate(self, steps: int = 12) -> float:
         return self._multiplier.norm_estimate(steps)

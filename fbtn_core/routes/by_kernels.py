@@ -19,10 +19,12 @@ from fbtn_core.support.lazy import lazy
 # A dense Hessian may cost this many products: if it is stored or serves again, and if neither.
 _MOST_PRODUCTS, _PROBED_PRODUCTS = 1000, 40
 _PIVOTING = 0.08  # its cost, over the cube of the number of free entries
+_KEPT, _UPDATING = 0.9, 10.0  # with a factor that nearly fits, its cost per entry of its rows
 _FEWEST_SWEEPS = 10.0  # with a smaller budget they are not begun
 _ROOM = 4  # a bold working set holds up to this many times the support
 _NEARLY = 5.0  # times its final goal: where a rival of pivoting has to get
 _PATIENCE = 3.0  # after sweeps have failed, they return only with a budget this many times larger
+_ONE_SYSTEM = 3  # products: a smooth model that is no dearer than that is not worth a choice
 _NEWTON_STEPS, _CG_STEPS = 20, 40  # that a model is expected to take, and each of those steps
 
 
@@ -52,11 +54,17 @@ class ModelHessian:
         factoring = outputs * cost.BLOCK_FLOP * (plain.size / outputs / 2) ** 3 / 2
         return self.square_work() + factoring <= self._products * (plain.work + 4 * cost.CALL)
 
-    def pivoting_work(self, free: int) -> float:
-        """If that many entries are free, or at least half of them."""
+    def pivoting_work(self, free: int, factored: int = 0) -> float:
+        """If that many entries are free, or at least half of them, and a factor has so many."""
+        if free > factored * _KEPT > 0 and factored > free * _KEPT:
+            return self.square_work() + _UPDATING * free * self.plain.size
         outputs = self.entries.outputs
         order = max(self.plain.size / 2, free) / outputs
         return self.square_work() + outputs * _PIVOTING * order**3
+
+    @property
+    def sweep_work(self) -> float:
+        return self.shared.work * self.plain.size / self.shared.size
 
     @lazy
     def memoised(self) -> Memoised:
@@ -109,16 +117,24 @@ class KernelRoute:
         Pivoting ends exactly in any case, so it aims at the `final` goal.
         """
         plain, self.pivoted = hessian.plain, False
-        # With no kink at all, CG does better than sweeps.
-        sweeps = plain.backend.sweep_kernel and not (task.labels is None and is_smooth(task.pieces))
+        # With no kink at all the model is one linear system, and CG does better than sweeps.
+        smooth = task.labels is None and is_smooth(task.pieces)
+        sweeps = plain.backend.sweep_kernel and not smooth
         if not self.pivoting:  # where it has failed, so would sweeps
+            return task, False
+        if smooth and hessian.pivoting_work(plain.size) > _ONE_SYSTEM * (
+            plain.work + 20 * cost.CALL
+        ):
             return task, False
         if task.labels is None and hessian.affords_pivoting():
             # With far more unknowns than rows, sweeps crawl.
             if sweeps and _ROOM * (plain.root_rows or math.inf) >= plain.size:
                 free = int(plain.backend.xp.count_nonzero(task.origin))
                 rival = task._replace(goal=min(task.goal, _NEARLY * final))
-                task, done = self._by_columns(hessian, rival, hessian.pivoting_work(free))
+                # Sweeps gain nothing from many outputs, as a product does.
+                work = hessian.pivoting_work(free, self.factor.size)
+                work *= min(plain.work / hessian.sweep_work, 1.0)
+                task, done = self._by_columns(hessian, rival, work)
                 if done:
                     return task, True
             return self._pivot(hessian, task, final)

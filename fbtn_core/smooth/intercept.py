@@ -47,7 +47,7 @@ def intercept_sums(loss: Loss, fit: LossPoint) -> InterceptSums:
 
 def intercept_change(hessian: SampleHessian, dz: Array) -> Array:
     """What keeps the intercept best, to first order, when the predictions change by dz."""
-    backend, pull = backend_of(dz), column_sums(hessian.apply(dz))
+    backend, pull = backend_of(dz), hessian.summed(dz)
     if hessian.coupling is None:
         mass = column_sums(hessian.diagonal)
         return -pull / backend.xp.where(mass > 0, mass, math.inf)
@@ -96,6 +96,9 @@ def best_intercept(loss: Loss, z: Array, guess: Array | None = None) -> tuple[Ar
     if loss.quadratic:
         return guess, loss.at(z + guess)
 
+    if z.ndim == 1 and (found := _by_plain_steps(loss, z, float(guess))):
+        return found
+
     @functools.lru_cache(1)
     def evaluated(*intercept: float) -> tuple[Array, LossPoint]:
         c = backend.from_host(np.array(intercept, backend.precision(z)).reshape(z.shape[1:]))
@@ -106,3 +109,21 @@ def best_intercept(loss: Loss, z: Array, guess: Array | None = None) -> tuple[Ar
         lambda c: intercept_sums(loss, evaluated(*c.tolist())[1]), start, backend.eps(z)
     )
     return evaluated(*found.tolist())
+
+
+def _by_plain_steps(loss: Loss, z: Array, intercept: float) -> tuple[Array, LossPoint] | None:
+    """Newton's steps for one intercept, for as long as each one quarters the slope."""
+    backend, previous = backend_of(z), math.inf
+    total, rounding = backend.total, 8 * backend.eps(z)
+    while True:
+        fit = loss.at(z + intercept)
+        slope, curvature = total(fit.slopes), total(fit.hessian.diagonal)
+        if (
+            abs(slope)
+            <= rounding * (total(abs(fit.slopes)) + curvature * abs(intercept))
+            < math.inf
+        ):
+            return backend.full((), intercept, z), fit
+        if not (abs(slope) < previous / 4 and curvature > 0):
+            return None
+        intercept, previous = intercept - slope / curvature, abs(slope)

@@ -201,4 +201,4 @@ class Multinomial(_Classifier):
             raise ValueError("y has only one class; Multinomial needs at least two")
         advice = "Each distinct value of y is a class; for measurements use LeastSquares"
         require_memory("the table of classes", (len(codes), len(self.classes)), None, advice, 6)
-        return (codes[:, None] == np.arange(len(self.classes))).astype(np.float64)
+        return (codes == np.arange(len(self.classes))[:, None]).T.astype(np.float64)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
+
 from fbtn_core.backends import Array, backend_of, namespace
 from fbtn_core.support.lazy import lazy
 from fbtn_core.term import Movable
@@ -161,14 +163,25 @@ class SampleHessian:
         if self.coupling is None:
             return self.diagonal * dz
         # A constant in dz changes nothing. Without that of the likeliest class, nothing cancels.
+        dz = by_columns(dz)
         dz = dz - row_sums(self._likeliest * dz)
-        return self.diagonal * dz - self.coupling * row_sums(self.coupling * dz)
+        product = self.diagonal * dz
+        product -= self.coupling * row_sums(self.coupling * dz)
+        return product
+
+    def summed(self, dz: Array) -> Array:
+        """The sum of `apply` over the samples, in fewer passes."""
+        own = column_sums(self.diagonal * dz)
+        if self.coupling is None:
+            return own
+        return own - row_sums(self.coupling * dz)[:, 0] @ self.coupling
 
     @lazy
     def _likeliest(self) -> Array:
         backend = backend_of(self.diagonal)
         classes = backend.xp.argmax(self.diagonal, axis=1, keepdims=True)
-        return backend.as_real(classes == backend.arange(self.diagonal.shape[1]), self.diagonal)
+        marks = backend.arange(self.diagonal.shape[1])[:, None] == classes.T
+        return backend.as_real(marks.T, self.diagonal)
 
     def total(self) -> Array:
         """The sum over samples, as a square matrix: the Hessian in the intercept."""
@@ -176,6 +189,11 @@ class SampleHessian:
         sums = backend.xp.reshape(column_sums(self.diagonal), (-1,))
         square = sums * backend.identity(sums.shape[0], sums)
         return square if self.coupling is None else square - self.coupling.T @ self.coupling
+
+
+def by_columns(matrix: Array) -> Array:
+    """Stored so. NumPy's loops along a few classes are mostly overhead."""
+    return np.asfortranarray(matrix) if type(matrix) is np.ndarray else matrix
 
 
 def row_sums(matrix: Array) -> Array:

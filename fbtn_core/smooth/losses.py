@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 
 from fbtn_core.backends import Array, backend_of, namespace
-from fbtn_core.smooth.log_link import PoissonLoss as PoissonLoss  # stored pickles name it here
-from fbtn_core.smooth.loss import Loss, SampleHessian, log_or_zero, row_sums
+from fbtn_core.smooth.loss import Loss, SampleHessian, by_columns, log_or_zero, row_sums
 
 _QUARTILE_SAMPLE = 256  # residuals
 _CERTAIN = 80.0  # log odds beyond which softplus is linear, while exp still fits float32
@@ -127,7 +126,7 @@ class MultinomialLoss(Loss):
 
     def _common(self, z: Array) -> Pair:
         """The logarithms of the chances, and the chances."""
-        xp = namespace(z)
+        xp, z = namespace(z), by_columns(z)
         shifted = z - xp.max(z, axis=1, keepdims=True)
         odds, leads = xp.exp(shifted), backend_of(z).as_real(shifted == 0, z)
         # Leaving the leading 1 to log1p keeps the loss of a confident sample from rounding to 0.

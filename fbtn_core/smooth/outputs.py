@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 from fbtn_core import cost
 from fbtn_core.backends import Array, Backend, LinearMap
 from fbtn_core.backends.models import Columns, Entries
 from fbtn_core.linalg.curvature import Curvature, Dense
+from fbtn_core.linalg.gram import Gram
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.prox.base import flat
-from fbtn_core.smooth.loss import SampleHessian, column_sums
+from fbtn_core.smooth.loss import SampleHessian, by_columns, row_sums
 from fbtn_core.support.lazy import lazy
+
+_PRECONDITIONER = 10  # products, that one may cost
+_SAMPLED = 50  # rows per column, that are enough for it
 
 
 class _OnEntries(Curvature):
@@ -115,9 +120,9 @@ class ManyOutputs(_OnEntries):
         return self._intercept_root @ self._intercept_root.T
 
     def _times(self, directions: Array) -> Array:
-        image = self._matrix.apply(directions)
+        image = by_columns(self._matrix.apply(directions))
         if self._centred:
-            sums = column_sums(self._samples.apply(image))
+            sums = self._samples.summed(image)
             image = image - self._intercept_inverse @ sums
         return self._matrix.adjoint(self._samples.apply(image))
 
@@ -146,6 +151,26 @@ class ManyOutputs(_OnEntries):
         ]
         own = sums * self.backend.identity(self._outputs, sums)
         return (own - xp.stack(tied, axis=1)) @ self._intercept_root
+
+    def _rough_inverse(self, shift: Array) -> Callable[[Array], Array] | None:
+        """As if each sample had its mean curvature in all the outputs, and none were tied."""
+        backend, samples, order = self.backend, self._samples, self._features
+        rows = self._matrix.shape[0]
+        stride = max(rows // (_SAMPLED * order), 1)
+        work = self._matrix.gram_work(order) / stride + 6 * cost.cholesky(order)
+        if self._index is not None or work > _PRECONDITIONER * self.work:
+            return None
+        own = (
+            samples.diagonal if samples.coupling is None else samples.diagonal - samples.coupling**2
+        )
+        weights = backend.xp.maximum(row_sums(own)[:, 0], 0.0) / self._outputs
+        weights = stride * weights * backend.as_real(backend.arange(rows) % stride == 0, weights)
+        gram = Gram(self._matrix, weights, self.like, self._centred).dense()
+        shifts = row_sums(backend.xp.reshape(shift, (order, -1)))[:, 0] / self._outputs
+        diagonal = shifts + backend.eps(gram) ** 0.5 * backend.xp.linalg.diagonal(gram)
+        gram = gram + backend.xp.where(diagonal > 0, diagonal, 1.0) * backend.identity(order, gram)
+        inverse = backend.decompose(lambda: (backend.xp.linalg.inv(gram),))[0]
+        return lambda residual: flat(inverse @ backend.xp.reshape(residual, (order, -1)))
 
     def _fits(self, size: int) -> bool:
         return self.stored and self._matrix.shape[0] * size <= cost.LARGEST_DENSE**2

@@ -126,7 +126,7 @@ class _Dual(SmoothTerm):
         self._in_use: weakref.WeakSet[_DualPoint] = weakref.WeakSet()
 
     def at(self, x: Array) -> _DualPoint:
-        return self._known(x) or self._noted(_DualPoint(self, x, *self._latest))
+        return self._known(x) or self._noted(_DualPoint(self, x, next(iter(self._latest), None)))
 
     def _known(self, u: Array) -> _DualPoint | None:
         backend = backend_of(u)

@@ -23,6 +23,7 @@ from fbtn_sklearn.samples import SPARSE, Samples, checked_offset, validated
 # Accuracy is nearly free for Newton's method, so `tol` can only tighten this.
 _LOOSEST_TOL = {"float64": 1e-10, "float32": 1e-5}
 _TIGHTEST_TOL = {"float64": 1e-12, "float32": 1e-5}
+_FOLD_TOL = 0.01  # of `tol`, for fits that only serve to compare values
 _RESCALE = "check X and y for huge values, and rescale them, as StandardScaler does"
 _ADVICE = {
     "max_iter": "max_iter = {} was reached. Raise max_iter, or make the penalty stronger",
@@ -44,11 +45,13 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     max_iter: int
     tol: float
     verbose: Any = False
+    _in_fold = False
 
     def _limits(self, precision: str | None) -> dict[str, Any]:
         """As keywords of the solver."""
         tightest, loosest = (each[precision or "float64"] for each in (_TIGHTEST_TOL, _LOOSEST_TOL))
-        tol = min(max(nonnegative("tol", self.tol), tightest), loosest)
+        tol = nonnegative("tol", self.tol)
+        tol = max(tol * _FOLD_TOL if self._in_fold else min(tol, loosest), tightest)
         return {"tol": tol, "max_iter": self.max_iter}
 
     def _checked(self, result: fbtn.Result) -> fbtn.Result:
@@ -106,21 +109,19 @@ class LinearEstimator(Estimator):
     def _penalty(self, data: Samples, value: float) -> fbtn.Proximable:
         raise NotImplementedError
 
+    def _solver(self, f: SmoothTerm, start: Array | None, data: Samples, rows: bool) -> Solver:
+        return Solver(f, None, start, progress=rows, **self._limits(f.precision))
+
     def _path(
         self, data: Samples, values: Sequence[float], start: Array | None, tick: Tick | None
     ) -> Fits:
         """Each fit starts from the one before, and the first from the coefficients `start`."""
         penalties, losses = [self._penalty(data, value) for value in values], self._losses(data)
         rows = bool(self.verbose) and tick is None
-        paths: list[list[fbtn.Result]] = []
-        for k, f in enumerate(losses):
-            fitting = start is not None and start.size == len(losses) * np.prod(f.shape or ())
-            x0 = start.reshape(len(losses), *(f.shape or ())[::-1])[k].T if fitting else None  # type: ignore[union-attr]
-            paths.append([])
-            for result in Solver(f, None, x0, progress=rows, **self._limits(f.precision)).path(
-                penalties
-            ):
-                paths[-1].append(self._checked(result))
+        paths: list[list[fbtn.Result]] = [[] for _ in losses]
+        for f, x0, path in zip(losses, _starts(start, losses), paths, strict=True):
+            for result in self._solver(f, x0, data, rows).path(penalties):
+                path.append(self._checked(result))
                 if tick is not None and f is losses[-1]:
                     tick(1)
         by_value = list(zip(*paths, strict=True))
@@ -172,6 +173,14 @@ class LinearRegressor(RegressorMixin, LinearEstimator):  # type: ignore[misc]
     def predict(self, X: Any) -> Array:
         """The predicted targets."""
         return self._linear(X)
+
+
+def _starts(coef: Array | None, losses: list[SmoothTerm]) -> list[Array | None]:
+    """An x for each loss, if the coefficients have a size that fits."""
+    shape = len(losses), *(losses[0].shape or ())[::-1]
+    if coef is None or coef.size != np.prod(shape):
+        return [None] * len(losses)
+    return [each.T for each in coef.reshape(shape)]
 
 
 def _intercepts(result: fbtn.Result) -> Array:

@@ -11,9 +11,11 @@ import fbtn_core as fbtn
 from fbtn_core.extend import Array
 from fbtn_sklearn.base import Fits, keep
 from fbtn_sklearn.classifiers import AnyClassifier
-from fbtn_sklearn.regressors import AnyRegressor, ByGroups
+from fbtn_sklearn.regressors import LOG_LINK, AnyRegressor, ByGroups
 from fbtn_sklearn.samples import Samples
 from fbtn_sklearn.selection import PathCV
+
+_LOG_ZERO = -1e6
 
 
 class _CompositeCV(PathCV):
@@ -29,7 +31,11 @@ class _CompositeCV(PathCV):
 
     def _held_out(self, fits: Fits, train: Samples, test: Samples) -> Array:
         if self.loss != "cox":
-            return self._summed(fits.predictions(test), test) / test.total
+            losses = self._summed(fits.predictions(test), test)
+            if self.loss in LOG_LINK:  # a constant that varies by fold would swell the error bars
+                exact = np.log(test.y, out=np.full(test.y.shape, _LOG_ZERO), where=test.y > 0)
+                losses -= self._summed(exact.reshape(1, len(exact), -1), test)
+            return losses / test.total
         # Risk sets within a small fold say little. So take what it adds to the loss of the others.
         known, new = fits.predictions(train), fits.predictions(test)
         weights = None if test.weights is None else np.r_[train.weights, test.weights]
@@ -66,7 +72,8 @@ class CompositeRegressorCV(AnyRegressor, _CompositeCV):
     ----------
     alpha_, alphas_
     loss_path_ : array
-        The mean held-out loss, or the negated score, by alpha and fold.
+        By alpha and fold: the mean held-out loss, which for a log link is half the deviance, or
+        the negated score.
     """
 
     def __init__(

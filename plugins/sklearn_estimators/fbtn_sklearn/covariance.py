@@ -19,7 +19,7 @@ import fbtn_core as fbtn
 from fbtn_core import extend
 from fbtn_core.extend import Array
 from fbtn_sklearn.base import Estimator, Tick, keep
-from fbtn_sklearn.selection import CrossValidated, Curve, Fold
+from fbtn_sklearn.selection import CrossValidated, Curve, Fold, listed_alphas
 
 _EPS = float(np.finfo(float).eps)
 _SPAN = 0.01  # of the first grid of alphas, and of its extensions downwards
@@ -127,8 +127,7 @@ class GraphicalLassoCV(CrossValidated, _Precision):
         if isinstance(self.alphas, numbers.Integral):
             scores = self._refined(X, folds, np.abs(np.triu(S, 1)).max())
         else:
-            given = np.ravel(extend.weights("alphas", self.alphas, infinite=True))
-            scores = self._scores(X, folds, np.sort(given)[::-1])
+            scores = self._scores(X, folds, listed_alphas(self.alphas, "right"))
         alphas, table = map(np.array, zip(*sorted(scores, key=lambda each: -each[0]), strict=True))
         self.alpha_ = _best(scores)
         self._curve = Curve(("alpha", "held-out log-likelihood"), alphas, table, self.alpha_)

@@ -15,7 +15,7 @@ from sklearn.metrics import check_scoring
 
 import fbtn_core as fbtn
 from fbtn_core import extend
-from fbtn_core.extend import Array
+from fbtn_core.extend import Array, SmoothTerm, Solver
 from fbtn_sklearn.base import Fits, keep
 from fbtn_sklearn.classifiers import LinearClassifier, by_class, weight_of
 from fbtn_sklearn.penalties import elastic_net
@@ -23,6 +23,7 @@ from fbtn_sklearn.samples import Samples
 from fbtn_sklearn.selection import Curve, PathCV, Trial
 
 _RATIOS = {"l1": 1.0, "l2": 0.0}
+_STRICTER = 0.1  # than scikit-learn's bound on the gradient of the mean loss, which is tol
 _DECADES = 4  # an automatic grid of C reaches this far on either side of 1
 
 
@@ -39,6 +40,13 @@ class _Logistic(LinearClassifier):
             raise ValueError('penalty="elasticnet" needs an l1_ratio between 0 and 1')
         weight = 0.0 if self.penalty is None else weight_of(value)
         return elastic_net(weight, _RATIOS.get(self.penalty or "", self.l1_ratio or 0.0))
+
+    def _solver(self, f: SmoothTerm, start: Array | None, data: Samples, rows: bool) -> Solver:
+        gradient_tol = (
+            (1.0 if self._in_fold else _STRICTER) * extend.nonnegative("tol", self.tol) * data.total
+        )
+        limits = self._limits(f.precision)
+        return Solver(f, None, start, progress=rows, gradient_tol=gradient_tol, **limits)
 
     def _store(self, fit: Fits, data: Samples) -> None:
         super()._store(fit, data)
@@ -98,6 +106,9 @@ class LogisticRegressionCV(_Logistic, PathCV):
         If False, ``scores_`` and ``coefs_paths_`` are arrays by fold, ratio and C; else dicts.
     """
 
+    C_: Any
+    l1_ratio_: Any
+
     def __init__(
         self,
         *,
@@ -147,7 +158,8 @@ class LogisticRegressionCV(_Logistic, PathCV):
         fits = Fits(*(np.array([[each[k] for each in fold] for fold in by_fold]) for k in range(4)))
         ratio, C = np.unravel_index(scores.sum(axis=0).argmax(), scores.shape[1:])
         if self.refit:
-            start, chosen = fits.coef[:, ratio, C].mean(axis=0), (ratios[ratio], self.Cs_[C])
+            chosen: Any = ratios[ratio], self.Cs_[C]
+            start = fits.coef[:, ratio, C].mean(axis=0)
             self._store(trials[ratio].model._solved(data, float(chosen[1]), start), data)
         else:
             best = np.unravel_index(

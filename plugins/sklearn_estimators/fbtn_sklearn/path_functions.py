@@ -51,7 +51,7 @@ def enet_path(
         raise ValueError("positive=True and weights need a y of one dimension")
     model = Squares() if y.ndim == 1 else MultiTask()
     settings = {"l1_ratio": l1_ratio, "positive": positive, "fit_intercept": False}
-    vars(model).update({"max_iter": 1000, "tol": 1e-4} | params | settings)
+    model.__dict__.update({"max_iter": 1000, "tol": 1e-4} | params | settings)
     asked = [each for each in (alphas, n_alphas) if not isinstance(each, str | None)]
     grid = alpha_grid(model, data, asked[0] if asked else None, eps)
     start: Array | None = None if coef_init is None else np.asarray(coef_init, X.dtype)
@@ -88,5 +88,6 @@ def lasso_path(
         verbose=verbose,
         return_n_iter=return_n_iter,
         positive=positive,
-        **(params | {"l1_ratio": 1.0}),
+        l1_ratio=1.0,
+        **params,
     )

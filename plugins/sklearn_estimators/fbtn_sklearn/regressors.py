@@ -14,7 +14,7 @@ from fbtn_sklearn.penalties import checked_factors, group_labels, named_penalty,
 from fbtn_sklearn.samples import Samples, survival_table, validated
 from fbtn_sklearn.survival import concordance
 
-_LOG_LINK = ("poisson", "gamma", "tweedie")
+LOG_LINK = ("poisson", "gamma", "tweedie")
 
 
 class ByGroups(LinearRegressor):
@@ -66,7 +66,7 @@ class GroupLasso(ByGroups):
 class AnyRegressor(LinearRegressor):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output, tags.target_tags.positive_only = True, self.loss in _LOG_LINK
+        tags.target_tags.multi_output, tags.target_tags.positive_only = True, self.loss in LOG_LINK
         return tags
 
     def _samples(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> Samples:
@@ -85,7 +85,7 @@ class AnyRegressor(LinearRegressor):
     def predict(self, X: Any, offset: Any = None) -> Array:
         """The predicted targets: means for a loss with a log link, log hazards for Cox's."""
         z = self._linear(X, offset)
-        return np.exp(z) if self.loss in _LOG_LINK else z
+        return np.exp(z) if self.loss in LOG_LINK else z
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R²; for Cox's loss, the concordance index."""

@@ -90,7 +90,7 @@ class HuberRegressor(LinearRegressor):
             raise ValueError(f"epsilon must be at least 1, but is {self.epsilon}")
         data = self._samples(X, y, sample_weight)
         data = data._replace(X=data.X.astype(float, copy=False), y=data.y.astype(float))
-        warm = self.warm_start and np.shape(getattr(self, "coef_", None)) == data.X.shape[1:]
+        warm = self.warm_start and np.shape(getattr(self, "coef_", 0)) == data.X.shape[1:]
         if not warm:
             self.coef_ = np.zeros(data.X.shape[1])
             self.intercept_ = self.fit_intercept * float(np.median(data.y))

@@ -15,6 +15,7 @@ from sklearn import get_config
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
+from sklearn.utils import check_scalar
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
@@ -129,7 +130,8 @@ class PathCV(CrossValidated, LinearEstimator):
     _measure = "mean squared error"
 
     def _with(self, **settings: Any) -> PathCV:
-        vars(twin := copy.copy(self)).update(settings)
+        twin = copy.copy(self)
+        twin.__dict__.update(settings)
         return twin
 
     def _grid(self, data: Samples, alphas: Any) -> Array:
@@ -143,7 +145,7 @@ class PathCV(CrossValidated, LinearEstimator):
 
     def _scored(self, fits: Fits, test: Samples, keywords: Mapping[str, Any]) -> Array:
         scorer, model, scores = self._scorer(), copy.copy(self), []
-        vars(model).pop("feature_names_in_", None)
+        model.__dict__.pop("feature_names_in_", None)
         for fit in zip(*fits, strict=True):
             model._store(Fits(*fit), test)
             scores.append(model._score_with(scorer, test, keywords))
@@ -163,7 +165,7 @@ class PathCV(CrossValidated, LinearEstimator):
         def work(fold: Fold, tick: Tick) -> tuple[list[Array], list[Fits]]:
             (train, test), losses, kept = map(rows.rows, fold), [], []
             for model, values in trials:
-                fits = model._path(train, values.tolist(), None, tick)
+                fits = model._with(_in_fold=True)._path(train, values.tolist(), None, tick)
                 kept += [fits] * keeps
                 if self._scorer() is None:
                     losses.append(model._held_out(fits, train, test))
@@ -202,7 +204,7 @@ class PathCV(CrossValidated, LinearEstimator):
 def alpha_grid(model: LinearEstimator, data: Samples, alphas: Any, eps: float) -> Array:
     """Falling: the given values, or that many from the largest of use down to `eps` times it."""
     if alphas is not None and not isinstance(alphas, numbers.Integral):
-        return np.sort(np.atleast_1d(extend.weights("alphas", alphas)))[::-1]
+        return listed_alphas(alphas, "left")
     size = extend.whole_number("alphas", 100 if alphas is None else alphas, 1)
     largest, final = max(
         largest_weight(f, lambda weight: model._penalty(data, weight / data.total))
@@ -211,6 +213,14 @@ def alpha_grid(model: LinearEstimator, data: Samples, alphas: Any, eps: float) -
     top, floor = largest / data.total, np.finfo(float).resolution
     span = extend.positive("eps", eps) ** (1 if final else 2)
     return np.geomspace(top, top * span, size) if top > floor else np.full(size, floor)
+
+
+def listed_alphas(alphas: Any, ends: str) -> Array:
+    """Falling. `ends` says which of 0 and inf is allowed: "left" or "right"."""
+    limits = {"min_val": 0.0, "max_val": np.inf, "include_boundaries": ends}
+    for k, alpha in enumerate(alphas if np.ndim(alphas) else [alphas]):
+        check_scalar(alpha, f"alphas[{k}]", numbers.Real, **limits)
+    return np.sort(np.ravel(extend.weights("alphas", alphas, infinite=True)))[::-1]
 
 
 def progress_bar(name: str, total: int, shown: Any) -> Tick:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,8 +15,6 @@ from fbtn_sklearn.base import Fits, LinearRegressor, Tick, absolute_gap
 from fbtn_sklearn.penalties import checked_factors, checked_ratio, elastic_net
 from fbtn_sklearn.samples import Samples, validated
 
-_FEW_UNKNOWNS = 100  # up to so many, a step along a path would be mostly overhead
-
 
 class Squares(LinearRegressor):
     """Least squares with a penalty that can also be built for all of a path's values at once."""
@@ -23,6 +22,8 @@ class Squares(LinearRegressor):
     l1_ratio: Any = 1.0
     positive = False
     weights: Any = None
+    # Up to so few features a step along a path is mostly overhead, so values are solved in batches.
+    _few, _batch = 250, 100
 
     def _net(self, data: Samples, weight: Array | float) -> fbtn.Proximable:
         """For an array of weights, x has an axis for them after that of the features."""
@@ -35,7 +36,7 @@ class Squares(LinearRegressor):
     def _path(
         self, data: Samples, values: Sequence[float], start: Array | None, tick: Tick | None
     ) -> Fits:
-        if len(values) == 1 or data.X.shape[1] > _FEW_UNKNOWNS or scipy.sparse.issparse(data.X):
+        if len(values) == 1 or data.X.shape[1] > self._few or scipy.sparse.issparse(data.X):
             return super()._path(data, values, start, tick)
         fits = self._all_at_once(data, np.array(values))
         if tick is not None:
@@ -43,7 +44,7 @@ class Squares(LinearRegressor):
         return fits
 
     def _all_at_once(self, data: Samples, values: Array) -> Fits:
-        """With outputs for each value, on a root of the Gram matrix. The gap is that of all."""
+        """With outputs for each value, on a root of the Gram matrix. A gap is that of its batch."""
         table, features = (
             np.column_stack([data.X, data.y]).astype(float, copy=False),
             data.X.shape[1],
@@ -53,18 +54,27 @@ class Squares(LinearRegressor):
         if data.weights is not None:
             table *= np.sqrt(data.weights)[:, None]
         root = _root(table.T @ table)
-        f = fbtn.LeastSquares(root[:, :features], np.tile(root[:, features:], len(values)))
-        solver = Solver(f, None, **self._limits(None))
-        result = self._checked(solver.run(self._net(data, data.total * values)))
-        coef, each = result.x.T.reshape(len(values), -1, features), np.ones((len(values), 1), int)
+        coefs: list[Array] = []
+        gaps, iterations = [], []
+        for batch in np.array_split(values, -(-len(values) // self._batch)):
+            f = fbtn.LeastSquares(root[:, :features], np.tile(root[:, features:], len(batch)))
+            x0 = np.tile(coefs[-1].T, len(batch)) if coefs else None
+            solver = Solver(f, None, x0, **self._limits(None))
+            result = self._checked(solver.run(self._net(data, data.total * batch)))
+            coefs += list(result.x.T.reshape(len(batch), -1, features))
+            gaps += [[absolute_gap(result) / data.total]] * len(batch)
+            iterations += [[max(result.iterations, 1)]] * len(batch)
+        coef, dtype = np.array(coefs), data.X.dtype
         intercept = means[features:] - coef @ means[:features]
-        gap, iterations = absolute_gap(result) / data.total, max(result.iterations, 1)
-        dtype = data.X.dtype
-        return Fits(coef.astype(dtype), intercept.astype(dtype), gap * each, iterations * each)
+        return Fits(
+            coef.astype(dtype), intercept.astype(dtype), np.array(gaps), np.array(iterations)
+        )
 
 
 class MultiTask(Squares):
     """A feature's coefficients in all the tasks form a group."""
+
+    _few, _batch = 50, 20  # groups are swept, and the slowest value holds its whole batch back
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -93,5 +103,8 @@ def _root(gram: Array) -> Array:
     """R with R'R = gram, as exact for small columns as for large ones."""
     norms = np.sqrt(gram.diagonal())
     divisors = np.where(norms > 0, norms, 1.0)
-    values, vectors = np.linalg.eigh(gram / divisors / divisors[:, None])
+    correlations = gram / divisors / divisors[:, None]
+    with contextlib.suppress(np.linalg.LinAlgError):
+        return np.linalg.cholesky(correlations).T * norms
+    values, vectors = np.linalg.eigh(correlations)
     return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * norms

@@ -1,10 +1,11 @@
+import inspect
 import pickle
 
 import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse
-from sklearn import datasets, exceptions, linear_model, svm
+from sklearn import covariance, datasets, exceptions, linear_model, svm
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
@@ -23,12 +24,14 @@ def weights_for(target):
     return np.random.default_rng(0).uniform(0.2, 3, len(target))
 
 
-@parametrize_with_checks(
-    [
-        ours.LassoCV(alphas=5) if name == "LassoCV" else getattr(ours, name)()
-        for name in ours.__all__
-    ]
-)
+def quick(name):
+    estimator = getattr(ours, name)()
+    few = {"alphas": 2, "Cs": 2, "n_refinements": 1, "cv": 2, "eps": 0.1}
+    known = estimator.get_params() if name.endswith("CV") else {}
+    return estimator.set_params(**{key: value for key, value in few.items() if key in known})
+
+
+@parametrize_with_checks([quick(name) for name in ours.__all__ if name[0].isupper()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -43,12 +46,18 @@ def assert_same_fit(mine, theirs, tolerance=1e-7):
     np.testing.assert_allclose(mine.intercept_, theirs.intercept_, rtol=tolerance, atol=tolerance)
 
 
-@pytest.mark.parametrize("name", ["Lasso", "ElasticNet", "MultiTaskLasso", "LassoCV"])
+THEIRS = {
+    name: getattr(module, name) for module in (linear_model, covariance) for name in module.__all__
+}
+
+
+@pytest.mark.parametrize("name", sorted(THEIRS.keys() & set(ours.__all__)))
 def test_the_parameters_and_their_defaults_are_scikit_learns(name):
-    assert (
-        getattr(linear_model, name)().get_params().items()
-        <= getattr(ours, name)().get_params().items()
+    mine, theirs = (
+        inspect.signature(each).parameters for each in (getattr(ours, name), THEIRS[name])
     )
+    for key, parameter in theirs.items():
+        assert (mine[key].kind, mine[key].default) == (parameter.kind, parameter.default), key
 
 
 @pytest.mark.parametrize("options", [{}, {"positive": True}, {"fit_intercept": False}])
