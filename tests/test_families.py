@@ -148,3 +148,11 @@ def test_classes_of_correlated_features_need_few_cg_steps(rng):
     labels = (A[:, :5] + rng.gumbel(size=(3000, 5))).argmax(axis=1)
     result = fbtn.solve(fbtn.Multinomial(A, labels, intercept=True), fbtn.SquaredL2())
     assert 0 < result.counts["cg_steps"] < 100
+
+
+def test_samples_of_no_weight_do_not_mislead_the_intercept(rng):
+    A, y, weights = rng.standard_normal((40, 2)), rng.gamma(2, size=40), np.r_[0, 0, np.ones(38)]
+    A[:2] = [[1e6, 1e6], [-1e6, -1e6]]
+    result = fbtn.solve(fbtn.Tweedie(A, y, 1.5, sample_weight=weights, intercept=True))
+    alone = fbtn.solve(fbtn.Tweedie(A[2:], y[2:], 1.5, intercept=True))
+    np.testing.assert_allclose(result.x, alone.x, atol=1e-7)

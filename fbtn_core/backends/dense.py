@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 # Temporaries cover this many entries at a time, so that no second copy of A is ever made.
 CHUNK_ENTRIES = 1 << 19
 _FEWEST_CHUNK_ROWS = 256  # thinner slabs would waste a matrix-matrix product
+_CACHED = 1 << 14  # entries
 _SLAB_FLOPS = 10**10  # a fraction of a second
 
 
@@ -24,6 +25,13 @@ def row_chunks(shape: tuple[int, int], fewest: int = _FEWEST_CHUNK_ROWS) -> Iter
     for first in range(0, shape[0], rows):
         check_time()
         yield slice(first, min(first + rows, shape[0]))
+
+
+def thin_product(matrix: Array, x: Array) -> Array:
+    """Beyond the cache, BLAS is faster when the few columns of x give the rows of the result."""
+    if x.ndim == 1 or matrix.shape[0] * matrix.shape[1] < _CACHED:
+        return matrix @ x
+    return (x.T @ matrix.T).T
 
 
 class DenseMap(LinearMap):
@@ -44,8 +52,7 @@ class DenseMap(LinearMap):
 
     def adjoint(self, y: Array) -> Array:
         count(self.counter)
-        # BLAS is faster when the few columns of y are the rows of the result.
-        return self.entries.T @ y if y.ndim == 1 else (y.T @ self.entries).T
+        return thin_product(self.entries.T, y)
 
     def squared_column_norms(self, weights: Array | None = None) -> Array:
         return self.backend.squared_column_norms(self.entries, weights)

@@ -9,7 +9,7 @@ import scipy
 
 from fbtn_core.backends import compiled, compiled_models
 from fbtn_core.backends.base import Backend
-from fbtn_core.backends.dense import CHUNK_ENTRIES
+from fbtn_core.backends.dense import CHUNK_ENTRIES, thin_product
 from fbtn_core.backends.linear_map import Array, LinearMap
 from fbtn_core.backends.sparse import SparseMap
 from fbtn_core.errors import FactorizationError
@@ -118,7 +118,7 @@ class NumpyBackend(Backend):
             used = (x != 0 if x.ndim == 1 else x.any(axis=1)).nonzero()[0]
             if _GATHER_PENALTY[matrix.flags.f_contiguous] * len(used) < len(x):
                 return self.take_columns(matrix, used) @ x[used]
-        return matrix @ x if x.ndim == 1 else (x.T @ matrix.T).T
+        return thin_product(matrix, x)
 
     def squared_column_norms(self, matrix: Array, weights: Array | None) -> Array:
         if weights is None:

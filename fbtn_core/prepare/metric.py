@@ -76,4 +76,4 @@ class Metric:
         """A step length in the problem's own units."""
         if self.curvature:
             return 1 / self.curvature
-        return (self._backend.largest(z) or 1.0) / (self._backend.largest(gradient) or 1.0)
+        return (self._backend.largest(z) or 1.0) / (self._backend.largest(gradient) or 1.0) or 1.0

@@ -18,14 +18,15 @@ class _LogLink(Loss):
         return steepness  # the value may be negative, and z has no units
 
     def intercept_guess(self, z: Array) -> Array:
-        return self._log_mean((1 - self.power) * z, self.targets) - self._log_mean(
-            (2 - self.power) * z
-        )
+        falling = self._log_sum(self.targets, (1 - self.power) * z)
+        return falling - self._log_sum(namespace(z).ones_like(z), (2 - self.power) * z)
 
-    def _log_mean(self, exponents: Array, factors: Array | float = 1.0) -> Array:
-        xp = namespace(exponents)
+    def _log_sum(self, factors: Array, exponents: Array) -> Array:
+        """log Σ weight factor exp(exponent). Samples that add nothing may be far from the rest."""
+        xp, factors = namespace(exponents), self.weighted(factors)
+        exponents = xp.where(factors > 0, exponents, xp.min(exponents))
         top = xp.max(exponents, axis=0)
-        return log_or_zero(self._mean(factors * xp.exp(exponents - top))) + top
+        return log_or_zero(xp.sum(factors * xp.exp(exponents - top), axis=0)) + top
 
 
 class PoissonLoss(_LogLink):

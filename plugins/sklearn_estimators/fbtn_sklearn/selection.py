@@ -75,7 +75,7 @@ class CrossValidated(Estimator):
 
     def _routed(self, method: str, weights: Any, params: Mapping[str, Any]) -> tuple[Any, Any]:
         """The keywords of the splitter, and those of the scorer."""
-        given = {} if weights is None else {"sample_weight": weights}
+        given = {} if weights is None else {"sample_weight": np.asarray(weights)}
         if get_config()["enable_metadata_routing"]:
             routed = process_routing(self, method, **given, **params)
             return routed["splitter"].get("split", {}), routed["scorer"]["score"]
