@@ -36,6 +36,7 @@ class ModelHessian:
         self._products = _MOST_PRODUCTS if plain.stored or serves_again else _PROBED_PRODUCTS
         self.shared, self.entries = plain.per_output()
         self._square: Array | None = None
+        self.models = 0
 
     def square(self) -> Array:
         """The dense Hessian; of one output, if all have the same."""
@@ -60,7 +61,8 @@ class ModelHessian:
             return self.square_work() + _UPDATING * free * self.plain.size
         outputs = self.entries.outputs
         order = max(self.plain.size / 2, free) / outputs
-        return self.square_work() + outputs * _PIVOTING * order**3
+        # A Hessian that has served some models is likely to share its factor with as many more.
+        return (self.square_work() + outputs * _PIVOTING * order**3) / self.models
 
     @property
     def sweep_work(self) -> float:
@@ -117,6 +119,7 @@ class KernelRoute:
         Pivoting ends exactly in any case, so it aims at the `final` goal.
         """
         plain, self.pivoted = hessian.plain, False
+        hessian.models += 1
         # With no kink at all the model is one linear system, and CG does better than sweeps.
         smooth = task.labels is None and is_smooth(task.pieces)
         sweeps = plain.backend.sweep_kernel and not smooth

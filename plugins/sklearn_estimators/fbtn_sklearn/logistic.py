@@ -23,7 +23,7 @@ from fbtn_sklearn.samples import Samples
 from fbtn_sklearn.selection import Curve, PathCV, Trial
 
 _RATIOS = {"l1": 1.0, "l2": 0.0}
-_STRICTER = 0.1  # than scikit-learn's bound on the gradient of the mean loss, which is tol
+_STRICTER = 0.25  # than scikit-learn's bound on the gradient of the mean loss, which is tol
 _DECADES = 4  # an automatic grid of C reaches this far on either side of 1
 
 
@@ -42,9 +42,7 @@ class _Logistic(LinearClassifier):
         return elastic_net(weight, _RATIOS.get(self.penalty or "", self.l1_ratio or 0.0))
 
     def _solver(self, f: SmoothTerm, start: Array | None, data: Samples, rows: bool) -> Solver:
-        gradient_tol = (
-            (1.0 if self._in_fold else _STRICTER) * extend.nonnegative("tol", self.tol) * data.total
-        )
+        gradient_tol = _STRICTER * extend.nonnegative("tol", self.tol) * data.total
         limits = self._limits(f.precision)
         return Solver(f, None, start, progress=rows, gradient_tol=gradient_tol, **limits)
 
@@ -159,8 +157,7 @@ class LogisticRegressionCV(_Logistic, PathCV):
         ratio, C = np.unravel_index(scores.sum(axis=0).argmax(), scores.shape[1:])
         if self.refit:
             chosen: Any = ratios[ratio], self.Cs_[C]
-            start = fits.coef[:, ratio, C].mean(axis=0)
-            self._store(trials[ratio].model._solved(data, float(chosen[1]), start), data)
+            self._store(trials[ratio].model._solved(data, float(chosen[1])), data)
         else:
             best = np.unravel_index(
                 scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:]
