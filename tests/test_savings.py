@@ -130,3 +130,13 @@ def test_auto_takes_fewer_products_with_an_operator_than_fista(loss, correlation
     auto, fista = fbtn.solve(f, g), fbtn.solve(f, g, method="fista")
     assert auto.objective == pytest.approx(fista.objective, rel=2e-8)
     assert auto.counts["products"] < fista.counts["products"]
+
+
+def test_a_support_far_beyond_the_rows_is_not_pivoted(rng):
+    A, b = rng.standard_normal((30, 3000)), rng.standard_normal(30)
+    weight = np.abs(A.T @ b).max()
+    result = fbtn.solve(fbtn.LeastSquares(A, b), fbtn.ElasticNet(1e-3 * weight, 10 * weight))
+    assert np.count_nonzero(result.x) > 1000 and result.counts["pivots"] < 300
+    pull = A.T @ (b - A @ result.x)
+    expected = np.sign(pull) * np.maximum(np.abs(pull) - 1e-3 * weight, 0) / (10 * weight)
+    np.testing.assert_allclose(result.x, expected, atol=1e-8)

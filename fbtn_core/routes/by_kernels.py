@@ -50,8 +50,11 @@ class ModelHessian:
         order = self.shared.size
         return self.shared.dense_work(order) if order <= cost.LARGEST_DENSE else math.inf
 
-    def affords_pivoting(self) -> bool:
+    def affords_pivoting(self, free: int) -> bool:
         outputs, plain = self.entries.outputs, self.plain
+        # With far more free entries than rows, Newton's systems are cheap in Woodbury's form.
+        if free > _ROOM * (plain.root_rows or free) and _PIVOTING * free**3 > newton_work(plain):
+            return False
         factoring = outputs * cost.BLOCK_FLOP * (plain.size / outputs / 2) ** 3 / 2
         return self.square_work() + factoring <= self._products * (plain.work + 4 * cost.CALL)
 
@@ -129,10 +132,10 @@ class KernelRoute:
             plain.work + 20 * cost.CALL
         ):
             return task, False
-        if task.labels is None and hessian.affords_pivoting():
+        free = int(plain.backend.xp.count_nonzero(task.origin))
+        if task.labels is None and hessian.affords_pivoting(free):
             # With far more unknowns than rows, sweeps crawl.
             if sweeps and _ROOM * (plain.root_rows or math.inf) >= plain.size:
-                free = int(plain.backend.xp.count_nonzero(task.origin))
                 rival = task._replace(goal=min(task.goal, _NEARLY * final))
                 # Sweeps gain nothing from many outputs, as a product does.
                 work = hessian.pivoting_work(free, self.factor.size)
@@ -173,4 +176,6 @@ class KernelRoute:
 def newton_work(hessian: Curvature) -> float:
     """A guess at the cost of solving a model by the array routes."""
     by_factor = hessian.dense_work(hessian.size // 2) + cost.cholesky(hessian.size // 2)
+    if (rows := hessian.root_rows) is not None:
+        by_factor = min(by_factor, cost.BLOCK_FLOP * rows**2 * hessian.size + hessian.work * 4)
     return _NEWTON_STEPS * (100 * cost.CALL + min(_CG_STEPS * hessian.work, by_factor))

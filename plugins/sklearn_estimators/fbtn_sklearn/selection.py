@@ -179,8 +179,6 @@ class PathCV(CrossValidated, LinearEstimator):
 
     def _choose(self, trials: Sequence[Trial], losses: Array) -> tuple[PathCV, float]:
         """The best trial's model and its value by the `rule`. Values must fall."""
-        if self.rule not in ("min", "1se"):
-            raise ValueError(f'rule must be "min" or "1se", not {self.rule!r}')
         means = np.nan_to_num(losses.mean(axis=2), nan=np.inf)
         k, best = np.unravel_index(means.argmin(), means.shape)
         (model, values), scored = trials[k], self._scorer() is not None
@@ -193,6 +191,8 @@ class PathCV(CrossValidated, LinearEstimator):
 
     def _select_alpha(self, data: Samples, routed: tuple[Any, Any]) -> Array:
         """Choose alpha and fit all the data with it. Returns the losses by alpha and fold."""
+        if self.rule not in ("min", "1se"):
+            raise ValueError(f'rule must be "min" or "1se", not {self.rule!r}')
         self.alphas_ = self._grid(data, self.alphas)
         trials = [Trial(self, self.alphas_)]
         losses = self._cross_validate(data, trials, routed)[0]
