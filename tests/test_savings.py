@@ -1,5 +1,7 @@
 """Work that is done once, or on few entries, gives the answers of doing it all."""
 
+import tracemalloc
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -135,8 +137,11 @@ def test_auto_takes_fewer_products_with_an_operator_than_fista(loss, correlation
 def test_a_support_far_beyond_the_rows_is_not_pivoted(rng):
     A, b = rng.standard_normal((30, 3000)), rng.standard_normal(30)
     weight = np.abs(A.T @ b).max()
+    tracemalloc.start()
     result = fbtn.solve(fbtn.LeastSquares(A, b), fbtn.ElasticNet(1e-3 * weight, 10 * weight))
-    assert np.count_nonzero(result.x) > 1000 and result.counts["pivots"] < 300
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.count_nonzero(result.x) > 1000 and peak < 4 * 3000**2  # half of a Gram matrix
     pull = A.T @ (b - A @ result.x)
     expected = np.sign(pull) * np.maximum(np.abs(pull) - 1e-3 * weight, 0) / (10 * weight)
     np.testing.assert_allclose(result.x, expected, atol=1e-8)
