@@ -28,6 +28,11 @@ def fbtn_prox_matrix(package):
     assert fbtn.get_prox("nuclear_norm") is package.NuclearNorm
 
 
+def fbtn_prox_cones(package):
+    nearest = fbtn.solve(fbtn.LeastSquares(None, [1.0]), fbtn.get_prox("neg_log")(2)).x
+    np.testing.assert_allclose(nearest, 2, rtol=1e-7)
+
+
 def fbtn_linear_solvers(package):
     np.testing.assert_allclose(fbtn.solve(f, linear_solver="sparse_direct").x, [7 / 6, 1 / 2])
 

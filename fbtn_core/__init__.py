@@ -11,6 +11,7 @@ from fbtn_core.prox.box import Box, NonNegative
 from fbtn_core.prox.calculus import Regularized, Scaled, Shifted, Tilted
 from fbtn_core.prox.cones import L2Ball, SecondOrderCone
 from fbtn_core.prox.conjugate import Conjugate, Support
+from fbtn_core.prox.distance import Distance
 from fbtn_core.prox.groups import GroupL2, L2Norm, SparseGroup
 from fbtn_core.prox.kinks import Hinge, Pinball
 from fbtn_core.prox.norms import L1, ElasticNet, SquaredL2, Zero
@@ -43,6 +44,7 @@ __all__ = [
     "Conjugate",
     "ConvergenceWarning",
     "Cox",
+    "Distance",
     "ElasticNet",
     "Envelope",
     "Gamma",

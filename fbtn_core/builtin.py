@@ -27,6 +27,7 @@ def fbtn_prox_operators() -> Factories:
         "separable_sum": fbtn.SeparableSum,
         "conjugate": fbtn.Conjugate,
         "support": fbtn.Support,
+        "distance": fbtn.Distance,
         "scaled": fbtn.Scaled,
         "shifted": fbtn.Shifted,
         "tilted": fbtn.Tilted,

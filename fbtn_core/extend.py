@@ -26,6 +26,7 @@ from fbtn_core.linalg.segments import Segments
 from fbtn_core.linalg.system import LinearSolver, LinearSystem, Solution
 from fbtn_core.own_route import follow
 from fbtn_core.prox.base import Growth, StructuredTerm, flatten, indicator, value_near
+from fbtn_core.prox.capped import CappedSimplex, SumLargest
 from fbtn_core.prox.simplex import L1Ball, LInfNorm, Max, Simplex
 from fbtn_core.registry import get_smooth
 from fbtn_core.smooth.base import Point, SmoothTerm
@@ -42,6 +43,7 @@ __all__ = [
     "Array",
     "Backend",
     "Bounded",
+    "CappedSimplex",
     "Curvature",
     "Diagonal",
     "Eigenform",
@@ -65,6 +67,7 @@ __all__ = [
     "Solver",
     "SparseMap",
     "StructuredTerm",
+    "SumLargest",
     "as_linear_map",
     "as_real",
     "backend_of",

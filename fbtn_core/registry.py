@@ -27,11 +27,14 @@ HOOKS = {
 _PLUGIN_NAMES = {
     "prox_polyhedral": (
         "affine_set halfspace polyhedron simplex box_hyperplane l1_ball l_inf_norm max "
-        "sorted_l1 total_variation_1d fused_lasso isotonic"
+        "sum_largest sorted_l1 total_variation_1d fused_lasso isotonic"
     ),
     "prox_matrix": (
         "spectral orthogonally_invariant psd_cone nuclear_norm spectral_norm nuclear_ball "
-        "spectral_ball spectraplex neg_log_det"
+        "spectral_ball spectraplex neg_log_det ky_fan_norm fantope"
+    ),
+    "prox_cones": (
+        "exponential_cone power_cone rotated_second_order_cone neg_log neg_entropy kl_divergence"
     ),
     "linear_solvers": "sparse_direct minres nystrom_cg",
     "gpu_cupy": "cupy",

@@ -136,6 +136,11 @@ CASES = {
         N,
         lambda x: norms(x, [1] * 3) + cp.sum_squares(x),
     ),
+    "distance": (
+        fbtn.Distance(fbtn.Box(-1, 1), 1.5),
+        N,
+        lambda x: 1.5 * cp.norm(cp.pos(cp.abs(x) - 1)),
+    ),
     "stranger": (Stranger(), N, cp.norm1),
     "rules on a stranger": (
         fbtn.Regularized(fbtn.Shifted(fbtn.Scaled(Stranger(), 2), W), 1),

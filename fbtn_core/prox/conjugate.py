@@ -63,11 +63,13 @@ class Support(Conjugate):
 
     def __init__(self, indicator: Proximable) -> None:
         super().__init__(indicator)
-        if getattr(indicator, "finite", False) and getattr(indicator, "growth", 0):
-            raise ValueError(
-                f"indicator must be the indicator of a set, and {type(indicator).__name__} is not; "
-                "use Conjugate for other functions"
-            )
+        require_indicator(indicator, "use Conjugate for other functions")
+
+
+def require_indicator(term: Proximable, advice: str) -> None:
+    if getattr(term, "finite", False) and getattr(term, "growth", 0):
+        name = type(term).__name__
+        raise ValueError(f"indicator must be the indicator of a set, and {name} is not; {advice}")
 
 
 def _supremum(g: StructuredTerm, x: Array, tolerance: float) -> float:

@@ -4,6 +4,8 @@ from fbtn_prox_matrix.completion import complete_matrix
 from fbtn_prox_matrix.correlation import nearest_correlation
 from fbtn_prox_matrix.low_rank import LowRank
 from fbtn_prox_matrix.named import (
+    Fantope,
+    KyFanNorm,
     NegLogDet,
     NuclearBall,
     NuclearNorm,
@@ -18,6 +20,8 @@ from fbtn_prox_matrix.singular import OrthogonallyInvariant
 from fbtn_prox_matrix.spectral import Spectral
 
 __all__ = [
+    "Fantope",
+    "KyFanNorm",
     "LowRank",
     "NegLogDet",
     "NuclearBall",

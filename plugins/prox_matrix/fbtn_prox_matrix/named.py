@@ -7,11 +7,14 @@ import math
 import fbtn_core as fbtn
 from fbtn_core.extend import (
     Array,
+    CappedSimplex,
     Eigenform,
+    Growth,
     L1Ball,
     LInfNorm,
     Simplex,
     StructuredTerm,
+    SumLargest,
     backend_of,
     nonnegative,
     positive,
@@ -35,6 +38,13 @@ class Spectraplex(Spectral):
 
     def __init__(self, trace: float = 1.0) -> None:
         Lift.__init__(self, Simplex(nonnegative("trace", trace)))
+
+
+class Fantope(Spectral):
+    """The indicator of the symmetric matrices with eigenvalues in [0, 1] and the trace k."""
+
+    def __init__(self, k: float) -> None:
+        Lift.__init__(self, CappedSimplex(k))
 
 
 class NegLogDet(Spectral):
@@ -67,6 +77,13 @@ class SpectralNorm(OrthogonallyInvariant):
         Lift.__init__(self, LInfNorm(weight))
 
 
+class KyFanNorm(OrthogonallyInvariant):
+    """g(X) = weight * the sum of the k largest singular values."""
+
+    def __init__(self, k: float, weight: float = 1.0) -> None:
+        Lift.__init__(self, _LargestSizes(SumLargest(k, weight)))
+
+
 class NuclearBall(OrthogonallyInvariant):
     """The indicator of the matrices whose singular values sum to at most the radius."""
 
@@ -80,6 +97,31 @@ class SpectralBall(OrthogonallyInvariant):
     def __init__(self, radius: float = 1.0) -> None:
         bound = nonnegative("radius", radius)
         Lift.__init__(self, fbtn.Box(-bound, bound))
+
+
+class _LargestSizes(StructuredTerm):
+    """`SumLargest` of |x|."""
+
+    finite = True
+
+    def __init__(self, signed: SumLargest) -> None:
+        self._signed, self.growth = signed, Growth.LINEAR if signed.weight else Growth.UNKNOWN
+
+    def value(self, x: Array) -> float:
+        return self._signed.value(abs(x))
+
+    def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
+        backend, sizes = backend_of(v), self._signed.proximal(abs(v), gamma)
+        signs = backend.xp.copysign(backend.as_real(sizes.point >= 0, v), v)
+        point = signs * sizes.point
+        return fbtn.Prox(
+            point, lambda: self.value(point), lambda d: signs * sizes.jacobian(signs * d)
+        )
+
+    def conjugate(self, u: Array) -> tuple[float, float]:
+        backend, signed = backend_of(u), self._signed
+        dual_norm = max(backend.largest(u), backend.total(abs(u)) / signed.k)
+        return 1 / max(dual_norm / signed.weight, 1.0), 0.0
 
 
 class _NegLog(StructuredTerm):

@@ -16,4 +16,6 @@ def fbtn_prox_operators() -> dict[str, type]:
         "spectral_ball": matrix.SpectralBall,
         "spectraplex": matrix.Spectraplex,
         "neg_log_det": matrix.NegLogDet,
+        "ky_fan_norm": matrix.KyFanNorm,
+        "fantope": matrix.Fantope,
     }

@@ -21,6 +21,19 @@ CASES = {
         SQUARE,
         lambda X: [X >> 0, cp.trace(X) == 2, *symmetric(X)],
     ),
+    "fantope": (
+        matrix.Fantope(2),
+        SQUARE,
+        lambda X: [X >> 0, X << np.eye(3), cp.trace(X) == 2, *symmetric(X)],
+    ),
+    "ky fan": (
+        matrix.KyFanNorm(2, 0.7),
+        (3, 4),
+        lambda X: (
+            0.7
+            * cp.lambda_sum_largest(cp.bmat([[np.zeros((3, 3)), X], [X.T, np.zeros((4, 4))]]), 2)
+        ),
+    ),
     "log det": (matrix.NegLogDet(0.5), SQUARE, lambda X: (-0.5 * cp.log_det(X), symmetric(X))),
     "spectral of a norm": (
         matrix.Spectral(fbtn.L2Norm()),

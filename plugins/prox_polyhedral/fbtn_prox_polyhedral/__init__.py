@@ -1,6 +1,6 @@
 """Polyhedral sets and penalties for FBTN, each with an exact prox and its thin factor."""
 
-from fbtn_core.extend import L1Ball, LInfNorm, Max, Simplex
+from fbtn_core.extend import L1Ball, LInfNorm, Max, Simplex, SumLargest
 from fbtn_prox_polyhedral.affine import AffineSet
 from fbtn_prox_polyhedral.hyperplanes import BoxHyperplane, Halfspace
 from fbtn_prox_polyhedral.ordered import Isotonic, SortedL1
@@ -19,5 +19,6 @@ __all__ = [
     "Polyhedron",
     "Simplex",
     "SortedL1",
+    "SumLargest",
     "TotalVariation1D",
 ]

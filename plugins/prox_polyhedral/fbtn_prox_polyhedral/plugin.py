@@ -15,6 +15,7 @@ def fbtn_prox_operators() -> dict[str, type]:
         "l1_ball": polyhedral.L1Ball,
         "l_inf_norm": polyhedral.LInfNorm,
         "max": polyhedral.Max,
+        "sum_largest": polyhedral.SumLargest,
         "sorted_l1": polyhedral.SortedL1,
         "total_variation_1d": polyhedral.TotalVariation1D,
         "fused_lasso": polyhedral.FusedLasso,

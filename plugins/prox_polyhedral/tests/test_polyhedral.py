@@ -52,6 +52,7 @@ CASES = {
     "hyperplane": (poly.BoxHyperplane(a, 1, -np.inf, np.inf), N, lambda x: [a @ x == 1]),
     "l1 ball": (poly.L1Ball(2), N, lambda x: [cp.norm1(x) <= 2]),
     "l-infinity norm": (poly.LInfNorm(1.5), N, lambda x: 1.5 * cp.norm_inf(x)),
+    "sum of the largest": (poly.SumLargest(2, 1.5), N, lambda x: 1.5 * cp.sum_largest(x, 2)),
     "max": (poly.Max(1.5), N, lambda x: 1.5 * cp.max(x)),
     "sorted l1": (poly.SortedL1(WEIGHTS), N, sorted_l1),
     "total variation": (poly.TotalVariation1D(0.6), N, lambda x: 0.6 * cp.tv(x)),
