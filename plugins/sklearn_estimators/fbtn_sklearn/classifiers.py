@@ -7,13 +7,11 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted
 
 import fbtn_core as fbtn
 from fbtn_core.extend import Array, SmoothTerm, nonnegative, positive
@@ -100,18 +98,6 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
     def predict_proba(self, X: Any, offset: Any = None) -> Array:
         """Each class's probability, in the order of ``classes_``."""
         return np.exp(self.predict_log_proba(X, offset))
-
-    def sparsify(self) -> Self:
-        """Store ``coef_`` as a sparse matrix."""
-        check_is_fitted(self, "coef_")
-        self.coef_ = scipy.sparse.csr_matrix(self.coef_)
-        return self
-
-    def densify(self) -> Self:
-        """Store ``coef_`` as an array again."""
-        check_is_fitted(self, "coef_")
-        self.coef_ = self.coef_.toarray() if scipy.sparse.issparse(self.coef_) else self.coef_
-        return self
 
 
 def by_class(scores: Array) -> Array:

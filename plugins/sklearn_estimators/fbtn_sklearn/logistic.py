@@ -11,7 +11,9 @@ import warnings
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 from sklearn.metrics import check_scoring
+from sklearn.utils.validation import check_is_fitted
 
 import fbtn_core as fbtn
 from fbtn_core import extend
@@ -50,6 +52,18 @@ class _Logistic(LinearClassifier):
         super()._store(fit, data)
         if len(fit.coef) > 1 and (self.penalty is None or np.inf == getattr(self, "C", 1.0)):
             self.coef_ = fit.coef - fit.coef.mean(axis=0)  # the least of the equally good
+
+    def sparsify(self) -> Self:
+        """Store ``coef_`` as a sparse matrix."""
+        check_is_fitted(self, "coef_")
+        self.coef_ = scipy.sparse.csr_matrix(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Store ``coef_`` as an array again."""
+        check_is_fitted(self, "coef_")
+        self.coef_ = self.coef_.toarray() if scipy.sparse.issparse(self.coef_) else self.coef_
+        return self
 
 
 class LogisticRegression(_Logistic):
