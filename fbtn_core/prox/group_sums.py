@@ -53,9 +53,6 @@ class GroupSum(Grouped):
             growth=Growth.SUPERLINEAR if inputs.smallest(ridge) > 0 else growth,
         )
 
-    def _by_entry(self, per_group: Array | float) -> Array | float:
-        return per_group if isinstance(per_group, float) else self.segments.spread(per_group)
-
     def _allowed(self, v: Array) -> Array:
         return v if self.lower else backend_of(v).xp.maximum(v, 0.0)
 
@@ -76,7 +73,7 @@ class GroupSum(Grouped):
             directions = self._directions(kept, norms, (shrinkage > 0) & (shrinkage < 1))
             pivots = segments.leaders_among(directions != 0)
             across = per_entry * backend_of(v).as_real(v > self.lower, v)
-            return Eigenform.along(segments, pivots, directions, self._by_entry(along), across)
+            return Eigenform.along(segments, pivots, directions, self._spread(along), across)
 
         return Prox(
             per_entry * kept, lambda: self._of_norms(along * shrinkage * norms), eigenform=eigenform
@@ -90,4 +87,4 @@ class GroupSum(Grouped):
         return 1.0, backend.dot(excess, excess / self.ridge) / 2
 
     def pieces_and_norms(self) -> tuple[Pieces, Array | float]:
-        return Pieces(lower=self.lower, ridge=self._by_entry(self.ridge)), self.weight
+        return Pieces(lower=self.lower, ridge=self._spread(self.ridge)), self.weight

@@ -90,6 +90,9 @@ class Grouped(StructuredTerm):
             )
         return self.replaced(segments=segments, **changed)
 
+    def _spread(self, per_group: Array | float) -> Array | float:
+        return per_group if isinstance(per_group, float) else self.segments.spread(per_group)
+
     def _directions(self, v: Array, norms: Array, chosen: Array) -> Array:
         """v scaled to unit length in the chosen groups, and zero in the others."""
         return v / self.segments.spread(backend_of(v).xp.where(chosen, norms, math.inf))

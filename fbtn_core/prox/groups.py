@@ -141,9 +141,6 @@ class SparseGroup(Grouped):
             return term
         return term.replaced(entry_weights=backend_of(index).take(weights, index))
 
-    def _spread(self, per_group: Array | float) -> Array | float:
-        return per_group if isinstance(per_group, float) else self.segments.spread(per_group)
-
     @property
     def _l1_by_entry(self) -> Array | float:
         spread = self._spread(self.l1)
