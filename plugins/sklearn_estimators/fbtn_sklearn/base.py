@@ -45,13 +45,13 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     max_iter: int
     tol: float
     verbose: Any = False
-    _in_fold = False
+    _only_compares = False
 
     def _limits(self, precision: str | None) -> dict[str, Any]:
         """As keywords of the solver."""
         tightest, loosest = (each[precision or "float64"] for each in (_TIGHTEST_TOL, _LOOSEST_TOL))
         tol = nonnegative("tol", self.tol)
-        tol = max(tol * _FOLD_TOL if self._in_fold else min(tol, loosest), tightest)
+        tol = max(tol * _FOLD_TOL if self._only_compares else min(tol, loosest), tightest)
         return {"tol": tol, "max_iter": self.max_iter}
 
     def _checked(self, result: fbtn.Result) -> fbtn.Result:

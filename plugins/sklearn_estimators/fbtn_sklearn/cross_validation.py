@@ -46,6 +46,7 @@ class ElasticNetCV(_SquaresCV):
     """`ElasticNet`, with alpha chosen by cross-validation, and `l1_ratio` if that is a list."""
 
     path = staticmethod(enet_path)
+    _exact_folds = True
 
     def __init__(
         self,
@@ -78,6 +79,7 @@ class LassoCV(_SquaresCV):
     """
 
     path = staticmethod(lasso_path)
+    _exact_folds = True
 
     def __init__(
         self,

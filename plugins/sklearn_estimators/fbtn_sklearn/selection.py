@@ -128,6 +128,7 @@ class PathCV(CrossValidated, LinearEstimator):
     eps: float
     rule = "min"
     _measure = "mean squared error"
+    _exact_folds = False
 
     def _with(self, **settings: Any) -> PathCV:
         twin = copy.copy(self)
@@ -165,7 +166,8 @@ class PathCV(CrossValidated, LinearEstimator):
         def work(fold: Fold, tick: Tick) -> tuple[list[Array], list[Fits]]:
             (train, test), losses, kept = map(rows.rows, fold), [], []
             for model, values in trials:
-                fits = model._with(_in_fold=True)._path(train, values.tolist(), None, tick)
+                in_fold = model._with(_only_compares=not self._exact_folds)
+                fits = in_fold._path(train, values.tolist(), None, tick)
                 kept += [fits] * keeps
                 if self._scorer() is None:
                     losses.append(model._held_out(fits, train, test))

@@ -144,3 +144,14 @@ def test_groups_are_routed_to_the_splitter(model):
         model.fit(X, y, groups=groups)
     with sklearn.config_context(enable_metadata_routing=True):
         np.testing.assert_array_equal(model.fit(X, y, groups=groups).coef_, expected.coef_)
+
+
+@pytest.mark.parametrize("name", ["LassoCV", "ElasticNetCV"])
+def test_a_loose_tol_leaves_the_folds_exact(name):
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random_array((200, 600), density=0.05, rng=rng).tocsr()
+    y = X[:, :30] @ rng.standard_normal(30) + 0.1 * rng.standard_normal(200)
+    loose, tight = (
+        getattr(ours, name)(alphas=8, cv=2, tol=tol).fit(X, y).mse_path_ for tol in (0.5, 1e-10)
+    )
+    np.testing.assert_array_equal(loose, tight)
