@@ -1,0 +1,201 @@
+"""Reads CVXPY's constraints, and lays out their multipliers as it expects them."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.constraints import Equality, Inequality
+from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
+
+import fbtn_core as fbtn
+from fbtn_core import extend
+from fbtn_core.extend import Array
+from fbtn_cvxpy.affine import Leaf
+from fbtn_cvxpy.atoms import symmetric_part
+from fbtn_cvxpy.functions import (
+    Bounds,
+    Cones,
+    Function,
+    Norms,
+    NotInstalled,
+    Rank,
+    Whole,
+    operator,
+    uniform,
+)
+from fbtn_cvxpy.linear_atoms import constant, groups_along, numbering
+from fbtn_cvxpy.parts import Part
+
+if TYPE_CHECKING:
+    from fbtn_cvxpy.model import Model
+
+Values = Callable[[Leaf], Array]
+Dual = Callable[[Values], Any]  # to be called when the parts have their multipliers
+
+# The bounds on the expression, and the sign that CVXPY gives the multiplier.
+_LINEAR: dict[type, tuple[float, float, int]] = {
+    Inequality: (-np.inf, 0.0, 1),
+    cp.NonPos: (-np.inf, 0.0, 1),
+    cp.NonNeg: (0.0, np.inf, -1),
+    Equality: (0.0, 0.0, 1),
+    cp.Zero: (0.0, 0.0, 1),
+}
+_NORMS = (cp.abs, cp.norm1, cp.norm_inf, Pnorm, Power, cp.quad_over_lin, cp.normNuc, cp.sigma_max)
+
+
+def read_constraint(constraint: Any, model: Model) -> Dual:
+    if isinstance(constraint, Inequality) and (dual := _ball(constraint, model)):
+        return dual
+    if type(constraint) in _LINEAR:
+        lower, upper, sign = _LINEAR[type(constraint)]
+        bounds = Bounds(np.full(constraint.size, lower), np.full(constraint.size, upper))
+        part = model.add_part(bounds, model.affine(constraint.expr))
+        return lambda _: sign * part.dual.reshape(constraint.shape)[()]
+    for kind, read in _CONES.items():
+        if isinstance(constraint, kind):
+            return read(constraint, model)
+    if type(constraint) in ApproxCone2Cone.CANON_METHODS:
+        main, others = ApproxCone2Cone.CANON_METHODS[type(constraint)](constraint, constraint.args)
+        for each in (main, *others):
+            model.require(each)
+        return lambda _: None
+    raise cp.SolverError(f"FBTN cannot solve a model with a {type(constraint).__name__} constraint")
+
+
+def _ball(constraint: Any, model: Model) -> Dual | None:
+    """A bound on a norm, or on its square."""
+    if constraint.expr.is_affine():
+        return None
+    sides = model.affine(constraint.expr, lift=False)
+    if len(sides.terms) != 1 or not np.all((sides.offset < 0) & (sides.offset > -np.inf)):
+        return None
+    [(source, weights)] = sides.terms.items()
+    entries = weights.tocsc()
+    is_norm = isinstance(source, Leaf) and isinstance(source.expression, _NORMS)
+    if not (is_norm and np.all(np.diff(entries.indptr) == 1)):
+        return None
+    with contextlib.suppress(NotInstalled):
+        if found := _level_set(
+            source.expression, entries.indices, -sides.offset[entries.indices] / entries.data
+        ):
+            function, groups, degree = found
+            argument = model.affine(source.expression.args[0])
+            part = model.add_part(function, argument)
+
+            def dual(values: Values) -> Array:
+                """By Euler's theorem for homogeneous functions."""
+                work = np.bincount(groups, part.dual * argument.value(values), sides.size)
+                return (work / (-degree * sides.offset)).reshape(constraint.shape)[()]
+
+            return dual
+    return None
+
+
+def _level_set(atom: Any, rows: Array, limits: Array) -> tuple[Function, Array, int] | None:
+    """The set in which the atom's entries, summed into `rows`, stay within their limits.
+
+    Returns its indicator, the row of each entry of the argument, and the atom's degree.
+    """
+    z, alone = atom.args[0], len(np.unique(rows)) == len(rows)
+    own = (
+        groups_along(z.shape, getattr(atom, "axis", None))
+        if atom.shape != z.shape
+        else np.arange(z.size)
+    )
+    groups, radii, radius = rows[own], limits[own], uniform(limits)
+    one_ball = isinstance(radius, float) and not rows.any()
+    if isinstance(atom, cp.norm_inf | cp.abs) and alone:
+        return Bounds(-radii, radii), groups, 1
+    if isinstance(atom, cp.norm1 | cp.abs) and one_ball:
+        return Whole(extend.L1Ball(radius), (z.size,), is_constraint=True, even=True), groups, 1
+    if isinstance(atom, Pnorm) and atom.p == 2 and alone:
+        return Norms(groups, radii, ball=True), groups, 1
+    if isinstance(atom, Power) and atom.p_used == 2 and (alone or one_ball):
+        return Norms(groups, np.sqrt(radii), ball=True), groups, 2
+    if isinstance(atom, cp.quad_over_lin) and atom.args[1].is_constant() and alone:
+        squares = radii * constant(atom.args[1])
+        return (Norms(groups, np.sqrt(squares), ball=True), groups, 2) if squares[0] > 0 else None
+    if isinstance(atom, cp.normNuc | cp.sigma_max):
+        ball = operator("nuclear_ball" if isinstance(atom, cp.normNuc) else "spectral_ball")
+        return Whole(ball(radius), z.shape, Rank.SPECTRAL, is_constraint=True, even=True), groups, 1
+    return None
+
+
+def _second_order(constraint: Any, model: Model) -> Dual:
+    heads, tails = constraint.args
+    tails = tails.T if tails.ndim == 2 and constraint.axis == 0 else tails
+    rows = cp.hstack([cp.reshape(each, (heads.size, -1), order="C") for each in (heads, tails)])
+    cones = Cones(fbtn.SecondOrderCone, groups=groups_along(rows.shape, 1))
+    part = model.add_part(cones, model.affine(rows))
+    return lambda _: -part.dual
+
+
+def _triples(model: Model, arguments: Any, build: Any, alpha: Array | None = None) -> Part:
+    rows = cp.vstack([cp.vec(each, order="F") for each in arguments]).T
+    per_entry = None if alpha is None else np.repeat(np.ravel(alpha, order="F"), 3)
+    return model.add_part(Cones(build, alpha=per_entry), model.affine(rows))
+
+
+def _exponential(constraint: Any, model: Model) -> Dual:
+    part = _triples(model, constraint.args, operator("exponential_cone"))
+    return lambda _: -part.dual
+
+
+def _power(constraint: Any, model: Model) -> Dual:
+    part = _triples(model, constraint.args, operator("power_cone"), constraint.alpha.value)
+    return lambda _: -part.dual.reshape(-1, 3).T
+
+
+def _long_power(constraint: Any, model: Model) -> Dual:
+    """A chain of cones of three entries, each of which takes one more factor into the mean."""
+    (W, z), alpha = constraint.args, constraint.alpha.value
+    W, alpha = (W.T, alpha.T) if constraint.axis == 1 else (W, alpha)
+    W, totals = cp.reshape(W, (-1, z.size), order="C"), np.cumsum(alpha.reshape(-1, z.size), axis=0)
+    means = [cp.Variable((W.shape[0] - 2, z.size))] if W.shape[0] > 2 else []
+    chain = (
+        cp.vstack([W[:1], *means]),
+        W[1:],
+        cp.vstack([*means, cp.reshape(z, (1, -1), order="C")]),
+    )
+    part = _triples(model, chain, operator("power_cone"), totals[:-1] / totals[1:])
+
+    def dual(_: Values) -> Array:
+        first, second, third = -part.dual.reshape(z.size, -1, 3).T
+        return np.vstack([first[:1], second, third[-1:]])
+
+    return dual
+
+
+def _semidefinite(constraint: Any, model: Model) -> Dual:
+    z, order = constraint.expr, constraint.expr.shape[-1]
+    if z.ndim == 2:
+        matrices = [model.affine(symmetric_part(z))]
+    else:
+        stack = model.affine((z + cp.swapaxes(z, -1, -2)) / 2)
+        matrices = [stack.take(each) for each in numbering(z.shape).reshape(-1, order**2)]
+    cone = operator("psd_cone")()
+    parts = [
+        model.add_part(Whole(cone, (order, order), Rank.SPECTRAL, is_constraint=True), each)
+        for each in matrices
+    ]
+
+    def dual(_: Values) -> Array:
+        normals = np.reshape([part.dual for part in parts], z.shape)
+        return -(normals + np.swapaxes(normals, -1, -2)) / 2
+
+    return dual
+
+
+_CONES: dict[type, Callable[[Any, Model], Dual]] = {
+    cp.SOC: _second_order,
+    cp.ExpCone: _exponential,
+    cp.PowCone3D: _power,
+    cp.PowConeND: _long_power,
+    cp.PSD: _semidefinite,
+}

@@ -1,0 +1,154 @@
+"""Chooses g among the functions of entries of x, and finds the multipliers of its constraints."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from operator import add
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+import fbtn_core as fbtn
+from fbtn_core import extend
+from fbtn_core.extend import Array
+from fbtn_cvxpy.blocks import Block
+from fbtn_cvxpy.functions import Bounds, Shaped, uniform
+from fbtn_cvxpy.losses import Residuals
+
+_NUDGE = 1e-8  # a prox step this short, relative to x, projects onto the subdifferential
+
+
+@dataclass(eq=False)
+class Cluster:
+    """Blocks on the same entries of x, whose sum has a prox.
+
+    With a `total`, which fixes the sum of the entries, the blocks' bounds make a simplex.
+    """
+
+    blocks: list[Block]
+    total: Block | None = None
+
+    @functools.cached_property
+    def columns(self) -> Array:
+        own: list[Any] = [block.columns for block in self.blocks]
+        widest = max(own, key=len)
+        inside = all(each is widest or np.isin(each, widest).all() for each in own)
+        return widest if inside else np.unique(np.concatenate(own))
+
+    def _positions(self, block: Block) -> Array:
+        order = np.argsort(self.columns)
+        return order[np.searchsorted(self.columns, block.columns, sorter=order)]
+
+    def _sum(self, blocks: Sequence[Block]) -> fbtn.Proximable:
+        size = len(self.columns)
+        return functools.reduce(
+            add, (placed([(b.term(), self._positions(b))], size) for b in blocks)
+        )
+
+    def term(self) -> fbtn.Proximable:
+        if self.total is not None:
+            return extend.Simplex(_fixed_sum(self.total, self.columns) or 0.0)
+        return self._sum(self.blocks)
+
+    def has_prox(self) -> bool:
+        """One whose multipliers `receive` can tell apart."""
+        sets = [
+            b
+            for b in self.blocks
+            if b.function.is_constraint and not isinstance(b.function, Bounds)
+        ]
+        others = [
+            b for b in self.blocks if b not in sets[:1] and not isinstance(b.function, Residuals)
+        ]
+        if sets and others:
+            return False
+        try:
+            extend.flatten(self.term(), self.columns.shape, np.zeros(len(self.columns)))
+        except ValueError:
+            return False
+        return True
+
+    def receive(self, x: Array, subgradient: Array) -> None:
+        """Shares out a subgradient of the whole, at the whole x."""
+        constraints = [block for block in self.blocks if block.function.is_constraint]
+        penalties = [block for block in self.blocks if block not in constraints]
+        x, normal = x[self.columns], subgradient[self.columns]
+        tightest = Bounds(np.full(len(x), -np.inf), np.full(len(x), np.inf))
+        for block in constraints:
+            if isinstance(bounds := block.function, Bounds):
+                np.maximum.at(tightest.lower, self._positions(block), bounds.lower)
+                np.minimum.at(tightest.upper, self._positions(block), bounds.upper)
+
+        def of_bounds(u: Array) -> Array:
+            slack = np.where(u > 0, tightest.upper - x, x - tightest.lower)
+            return np.where(slack <= _NUDGE * abs(x), u, 0.0)
+
+        if self.total is not None:
+            level = x @ normal / x.sum()
+            self.total.receive(level * len(x) / self.total.matrix.sum() + np.zeros(1))
+            normal = normal - level
+        elif penalties and constraints:
+            rest = normal - of_bounds(normal)
+            step = _NUDGE * (abs(x).max() or 1.0) / (abs(normal).max() or 1.0)
+            nudged = x + step * rest
+            normal = normal - (nudged - self._sum(penalties).prox(nudged, step).point) / step
+        for block in constraints:
+            own = self._positions(block)
+            if isinstance(bounds := block.function, Bounds):
+                block.receive(share := bounds.claim(tightest.take(own), of_bounds(normal)[own]))
+                normal[own] -= share
+            else:
+                block.receive(normal[own])
+
+
+def choose(blocks: Sequence[Block]) -> tuple[list[Cluster], list[Block]]:
+    """The clusters that make g, and the blocks that are left."""
+    clusters: list[Cluster] = []
+    left = [block for block in blocks if block.columns is None]
+    owners = np.full(blocks[0].matrix.shape[1] if blocks else 0, None)
+    for block in sorted(
+        (b for b in blocks if b.columns is not None), key=lambda b: b.function.rank
+    ):
+        touched = set(owners[block.columns]) if clusters else set()
+        met = [cluster for cluster in clusters if cluster in touched]
+        joint = Cluster([*(each for cluster in met for each in cluster.blocks), block])
+        if met and not joint.has_prox():
+            left.append(block)
+            continue
+        clusters = [*(cluster for cluster in clusters if cluster not in touched), joint]
+        owners[joint.columns] = joint
+    return clusters, left
+
+
+def take_simplices(clusters: Sequence[Cluster], blocks: Sequence[Block]) -> list[Block]:
+    """Gives non-negative clusters the blocks that fix their sums. Returns the other blocks."""
+    for cluster in clusters:
+        bounds = cluster.blocks[0].function
+        if len(cluster.blocks) == 1 and isinstance(bounds, Bounds) and not bounds.lower.any():
+            sums = ((block, _fixed_sum(block, cluster.columns)) for block in blocks)
+            cluster.total = next(
+                (b for b, total in sums if total and total <= bounds.upper.min()), None
+            )
+    return [block for block in blocks if all(block is not each.total for each in clusters)]
+
+
+def _fixed_sum(block: Block, columns: Array) -> float | None:
+    """The positive number that the block makes the sum of just these entries."""
+    bounds, row = block.function, block.matrix
+    if not (isinstance(bounds, Bounds) and len(bounds.lower) == 1 and bounds.lower == bounds.upper):
+        return None
+    row = (row.toarray() if scipy.sparse.issparse(row) else row.T @ np.ones(1)).ravel()
+    factor = uniform(row[columns])
+    if not isinstance(factor, float) or factor == 0 or np.count_nonzero(row) != len(columns):
+        return None
+    return max(bounds.lower[0] / factor, 0.0) or None
+
+
+def placed(pairs: Sequence[tuple[fbtn.Proximable, Array]], size: int) -> fbtn.Proximable:
+    """The sum of terms, each on its own entries of a vector."""
+    if len(pairs) == 1 and np.array_equal(pairs[0][1], np.arange(size)):
+        return pairs[0][0]
+    return Shaped(fbtn.SeparableSum([(h, (index,)) for h, index in pairs]), (size,))

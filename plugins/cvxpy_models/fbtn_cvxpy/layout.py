@@ -1,0 +1,127 @@
+"""Places the variables in one vector x, and turns affine expressions into matrices on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from fbtn_core.extend import Array
+from fbtn_cvxpy.affine import Affine, Leaf, Product, Slopes, is_identity, selection, sparse_sum
+from fbtn_cvxpy.linear_atoms import numbering
+
+SMALL = 100_000  # a matrix with no more entries is cheap to copy, or to write out
+_GROWTH = 4  # a larger product is written out only if that is at most this many times its factors
+_DENSE_SHARE = 0.25  # of a matrix's entries, from which it is stored dense
+
+
+class _TooLarge(Exception):
+    """A product is to be applied factor by factor."""
+
+
+class Layout:
+    """Gives each free entry of a variable a column.
+
+    A symmetric variable has one for each entry of a triangle. Those that are `kept_symmetric` by
+    some term have one for each entry, so that the term acts on them directly.
+    """
+
+    def __init__(self, leaves: Iterable[Leaf], kept_symmetric: Collection[Leaf]) -> None:
+        self._columns: dict[Leaf, Array] = {}
+        self.size = 0
+        for leaf in leaves:
+            own = np.arange(leaf.size) if leaf in kept_symmetric else _free_entries(leaf.expression)
+            self._columns[leaf] = np.where(own < 0, -1, self.size + own)
+            self.size += int(own.max(initial=-1)) + 1
+        self.size = max(self.size, 1)  # a model may have no variables
+
+    def values(self, x: Array) -> Callable[[Leaf], Array]:
+        padded = np.append(x, 0.0)
+        return lambda leaf: padded[self._columns[leaf]]
+
+    def write(self, x: Array, leaf: Leaf, entries: Array) -> None:
+        if (columns := self._columns.get(leaf)) is not None:
+            x[columns[columns >= 0]] = entries[columns >= 0]
+
+    def gradient(self, slopes: Slopes) -> Array:
+        total = np.zeros(self.size + 1)
+        for leaf, weights in Slopes(slopes).expand().items():
+            if isinstance(leaf, Leaf) and leaf in self._columns:
+                np.add.at(total, self._columns[leaf], weights)
+        return total[:-1]
+
+    def matrix(self, expression: Affine) -> Any:
+        """The linear part. It is the user's own matrix where that multiplies all of x."""
+        try:
+            return self._stored(expression)
+        except _TooLarge:
+            linear = expression.linear()
+            return LinearOperator(
+                (expression.size, self.size),
+                matvec=lambda x: linear.value(self.values(x)),
+                rmatvec=lambda y: self.gradient(Slopes().add(linear, y.ravel())),
+                dtype=float,
+            )
+
+    def _stored(self, expression: Affine) -> Any:
+        blocks = [
+            _product(coefficients, self._of_source(source))
+            for source, coefficients in expression.terms.items()
+        ]
+        sparse = [each.tocsr() for each in blocks if scipy.sparse.issparse(each)]
+        dense = [each for each in blocks if isinstance(each, np.ndarray)]
+        if len(blocks) <= 1:
+            return blocks[0] if blocks else scipy.sparse.csr_array((expression.size, self.size))
+        return sum(dense, sparse_sum(sparse)) if sparse else sum(dense[1:], dense[0])
+
+    def _of_source(self, source: Leaf | Product) -> Any:
+        if isinstance(source, Leaf):
+            return selection(self._columns[source], self.size)
+        data, k = source.data, source.columns
+        if k > 1:
+            if data.size * k > max(SMALL, _GROWTH * (source.size + source.inner.size)):
+                raise _TooLarge
+            data = scipy.sparse.kron(data, scipy.sparse.eye_array(k), "csr")
+        return _product(data, self._stored(source.inner))
+
+
+def is_free(leaf: Leaf) -> bool:
+    """Whether each entry of the variable is an unknown of its own."""
+    return np.array_equal(_free_entries(leaf.expression), np.arange(leaf.size))
+
+
+def _free_entries(variable: Any) -> Array:
+    """Counts the entries that are free, giving equal ones one number, and zeros -1."""
+    numbers, attributes = numbering(variable.shape), variable.attributes
+    if any(attributes[name] for name in ("symmetric", "PSD", "NSD")):
+        return np.unique(np.minimum(numbers, np.swapaxes(numbers, -1, -2)), return_inverse=True)[
+            1
+        ].ravel()
+    if attributes["diag"] or variable.sparse_idx is not None:
+        free = np.zeros(variable.shape, dtype=bool)
+        free[np.diag_indices(len(free)) if attributes["diag"] else variable.sparse_idx] = True
+        return np.where(free.ravel(), np.cumsum(free) - 1, -1)
+    return numbers.ravel()
+
+
+def _product(left: Any, right: Any) -> Any:
+    if is_identity(left) or is_identity(right):
+        return right if is_identity(left) else left
+    size = left.shape[0] * right.shape[1]
+    if not (isinstance(left, np.ndarray) or isinstance(right, np.ndarray)):
+        return (left @ right).tocsr()
+    filled = _used_rows(left) * _used_rows(right.T)
+    if filled > max(SMALL, _GROWTH * (left.size + right.size)):
+        raise _TooLarge
+    if filled >= _DENSE_SHARE * size:
+        return left @ right
+    return scipy.sparse.csr_array(left) @ scipy.sparse.csr_array(right)
+
+
+def _used_rows(matrix: Any) -> int:
+    if isinstance(matrix, np.ndarray):
+        return len(matrix)
+    return int(np.count_nonzero(np.diff(matrix.tocsr().indptr)))

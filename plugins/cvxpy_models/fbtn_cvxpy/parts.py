@@ -1,0 +1,35 @@
+"""One function of one affine expression."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fbtn_core.extend import Array
+from fbtn_cvxpy.affine import Affine
+from fbtn_cvxpy.functions import Function
+
+
+@dataclass(eq=False)
+class Part:
+    """function(argument), where the argument that was written is `scales` times this one."""
+
+    function: Function
+    argument: Affine
+    scales: Array | float
+    dual: Array
+
+    @classmethod
+    def of(cls, function: Function, argument: Affine) -> Part:
+        """The function takes over the factors and offsets that it can, to leave the data bare."""
+        scales: Array | float = 1.0
+        if rescaled := function.scaled(argument.row_scales()):
+            function, scales = rescaled
+            argument = argument.scaled(rescaled[1], np.divide)
+        if shifted := function.shifted(argument.offset):
+            function, argument = shifted, argument.linear()
+        return cls(function, argument, scales, np.zeros(argument.size))
+
+    def receive(self, dual: Array) -> None:
+        self.dual = dual / self.scales

@@ -1,0 +1,142 @@
+"""A model as the arguments of `fbtn.solve`, and the way back from its result."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Sequence
+from operator import add
+from typing import Any
+
+import numpy as np
+
+import fbtn_core as fbtn
+from fbtn_core.extend import Array, SmoothTerm
+from fbtn_cvxpy import direct, shortcuts
+from fbtn_cvxpy.affine import Leaf
+from fbtn_cvxpy.blocks import Block, blocks_of, pooled
+from fbtn_cvxpy.constraints import Values
+from fbtn_cvxpy.functions import Shaped
+from fbtn_cvxpy.layout import Layout
+from fbtn_cvxpy.losses import Loss, Residuals
+from fbtn_cvxpy.model import Model
+from fbtn_cvxpy.ready_made import ready_made
+
+
+class Program:
+    """min f(x) + g(x) + Σ h(Cx).
+
+    Attributes
+    ----------
+    shape : tuple
+        That of x: a matrix if the losses are of ``A @ X`` for the only variable X.
+    intercept : Leaf or None
+        The variable that f eliminates, and that is no part of x.
+    ready_made : functools.partial or None
+        A solver of the matrix plugin, if the model is its problem.
+    """
+
+    def __init__(self, model: Model) -> None:
+        parts = shortcuts.without_implied(model.parts)
+        regression = shortcuts.regression(parts, list(model.variables.values()), model.slopes)
+        self.intercept, outputs = regression.intercept, regression.outputs
+        self.leaves = [leaf for leaf in model.variables.values() if leaf is not self.intercept]
+        self.layout = layout = Layout(self.leaves, shortcuts.kept_symmetric(parts))
+        self.shape = self.leaves[0].expression.shape if outputs else (layout.size,)
+        blocks = pooled(
+            blocks_of([each for each in parts if each not in regression.losses], layout)
+        )
+        slope = layout.gradient(model.slopes)
+        self.ready_made = None if regression.losses else ready_made(blocks, slope)
+
+        smooth = [
+            part.function.smooth(  # type: ignore[attr-defined]
+                data if outputs else layout.matrix(data), outputs, has_intercept
+            )
+            for part, (data, has_intercept) in regression.losses.items()
+        ]
+        losses = self._choose_g(blocks, has_loss=bool(smooth))
+        smooth += map(self._smooth, losses)
+        smooth += [fbtn.Linear(slope.reshape(self.shape))] if slope.any() else []
+        self.f = functools.reduce(add, smooth) if smooth else None
+        pairs = [(cluster.term(), cluster.columns) for cluster in self._clusters]
+        self.g = self._in_shape(direct.placed(pairs, layout.size)) if pairs else None
+        self.terms = list(map(self._pair, self._coupled))
+
+    def _choose_g(self, blocks: Sequence[Block], has_loss: bool) -> list[Block]:
+        """Returns the blocks of f. A ridge joins g if that leaves one loss, the fastest case."""
+        losses = [block for block in blocks if isinstance(block.function, Loss)]
+        nonsmooth = [block for block in blocks if block not in losses]
+        self._clusters, left = direct.choose(nonsmooth)
+        self._coupled = direct.take_simplices(self._clusters, left)
+        ridges = list(filter(_is_ridge, losses))
+        if left or not ridges or len(losses) - len(ridges) + has_loss != 1:
+            return losses
+        self._clusters, left = direct.choose([*nonsmooth, *ridges])
+        return [block for block in losses if block in left or block not in ridges]
+
+    def _smooth(self, block: Block) -> SmoothTerm:
+        loss: Any = block.function
+        if block.columns is None or not isinstance(loss, Residuals):
+            return loss.smooth(block.matrix, (), False)
+        weight, offset = np.zeros((2, self.layout.size))
+        weight[block.columns], offset[block.columns] = loss.weight, loss.offset
+        return Residuals(weight, offset, loss.threshold).smooth(None, self.shape[1:], False)
+
+    def _in_shape(self, h: fbtn.Proximable) -> fbtn.Proximable:
+        return Shaped(h, (self.layout.size,)) if len(self.shape) > 1 else h
+
+    def _pair(self, block: Block) -> tuple[fbtn.Proximable, Any]:
+        if np.array_equal(block.columns, np.arange(self.layout.size)):  # type: ignore[arg-type]
+            return self._in_shape(block.term()), None
+        return block.term(), block.matrix
+
+    def signature(self) -> tuple[Any, ...]:
+        """Equal for programs that can start from each other's results."""
+        return self.shape, bool(self.ready_made), [len(block.offset) for block in self._coupled]
+
+    def start(self) -> Array | None:
+        """The values that the variables have, if any has one."""
+        x, known = np.zeros(self.layout.size), [e for e in self.leaves if _value(e) is not None]
+        for leaf in known:
+            self.layout.write(x, leaf, _value(leaf))
+        return x if known else None
+
+    def solve(self, x0: Array | None, **keywords: Any) -> fbtn.Result:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", fbtn.ConvergenceWarning)  # CVXPY has its own
+            if self.ready_made:
+                shape = self.ready_made.args[0].shape
+                return self.ready_made(x0=None if x0 is None else x0.reshape(shape), **keywords)
+            if x0 is None and keywords.get("warm_start") is None:
+                x0 = np.zeros(self.shape)
+            x0 = None if x0 is None else x0.reshape(self.shape)
+            return fbtn.solve(self.f, self.g, x0, terms=self.terms, **keywords)
+
+    def share_out(self, result: fbtn.Result) -> Values:
+        """Gives the constraints' parts their multipliers. Returns the values of the variables."""
+        x = result.x.ravel()
+        for block, dual in zip(self._coupled, result.duals, strict=False):
+            block.receive(dual.ravel())
+        bound = [
+            each for each in self._clusters if any(b.function.is_constraint for b in each.blocks)
+        ]
+        if bound:
+            pull = np.zeros(len(x)) if self.f is None else self.f.gradient(result.x).ravel()
+            for block, dual in zip(self._coupled, result.duals, strict=True):
+                pull = pull + block.matrix.T @ dual.ravel()
+            for cluster in bound:
+                cluster.receive(x, -pull)
+        of_x = self.layout.values(x)
+        return lambda leaf: np.ravel(result.intercept) if leaf is self.intercept else of_x(leaf)
+
+
+def _is_ridge(block: Block) -> bool:
+    loss = block.function
+    return block.columns is not None and isinstance(loss, Residuals) and loss.is_ridge()
+
+
+def _value(leaf: Leaf) -> Array | None:
+    variable = leaf.expression
+    value = variable.value if variable.sparse_idx is None else variable.value_sparse
+    return None if value is None else np.ravel(value.toarray() if hasattr(value, "nnz") else value)
