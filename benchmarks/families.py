@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from benchmarks import (
     bounds,
     constrained,
+    cvxpy_models,
     matrices,
     matrix_models,
     models,
@@ -50,6 +51,7 @@ FAMILIES = {
     "small": Family(models.SMALL, (1, 0.1)),
     "operators": Family(operators.OPERATORS, (1, 0.7)),
     "constrained": Family(constrained.CONSTRAINED, (1.5, 0.2), baselines=False),
+    "cvxpy": Family(cvxpy_models.CVXPY, (20, 0.5), baselines=False),
 }
 OURS = "fbtn auto"
 _BASELINES = {"Algorithm 1": "fbtn", "our FISTA": "fista"}

@@ -61,7 +61,9 @@ def check_rays(before: Estimate, after: Estimate, steps: Sequence[Array]) -> Non
     """Raise if these steps of the multipliers, or the step of x, is such a certificate."""
     # A certificate must rule out every solution up to this many times the typical size.
     reach = after.judge.eps**-0.45
-    if not after.judge.finite and _separates(after, steps, reach):
+    # At a corner the steps settle first. On a curved boundary only the multipliers are normals.
+    normals = steps, [split.multiplier for split in after.splits]
+    if not after.judge.finite and any(_separates(after, each, reach) for each in normals):
         raise Stop(
             Status.INFEASIBLE,
             "no x satisfies all the constraints. The largest duals mark those in conflict",

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from fbtn_core.backends import Array
+from fbtn_core.backends import Array, backend_of
 from fbtn_core.linalg.shear import unit_vector
 from fbtn_core.prepare import origins, outliers
 from fbtn_core.prepare.coupled import Coupled
@@ -45,8 +45,15 @@ class Problem:
 
     def drowns(self, z: Array, share: float) -> bool:
         """Whether a huge offset rounds away this share of z, so that no residual can be trusted."""
+        backend = backend_of(z)
+
+        def image(term: Coupled) -> Array:
+            """Of a point as large as z, since that of z itself may be zero by right."""
+            phases = backend.as_real(backend.arange(z.shape[0]), z)
+            return term.image(backend.largest(z) * backend.xp.cos(phases))
+
         return outliers.drowns(self.g, lambda: z, share) or any(
-            outliers.drowns(term.h, partial(term.image, z), share) for term in self.terms
+            outliers.drowns(term.h, partial(image, term), share) for term in self.terms
         )
 
     def constraints_only(self, like: Array) -> Problem:

@@ -30,7 +30,7 @@ from fbtn_cvxpy.parts import Part
 
 @dataclass(eq=False)
 class Block:
-    """function(matrix @ x + offset). `receive` hands its multiplier on to the parts it came from."""
+    """function(matrix @ x + offset). `receive` hands its multiplier on to its parts."""
 
     function: Function
     matrix: Any

@@ -77,8 +77,9 @@ def _ball(constraint: Any, model: Model) -> Dual | None:
         return None
     [(source, weights)] = sides.terms.items()
     entries = weights.tocsc()
-    is_norm = isinstance(source, Leaf) and isinstance(source.expression, _NORMS)
-    if not (is_norm and np.all(np.diff(entries.indptr) == 1)):
+    if not (isinstance(source, Leaf) and isinstance(source.expression, _NORMS)):
+        return None
+    if np.any(np.diff(entries.indptr) != 1):
         return None
     with contextlib.suppress(NotInstalled):
         if found := _level_set(

@@ -40,7 +40,7 @@ class Cluster:
 
     def _positions(self, block: Block) -> Array:
         order = np.argsort(self.columns)
-        return order[np.searchsorted(self.columns, block.columns, sorter=order)]
+        return order[self.columns.searchsorted(block.columns, sorter=order)]
 
     def _sum(self, blocks: Sequence[Block]) -> fbtn.Proximable:
         size = len(self.columns)
@@ -91,10 +91,8 @@ class Cluster:
             self.total.receive(level * len(x) / self.total.matrix.sum() + np.zeros(1))
             normal = normal - level
         elif penalties and constraints:
-            rest = normal - of_bounds(normal)
-            step = _NUDGE * (abs(x).max() or 1.0) / (abs(normal).max() or 1.0)
-            nudged = x + step * rest
-            normal = normal - (nudged - self._sum(penalties).prox(nudged, step).point) / step
+            wanted = normal - of_bounds(normal)
+            normal = normal - _nearest_subgradient(self._sum(penalties), x, wanted)
         for block in constraints:
             own = self._positions(block)
             if isinstance(bounds := block.function, Bounds):
@@ -102,6 +100,17 @@ class Cluster:
                 normal[own] -= share
             else:
                 block.receive(normal[own])
+
+
+def _nearest_subgradient(h: fbtn.Proximable, x: Array, wanted: Array) -> Array:
+    reach = _NUDGE * (abs(x).max() or 1.0)
+    step = reach / (abs(wanted).max() or 1.0)
+    while True:
+        nudged = x + step * wanted
+        move = nudged - h.prox(nudged, step).point
+        if not abs(move).max() > 10 * reach:
+            return move / step
+        step *= reach / abs(move).max()  # h is steeper than what is wanted
 
 
 def choose(blocks: Sequence[Block]) -> tuple[list[Cluster], list[Block]]:

@@ -14,7 +14,7 @@ import fbtn_core as fbtn
 from fbtn_core.extend import Array, StructuredTerm, flatten
 
 
-class NotInstalled(cp.SolverError):
+class NotInstalled(cp.SolverError):  # type: ignore[misc]
     """An operator's plugin is missing."""
 
 
@@ -75,9 +75,8 @@ class Function:
 
     def kind(self) -> Hashable:
         """Functions of one kind can be `joined`."""
-        return type(self), *(
-            each for each in vars(self).values() if not isinstance(each, np.ndarray)
-        )
+        settings = [each for each in vars(self).values() if not isinstance(each, np.ndarray)]
+        return type(self).__name__, tuple(settings)
 
     def take(self, rows: Array) -> Self:
         return replace(self, **{name: each[rows] for name, each in self._arrays().items()})

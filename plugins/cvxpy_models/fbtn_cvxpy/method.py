@@ -11,11 +11,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy import settings
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.geo_mean import GeoMean
+from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.error import ParameterError
 from cvxpy.reductions.solution import Solution
 
 import fbtn_core as fbtn
 from fbtn_cvxpy.affine import Affine, Leaf
+from fbtn_cvxpy.description import description
 from fbtn_cvxpy.model import Model
 from fbtn_cvxpy.program import Program
 
@@ -29,6 +33,7 @@ _STATUSES = {
     fbtn.Status.UNBOUNDED: cp.UNBOUNDED,
 }
 _INACCURATE = 1e-4  # a stalled solve with a larger error has failed
+_FINITE_AT_ZERO = (cp.entr, cp.rel_entr, cp.kl_div, cp.xexp, Power, GeoMean, Pnorm)
 # What CVXPY asks of a solving chain when it unpacks a result.
 _CHAIN = SimpleNamespace(
     invert=lambda solution, _: solution, solver=SimpleNamespace(name=lambda: "FBTN")
@@ -54,7 +59,7 @@ def solve(
     model = _read(problem)
     program = Program(model)
     if verbose:
-        print(_description(model, program))
+        print(description(model, program))
     signature, last = _LAST_SOLVES.get(problem, (None, None))
     last = last if warm_start and signature == program.signature() else None
     x0 = program.start() if warm_start and last is None else None
@@ -75,12 +80,14 @@ def solve(
         primal = {v.id: values(model.variables[v.id]).reshape(v.shape) for v in problem.variables()}
         solution = Solution(status, None, primal, _duals(problem, model, values), facts)
     elif status == cp.INFEASIBLE:
-        left = None if time_limit is None else max(time_limit - facts[settings.SOLVE_TIME], 0.0)
+        left = None if time_limit is None else max(started + time_limit - time.perf_counter(), 0.0)
         duals = _certificate(problem, **keywords | {"time_limit": left})
         solution = Solution(status, sense * math.inf, {}, duals, facts)
     else:
         solution = Solution(status, -sense * math.inf, {}, {}, facts)
     problem.unpack_results(solution, _CHAIN, None)
+    if status == cp.OPTIMAL and not math.isfinite(problem.value):
+        problem._value = float(_value_in_domain(problem.objective.expr))
     solution.opt_val = problem.value
     return problem.value
 
@@ -88,7 +95,7 @@ def solve(
 def explain(problem: Any) -> str:
     """The f, g and terms that a CVXPY problem becomes, as text. Nothing is solved."""
     model = _read(problem)
-    return _description(model, Program(model))
+    return description(model, Program(model))
 
 
 def _read(problem: Any) -> Model:
@@ -130,6 +137,18 @@ def _status(result: fbtn.Result) -> str:
     return _STATUSES[result.status]
 
 
+def _value_in_domain(expression: Any) -> Any:
+    """A constraint holds to within tol, so an argument that must not be negative may just be."""
+    with np.errstate(all="ignore"):
+        if expression.is_affine() or np.all(np.isfinite(expression.value)):
+            return expression.value
+        arguments = list(map(_value_in_domain, expression.args))
+        value = expression.numeric(arguments)
+        if isinstance(expression, _FINITE_AT_ZERO) and not np.all(np.isfinite(value)):
+            return expression.numeric([np.maximum(each, 0.0) for each in arguments])
+        return value
+
+
 def _duals(problem: Any, model: Model, values: Any, divisor: float = 1.0) -> dict[int, Any]:
     found = {c.id: model.duals[c.id](values) for c in problem.constraints if c.id in model.duals}
     return {key: dual / divisor for key, dual in found.items() if dual is not None}
@@ -150,25 +169,3 @@ def _certificate(problem: Any, **keywords: Any) -> dict[int, Any]:
     if not (result.converged and result.objective > 0):
         return {}
     return _duals(problem, model, program.share_out(result), 2 * result.objective)
-
-
-def _description(model: Model, program: Program) -> str:
-    def names(leaves: list[Leaf]) -> str:
-        return ", ".join(f"{leaf.expression.name()} {leaf.expression.shape}" for leaf in leaves)
-
-    lines = [f"x = {names(program.leaves)}"]
-    if program.intercept is not None:
-        lines.append(f"intercept = {names([program.intercept])}")
-    lines += [f"f = {program.f}", f"g = {program.g}"]
-    for k, (h, C) in enumerate(program.terms):
-        kind = (
-            "sparse" if hasattr(C, "nnz") else "dense" if isinstance(C, np.ndarray) else "operator"
-        )
-        lines.append(
-            f"terms[{k}] = {h} of {'x' if C is None else f'<{C.shape[0]} × {C.shape[1]}, {kind}> x'}"
-        )
-    if model.lifted:
-        lines.append(f"in conic form: {', '.join(dict.fromkeys(model.lifted))}")
-    if program.ready_made:
-        lines.append(f"solved by fbtn_prox_matrix.{program.ready_made.func.__name__}")
-    return "\n".join(lines)

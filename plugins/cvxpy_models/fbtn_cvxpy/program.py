@@ -127,8 +127,8 @@ class Program:
                 pull = pull + block.matrix.T @ dual.ravel()
             for cluster in bound:
                 cluster.receive(x, -pull)
-        of_x = self.layout.values(x)
-        return lambda leaf: np.ravel(result.intercept) if leaf is self.intercept else of_x(leaf)
+        of_x, intercept = self.layout.values(x), np.array(result.intercept).ravel()
+        return lambda leaf: intercept if leaf is self.intercept else of_x(leaf)
 
 
 def _is_ridge(block: Block) -> bool:
