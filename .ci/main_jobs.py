@@ -46,6 +46,14 @@ def fbtn_sklearn(package):
     np.testing.assert_allclose(package.Lasso(1 / 6).fit(A[:, 1:], b).coef_, [1 / 4])
 
 
+def fbtn_cvxpy(package):
+    import cvxpy as cp
+
+    x = cp.Variable(2)
+    cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) + cp.abs(x[1]))).solve(method="fbtn")
+    np.testing.assert_allclose(x.value, [17 / 12, 1 / 4])
+
+
 def fbtn_dask_cluster(package):
     import dask.array
     from distributed import Client

@@ -31,12 +31,13 @@ def _race(build: Build) -> Race:
         ),
         "scs": lambda tol: solved(solver=cp.SCS, eps=tol, max_iters=many),
     }
-    if build().is_qp():
+    if (problem := build()).is_qp():
         peers["osqp"] = lambda tol: solved(solver=cp.OSQP, eps_abs=tol, eps_rel=tol, max_iter=many)
+    sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
     race = by_objective(
-        lambda problem: problem.objective.value, partial(solved, method="fbtn"), peers, violation
+        lambda each: sense * each.objective.value, partial(solved, method="fbtn"), peers, violation
     )
-    race.cap = 30.0
+    race.cap = 20.0
     return race
 
 
@@ -76,9 +77,7 @@ def huber(load: Callable[[], data.Data], threshold: float) -> Race:
 
 
 def quantile(load: Callable[[], data.Data], level: float) -> Race:
-    return _regression(
-        load, lambda z, y, w: cp.sum(cp.maximum(level * (y - z), (level - 1) * (y - z)))
-    )
+    return _regression(load, lambda z, y, w: cp.sum(0.5 * cp.abs(y - z) + (level - 0.5) * (y - z)))
 
 
 def logistic_with_sum_zero(load: Callable[[], data.Data], weight: float) -> Race:

@@ -109,6 +109,13 @@ def test_units_do_not_matter(size, weight):
     np.testing.assert_allclose(scaled.x / size, plain.x, atol=1e-6)
 
 
+def test_a_term_without_a_minimum_sets_no_scale():
+    x = cp.Variable(N)
+    expected = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) / 2 + cp.max(C @ x))).solve()
+    result = fbtn.solve(fbtn.LeastSquares(A, b), terms=[(fbtn.extend.Max(), C)])
+    assert result.objective == pytest.approx(expected, rel=1e-6)
+
+
 def test_matrix_unknowns(rng):
     M, X = rng.standard_normal((4, 3)), cp.Variable((4, 3))
     best = minimise(

@@ -72,10 +72,12 @@ class Coupled(Design):
         backend = self.backend
         if self.is_box:
             return self.nearest(self.zeros).point
-        long = backend.eps(self.zeros) ** -1.5
-        first, second = (prox_of(self.h, self.zeros, step).point for step in (long, 100 * long))
-        settled = backend.largest(first - second) <= 1e-3 * backend.largest(first)
-        return first if settled else self.nearest(self.zeros).point
+        for power in (-1.5, 4):  # a step so long that it minimises, or so short that it projects
+            step = backend.eps(self.zeros) ** power
+            first, second = (prox_of(self.h, self.zeros, k * step).point for k in (1, 100))
+            if backend.largest(first - second) <= 1e-3 * backend.largest(first):
+                return first
+        return self.zeros
 
     @property
     def _rows(self) -> Rows:

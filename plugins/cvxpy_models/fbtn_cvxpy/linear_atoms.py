@@ -68,6 +68,8 @@ class Products:
             data = data.astype(float, copy=False)
         else:
             data = np.asarray(data, dtype=float)
+            if data.shape[1] == 1 and np.all(data == 1):  # how CVXPY broadcasts a row
+                return operand.take(np.tile(np.arange(operand.size), len(data)))
         entries = data.data if sparse else data.flat
         sample = entries[:: len(entries) // _SAMPLED_ENTRIES + 1].tobytes()
         alike = self._known[sparse, data.shape, sample, operand.fingerprint()]
