@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 KERNELS := $(wildcard fbtn_core/backends/kernels/* plugins/*/fbtn_*/*.c)
 
-.PHONY: demo test test-kernels test-sklearn test-gpu lint docs pictures bench sweep
+.PHONY: demo test test-kernels test-sklearn test-frameworks test-gpu lint docs pictures bench sweep
 
 demo: .venv/core.stamp
 	$(BIN)/fbtn demo
@@ -18,11 +18,19 @@ test-kernels: .venv/test.stamp
 test-sklearn: .venv/test.stamp
 	$(BIN)/python -m tests.sklearn_suite
 
+# Real PyTorch and JAX, which are large. TORCH may name a build for the CPU alone.
+TORCH ?= torch
+test-frameworks: .venv/test.stamp
+	$(BIN)/python -m pip install --quiet "$(TORCH)" jax
+	FBTN_REQUIRE_FRAMEWORKS=1 $(BIN)/pytest -q tests/test_frameworks.py
+	$(BIN)/python -m benchmarks.frameworks
+
 # Fails, rather than skips, if there is no GPU. CUDA is 12 or 13, as nvidia-smi shows.
 CUDA ?= 12
 test-gpu: .venv/test.stamp
 	$(INSTALL) --editable "plugins/gpu_cupy[cuda$(CUDA)]"
 	FBTN_REQUIRE_GPU=1 $(BIN)/pytest -q -m gpu plugins/gpu_cupy
+	$(BIN)/python -m benchmarks.device
 
 lint: .venv/test.stamp .venv/lint.stamp
 	$(BIN)/ruff check .

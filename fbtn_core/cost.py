@@ -4,6 +4,8 @@ They only rank alternatives, such as a factorisation against CG steps, so their 
 and a factor of two does not.
 """
 
+from typing import NamedTuple
+
 __all__ = [
     "BLOCK_FLOP",
     "CALL",
@@ -12,6 +14,7 @@ __all__ = [
     "LARGEST_DENSE",
     "SPARSE_ENTRY",
     "SPARSE_PAIR",
+    "Device",
     "cholesky",
 ]
 
@@ -29,3 +32,26 @@ LARGEST_DENSE = 5000
 def cholesky(order: int) -> float:
     """Factorising a dense matrix and solving with it once."""
     return 3 * CALL + 1.5 * BLOCK_FLOP * order**3 / 3 + 6 * DENSE_ENTRY * order**2
+
+
+class Device(NamedTuple):
+    """What a backend states about its device, in the same units.
+
+    Attributes
+    ----------
+    launch, wait : float
+        Starting one operation, and waiting for an answer.
+    transfer : float
+        Moving one number to or from the host.
+    speedup : float
+        How many times faster than one core it passes over a large matrix.
+    """
+
+    launch: float
+    wait: float
+    transfer: float
+    speedup: float
+
+    def trip(self, work: float, numbers: int) -> float:
+        """Having the device do what is this much `work` on the host, if so many `numbers` move."""
+        return self.launch + self.wait + self.transfer * numbers + work / self.speedup

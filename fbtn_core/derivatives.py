@@ -61,7 +61,7 @@ def sensitivity(
             "given; pass the same ones as terms="
         )
     place = Placement(f, g, result.x, pairs)
-    with np.errstate(all="ignore"):
+    with place.active():
         problem, solve = _linearised(Preparation(place, f, pairs), place, g, result)
     origin = problem.origin
 
@@ -69,10 +69,11 @@ def sensitivity(
         tilt = inputs.real_array("v", v)
         if tuple(tilt.shape) != place.shape:
             raise ValueError(f"v has shape {tuple(tilt.shape)}, but x has shape {place.shape}")
-        if origin is None:
-            return place.export(solve(-place.bring(tilt)))
-        change = solve(-origin.inward_gradient(place.bring(tilt)))
-        return place.export(origin.outward_direction(change))
+        with place.active():
+            if origin is None:
+                return place.export(solve(-place.bring(tilt)))
+            change = solve(-origin.inward_gradient(place.bring(tilt)))
+            return place.export(origin.outward_direction(change))
 
     return derivative
 

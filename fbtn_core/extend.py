@@ -4,7 +4,7 @@ A plain nonsmooth term needs none of them, only ``fbtn_core.Proximable`` and ``f
 """
 
 from fbtn_core import cost
-from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, Pieces, backend_of
+from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, Pieces, backend_of, host_view
 from fbtn_core.backends.sparse import SparseMap
 from fbtn_core.certify.bounded import Bounded
 from fbtn_core.errors import FactorizationError
@@ -30,7 +30,7 @@ from fbtn_core.prox.capped import CappedSimplex, SumLargest
 from fbtn_core.prox.simplex import L1Ball, LInfNorm, Max, Simplex
 from fbtn_core.registry import get_smooth
 from fbtn_core.smooth.base import Point, SmoothTerm
-from fbtn_core.smooth.blocks import RowBlocks
+from fbtn_core.smooth.blocks import RowBlocks, rows_elsewhere
 from fbtn_core.solver import Solver, warn_if_unfinished
 from fbtn_core.support.lazy import lazy
 from fbtn_core.support.memory import require_memory
@@ -78,6 +78,7 @@ __all__ = [
     "flatten",
     "follow",
     "get_smooth",
+    "host_view",
     "indicator",
     "is_sparse",
     "jacobi",
@@ -88,6 +89,7 @@ __all__ = [
     "random_like",
     "real_array",
     "require_memory",
+    "rows_elsewhere",
     "value_near",
     "warn_if_unfinished",
     "weights",

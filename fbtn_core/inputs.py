@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from fbtn_core.backends import Array, backend_of, is_array
+from fbtn_core.backends import Array, backend_of, frameworks, host_view, is_array
 
 
 def is_sparse(value: object) -> bool:
-    """Whether `value` is a SciPy, pydata or CuPy sparse matrix."""
+    """Whether `value` is a sparse matrix of SciPy, pydata, CuPy, PyTorch or JAX."""
     # Asking SciPy would import scipy.sparse, which takes longer than many a solve.
-    return hasattr(type(value), "nnz")
+    return hasattr(type(value), "nnz") or (
+        type(value) is not np.ndarray and frameworks.is_sparse(value)
+    )
 
 
 def as_real(name: str, value: Any) -> Array:
@@ -30,7 +32,8 @@ def as_real(name: str, value: Any) -> Array:
         return value.detach() if hasattr(value, "detach") else value
     if backend.xp.isdtype(value.dtype, "complex floating"):
         raise TypeError(f"{name} is complex; only real numbers are supported")
-    return backend.xp.astype(value, backend.xp.float64)
+    with backend.in_precision("float64"):
+        return backend.xp.astype(value, backend.xp.float64)
 
 
 def _host_array(name: str, value: Any) -> Array:
@@ -53,7 +56,7 @@ def real_array(
     """`value` as a non-empty real array with no NaN, and no infinity unless `infinite`."""
     array = as_real(name, value)
     check_dimensions(name, tuple(array.shape), ndim)
-    largest = backend_of(array).largest(array)
+    largest = backend_of(seen := host_view(array)).largest(seen)
     if math.isnan(largest):
         raise ValueError(f"{name} contains NaN")
     if math.isinf(largest) and not infinite:
@@ -86,7 +89,7 @@ def weights(name: str, value: Any, *, infinite: bool = False) -> Array | float:
 
 
 def smallest(values: Array | float) -> float:
-    return values if isinstance(values, float) else backend_of(values).least(values)
+    return values if isinstance(values, float) else backend_of(v := host_view(values)).least(v)
 
 
 def number(name: str, value: Any) -> float:

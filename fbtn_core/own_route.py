@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fbtn_core import settings
-from fbtn_core.backends import Array, Backend, backend_of, use_backend
+from fbtn_core.backends import NUMPY, Array, Backend, backend_of, use_backend
 from fbtn_core.certify.bounded import Bounded
 from fbtn_core.certify.iterate import Review
 from fbtn_core.driver.loop import DEFAULT_TOL, Driver, Limits, checked_limits
@@ -42,7 +42,8 @@ def follow(
     tol = chosen.tol or DEFAULT_TOL[home.precision(like) or "float64"]
     most, seconds = checked_limits(max_iter, time_limit)
     limits = Limits(tol, _MAX_ITER if most is None else most, _PATIENCE, seconds)
-    observers, working = chosen_observers(progress, callback, shown), chosen.backend or home
+    observers = chosen_observers(progress, callback, shown)
+    working = chosen.backend or (NUMPY if home.on_host else home)
     with use_backend(working), np.errstate(all="ignore"), Meter() as meter:
         driver, points = Driver(limits, meter, observers), _Points(route(working, tol))
         best, status, message = driver.run(points, points.start, 0.0)

@@ -113,8 +113,8 @@ def lambda_max(f: SmoothTerm, make_g: Callable[[float], Proximable]) -> float:
     place = Placement(
         checked_smooth("f", f), checked_term("the result of make_g", make_g(1.0)), None
     )
-    zeros, preparation = place.zeros(), Preparation(place, f)
-    with np.errstate(all="ignore"):
+    with place.active():
+        zeros, preparation = place.zeros(), Preparation(place, f)
         # Any norm will do here: it keeps every entry where it is.
         problem: Problem | None = preparation.problem(L1())
         while problem is not None:
@@ -126,7 +126,7 @@ def lambda_max(f: SmoothTerm, make_g: Callable[[float], Proximable]) -> float:
 
     size = largest(descent)
     low, high = size / _SEARCH_RANGE, size * _SEARCH_RANGE
-    with np.errstate(all="ignore"):
+    with place.active():
         if zero_is_optimal(low):
             return 0.0
         if not zero_is_optimal(high):

@@ -42,6 +42,12 @@ _PLUGIN_NAMES = {
 }
 _PLUGIN_OF = {name: plugin for plugin, names in _PLUGIN_NAMES.items() for name in names.split()}
 _BUILTIN = "fbtn_core.builtin"
+_OUR_PACKAGES = {f"fbtn_{name}" for name in ("core", "cvxpy", "sklearn", *_PLUGIN_NAMES)}
+
+
+def is_ours(kind: type) -> bool:
+    """Whether the class is from this project, and so is known to work on any arrays."""
+    return kind.__module__.partition(".")[0] in _OUR_PACKAGES
 
 
 @dataclass(frozen=True)

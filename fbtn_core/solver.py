@@ -8,10 +8,8 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from fbtn_core import inputs, settings
-from fbtn_core.backends import Array, Backend, use_backend
+from fbtn_core.backends import Array, Backend
 from fbtn_core.certify.candidate import feasible_start
 from fbtn_core.certify.iterate import Iterate
 from fbtn_core.driver.loop import DEFAULT_TOL, Driver, Limits, checked_limits
@@ -25,7 +23,7 @@ from fbtn_core.prepare.placement import Placement
 from fbtn_core.prepare.problem import Preparation, Problem
 from fbtn_core.prepare.screening import Screen
 from fbtn_core.prox.base import Proximable, flat
-from fbtn_core.registry import near_matches, spelt_as
+from fbtn_core.registry import is_ours, near_matches, spelt_as
 from fbtn_core.result import Record, Result, Status
 from fbtn_core.routes.table import Router
 from fbtn_core.smooth.base import Point, SmoothTerm, checked_smooth
@@ -170,8 +168,9 @@ class Solver:
         self._method, self._warm_duals = method, warm_start.duals if warm_start else ()
         chosen = settings.resolve(backend=backend, linear_solver=linear_solver, tol=tol)
         self._linear_solver = chosen.linear_solver
+        steerable = is_ours(type(chosen.linear_solver))
         self._place = Placement(
-            self._f, coupling.checked_g(g), self._x0, self._pairs, chosen.backend
+            self._f, coupling.checked_g(g), self._x0, self._pairs, chosen.backend, steerable
         )
         self._max_iter, self._seconds = checked_limits(max_iter, time_limit)
         tol = self._tol = chosen.tol or DEFAULT_TOL[self._place.precision]
@@ -185,7 +184,7 @@ class Solver:
         return Preparation(self._place, self._f, self._pairs)
 
     def run(self, g: Proximable | None) -> Result:
-        with use_backend(self._place.backend), np.errstate(all="ignore"), Meter() as meter:
+        with self._place.active(), Meter() as meter:
             problem = self._problem = self._preparation.problem(coupling.checked_g(g))
             driver = Driver(self._limits(problem), meter, self._observers)
             while True:
@@ -215,7 +214,7 @@ class Solver:
             return []
         problem, last = self._last
         ahead = map(self._preparation.problem, map(coupling.checked_g, penalties))
-        with use_backend(self._place.backend), np.errstate(all="ignore"):
+        with self._place.active():
             screen, solved = Screen(last.point, ahead), []
             if not screen.problems:
                 return []

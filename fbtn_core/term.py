@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -31,11 +32,11 @@ class Movable:
         Arrays are found in the attributes, also inside lists, tuples, dicts and other terms.
         Return ``self`` instead if the arrays must stay on the host.
         """
-        moved = {}
+        changes = {}
         for name, old in vars(self).items():
-            if type(old) not in _PLAIN and (new := _move(old, backend, precision)) is not old:
-                moved[name] = new
-        return self.replaced(**moved) if moved else self
+            if type(old) not in _PLAIN and (new := moved(old, backend, precision)) is not old:
+                changes[name] = new
+        return self.replaced(**changes) if changes else self
 
     def replaced(self, **attributes: Any) -> Self:
         """A shallow copy with some attributes changed, unchecked."""
@@ -64,7 +65,7 @@ def _copies_plainly(kind: Any) -> bool:
     return not custom and not any(vars(base).get("__slots__") for base in kind.__mro__)
 
 
-def _move(value: Any, backend: Backend, precision: str) -> Any:
+def moved(value: Any, backend: Backend, precision: str) -> Any:
     """`value` on the backend; the very same object if nothing in it had to move."""
     if type(value) is np.ndarray and backend is NUMPY and value.dtype.kind == "f":
         return backend.adopt(value, backend, precision)
@@ -77,9 +78,14 @@ def _move(value: Any, backend: Backend, precision: str) -> Any:
             return value
         return backend.adopt(value, backend_of(value), precision)
     if type(value) in (list, tuple, dict):
-        old = list(value.values() if isinstance(value, dict) else value)
-        new = [_move(item, backend, precision) for item in old]
-        if all(a is b for a, b in zip(old, new, strict=True)):
-            return value
-        return dict(zip(value, new, strict=True)) if isinstance(value, dict) else type(value)(new)
+        return each_changed(value, lambda item: moved(item, backend, precision))
     return value
+
+
+def each_changed(items: Any, change: Callable[[Any], Any]) -> Any:
+    """A list, tuple or dict of the changed items; the very same one if none did change."""
+    old = list(items.values() if isinstance(items, dict) else items)
+    new = list(map(change, old))
+    if all(a is b for a, b in zip(old, new, strict=True)):
+        return items
+    return dict(zip(items, new, strict=True)) if isinstance(items, dict) else type(items)(new)

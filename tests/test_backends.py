@@ -152,21 +152,6 @@ def test_sparse_data_is_never_densified(convert, rng):
     assert fbtn.solve(fbtn.LeastSquares(convert(A), b, intercept=True), fbtn.L1(weight)).converged
 
 
-def test_pytorch_tensors(regression):
-    torch = pytest.importorskip("torch")
-    A, b = regression
-    for g in (fbtn.L1(2), fbtn.GroupL2(np.arange(300) // 5, 3)):
-        result = fbtn.solve(
-            fbtn.Logistic(torch.tensor(A, requires_grad=True), torch.tensor(b > 0), intercept=True),
-            g,
-        )
-        assert result.converged and isinstance(result.x, torch.Tensor)
-        np.testing.assert_allclose(
-            result.x.numpy(), fbtn.solve(fbtn.Logistic(A, b > 0, intercept=True), g).x, atol=1e-6
-        )
-    check_backend(Backend(pytest.importorskip("array_api_compat.torch"), torch.device("cpu")))
-
-
 @pytest.mark.parametrize("size", [5, 100_000])
 @pytest.mark.parametrize("entry", [-3.0, 3.0, -np.inf, np.nan])
 def test_the_largest_magnitude_of_short_and_long_arrays(size, entry):

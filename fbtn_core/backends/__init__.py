@@ -2,7 +2,7 @@
 
 from fbtn_core.backends.base import Backend
 from fbtn_core.backends.linear_map import Array, LinearMap
-from fbtn_core.backends.lookup import backend_of, is_array, namespace, use_backend
+from fbtn_core.backends.lookup import backend_of, host_view, is_array, namespace, use_backend
 from fbtn_core.backends.models import Pieces
 from fbtn_core.backends.numpy_backend import NUMPY
 
@@ -13,6 +13,7 @@ __all__ = [
     "LinearMap",
     "Pieces",
     "backend_of",
+    "host_view",
     "is_array",
     "namespace",
     "use_backend",

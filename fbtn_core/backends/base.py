@@ -5,16 +5,19 @@ from __future__ import annotations
 import importlib
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 
+from fbtn_core import cost
 from fbtn_core.backends.dense import row_chunks
 from fbtn_core.backends.linear_map import Array, LinearMap
 from fbtn_core.backends.sparse import SparseMap, TripletMap
 from fbtn_core.errors import FactorizationError
 from fbtn_core.support.meter import check_time
+
+Derivatives = tuple[Callable[[Array], Array], Callable[[Array, Array], Array]]
 
 
 class Backend:
@@ -29,7 +32,17 @@ class Backend:
         The array namespace.
     device : optional
         Where new arrays go; the namespace's default if None.
+
+    Attributes
+    ----------
+    on_host : bool
+        Its arrays share their memory with NumPy's, so NumPy does the work.
+    costs : fbtn_core.cost.Device or None
+        If they are stated, the host does what is too small for the device.
     """
+
+    on_host = False
+    costs: cost.Device | None = None
 
     # Optional kernels, with the signatures of minimise_pieces, pivot and sweep in compiled_models.
     minimise_pieces: Callable[..., tuple[Array, bool]] | None = None
@@ -50,6 +63,10 @@ class Backend:
     def activate(self) -> Iterator[None]:
         """Surrounds each solve: the place to select a device and to translate its errors."""
         yield
+
+    def derivatives(self, value: Callable[[Array], Any]) -> Derivatives:
+        """The gradient and the Hessian's product of a function, by automatic differentiation."""
+        raise TypeError("Smooth needs a gradient, unless x0 is a PyTorch tensor or a JAX array")
 
     # Transfers
 
@@ -86,6 +103,10 @@ class Backend:
         """Send a SciPy compressed-column array here."""
         return TripletMap(self, SparseMap(Backend(np), matrix))
 
+    def own_sparse_map(self, matrix: Any) -> LinearMap | None:
+        """For a sparse matrix of this library; None if it has to go through the host."""
+        return None
+
     # Precision and new arrays
 
     def precision(self, array: Array) -> str | None:
@@ -93,6 +114,14 @@ class Backend:
         if array.dtype == self.xp.float64:
             return "float64"
         return "float32" if array.dtype == self.xp.float32 else None
+
+    def defaults_to_float32(self) -> bool:
+        """Whether its arrays are float32 without anyone having chosen that."""
+        return False
+
+    def in_precision(self, precision: str | None) -> AbstractContextManager[Any]:
+        """Surrounds work in a precision that the library has to be switched to."""
+        return nullcontext()
 
     def eps(self, array: Array) -> float:
         """The spacing of floating-point numbers at 1 in the array's precision."""
@@ -111,6 +140,12 @@ class Backend:
         """Booleans or integers in the dtype of `like`."""
         return self.xp.astype(mask, like.dtype)
 
+    def power_of_two(self, exponents: Array) -> Array:
+        """Exactly, for whole exponents. A device's ``pow`` may be off in the last places."""
+        rough = 2.0**exponents
+        spread = rough * 4097.0  # Veltkamp's splitting, which rounds those places away
+        return spread - (spread - rough)
+
     # Reductions to a Python float; on a GPU each waits for the device
 
     def total(self, array: Array) -> float:
@@ -125,6 +160,10 @@ class Backend:
     def largest(self, array: Array) -> float:
         """The largest magnitude; NaN if there is a NaN, and 0 for an empty array."""
         return float(self.xp.max(abs(array))) if math.prod(array.shape) else 0.0
+
+    def largest_of(self, *arrays: Array) -> list[float]:
+        """`largest` of each, none of them empty. A device can answer with one wait."""
+        return list(map(self.largest, arrays))
 
     def least(self, array: Array) -> float:
         return float(self.xp.min(array))

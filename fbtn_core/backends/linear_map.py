@@ -22,6 +22,9 @@ class LinearMap(ABC):
         The cost of one product, in the units of `fbtn_core.cost`.
     stored : bool
         Whether the entries are at hand, so that `columns`, `dense` and `gram` work.
+    remote : bool
+        Whether they are on a device or a cluster, though its vectors are on the host. Then
+        `dense` and `sparse` would fetch them all.
     precision : str or None
         ``"float32"`` or ``"float64"``; None if the map adapts to its argument.
     """
@@ -29,6 +32,7 @@ class LinearMap(ABC):
     shape: tuple[int, int]
     work: float
     stored = False
+    remote = False
     precision: str | None = None
     counter = "products"  # the entry of Result.counts that a product adds to
 

@@ -8,8 +8,9 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
+from fbtn_core.backends import frameworks
 from fbtn_core.backends.base import Backend
-from fbtn_core.backends.linear_map import Array
+from fbtn_core.backends.linear_map import Array, LinearMap
 from fbtn_core.backends.numpy_backend import NUMPY
 from fbtn_core.errors import BackendError
 from fbtn_core.registry import installed
@@ -52,7 +53,7 @@ def _backend_for(array: Array) -> Backend:
         raise BackendError(
             "CuPy arrays need the plugin fbtn-gpu-cupy: pip install ./plugins/gpu_cupy"
         )
-    return Backend(array_api_compat.array_namespace(array), array.device)
+    return frameworks.backend_class(array)(array_api_compat.array_namespace(array), array.device)
 
 
 def namespace(array: Array) -> Any:
@@ -68,3 +69,16 @@ def is_array(value: object) -> bool:
         and not array_api_compat.is_pydata_sparse_array(value)
         and not array_api_compat.is_dask_array(value)
     )
+
+
+def host_view(value: Any) -> Any:
+    """An array or a stored matrix as NumPy's, if that takes no copy. Anything else as it is."""
+    if isinstance(value, LinearMap):
+        shared = (home := value.home()) is not None and home.on_host
+        return value.to(NUMPY, value.precision or "float64") if shared else value
+    if type(value) is np.ndarray or not is_array(value) or frameworks.is_sparse(value):
+        return value
+    backend = backend_of(value)
+    # NumPy has no type for the shortest floating-point numbers.
+    known = backend.on_host and (backend.precision(value) or "float" not in str(value.dtype))
+    return backend.to_host(value) if known else value

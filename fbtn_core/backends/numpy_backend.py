@@ -69,6 +69,9 @@ class NumpyBackend(Backend):
     def as_real(self, mask: Array, like: Array) -> Array:
         return mask.astype(like.dtype)
 
+    def power_of_two(self, exponents: Array) -> Array:
+        return np.ldexp(exponents.dtype.type(1), exponents.astype(np.intc))
+
     def total(self, array: Array) -> float:
         return float(np.add.reduce(array, axis=None))
 

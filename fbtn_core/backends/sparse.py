@@ -139,10 +139,22 @@ class TripletMap(LinearMap):
         self.backend = backend
         self._host = host
         self.shape, self.work, self.precision = host.shape, host.work, host.precision
-        triplets = host.entries.tocoo()
-        self._values = backend.from_host(triplets.data)
-        self._rows = backend.from_host(triplets.row.astype(np.int64))
-        self._columns = backend.from_host(triplets.col.astype(np.int64))
+
+    @lazy
+    def _triplets(self) -> Any:
+        return self._host.entries.tocoo()
+
+    @lazy
+    def _values(self) -> Array:
+        return self.backend.from_host(self._triplets.data)
+
+    @lazy
+    def _rows(self) -> Array:
+        return self.backend.from_host(self._triplets.row.astype(np.int64))
+
+    @lazy
+    def _columns(self) -> Array:
+        return self.backend.from_host(self._triplets.col.astype(np.int64))
 
     def _product(self, values: Array, x: Array, source: Array, target: Array, size: int) -> Array:
         factors = values if x.ndim == 1 else values[:, None]

@@ -72,7 +72,7 @@ class Residual:
         """
         largest, metric, natural = self._backend.largest, self.metric, self.natural
         at_origin = math.inf if origin is None else largest(metric.outward(origin.gradient))
-        size, steepest, violation = largest(self.z), largest(self.gradient), largest(self.violation)
+        size, steepest, violation = self._backend.largest_of(self.z, self.gradient, self.violation)
         if at_origin == 0:  # f is least at zero, and only the start gives the problem a scale
             size = max(size, largest(metric.inward(start.x)) / _STEP_RANGE)
         size = size or natural * violation
@@ -126,9 +126,13 @@ class Residual:
         excess = xp.maximum(abs(residual) - self._rounding * noise, 0.0)
         if (worst := largest(excess)) == 0:
             return 0.0
-        movement = largest(scale * xp.maximum(gamma * excess - self._rounding * size, 0.0))
-        extent = max(size, largest(self._point.x), largest(scale * (z - gamma * residual)))
-        return max(worst / max(slope, largest(residual - gradient)), movement / extent)
+        movement, push, *extents = backend.largest_of(
+            scale * xp.maximum(gamma * excess - self._rounding * size, 0.0),
+            residual - gradient,
+            self._point.x,
+            scale * (z - gamma * residual),
+        )
+        return max(worst / max(slope, push), movement / max(size, *extents))
 
     def _hidden_descent(self, objective: float, origin: Point, energy: float) -> float:
         """The share of the objective that a step as long as the flattest entry allows could gain.

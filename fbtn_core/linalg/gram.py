@@ -1,4 +1,4 @@
-"""Hessians that come from a stored matrix: A'DA, or a sparse H itself."""
+"""Hessians that come from a stored matrix: A'DA, or H itself."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ import scipy
 from fbtn_core import cost
 from fbtn_core.backends import Array, LinearMap
 from fbtn_core.backends.models import Columns
-from fbtn_core.linalg.curvature import Curvature, Diagonal, Rescaled, Sum
+from fbtn_core.backends.resident import Resident
+from fbtn_core.linalg.curvature import Curvature, Dense, Diagonal, Rescaled, Sum
 from fbtn_core.support.lazy import lazy
 
 # The dense root of a Gram matrix is only offered up to this many entries.
@@ -34,7 +35,7 @@ class Gram(Curvature):
         super().__init__(size, like, 2 * matrix.work + rows)
         self.matrix, self.weights, self.centred = matrix, weights, centred
         self.stored = matrix.stored
-        if matrix.stored and rows * size <= _LARGEST_ROOT:
+        if matrix.stored and not matrix.remote and rows * size <= _LARGEST_ROOT:
             self.root_rows = rows
 
     @lazy
@@ -85,7 +86,7 @@ class Gram(Curvature):
         return Columns(self.matrix, self.weights, None, border)
 
     def dense_columns(self, index: Array) -> Array:
-        if not self.matrix.stored:
+        if self.matrix.remote or not self.matrix.stored:
             return super().dense_columns(index)
         chosen = self.matrix.columns(index).dense()
         if self.centred:
@@ -114,7 +115,7 @@ class Gram(Curvature):
         return root
 
     def sparse_work(self) -> float:
-        entries = self.matrix.sparse()
+        entries = None if self.matrix.remote else self.matrix.sparse()
         if entries is None or self.centred:
             return math.inf
         pairs = np.sum(np.bincount(entries.indices).astype(float) ** 2)
@@ -147,6 +148,10 @@ class TiedGram(Curvature):
 
     def apply(self, d: Array) -> Array:
         return self._matrix.adjoint(self._weigh(self._matrix.apply(d)))
+
+    def apply_many(self, directions: Array) -> Array:
+        fits = self._matrix.shape[0] * directions.shape[1] <= _LARGEST_ROOT
+        return self.apply(directions) if fits else super().apply_many(directions)
 
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
         if not self.stored:
@@ -214,10 +219,37 @@ class SparseSymmetric(Curvature):
         return self._matrix.sparse()
 
 
+class RemoteSymmetric(Curvature):
+    """A dense Hessian on a device. Only its blocks are fetched."""
+
+    stored = True
+
+    def __init__(self, matrix: Resident, like: Array) -> None:
+        super().__init__(matrix.shape[0], like, matrix.work)
+        self._matrix, self._there = matrix, Dense(matrix.inner.dense())
+
+    def apply(self, d: Array) -> Array:
+        return self._matrix.apply(d)
+
+    def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
+        device = self._matrix.device
+        block = Dense(device.to_host(self._there.restrict(device.from_host(index)).dense()))
+        return block if scale is None else Rescaled(block, scale)
+
+    def diagonal(self) -> Array:
+        return self._matrix.device.to_host(self._there.diagonal())
+
+    def dense(self) -> Array:
+        return self._matrix.dense()
+
+    def dense_work(self, size: int) -> float:
+        return self.work + cost.GATHER * size**2
+
+
 def exact_diagonal(hessian: Curvature) -> Array | None:
     """The diagonal of a Hessian that is known to have no other entry."""
     if isinstance(hessian, Gram):
-        entries = hessian.matrix.sparse()
+        entries = None if hessian.matrix.remote else hessian.matrix.sparse()
         if hessian.centred or entries is None or entries.nnz > entries.shape[0]:
             return None
         if np.bincount(entries.indices, minlength=1).max() > 1:  # a row ties two entries together

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from fbtn_core import cost, inputs
-from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of
+from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of, frameworks
 from fbtn_core.backends.dense import DenseMap
 from fbtn_core.support.meter import count
 
@@ -42,7 +42,7 @@ class OperatorMap(LinearMap):
             columns = [self._product(product, x[:, j]) for j in range(x.shape[1])]
             return backend.xp.stack(columns, axis=1)
         count(self.counter)
-        if isinstance(self._operator, scipy.sparse.linalg.LinearOperator):
+        if self.home() is NUMPY:
             on_host = backend.to_host(x)
             # The copy guards against operators that return one buffer again and again.
             return backend.from_host(np.array(product(on_host), dtype=on_host.dtype))
@@ -80,14 +80,32 @@ class OperatorMap(LinearMap):
             return self
         return OperatorMap(self._operator, backend, precision)
 
+    def home(self) -> Backend | None:
+        return NUMPY if isinstance(self._operator, scipy.sparse.linalg.LinearOperator) else None
+
+
+def takes_arrays_of(backend: Backend, matrix: LinearMap) -> bool:
+    """An operator may want those of a backend that only `solve` names, and has to wait for it."""
+    if matrix.home() is not None:
+        return True
+    try:
+        matrix.apply(backend.from_host(np.zeros(matrix.shape[1], matrix.precision)))
+    except Exception:  # a fault of its own comes up again in the solve
+        return False
+    return True
+
 
 def as_linear_map(name: str, matrix: Any, vector_as_row: bool = False) -> LinearMap:
     """Wrap a dense array, a sparse matrix or an operator. Its entries are not checked."""
     if isinstance(matrix, LinearMap):
         return matrix
     if inputs.is_sparse(matrix):
+        backend: Backend = NUMPY
+        if frameworks.is_sparse(matrix):
+            matrix, values = frameworks.sparse_on_host(name, matrix)
+            backend = backend_of(values)
         is_row = vector_as_row and len(matrix.shape) == 1
-        return _sparse_map(name, matrix.reshape((1, -1)) if is_row else matrix)
+        return _sparse_map(name, matrix.reshape((1, -1)) if is_row else matrix, backend)
     if hasattr(matrix, "matvec"):
         inputs.check_dimensions(name, tuple(matrix.shape), (2,))
         if "complex" in str(getattr(matrix, "dtype", "")):
@@ -101,11 +119,10 @@ def as_linear_map(name: str, matrix: Any, vector_as_row: bool = False) -> Linear
     return DenseMap(backend_of(entries), entries)
 
 
-def _sparse_map(name: str, matrix: Any) -> LinearMap:
+def _sparse_map(name: str, matrix: Any, backend: Backend) -> LinearMap:
     inputs.check_dimensions(name, tuple(matrix.shape), (2,))
     if matrix.dtype.kind == "c":
         raise TypeError(f"{name} is complex; only real numbers are supported")
-    backend: Backend = NUMPY
     if hasattr(matrix, "fill_value"):  # pydata sparse, whose own products are slow
         if matrix.fill_value != 0:
             raise ValueError(f"{name} has the fill value {matrix.fill_value}; it must be 0")
@@ -113,7 +130,10 @@ def _sparse_map(name: str, matrix: Any) -> LinearMap:
             matrix if hasattr(matrix, "to_scipy_sparse") else matrix.to_coo()
         ).to_scipy_sparse()
     elif not scipy.sparse.issparse(matrix):  # cupyx
-        backend, matrix = backend_of(matrix.data), matrix.get()
+        backend = backend_of(matrix.data)
+        if (kept := backend.own_sparse_map(matrix)) is not None:
+            return kept
+        matrix = matrix.get()
     precision = np.float32 if matrix.dtype == np.float32 else np.float64
     # Cast before converting: duplicates of small integers would overflow when summed.
     by_columns = scipy.sparse.csc_array(
@@ -152,7 +172,7 @@ def checked_column_norms(name: str, matrix: LinearMap, weights: Array | None = N
 
 def squared_entries(matrix: LinearMap) -> tuple[Callable[[Array], Array], ...]:
     """The products with the matrix of squared entries and with its transpose, for repeated use."""
-    if not (matrix.stored and matrix.home() is NUMPY):
+    if matrix.remote or not (matrix.stored and matrix.home() is NUMPY):
         return matrix.squared_row_norms, matrix.squared_column_norms
     entries = matrix.sparse()
     squares = matrix.dense() ** 2 if entries is None else entries.power(2)

@@ -65,14 +65,14 @@ class _Rotated(Curvature):
         return _Rotated(self._form, self._matrix.columns(index, scale), like)
 
     def dense(self) -> Array:
-        if self._matrix is None or not self.stored:
+        if self._matrix is None or self._matrix.remote or not self.stored:
             return self.apply(self.backend.identity(self.size, self.like))
         turned = self._form.unrotate(self._matrix.dense())
         return turned.T @ (self._form.values[:, None] * turned)
 
     def dense_work(self, size: int) -> float:
         rows = self._form.values.shape[0]
-        if self._matrix is None or not self.stored:
+        if self._matrix is None or self._matrix.remote or not self.stored:
             fits = rows * self.size <= cost.LARGEST_DENSE**2
             return self.work * self.size / 2 if fits else math.inf
         work = 10 * cost.CALL + rows * size * (5 * cost.GATHER + 2 * cost.BLOCK_FLOP * size)

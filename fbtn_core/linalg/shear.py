@@ -7,6 +7,7 @@ import scipy
 
 from fbtn_core.backends import Array, Backend, LinearMap, backend_of
 from fbtn_core.backends.dense import DenseMap, row_chunks
+from fbtn_core.backends.resident import Resident
 from fbtn_core.linalg.maps import OperatorMap
 
 
@@ -24,7 +25,10 @@ def sheared(matrix: LinearMap, column: Array, multiples: Array) -> LinearMap:
     backend, index = backend_of(column), np.flatnonzero(multiples)
     if not len(index) or not backend.largest(column):
         return matrix
-    if not matrix.stored:
+    if isinstance(matrix, Resident) and matrix.stored:
+        device = matrix.device
+        return Resident(sheared(matrix.inner, device.from_host(column), multiples), device)
+    if matrix.remote or not matrix.stored:
         patched = _Patched(matrix, backend, index, column, multiples)
         return OperatorMap(patched, backend, backend.precision(column))
     entries = matrix.sparse()

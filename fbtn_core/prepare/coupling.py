@@ -11,13 +11,15 @@ import numpy as np
 import scipy
 
 from fbtn_core import inputs
-from fbtn_core.backends import NUMPY, Array, LinearMap
+from fbtn_core.backends import NUMPY, Array, LinearMap, host_view
 from fbtn_core.linalg.maps import as_linear_map, checked_column_norms, sparse_if_mostly_zeros
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prox.base import Proximable, Shape, checked_term
 from fbtn_core.prox.box import Box
 from fbtn_core.prox.norms import Zero
+from fbtn_core.smooth.block_map import BlockMap
+from fbtn_core.smooth.blocks import rows_elsewhere, source_of
 
 Pair = tuple[Proximable, LinearMap | None]
 
@@ -65,9 +67,12 @@ def _checked_pair(pair: Any, name: str) -> Pair:
     h = _box(h) if _is_from_scipy(h, "Bounds") else checked_term(f"h of {name}", h)
     if given is None:
         return h, None
+    if getattr(given, "ndim", None) == 2 and (rows := rows_elsewhere(given)) is not None:
+        return h, BlockMap(source_of(given), rows)
     matrix = as_linear_map(f"C of {name}", given, vector_as_row=True)
     matrix = sparse_if_mostly_zeros(matrix)
-    checked_column_norms(f"C of {name}", matrix)
+    if matrix.home() is not None:  # any other operator waits for the arrays of the solve
+        checked_column_norms(f"C of {name}", host_view(matrix))
     return h, matrix
 
 
@@ -83,7 +88,11 @@ def placed_terms(pair: Pair, number: int, place: Placement, like: Array) -> list
             matrix, shape = _on_each_column(matrix, shape[1]), (rows, shape[1])
         else:
             raise ValueError(f"C of terms[{number}] has {columns} columns, but x has shape {shape}")
-        matrix = matrix.to(place.backend, place.precision)
+        unchecked, matrix = matrix.home() is None, place.moved(matrix)
+        if unchecked:
+            checked_column_norms(f"C of terms[{number}]", matrix)
+        elif place.guest.on_host:
+            matrix = sparse_if_mostly_zeros(matrix)
     zeros = like if matrix is None else place.backend.full(math.prod(shape), 0.0, like)
     return [Coupled(part, matrix, shape, zeros) for part in place.parts(h, like, shape)]
 

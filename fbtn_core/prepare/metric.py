@@ -58,7 +58,7 @@ class Metric:
         if rescalable and backend.least(pooled) < self.curvature / 2:
             ratios = xp.where(pooled > 0, pooled / self.curvature, 1.0)
             smallest = backend.eps(diagonal) ** 3  # keeps the squares of the scales finite
-            self.scale = 2.0 ** xp.round(xp.log2(xp.maximum(ratios, smallest)) / -2)
+            self.scale = backend.power_of_two(xp.round(xp.log2(xp.maximum(ratios, smallest)) / -2))
         if not self._by_entry:
             evened = self.outward(self.outward(diagonal))
             least = float(xp.min(xp.where(evened > 0, evened, self.curvature)))

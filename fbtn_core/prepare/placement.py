@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
 
 import numpy as np
 
-from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of
+from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of, use_backend
+from fbtn_core.prepare.steering import can_steer, steered
 from fbtn_core.prox.base import Proximable, Shape, StructuredTerm, flat, flatten
 from fbtn_core.prox.sums import TermSum
 from fbtn_core.smooth.base import SmoothTerm
 from fbtn_core.support.memory import require_memory
 
 VECTORS = 12  # of the size of x: the fewest that any solve holds
+
+Item = TypeVar("Item", SmoothTerm, Proximable, LinearMap)
 
 
 class Placement:
@@ -24,8 +28,10 @@ class Placement:
     ----------
     home : Backend
         Holds the user's arrays; results return there.
+    guest : Backend
+        The chosen one, or else the home. The user's own code receives its arrays.
     backend : Backend
-        Does the work.
+        Holds the vectors of the solve: the guest, or NumPy if the host can steer.
     """
 
     def __init__(
@@ -35,22 +41,40 @@ class Placement:
         x0: Array | None,
         terms: Sequence[tuple[Proximable, LinearMap | None]] = (),
         backend: Backend | None = None,
+        steerable: bool = True,
     ) -> None:
         maps = [matrix for _, matrix in terms if matrix is not None]
         given = None if x0 is None else backend_of(x0)
         homes = [given, f.home, *(matrix.home() for matrix in maps)]
         self.home = next((home for home in homes if home not in (None, NUMPY)), NUMPY) or NUMPY
-        self.backend = backend or self.home
-        precisions = [
-            f.precision,
-            given and given.precision(x0),
-            *(matrix.precision for matrix in maps),
-        ]
+        self.backend = self.guest = backend or self.home
+        of_start, of_maps = [given and given.precision(x0)], [each.precision for each in maps]
+        unchosen = given and given.defaults_to_float32()
+        precisions = [f.precision, *(of_maps + of_start if unchosen else of_start + of_maps)]
         self.precision = next((each for each in precisions if each), "float64")
         self.shape = _shape(f, g, x0, terms)
+        if steerable and can_steer(self.guest, self.shape, f, g, list(terms)):
+            self.backend = NUMPY
         if self.backend is NUMPY:
             advice = "Use fewer unknowns, float32 data, or a machine with more memory"
             require_memory("x", self.shape, self.precision, advice, VECTORS)
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Surrounds the work. Overflow is no error in it, since results are checked."""
+        with ExitStack() as stack, np.errstate(all="ignore"):
+            if self.guest is not NUMPY:
+                stack.enter_context(self.guest.in_precision(self.precision))
+            if self.guest is not self.backend:
+                stack.enter_context(self.guest.activate())
+            with use_backend(self.backend):
+                yield
+
+    def moved(self, item: Item) -> Item:
+        """A term or a matrix that acts on the backend's vectors."""
+        if self.backend is self.guest:
+            return item.to(self.backend, self.precision)
+        return steered(item, self.guest, self.precision)
 
     def zeros(self) -> Array:
         xp = self.backend.xp
@@ -59,16 +83,14 @@ class Placement:
         )
 
     def smooth(self, f: SmoothTerm, like: Array) -> SmoothTerm:
-        return f.to(self.backend, self.precision).for_shape(self.shape, like)
+        return self.moved(f).for_shape(self.shape, like)
 
     def nonsmooth(self, g: Proximable, like: Array, shape: Shape | None = None) -> StructuredTerm:
-        return flatten(
-            g.to(self.backend, self.precision), self.shape if shape is None else shape, like
-        )
+        return flatten(self.moved(g), self.shape if shape is None else shape, like)
 
     def parts(self, g: Proximable, like: Array, shape: Shape) -> list[StructuredTerm]:
         """g on flat vectors: one term, or those of a sum that has no prox."""
-        moved = g.to(self.backend, self.precision)
+        moved = self.moved(g)
         return (
             moved.fused(shape, like)
             if isinstance(moved, TermSum)

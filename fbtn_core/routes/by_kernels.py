@@ -79,7 +79,7 @@ class ModelHessian:
     def columns(self) -> Columns | None:
         """None unless the kernel can read them in place, or from a copy of modest size."""
         columns = self.plain.by_columns()
-        if columns is None:
+        if columns is None or columns.matrix.remote:
             return None
         if (stored := columns.matrix.sparse()) is not None:
             return columns if max(stored.nnz, *stored.shape) < 2**31 else None

@@ -26,7 +26,7 @@ def dual_pivoting(start: Estimate, solver: LinearSolver, tol: float) -> Iterator
     judge, size = start.judge, start.x.shape[0]
     terms, kernel = judge.terms if judge.has_g else judge.terms[:-1], judge.backend.minimise_pieces
     small = size <= _MOST_UNKNOWNS and sum(term.zeros.shape[0] for term in terms) <= _MOST_ROWS
-    if not (kernel and small and solver.automatic and judge.f.quadratic):
+    if not (kernel and judge.backend.xp is np and small and solver.automatic and judge.f.quadratic):
         return
     if not all(term.pieces and (term.matrix is None or term.matrix.stored) for term in terms):
         return

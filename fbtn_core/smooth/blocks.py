@@ -11,13 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbtn_core.backends import Array, LinearMap, backend_of
+from fbtn_core import inputs
+from fbtn_core.backends import Array, LinearMap, is_array
 from fbtn_core.linalg.curvature import Curvature
-from fbtn_core.linalg.maps import as_linear_map
+from fbtn_core.registry import installed
 from fbtn_core.smooth.composition import Composition, gradient_squares, image_hessian
 from fbtn_core.smooth.intercept import InterceptSums, intercept_sums
 from fbtn_core.smooth.loss import LossPoint
-from fbtn_core.support.meter import count
+from fbtn_core.support.memory import bytes_held
+
+TRANSFER = 10.0  # the cost of sending one number
 
 
 def add_fields(one: Any, other: Any) -> Any:
@@ -53,6 +56,11 @@ class RowBlocks(ABC):
     def accepts(A: Any) -> bool:
         """Whether A is this source's kind of array."""
 
+    @staticmethod
+    def as_array(A: Any) -> Any | None:
+        """An accepted A with a ``shape`` and a ``dtype``; None if there is no cluster for it."""
+        return A
+
     @abstractmethod
     def transform(self, function: Callable[[Any], Any]) -> None:
         """Replace each block by `function` of it, and keep that where the block is."""
@@ -61,38 +69,28 @@ class RowBlocks(ABC):
     def reduce(self, function: Callable[[Any], Any], combine: Callable[[Any, Any], Any]) -> Any:
         """`function` of each block, combined pair by pair: one round trip."""
 
+    def reduce_rows(
+        self, function: Callable[[Array, int, Any], Any], values: Array, combine: Any
+    ) -> Any:
+        """`reduce` of ``function(part, first, block)``, where `values` has an entry for each row.
 
-class BlockOperator:
-    """A by its two products. `blocks` holds the numbers of the rows in place of y."""
-
-    def __init__(self, blocks: RowBlocks, shape: tuple[int, int], dtype: Any) -> None:
-        self._blocks, self.shape, self.dtype = blocks, shape, dtype
-        blocks.transform(_numbered)
-
-    def matvec(self, x: Array) -> Array:
-        backend, image = backend_of(x), np.empty(self.shape[0])
-        for rows, part in self._ask(partial(_image, backend.to_host(x))):
-            image[rows] = part
-        return backend.from_host(image)
-
-    def rmatvec(self, y: Array) -> Array:
-        return backend_of(y).from_host(self._ask(partial(_pull, backend_of(y).to_host(y))))
-
-    def _ask(self, request: Callable[[Any], Any]) -> Any:
-        count("round_trips")
-        return self._blocks.reduce(request, operator.add)
+        The part starts at the row `first`, and covers the block's. By default it is the whole.
+        """
+        return self.reduce(partial(function, values, 0), combine)
 
 
-def _numbered(raw: tuple[Any, ...]) -> tuple[LinearMap, slice]:
-    return as_linear_map("A", raw[0]), slice(int(raw[1][0]), int(raw[1][-1]) + 1)
+def source_of(A: Any) -> Any | None:
+    """The plugin's class that takes this A, if A is held outside this process."""
+    if is_array(A) or inputs.is_sparse(A) or isinstance(A, LinearMap):
+        return None
+    sources: list[Any] = [entry.factory for entry in installed().entries["data source"].values()]
+    return next((each for each in sources if each.accepts(A)), None)
 
 
-def _image(x: Array, block: tuple[LinearMap, slice]) -> list[tuple[slice, Array]]:
-    return [(block[1], block[0].apply(x))]
-
-
-def _pull(y: Array, block: tuple[LinearMap, slice]) -> Array:
-    return block[0].adjoint(y[block[1]])
+def rows_elsewhere(A: Any) -> Any | None:
+    """A as an array of known shape that stays on its cluster; None if it is on none."""
+    source = source_of(A)
+    return source and getattr(source, "as_array", RowBlocks.as_array)(A)
 
 
 class Summary(NamedTuple):
@@ -145,6 +143,10 @@ class Block:
     def __init__(self, data: Composition) -> None:
         self.data, self._matrix, self._loss = data, data.matrix, data.loss
         self._edited: tuple[str, Block] | None = None
+
+    def __sizeof__(self) -> int:
+        """A scheduler moves and spills blocks by this."""
+        return bytes_held(self)
 
     def after(self, edits: Sequence[Edit]) -> Block:
         if not edits:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from typing import Self, cast
 
-from fbtn_core.backends import NUMPY, Array, LinearMap, backend_of, namespace
+from fbtn_core.backends import Array, Backend, LinearMap, backend_of, namespace
 from fbtn_core.linalg.curvature import Curvature, Diagonal
 from fbtn_core.linalg.gram import Gram, TiedGram
 from fbtn_core.linalg.identity import IdentityMap
-from fbtn_core.linalg.maps import checked_column_norms
-from fbtn_core.prox.base import flat
+from fbtn_core.linalg.maps import checked_column_norms, takes_arrays_of
+from fbtn_core.prox.base import Shape, flat
 from fbtn_core.prox.entrywise import clip
 from fbtn_core.smooth.base import Point, SmoothTerm, between
 from fbtn_core.smooth.design import (
@@ -39,16 +39,22 @@ class Composition(SmoothTerm, Design):
         self.loss, self.intercept, self.quadratic = loss, intercept, loss.quadratic
         self.has_targets, self.linear_beyond = loss.of_residuals, loss.linear_beyond
         self.shape = (matrix.shape[1], *loss.targets.shape[1:])
-        self._take(matrix)
+        self.matrix, self.mass = matrix, loss.mass
+        home = matrix.home() or backend_of(loss.targets)
+        if takes_arrays_of(home, matrix):
+            self._take(matrix, home)
 
-    def _take(self, matrix: LinearMap) -> None:
-        weights, home = self.loss.row_weights, matrix.home() or NUMPY
+    def for_shape(self, shape: Shape, like: Array) -> Self:
+        checked = super().for_shape(shape, like)
+        if "column_squares" not in vars(self):  # an operator has waited for its arrays
+            (checked := self.replaced())._take(self.matrix, backend_of(like))
+        return checked
+
+    def _take(self, matrix: LinearMap, home: Backend) -> None:
+        weights, precision = self.loss.row_weights, matrix.precision or "float64"
         if weights is not None:
-            if not matrix.stored:
-                home = backend_of(weights)
-                matrix = matrix.to(home, matrix.precision or "float64")
-            weights = home.adopt(weights, backend_of(weights), matrix.precision or "float64")
-        self.matrix, self.mass = matrix, self.loss.mass
+            weights = home.adopt(weights, backend_of(weights), precision)
+        self.matrix = matrix = matrix if matrix.stored else matrix.to(home, precision)
         self.column_squares = self.spreads = checked_column_norms("A", matrix, weights)
         if self.intercept:
             ones = backend_of(self.column_squares).full(matrix.shape[0], 1.0, self.column_squares)
@@ -100,7 +106,7 @@ class Composition(SmoothTerm, Design):
         )
         twin = self.replaced(loss=loss, centring=move.after(self.centring))
         if matrix is not self.matrix:
-            twin._take(matrix)
+            twin._take(matrix, backend_of(self.column_squares))
         return twin
 
     def clipped(self, radius: float) -> tuple[Self, float]:

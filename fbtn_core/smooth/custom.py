@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, backend_of, namespace
+from fbtn_core.backends import Array, Backend, backend_of, namespace
 from fbtn_core.linalg.curvature import Action, Curvature
 from fbtn_core.prox.base import Shape, flat
 from fbtn_core.smooth.base import Point, SmoothTerm
@@ -24,8 +24,9 @@ class Smooth(SmoothTerm):
     ----------
     value : callable
         ``x -> float``. NaN or inf marks a point outside the domain.
-    gradient : callable
-        ``x -> array`` of the shape of x.
+    gradient : callable, optional
+        ``x -> array`` of the shape of x. If ``x0`` is a PyTorch tensor or a JAX array it may be
+        left out: that library then differentiates `value`, for the Hessian's products too.
     hvp : callable, optional
         ``(x, d) -> Hd``. Without it, differences of gradients are used.
     lipschitz : float, optional
@@ -33,24 +34,29 @@ class Smooth(SmoothTerm):
     """
 
     trusted = False
+    guest: Backend | None = None  # whose arrays the callables take, if not those of the solve
 
     def __init__(
         self,
         value: Callable[[Array], float],
-        gradient: Callable[[Array], Array],
+        gradient: Callable[[Array], Array] | None = None,
         hvp: Callable[[Array, Array], Array] | None = None,
         lipschitz: float | None = None,
     ) -> None:
-        self.functions: dict[str, Any] = {"value": value, "gradient": gradient}
-        if hvp is not None:
-            self.functions["hvp"] = hvp
+        optional = {"gradient": gradient, "hvp": hvp}
+        self.functions: dict[str, Any] = {"value": value}
+        self.functions |= {name: each for name, each in optional.items() if each is not None}
         for name, function in self.functions.items():
             if not callable(function):
                 raise TypeError(f"{name} must be callable, not {type(function).__name__}")
         self.lipschitz = None if lipschitz is None else inputs.nonnegative("lipschitz", lipschitz)
 
     def for_shape(self, shape: Shape, like: Array) -> Self:
-        return self.replaced(shape=shape)
+        functions = self.functions
+        if "gradient" not in functions:
+            gradient, hvp = (self.guest or backend_of(like)).derivatives(functions["value"])
+            functions = {"gradient": gradient, "hvp": hvp} | functions
+        return self.replaced(shape=shape, functions=functions)
 
     def at(self, x: Array) -> Point:
         return _CustomPoint(self, x)
@@ -60,8 +66,9 @@ class Smooth(SmoothTerm):
         check_time()
         x = vectors[0]
         backend = backend_of(x)
+        copies = [backend.xp.reshape(each, self.shape, copy=True) for each in vectors]
         answer = self.functions[name](
-            *(backend.xp.reshape(each, self.shape, copy=True) for each in vectors)
+            *(map(self.guest.from_host, copies) if self.guest else copies)
         )
         answer = inputs.as_real(f"the result of {name}", answer)
         shape, wanted = tuple(answer.shape), () if name == "value" else self.shape or ()

@@ -4,32 +4,31 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy
 from array_api_compat import is_dask_array
 
 from fbtn_core import inputs
-from fbtn_core.backends import NUMPY, Array, backend_of, is_array, namespace
+from fbtn_core.backends import NUMPY, Array, backend_of, host_view, is_array, namespace
 from fbtn_core.linalg.identity import IdentityMap
 from fbtn_core.linalg.maps import as_linear_map
 from fbtn_core.prox.base import Shape, flat
 from fbtn_core.registry import installed
 from fbtn_core.smooth.base import Point, SmoothTerm
-from fbtn_core.smooth.blocks import Block, RowBlocks
+from fbtn_core.smooth.blocks import Block, RowBlocks, rows_elsewhere, source_of
 from fbtn_core.smooth.composition import Composition
 from fbtn_core.smooth.loss import Loss
 from fbtn_core.smooth.remote import RemoteComposition
 
 
-def source_of(A: Any) -> Any | None:
-    """The plugin's class that takes this A, if A is held outside this process."""
-    if is_array(A) or inputs.is_sparse(A) or isinstance(A, IdentityMap):
-        return None
-    sources: list[Any] = [entry.factory for entry in installed().entries["data source"].values()]
-    source = next((each for each in sources if each.accepts(A)), None)
-    return installed().get("data source", "dask") if source is None and is_dask_array(A) else source
+def data_source(A: Any) -> tuple[Any | None, Any]:
+    """The plugin's class that holds the A of a loss, if any does; and A as that takes it."""
+    if (rows := rows_elsewhere(A)) is not None:
+        return source_of(A), rows
+    # Dask's arrays are never gathered: this names the plugin, or the plugin names what it lacks.
+    return installed().get("data source", "dask") if is_dask_array(A) else None, A
 
 
 def _spread(name: str, values: Array | float, shape: Shape) -> Array | float:
@@ -76,7 +75,8 @@ class LinearModel(SmoothTerm):
             A, y, sample_weight, whole_shape = self._on_identity(y, sample_weight)
             if whole_shape is not None and offset is not None:
                 offset = _spread("offset", inputs.parameter("offset", offset), whole_shape)
-        if (source := source_of(A)) is None:
+        source, A = data_source(A)
+        if source is None:
             self._composition = self._local(A, y, sample_weight, offset)
         else:
             extra = {} if offset is None else {"offset": offset}  # older sources take none
@@ -98,13 +98,20 @@ class LinearModel(SmoothTerm):
 
     def _local(self, A: Any, y: Any, sample_weight: Any, offset: Any) -> SmoothTerm:
         matrix = as_linear_map("A", A)
-        loss = self._make_loss(y, sample_weight, matrix.shape[0])
-        if self.intercept:
-            self._check_intercept(loss.mass, loss.target_size)
         homes = [matrix.home() or NUMPY, backend_of(y) if is_array(y) else NUMPY]
         self.home = min(homes, key=lambda home: home is NUMPY)
         self.precision = self._precision(matrix.precision, A, y)
+        if matrix.home() is not None:  # any other operator is tried with the arrays of y
+            matrix, y, sample_weight, offset = map(host_view, (matrix, y, sample_weight, offset))
+        loss = self._make_loss(y, sample_weight, matrix.shape[0])
+        if self.intercept:
+            self._check_intercept(loss.mass, loss.target_size)
         return self._composed(matrix, _with_offset(loss, offset))
+
+    def for_shape(self, shape: Shape, like: Array) -> Self:
+        checked, data = super().for_shape(shape, like), self._composition
+        measured = data.for_shape(data.shape or shape, like)
+        return checked if measured is data else checked.replaced(_composition=measured)
 
     def _composed(self, matrix: Any, loss: Loss) -> Composition:
         return Composition(matrix, loss, self.intercept)

@@ -9,12 +9,13 @@ import numpy as np
 import scipy
 
 from fbtn_core import cost, inputs
-from fbtn_core.backends import NUMPY, Array, LinearMap, backend_of, namespace
+from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of, host_view, namespace
+from fbtn_core.backends.resident import Resident
 from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.cg import conjugate_gradient
 from fbtn_core.linalg.curvature import Action, Curvature, Dense, Diagonal, random_like
-from fbtn_core.linalg.gram import SparseSymmetric
-from fbtn_core.linalg.maps import as_linear_map, checked_column_norms
+from fbtn_core.linalg.gram import RemoteSymmetric, SparseSymmetric
+from fbtn_core.linalg.maps import as_linear_map, checked_column_norms, takes_arrays_of
 from fbtn_core.prox.base import Shape, flat
 from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.smooth.expansion import Expansion
@@ -51,6 +52,8 @@ def _curvature(matrix: LinearMap, like: Array) -> Curvature:
     if not matrix.stored:
         return Action(matrix.apply, like, matrix.work)
     entries = matrix.sparse()
+    if entries is None and isinstance(matrix, Resident):
+        return RemoteSymmetric(matrix, like)
     if entries is None:
         square, xp = matrix.dense(), namespace(like)
         diagonal = xp.linalg.diagonal(square)
@@ -100,6 +103,7 @@ class Quadratic(Linear):
     """
 
     lipschitz = None
+    _checked = True
 
     def __init__(self, H: Any, q: Any = None) -> None:
         self.H = as_linear_map("H", H)
@@ -111,16 +115,21 @@ class Quadratic(Linear):
             raise ValueError(f"q has shape {self.shape}, but H is {size} by {size}")
         given = [self.H.precision, None if q is None else self.precision]
         self.precision = max(each for each in given if each)
-        self.home = self.H.home() if self.home is NUMPY else self.home
-        _check_semidefinite(self.H)
+        self.home = home = (self.H.home() if self.home is NUMPY else self.home) or NUMPY
+        matrix = host_view(self.H)
+        self._checked = takes_arrays_of(home, matrix)
+        if self._checked:
+            _check_semidefinite(matrix, matrix.home() or home)
 
     def _hessian(self, like: Array) -> Curvature:
+        if not self._checked:  # an operator has waited for its arrays
+            _check_semidefinite(self.H, backend_of(like))
         return _curvature(self.H, like)
 
 
-def _check_semidefinite(matrix: LinearMap) -> None:
+def _check_semidefinite(matrix: LinearMap, home: Backend) -> None:
     """Refuse a matrix that is plainly not symmetric and positive semidefinite."""
-    home, size = matrix.home() or NUMPY, matrix.shape[0]
+    size = matrix.shape[0]
     like = home.from_host(np.zeros(size, matrix.precision))
     if matrix.stored:
         checked_column_norms("H", matrix)

@@ -16,6 +16,7 @@ from fbtn_core.linalg.curvature import Curvature, Rescaled
 from fbtn_core.prox.base import Shape
 from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.smooth.blocks import (
+    TRANSFER,
     Block,
     Edit,
     Evaluation,
@@ -31,8 +32,6 @@ from fbtn_core.smooth.loss import Loss
 from fbtn_core.smooth.outputs import inverse_root
 from fbtn_core.support.lazy import lazy
 from fbtn_core.support.meter import count
-
-_TRANSFER = 10.0  # the cost of sending one number
 
 
 class RemoteComposition(SmoothTerm, Design):
@@ -208,4 +207,4 @@ class _RemoteHessian(Curvature):
     def dense_work(self, size: int) -> float:
         term = self._point.term
         arithmetic = term.summary.gram_work * (size / len(term.spreads)) ** 2
-        return self.work + arithmetic + (_TRANSFER + cost.DENSE_ENTRY) * term.blocks.count * size**2
+        return self.work + arithmetic + (TRANSFER + cost.DENSE_ENTRY) * term.blocks.count * size**2

@@ -10,9 +10,9 @@ import scipy
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array, backend_of, is_array
-from fbtn_core.smooth.blocks import BlockOperator
+from fbtn_core.smooth.block_map import BlockMap
 from fbtn_core.smooth.composition import Composition
-from fbtn_core.smooth.linear_model import LinearModel, source_of
+from fbtn_core.smooth.linear_model import LinearModel, data_source
 from fbtn_core.smooth.loss import Loss
 from fbtn_core.smooth.risk_sets import CoxLoss
 
@@ -67,10 +67,8 @@ def _operator(A: Any, rows: int) -> Any:
     """Risk sets span the blocks of remote data, so its predictions are gathered."""
     if A is None:
         return scipy.sparse.eye_array(rows, format="csc")
-    if (source := source_of(A)) is None:
-        return A
-    blocks = source(A, np.arange(rows), None)
-    return BlockOperator(blocks, (rows, A.shape[1]), A.dtype)
+    source, A = data_source(A)
+    return A if source is None else BlockMap(source, A)
 
 
 def _on_host(values: Any) -> Any:

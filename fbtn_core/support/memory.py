@@ -1,10 +1,13 @@
-"""Refuses work that cannot fit in memory, before anything is allocated for it."""
+"""How much memory things take, and the refusal of work that cannot fit."""
 
 import contextlib
 import importlib
 import math
 import os
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 _ALWAYS_FITS = 2**26  # bytes; asking the system would take longer than allocating them
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -40,3 +43,20 @@ def require_memory(
             f"{each / 1e9:,.1f} GB as a dense array{held}, but the memory holds "
             f"{room / 1e9:,.1f} GB. {advice}"
         )
+
+
+def bytes_held(root: object) -> int:
+    """Of the arrays in an object's attributes, at any depth. Those that share memory count once."""
+    pending: list[Any] = [root]
+    seen, spans = set(), {}
+    while pending:
+        if id(value := pending.pop()) in seen:
+            continue
+        seen.add(id(value))
+        if isinstance(value, np.ndarray):
+            spans[value.ctypes.data, value.nbytes] = value.nbytes
+        elif isinstance(value, tuple | list):
+            pending += value
+        elif type(value).__module__.startswith(("fbtn_", "scipy.sparse")):
+            pending += getattr(value, "__dict__", {}).values()
+    return sum(spans.values())

@@ -62,6 +62,16 @@ class _Suite(Caller):
             np.isnan(backend.largest(self.send(np.array([1, np.nan, 2])))),
             "largest must pass NaN on",
         )
+        require(
+            backend.largest_of(sent, sent[:1])
+            == [backend.largest(sent), backend.largest(sent[:1])],
+            "largest_of",
+        )
+        exponents = np.arange(-60, 61)
+        powers = self.fetch(
+            "power_of_two", backend.power_of_two(self.send(1.0 * exponents)), (121,)
+        )
+        require(np.array_equal(powers, np.ldexp(1.0, exponents)), "power_of_two must be exact")
         self.same("take", backend.take(sent, at), x[index])
         changed = x.copy()
         changed[index] = -x[:3]

@@ -10,8 +10,8 @@ import scipy
 
 from fbtn_core.backends import NUMPY, Array, LinearMap
 from fbtn_core.backends.dense import DenseMap
+from fbtn_core.linalg.stack import Stack
 from fbtn_core.prepare.coupled import Coupled
-from fbtn_core.support.meter import count
 
 
 class Rows:
@@ -27,19 +27,19 @@ class Rows:
 
     def __init__(self, terms: Sequence[Coupled], row_unit: Array, unit: Array) -> None:
         self.size = size = len(unit)
-        blocks = [_entries(term.matrix, size) for term in terms]
+        matrices = [term.matrix for term in terms if term.matrix is not None]
+        single = np.concatenate([np.full(len(t.zeros), t.matrix is None) for t in terms])
+        remote = any(matrix.remote and matrix.sparse() is None for matrix in matrices)
+        blocks = [] if remote else [_entries(term.matrix, size) for term in terms]
         dense = sum(block.size for block in blocks if isinstance(block, np.ndarray))
-        if dense > sum(getattr(block, "nnz", 0) for block in blocks) and dense * 2 > size * sum(
-            term.zeros.shape[0] for term in terms if term.matrix is not None
-        ):
-            single = np.concatenate([np.full(len(t.zeros), t.matrix is None) for t in terms])
+        sparse = sum(getattr(block, "nnz", 0) for block in blocks)
+        self.general: LinearMap
+        if remote or dense > max(sparse, size * sum(each.shape[0] for each in matrices) / 2):
             self._columns = np.tile(np.arange(size), np.count_nonzero(single) // size)
             self._values = row_unit[single] * unit[self._columns]
-            arrays = [term.matrix.dense() for term in terms if term.matrix is not None]
-            general = np.concatenate(arrays, dtype=float)
-            general *= row_unit[~single, None]
-            general *= unit
-            self.general: LinearMap = DenseMap(NUMPY, general)
+            self.general = Stack(matrices, row_unit[~single], unit)
+            if not remote:
+                self.general = DenseMap(NUMPY, self.general.dense())
         else:
             whole = scipy.sparse.vstack(list(map(scipy.sparse.csr_array, blocks)), "csr", float)
             lengths = np.diff(whole.indptr)
@@ -47,9 +47,8 @@ class Rows:
             single = lengths == 1
             first = whole.indptr[:-1][single]
             self._columns, self._values = whole.indices[first].astype(np.intp), whole.data[first]
-            general = whole[~single]
-            self.general = NUMPY.sparse_map(general.tocsc())
-        self._matrix, self._transposed, self.count = general, general.T, general.shape[0]
+            self.general = NUMPY.sparse_map(whole[~single].tocsc())
+        self.count = self.general.shape[0]
         self.order = np.argsort(single, kind="stable")
 
     def image(self, x: Array) -> Array:
@@ -59,12 +58,10 @@ class Rows:
         return self.general_pull(y[: self.count]) + self.single_pull(y[self.count :])
 
     def general_image(self, x: Array) -> Array:
-        count("products")
-        return self._matrix @ x
+        return self.general.apply(x)
 
     def general_pull(self, y: Array) -> Array:
-        count("products")
-        return self._transposed @ y
+        return self.general.adjoint(y)
 
     def single_image(self, x: Array) -> Array:
         return self._values * x[self._columns]

@@ -238,7 +238,7 @@ def cheaper_system(
     sparse_work = cost.CALL + 3 * cost.SPARSE_PAIR * entries + _SPARSE_FLOP * flops
     if not sparse and size <= limit:
         gram = rows.general.gram_work(size) if rows.count else 0.0
-        if cost.cholesky(size) + gram < sparse_work:
+        if rows.general.remote or cost.cholesky(size) + gram < sparse_work:
             return NormalEquations(rows, scale)
-    fits = hessian.stored and (size <= limit or entries < size**2 / 4)
+    fits = hessian.stored and not rows.general.remote and (size <= limit or entries < size**2 / 4)
     return SparseKKT(rows, scale, factorise) if fits else None

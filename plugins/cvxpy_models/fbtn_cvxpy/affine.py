@@ -83,7 +83,10 @@ class Affine:
         """The entries at `index`, with zero where that is negative."""
         if len(index) == self.size and np.array_equal(index, np.arange(self.size)):
             return self
-        return self.mapped(selection(index, self.size))
+        chosen = selection(index, self.size)
+        if (source := self.bare_source()) is not None:  # as in a loop over slices of a variable
+            return Affine({source: chosen}, chosen @ self.offset)
+        return self.mapped(chosen)
 
     def scaled(self, factors: Array, operation: np.ufunc = np.multiply) -> Affine:
         """With each entry multiplied, or divided, by its factor."""

@@ -1,15 +1,20 @@
 """Against a real cluster of worker processes, on loopback."""
 
 import os
+import pickle
 import signal
 
 import dask
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
+import pandas
 import pytest
 import scipy.sparse
+from sklearn.base import clone, is_classifier
 
 import fbtn_core as fbtn
+import fbtn_sklearn
 from benchmarks import data as datasets
 from benchmarks.cluster import loopback_client
 from fbtn_core import registry
@@ -153,3 +158,103 @@ def test_far_columns_and_fill_values_stay_on_the_workers(intercept, client):
     np.testing.assert_allclose(remote.x[:6], local.x[:6], atol=1e-7)
     constants = (remote.intercept, local.intercept) if intercept else (remote.x[6], local.x[6])
     assert constants[0] + offsets @ remote.x[:6] == pytest.approx(constants[1], abs=1e-5)
+
+
+@pytest.fixture
+def largest_fetch(client, monkeypatch):
+    """The bytes of the largest result that has come to the driver."""
+    sizes, gather = [0], type(client)._gather
+
+    async def watched(self, *arguments, **keywords):
+        sizes.append(dask.sizeof.sizeof(found := await gather(self, *arguments, **keywords)))
+        return found
+
+    monkeypatch.setattr(type(client), "_gather", watched)
+    return lambda: max(sizes)
+
+
+_rng = np.random.default_rng(5)
+TALL = _rng.standard_normal((600, 30))
+TARGETS = TALL[:, :3].sum(axis=1) + _rng.standard_normal(600)
+
+
+def test_blocks_report_their_size(client):
+    before = client.nbytes(summary=False)
+    f = fbtn.LeastSquares(da.from_array(TALL + 0.5, chunks=(300, -1)), TARGETS)
+    sizes = sorted(size for key, size in client.nbytes(summary=False).items() if key not in before)
+    assert f.shape == (30,) and TALL.nbytes / 2 < sizes[-1] < 0.6 * TALL.nbytes
+
+
+@pytest.mark.parametrize("built", ["here", "in the task"])
+def test_solves_that_fill_every_thread_do_not_hang(built, client):
+    f = fbtn.Logistic(spread(), SIGNS)
+    given = f if built == "here" else lambda: fbtn.Logistic(da.from_array(A, (9, -1)), SIGNS)
+    weights = [0.2, 0.5, 1.0]
+
+    def objective(weight):
+        return fbtn.solve(given if built == "here" else given(), fbtn.L1(weight)).objective
+
+    found = [each.result(timeout=120) for each in client.map(objective, weights, pure=False)]
+    expected = [fbtn.solve(fbtn.Logistic(A, SIGNS), fbtn.L1(each)).objective for each in weights]
+    assert found == pytest.approx(expected)
+
+
+def test_a_pickled_term_outlives_its_blocks(client):
+    stored = pickle.dumps(fbtn.Logistic(spread().map_blocks(lambda block: block + 0), SIGNS))
+    g = fbtn.L1(0.5)
+    assert_same(fbtn.solve(pickle.loads(stored), g), fbtn.solve(fbtn.Logistic(A, SIGNS), g))
+
+
+def test_a_pickled_term_says_when_its_data_is_gone(client):
+    [part] = client.scatter([A + 1], hash=False)
+    stored = pickle.dumps(fbtn.Logistic(da.from_delayed(part, A.shape, float), SIGNS))
+    client.cancel(part, force=True)
+    with pytest.raises(ValueError, match="cannot rebuild the blocks"):
+        fbtn.solve(pickle.loads(stored), fbtn.L1())
+
+
+def table():
+    frame = pandas.DataFrame(TALL).add_prefix("x").assign(y=TARGETS)
+    return dd.from_pandas(frame, npartitions=2)
+
+
+def test_a_table_stays_on_the_workers(largest_fetch):
+    rows, g = table(), fbtn.L1(30)
+    remote = fbtn.solve(fbtn.LeastSquares(rows.drop(columns="y"), rows["y"], intercept=True), g)
+    assert_same(remote, fbtn.solve(fbtn.LeastSquares(TALL, TARGETS, intercept=True), g))
+    assert 0 < largest_fetch() < TALL.nbytes / 4
+
+
+def test_terms_beside_remote_data_and_in_it(largest_fetch):
+    def solved(X):
+        pinball = fbtn.Shifted(fbtn.Pinball(0.3), TARGETS)
+        yield fbtn.solve(fbtn.LeastSquares(X, TARGETS), terms=[(fbtn.Box(0, 0), np.ones(30))])
+        yield fbtn.solve(None, fbtn.L1(5), terms=[(pinball, X)], tol=1e-6)
+
+    for remote, local in zip(solved(da.from_array(TALL, (300, -1))), solved(TALL), strict=True):
+        assert remote.converged and remote.objective == pytest.approx(local.objective, rel=1e-6)
+    assert 0 < largest_fetch() < TALL.nbytes / 4
+
+
+def test_a_path(client):
+    paths = [fbtn.solve_path(fbtn.LeastSquares(X, B[:, 0]), fbtn.L1, 4) for X in (spread(), A)]
+    for remote, local in zip(*paths, strict=True):
+        assert_same(remote, local)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        fbtn_sklearn.LassoCV(alphas=2, eps=0.1, cv=2),
+        fbtn_sklearn.LogisticRegression(l1_ratio=1, C=0.1),
+    ],
+    ids=type,
+)
+def test_estimators_leave_x_on_the_workers(model, largest_fetch):
+    rows = table()
+    X, y = rows.drop(columns="y"), rows["y"] > 0 if is_classifier(model) else rows["y"]
+    remote, local = clone(model).fit(X, y), clone(model).fit(TALL, np.asarray(y))
+    np.testing.assert_allclose(remote.coef_, local.coef_, atol=1e-6)
+    np.testing.assert_allclose(remote.predict(X), local.predict(TALL), atol=1e-5)
+    assert remote.feature_names_in_[0] == "x0"
+    assert 0 < largest_fetch() < TALL.nbytes / 4

@@ -9,12 +9,16 @@ from typing import Any
 import scipy
 
 from fbtn_core import BackendError
-from fbtn_core.extend import Array, Backend, LinearMap, SparseMap, lazy
+from fbtn_core.extend import NUMPY, Array, Backend, LinearMap, Pieces, cost
 from fbtn_gpu_cupy import runtime
+from fbtn_gpu_cupy.sparse import DeviceSparse
 
 
 class CupyBackend(Backend):
     """One GPU, by its number."""
+
+    # Typical of a card on PCI Express, and not measured. `make test-gpu` prints a card's own.
+    costs = cost.Device(launch=10_000.0, wait=20_000.0, transfer=1.0, speedup=30.0)
 
     def __init__(self, device: int) -> None:
         self._libraries = runtime.load()
@@ -25,6 +29,8 @@ class CupyBackend(Backend):
                 f"there is no GPU number {device}: CuPy sees {devices}, counted from 0"
             )
         super().__init__(self._libraries.xp, cupy.cuda.Device(device))
+        if NUMPY.minimise_pieces:
+            self.minimise_pieces = self._minimise_on_host
 
     def __reduce__(self) -> Any:
         return type(self), (self.device.id,)
@@ -54,11 +60,38 @@ class CupyBackend(Backend):
 
     def sparse_map(self, matrix: Any) -> LinearMap:
         with self.activate():
-            stored = _DeviceSparse(
-                self, self._libraries.sparse.csc_matrix(scipy.sparse.csc_matrix(matrix))
-            )
+            sent = self._libraries.sparse.csc_matrix(scipy.sparse.csc_matrix(matrix))
+        stored = DeviceSparse(self, sent)
         stored.on_host = matrix
         return stored
+
+    def own_sparse_map(self, matrix: Any) -> LinearMap:
+        with self.activate():
+            by_columns = matrix.tocsc()
+            if not by_columns.has_canonical_format:
+                by_columns = by_columns.copy()
+                by_columns.sum_duplicates()
+            real = self.precision(by_columns.data)
+            stored = DeviceSparse(self, by_columns if real else by_columns.astype("float64"))
+        if real and matrix.format == "csr" and matrix.has_canonical_format:
+            stored.by_rows = matrix
+        return stored
+
+    def _minimise_on_host(
+        self, hessian: Array, slope: Array, origin: Array, pieces: Pieces, *limits: float
+    ) -> tuple[Array, bool]:
+        """A model's many small steps cost less than their launches would. It takes one wait."""
+        assert NUMPY.minimise_pieces is not None
+        xp, size = self.xp, slope.shape[0]
+        arrays = {name: each for name, each in pieces._asdict().items() if self.owns(each)}
+        rows = [xp.broadcast_to(each, (1, size)) for each in (slope, origin, *arrays.values())]
+        table = self.to_host(xp.concat([hessian, *rows]))
+        pieces = pieces._replace(**dict(zip(arrays, table[size + 2 :], strict=True)))
+        x, reached = NUMPY.minimise_pieces(table[:size], *table[size : size + 2], pieces, *limits)
+        return self.from_host(x), reached
+
+    def largest_of(self, *arrays: Array) -> list[float]:
+        return self.read(*(self.xp.max(abs(array)) for array in arrays))
 
     def put(self, array: Array, index: Array, values: Array) -> Array:
         changed = array.copy()
@@ -75,26 +108,11 @@ class CupyBackend(Backend):
     def cholesky(self, matrix: Array, shift: Array | float) -> Callable[[Array], Array]:
         shifted = matrix + shift * self.identity(matrix.shape[0], matrix)
         lower = self.decompose(lambda: (self._cupy.linalg.cholesky(shifted),))[0]
-        solve = self._libraries.linalg.solve_triangular
+        # Each solve would copy a factor that is stored by rows.
+        lower, solve = self._cupy.asfortranarray(lower), self._libraries.linalg.solve_triangular
         return lambda rhs: solve(lower, solve(lower, rhs, lower=True), trans="T", lower=True)
 
     def decompose(self, decomposition: Callable[[], Any]) -> tuple[Array, ...]:
         # Without this, cuSOLVER's failures come back as wrong numbers.
         with self._libraries.cupyx.errstate(linalg="raise"):
             return super().decompose(decomposition)
-
-
-class _DeviceSparse(SparseMap):
-    """A ``cupyx`` compressed-column matrix."""
-
-    @lazy
-    def on_host(self) -> Any:
-        return scipy.sparse.csc_array(self.entries.get())
-
-    def sparse(self) -> Any:
-        return self.on_host
-
-    def per_entry(self, per_column: Array, matrix: Any) -> Array:
-        xp = self.backend.xp
-        entries = xp.arange(matrix.data.shape[0], dtype=matrix.indptr.dtype)
-        return per_column[xp.searchsorted(matrix.indptr, entries, side="right") - 1]

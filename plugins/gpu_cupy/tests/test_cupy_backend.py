@@ -1,6 +1,6 @@
 """Only the tests marked `gpu` run on a GPU. The others prove what can be proved without one."""
 
-import contextlib
+import copy
 import importlib
 import inspect
 import os
@@ -8,17 +8,14 @@ import re
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import scipy.linalg
-import scipy.sparse
 
 import fbtn_core as fbtn
 from fbtn_core.testing import check_backend, check_prox
 from fbtn_gpu_cupy import runtime
-from fbtn_gpu_cupy.backend import CupyBackend
+from tests import cupy_stand_in
 
 ROOT = Path(__file__).parents[3]
 LASSO = fbtn.LeastSquares(np.eye(2), [3, 1]), fbtn.L1()
@@ -47,6 +44,9 @@ def cupy():
 @pytest.mark.gpu
 def test_conformance_on_a_gpu(gpu):
     check_backend("cupy")
+    whole = copy.copy(fbtn.extend.backend_of(runtime.load().cupy.zeros(1)))
+    whole.costs = None  # so that the host takes no part of these small problems
+    check_backend(whole)
     check_prox(fbtn.SparseGroup(np.arange(9) % 3), 9, backend="cupy")
     check_prox(fbtn.SecondOrderCone(), 5, backend="cupy")
 
@@ -108,6 +108,8 @@ def test_the_real_wheel_has_the_signatures_that_the_plugin_uses(cupy):
         hasattr(sparse.csc_matrix, name)
         for name in ("get", "T", "nnz", "tocsr", "toarray", "power", "__getitem__", "__matmul__")
     )
+    for name in ("tocsc", "astype", "copy", "sum_duplicates", "has_canonical_format", "format"):
+        assert hasattr(sparse.csr_matrix, name), name
     # This module cannot be imported without the CUDA libraries, so its source is read instead.
     source = (Path(cupyx.__file__).parent / "scipy/linalg/_solve_triangular.py").read_text()
     assert (
@@ -115,45 +117,14 @@ def test_the_real_wheel_has_the_signatures_that_the_plugin_uses(cupy):
     )
 
 
-class _Device(contextlib.nullcontext):
-    def __init__(self, number=0):
-        super().__init__()
-        self.id = number
-
-
-class _HostSparse(scipy.sparse.csc_matrix):
-    def get(self):
-        return self
-
-
-class _StandIn(CupyBackend):
-    """The plugin's own code, with NumPy and SciPy in the place of CuPy."""
-
-    def __init__(self):
-        super().__init__(0)
-        self.device = type("Cpu", (str,), {"id": 0})("cpu")
-
-    def owns(self, array):
-        return isinstance(array, np.ndarray | np.generic)
-
-
 @pytest.fixture
 def stand_in(monkeypatch):
-    cuda = SimpleNamespace(
-        Device=_Device,
-        runtime=SimpleNamespace(getDeviceCount=lambda: 1),
-        memory=SimpleNamespace(OutOfMemoryError=MemoryError),
-    )
-    cupy = SimpleNamespace(**{**vars(np), "linalg": np.linalg, "cuda": cuda, "asnumpy": np.array})
-    cupyx = SimpleNamespace(errstate=lambda linalg: contextlib.nullcontext())
-    libraries = runtime.Libraries(
-        cupy, cupyx, np, SimpleNamespace(csc_matrix=_HostSparse), scipy.linalg
-    )
-    monkeypatch.setattr(runtime, "load", lambda: libraries)
-    return _StandIn()
+    return cupy_stand_in.install(monkeypatch)
 
 
-def test_the_plugins_logic_conforms_on_a_stand_in(stand_in):
+@pytest.mark.parametrize("steered", [True, False])
+def test_the_plugins_logic_conforms_on_a_stand_in(steered, stand_in):
+    stand_in.costs = stand_in.costs if steered else None
     check_backend(stand_in)
 
 

@@ -24,6 +24,7 @@ from fbtn_core.extend import (
     backend_of,
     conjugate_gradient,
     cost,
+    host_view,
     lazy,
     nonnegative,
     warn_if_unfinished,
@@ -56,24 +57,28 @@ def nearest_correlation(
     Result
         Whatever the status, ``x`` is a correlation matrix with an exact unit diagonal.
     """
-    matrix, floor = symmetric_matrix("G", G), nonnegative("min_eigenvalue", min_eigenvalue)
+    matrix, floor = (
+        symmetric_matrix("G", seen := host_view(G)),
+        nonnegative("min_eigenvalue", min_eigenvalue),
+    )
     if floor >= 1:
         raise ValueError(f"min_eigenvalue must be below 1, the mean eigenvalue, but is {floor:g}")
     dual = _Dual(matrix, _held(fixed, matrix.shape[0]), floor)
     earlier = keywords.pop("warm_start", None)
-    start = dual.start() if earlier is None else dual.unconstrained + earlier.duals[0]
+    start = dual.start() if earlier is None else dual.unconstrained + host_view(earlier.duals[0])
     if keywords.get("method", "auto") == "auto" and keywords.get("linear_solver") is None:
         keywords["linear_solver"] = _ThoroughCG()
-    solver = Solver(dual, None, start, **keywords)  # it holds on to the best point
+    back: Any = (lambda array: array) if seen is G else backend_of(G).from_host
+    solver = Solver(dual, None, back(start), **keywords)  # it holds on to the best point
     result = solver.run(None)
     if result.status == "unbounded":
         message = "no correlation matrix has the fixed entries. Fix fewer, or lower min_eigenvalue"
         result = dataclasses.replace(result, status=fbtn.Status.INFEASIBLE, message=message)
     warn_if_unfinished(result)
-    X = dual.correlation(result.x)
+    X = dual.correlation(u := result.x if seen is G else host_view(result.x))
     objective = backend_of(X).dot(X - matrix, X - matrix) / 2
     return dataclasses.replace(
-        result, x=X, objective=objective, duals=[result.x - dual.unconstrained]
+        result, x=back(X), objective=objective, duals=[back(u - dual.unconstrained)]
     )
 
 
@@ -126,7 +131,8 @@ class _Dual(SmoothTerm):
         self._in_use: weakref.WeakSet[_DualPoint] = weakref.WeakSet()
 
     def at(self, x: Array) -> _DualPoint:
-        return self._known(x) or self._noted(_DualPoint(self, x, next(iter(self._latest), None)))
+        near = next((each for each in self._latest if backend_of(x).owns(each.x)), None)
+        return self._known(x) or self._noted(_DualPoint(self, x, near))
 
     def _known(self, u: Array) -> _DualPoint | None:
         backend = backend_of(u)

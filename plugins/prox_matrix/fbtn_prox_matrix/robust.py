@@ -6,7 +6,15 @@ import math
 from typing import Any
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Solver, backend_of, is_sparse, real_array, warn_if_unfinished, weights
+from fbtn_core.extend import (
+    Solver,
+    as_linear_map,
+    backend_of,
+    is_sparse,
+    real_array,
+    warn_if_unfinished,
+    weights,
+)
 from fbtn_prox_matrix.named import NuclearNorm
 
 
@@ -26,7 +34,7 @@ def robust_pca(M: Any, weight: Any = None, **keywords: Any) -> fbtn.Result:
     Result
         ``x`` is the part of low rank, and ``M - x`` the sparse one.
     """
-    matrix = real_array("M", M.toarray() if is_sparse(M) else M, ndim=(2,))
+    matrix = real_array("M", as_linear_map("M", M).dense() if is_sparse(M) else M, ndim=(2,))
     weight = 1 / math.sqrt(max(matrix.shape)) if weight is None else weights("weight", weight)
     if not isinstance(weight, float) and tuple(weight.shape) != tuple(matrix.shape):
         raise ValueError(f"weight has shape {tuple(weight.shape)}, but M has {tuple(matrix.shape)}")

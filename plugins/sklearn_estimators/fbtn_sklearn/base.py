@@ -14,11 +14,19 @@ import numpy as np
 import scipy.sparse
 from sklearn import exceptions
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import assert_all_finite, check_is_fitted, validate_data
 
 import fbtn_core as fbtn
 from fbtn_core.extend import Array, SmoothTerm, Solver, nonnegative
-from fbtn_sklearn.samples import SPARSE, Samples, checked_offset, validated
+from fbtn_sklearn.samples import (
+    SPARSE,
+    Samples,
+    checked_offset,
+    like_rows,
+    on_cluster,
+    times,
+    validated,
+)
 
 # Accuracy is nearly free for Newton's method, so `tol` can only tighten this.
 _LOOSEST_TOL = {"float64": 1e-10, "float32": 1e-5}
@@ -79,9 +87,9 @@ class Fits(NamedTuple):
     def predictions(self, data: Samples) -> Array:
         """By value, sample and output."""
         used = np.flatnonzero(self.coef.any(axis=(0, 1)))
-        whole = 2 * len(used) > data.X.shape[1]
+        whole = 2 * len(used) > data.X.shape[1] or not len(used)
         X, coef = (data.X, self.coef) if whole else (data.X[:, used], self.coef[:, :, used])
-        z = X @ coef.reshape(self.intercept.size, X.shape[1]).T + self.intercept.ravel()
+        z = times(X, coef.reshape(self.intercept.size, X.shape[1]).T) + self.intercept.ravel()
         z = z.reshape(len(z), *self.intercept.shape).swapaxes(0, 1)
         return z if data.offset is None else z + data.offset.reshape(len(data.y), -1)
 
@@ -162,8 +170,12 @@ class LinearEstimator(Estimator):
 
     def _linear(self, X: Any, offset: Any = None) -> Array:
         check_is_fitted(self, "coef_")
-        X = validate_data(self, X, accept_sparse=SPARSE, reset=False)
-        z = X @ self.coef_.T
+        if (rows := on_cluster(X)) is None:
+            z = validate_data(self, X, accept_sparse=SPARSE, reset=False) @ self.coef_.T
+        else:
+            validate_data(self, like_rows(X), reset=False, skip_check_array=True)
+            coef = self.coef_.toarray() if scipy.sparse.issparse(self.coef_) else self.coef_
+            assert_all_finite(z := times(rows, coef.T), input_name="X")
         z = (z.toarray() if scipy.sparse.issparse(z) else z) + self.intercept_
         known = checked_offset(offset, len(z))
         return z if known is None else z + known.reshape(len(z), *(-1,) * (z.ndim - 1))

@@ -5,10 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import check_X_y
 
 from fbtn_core.extend import Array
-from fbtn_sklearn.samples import FLOATS, SPARSE, Samples, checked_weights
+from fbtn_sklearn.samples import validated
 from fbtn_sklearn.selection import alpha_grid, progress_bar
 from fbtn_sklearn.squares import MultiTask, Squares
 
@@ -45,8 +44,10 @@ def enet_path(
     """
     if unknown := sorted(params.keys() - _KEYWORDS):
         raise ValueError(f"Unexpected parameters in params: {unknown}. Known: {sorted(_KEYWORDS)}")
-    X, y = check_X_y(X, y, accept_sparse=SPARSE, dtype=FLOATS, multi_output=True, y_numeric=True)
-    data = Samples(X, y.astype(X.dtype), checked_weights(params.get("sample_weight"), len(y)))
+    data = validated(
+        Squares(), X, y, params.get("sample_weight"), multi_output=True, y_numeric=True
+    )
+    X, y = data.X, data.y
     if y.ndim == 2 and (positive or params.get("weights") is not None):
         raise ValueError("positive=True and weights need a y of one dimension")
     model = Squares() if y.ndim == 1 else MultiTask()

@@ -11,7 +11,7 @@ import scipy.sparse
 import fbtn_core as fbtn
 from fbtn_core.extend import Array, Solver, nonnegative, number, whole_number
 from fbtn_sklearn.base import LinearRegressor, keep
-from fbtn_sklearn.samples import Samples
+from fbtn_sklearn.samples import Samples, times
 
 _LEAST_SCALE = 1e-7  # of the spread of y
 _MOST_CHANGE = math.log(30)  # of the scale's logarithm in one step
@@ -55,7 +55,8 @@ class QuantileRegressor(LinearRegressor):
         if data.weights is not None:  # the loss is homogeneous, so a weight can scale its row
             used = np.flatnonzero(data.weights)
             scale = scipy.sparse.diags_array(data.weights, format="csr")[used]
-            A, b = scale @ A, scale @ b
+            A = scale @ A if scipy.sparse.issparse(A) else A[used] * data.weights[used, None]
+            b = scale @ b
         terms = [(fbtn.Shifted(fbtn.Pinball(1 - self.quantile), b), A)]
         result = self._checked(
             Solver(None, None, terms=terms, max_iter=self.max_iter).run(fbtn.L1(l1))
@@ -99,7 +100,7 @@ class HuberRegressor(LinearRegressor):
         return self
 
     def _residuals(self, data: Samples) -> Array:
-        return data.y - data.X @ self.coef_ - self.intercept_
+        return data.y - times(data.X, self.coef_) - self.intercept_
 
     def _find_scale(self, data: Samples) -> None:
         """The σ that is best for the residuals of its own fit, by secants on log σ."""

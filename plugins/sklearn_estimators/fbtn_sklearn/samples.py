@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from sklearn.utils.validation import check_array, validate_data
+from array_api_compat import is_dask_array
+from sklearn.utils.validation import check_array, check_consistent_length, validate_data
 
 import fbtn_core as fbtn
 from fbtn_core import extend
@@ -49,10 +51,37 @@ class Samples(NamedTuple):
 def validated(
     estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any = None, **checks: Any
 ) -> Samples:
-    X, y = validate_data(estimator, X, y, accept_sparse=SPARSE, dtype=FLOATS, **checks)
+    if (rows := on_cluster(X)) is None:
+        X, y = validate_data(estimator, X, y, accept_sparse=SPARSE, dtype=FLOATS, **checks)
+    else:
+        y = validate_data(estimator, y=y if y is None else np.asarray(y), **checks)
+        validate_data(estimator, like_rows(X), y, skip_check_array=True)
+        check_consistent_length(X := rows, y)
     if checks.get("y_numeric"):
         y = check_array(y, dtype=X.dtype, ensure_2d=False, input_name="y")
     return Samples(X, y, checked_weights(sample_weight, len(y)), checked_offset(offset, len(y)))
+
+
+def on_cluster(X: Any) -> Any | None:
+    """X as a Dask array of real numbers, if a cluster holds it."""
+    rows = extend.rows_elsewhere(X) if getattr(X, "ndim", None) == 2 else None
+    if rows is None or not is_dask_array(rows):
+        return None
+    return rows if rows.dtype in FLOATS or rows.dtype.kind == "c" else rows.astype(float)
+
+
+def like_rows(X: Any) -> Any:
+    """A local stand-in with the number and the names of the features of Dask's X."""
+    return np.empty((1, X.shape[1])) if is_dask_array(X) else X.head(1)
+
+
+def times(X: Any, coefficients: Array) -> Array:
+    """X @ coefficients, here. Of a Dask array only these products are gathered."""
+    if not is_dask_array(X):
+        return X @ coefficients
+    blocks = X.rechunk({1: -1}).to_delayed().ravel()
+    parts = importlib.import_module("dask").compute(*(each @ coefficients for each in blocks))
+    return np.concatenate(parts)
 
 
 def checked_weights(sample_weight: Any, samples: int) -> Array | None:

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 import fbtn_core as fbtn
 from fbtn_core.extend import Array, Solver
@@ -36,7 +35,7 @@ class Squares(LinearRegressor):
     def _path(
         self, data: Samples, values: Sequence[float], start: Array | None, tick: Tick | None
     ) -> Fits:
-        if len(values) == 1 or data.X.shape[1] > self._few or scipy.sparse.issparse(data.X):
+        if len(values) == 1 or data.X.shape[1] > self._few or not isinstance(data.X, np.ndarray):
             return super()._path(data, values, start, tick)
         fits = self._all_at_once(data, np.array(values))
         if tick is not None:
