@@ -14,6 +14,8 @@ from fbtn_sklearn.base import LinearRegressor, keep
 from fbtn_sklearn.samples import Samples, times
 
 _LEAST_SCALE = 1e-7  # of the spread of y
+_NEARLY_EXACT = 1e-2  # likewise
+_TOL, _ROUNDING = 1e-10, 1e-8  # of a solve, and the most that rounding may leave in its residual
 _MOST_CHANGE = math.log(30)  # of the scale's logarithm in one step
 
 
@@ -106,7 +108,7 @@ class HuberRegressor(LinearRegressor):
         """The σ that is best for the residuals of its own fit, by secants on log σ."""
         accuracy = min(nonnegative("tol", self.tol), 1e-7) + 1e-11
         # An exact fit has the scale 0, and so has epsilon = 1: least absolute deviations.
-        floor = math.log(_LEAST_SCALE * (np.median(np.abs(data.y - np.median(data.y))) or 1.0))
+        floor = math.log(_LEAST_SCALE * _spread(data.y))
 
         def wanted() -> float:
             best = _best_scale(np.abs(self._residuals(data)), data.weights, self.epsilon)
@@ -133,8 +135,17 @@ class HuberRegressor(LinearRegressor):
         """For a fixed σ, the objective is 2/σ times that of FBTN's `Huber` with a ridge."""
         f = data.loss("huber", self.fit_intercept, {"delta": self.epsilon * scale})
         ridge = fbtn.SquaredL2(nonnegative("alpha", self.alpha) * scale)
-        result = self._checked(Solver(f, None, self.coef_, tol=1e-10).run(ridge))
+        # Near an exact fit the faint ridge may be all that fixes w, and a gap bounds only the
+        # square of its error. Then the solve goes on until rounding stalls it.
+        tol = 1e-16 if scale < _NEARLY_EXACT * _spread(data.y) else _TOL
+        result = Solver(f, None, self.coef_, tol=tol).run(ridge)
+        if not (result.status == "stalled" and result.residual <= _ROUNDING):
+            self._checked(result)
         self.coef_, self.intercept_, self.scale_ = result.x, result.intercept or 0.0, scale
+
+
+def _spread(y: Array) -> float:
+    return float(np.median(np.abs(y - np.median(y)))) or 1.0
 
 
 def _best_scale(sizes: Array, weights: Array | None, epsilon: float) -> float:
