@@ -37,7 +37,7 @@ class Penalised:
         if term.h.rescalable:
             exponents = backend.xp.round(backend.xp.log2(penalty * self._gamma) / -2)
             if backend.largest(exponents):
-                self._scale = 2.0**exponents
+                self._scale = backend.power_of_two(exponents)
                 self._h = term.h.restrict(backend.arange(penalty.shape[0]), self._scale)
         self.penalty = (term.zeros + 1 if self._scale is None else self._scale**-2) / self._gamma
 

@@ -32,7 +32,7 @@ class ModelHessian:
     """The Hessian of one model, in the forms that its routes have asked for so far."""
 
     def __init__(self, plain: Curvature, serves_again: bool) -> None:
-        self.plain = plain
+        self.plain, self.serves_again = plain, serves_again
         self._products = _MOST_PRODUCTS if plain.stored or serves_again else _PROBED_PRODUCTS
         self.shared, self.entries = plain.per_output()
         self._square: Array | None = None

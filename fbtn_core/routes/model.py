@@ -2,6 +2,7 @@
 
 - g is piecewise quadratic by entry, perhaps with a norm of each block: the backend's kernels.
 - g has no kink at all: one Newton system.
+- The Hessian is a multiple of the identity: one prox.
 - g has a thin factor: FISTA, Newton on the dual, then FBTN if rounding requires.
 - g has only a Jacobian action: FISTA, then reduced FBTN; the dual only if those make no headway.
 """
@@ -16,6 +17,8 @@ from fbtn_core import cost
 from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.backends.models import Task, is_smooth
 from fbtn_core.certify.residual import Residual
+from fbtn_core.linalg.curvature import Curvature
+from fbtn_core.linalg.gram import exact_diagonal
 from fbtn_core.linalg.newton import SMALL_JACOBIAN, solve_damped
 from fbtn_core.linalg.system import LinearSolver, LinearSystem
 from fbtn_core.methods.directions import ReducedNewton
@@ -23,7 +26,7 @@ from fbtn_core.methods.envelope import ForwardBackward, StepSize
 from fbtn_core.methods.fbtn import fbtn
 from fbtn_core.methods.first_order import accelerated_steps
 from fbtn_core.methods.options import Options
-from fbtn_core.prox.base import Prox, StructuredTerm
+from fbtn_core.prox.base import Prox, StructuredTerm, prox_of
 from fbtn_core.routes.by_kernels import KernelRoute, ModelHessian, newton_work
 from fbtn_core.routes.cheap_steps import Fista
 from fbtn_core.routes.dual_newton import proximal_point
@@ -117,6 +120,13 @@ class ModelSolver:
         rest, pieces = Expansion(hessian.memoised, slope, origin), g.pieces()
         if pieces and is_smooth(pieces):
             return self._newton_step(rest, pieces, goal.stage, 1 / (natural * self._limit)), None
+        if (
+            self._solver.automatic
+            and hessian.serves_again
+            and (curvature := _even_curvature(hessian.plain))
+        ):
+            found = prox_of(g, origin - slope / curvature, 1 / curvature)
+            return found.point, found
         if self._solver.automatic and hessian.plain.stored and not (self._primal or pieces or task):
             rest, prox = self._cheap_steps(rest, g, goal.stage, natural)
             if prox is not None:
@@ -186,6 +196,14 @@ class ModelSolver:
         if not settled:
             self._warm_goal = _WARMER * math.sqrt(step.squared_residual)
         return step.prox
+
+
+def _even_curvature(hessian: Curvature) -> float:
+    """The number that the Hessian multiplies by, if that is all it does; else 0."""
+    if (diagonal := exact_diagonal(hessian)) is None:
+        return 0.0
+    least = hessian.backend.least(diagonal)
+    return least if least == hessian.backend.largest(diagonal) else 0.0
 
 
 def _task(model: Model, g: StructuredTerm, goal: float, damping: float) -> Task | None:
