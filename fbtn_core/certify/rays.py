@@ -86,7 +86,10 @@ def _separates(here: Estimate, steps: Sequence[Array], reach: float) -> bool:
         # Projecting turns a step into an exact normal, with its supremum and that one's rounding.
         stretch = distance / (backend.largest(step) or 1.0)
         foot = judge.terms[k].nearest(z + stretch * step).point
-        normal = (z + stretch * step - foot) / (stretch or 1.0)
+        outside = z + stretch * step - foot
+        # Inside the domain only the rounding of the prox is left, and that is no normal.
+        inside = judge.terms[k].h.finite or backend.largest(outside) <= distance / reach
+        normal = 0 * outside if inside else outside / (stretch or 1.0)
         support = backend.dot(normal, foot) + backend.dot(abs(normal), abs(foot)) / reach
         return judge.terms[k].pull(normal), support
 

@@ -62,5 +62,5 @@ def drowns(h: StructuredTerm, image: Callable[[], Array], share: float) -> bool:
         return False
     backend = backend_of(h.offset)
     lost = backend.eps(h.offset) * backend.largest(h.offset)
-    typical = float(np.median(abs(sample(h.offset))))
-    return lost > share * typical and lost > share * max(backend.largest(image()), typical) > 0
+    typical = float(np.median(abs(sample(h.offset)))) or 1.0
+    return lost > share * typical and lost > share * backend.largest(image())
