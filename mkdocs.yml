@@ -33,6 +33,8 @@ nav:
       - cvxpy.md
       - files.md
       - configuration.md
+      - frameworks.md
+      - gpu.md
       - cluster.md
       - own-term.md
       - own-solver.md

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-import fbtn_cvxpy  # noqa: F401
+from fbtn_cvxpy.method import _value_in_domain
 
 TOLERANCE = 1e-5
 
@@ -184,7 +184,7 @@ def disagreement(problem):
             unfinished = problem.status in cp.settings.INACCURATE
             return f"{'unfinished' if unfinished else 'false'}: {problem.status}"
         value, relaxed = problem.value, _relaxation(problem)
-        violation = max((np.max(each.violation()) for each in problem.constraints), default=0.0)
+        violation = max(map(_violation, problem.constraints), default=0.0)
         truths = []
         for each in (problem, relaxed):
             try:
@@ -200,6 +200,14 @@ def disagreement(problem):
         "duals": abs(sense * value - truths[1]) / scale,
     }
     return ", ".join(f"false: {name} {e:.1e}" for name, e in errors.items() if not e <= TOLERANCE)
+
+
+def _violation(constraint):
+    """CVXPY gives NaN for the root of -1e-13. Then the domain and the rest are judged apart."""
+    if np.all(np.isfinite(own := constraint.violation())):
+        return np.max(own)
+    outside = [np.max(each.violation()) for each in constraint.expr.domain]
+    return np.max([np.max(_value_in_domain(constraint.expr)), *outside])
 
 
 def _relaxation(problem):
