@@ -171,7 +171,8 @@ class Valley:
         tolerance = min(goal / (self._backend.norm(rhs) or 1.0), LINE_ACCURACY)
         step_work = hessian.work * order / hessian.size + 8 * cost.CALL
         factor_work = hessian.dense_work(order) + cost.cholesky(order)
-        steps = int((factor_work if prox.eigenform else order * step_work) / step_work)
+        has_factor = prox.eigenform and factor_work < math.inf
+        steps = int(factor_work / step_work) if has_factor else order
         self._steps_left -= 1
         if order > cost.LARGEST_DENSE or (
             order > self._effort.thorough_order and steps > _BRIEF[1]

@@ -92,3 +92,11 @@ def test_the_data_is_untouched():
     problem.solve(method="fbtn")
     assert problem.status == cp.OPTIMAL
     np.testing.assert_array_equal(data, A)
+
+
+def test_inpainting_whose_hessian_is_too_large_to_form(monkeypatch):
+    monkeypatch.setattr(fbtn.cost, "LARGEST_DENSE", 10)
+    image, seen = rng.random((8, 8)), rng.random((8, 8)) < 0.5
+    X = cp.Variable(image.shape)
+    problem = cp.Problem(cp.Minimize(cp.tv(X)), [X[seen] == image[seen]])
+    assert problem.solve(method="fbtn") == pytest.approx(problem.solve(cp.CLARABEL), rel=1e-6)

@@ -258,3 +258,21 @@ def test_estimators_leave_x_on_the_workers(model, largest_fetch):
     np.testing.assert_allclose(remote.predict(X), local.predict(TALL), atol=1e-5)
     assert remote.feature_names_in_[0] == "x0"
     assert 0 < largest_fetch() < TALL.nbytes / 4
+
+
+def test_the_traffic_between_workers_is_within_the_formula(client):
+    def received():
+        return sum(
+            client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values()
+        )
+
+    blocks, (rows, n) = 4, (10_000, 10)
+    X = da.random.default_rng(0).standard_normal((blocks * rows, n), chunks=(rows, -1))
+    f = fbtn.Logistic(X, X[:, 0] + X[:, 1] ** 2 > 1)
+    holders, before = client.who_has(), received()
+    result = fbtn.solve(f, fbtn.L1(100))
+    now = client.who_has()
+    moved = sum(len(set(now.get(key, ())) - set(own)) for key, own in holders.items())
+    envelopes = 1000 * blocks * result.counts["round_trips"]  # Python's objects around the numbers
+    numbers = (result.iterations + 1) * blocks * (4 * n + n**2) + moved * rows * (n + 2)
+    assert 0 < received() - before <= 8 * numbers + envelopes
