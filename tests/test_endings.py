@@ -128,3 +128,12 @@ def test_threads_share_terms(lasso):
     for one, other in zip(alone, together, strict=True):
         np.testing.assert_array_equal(one.x, other.x)
         assert one.counts == other.counts
+
+
+@pytest.mark.parametrize("rows", [5000, 100_000])
+def test_a_tall_fit_whose_multipliers_only_cancel(rng, rows):
+    """With no f and no g, C'y = 0 has no scale but that of its own terms."""
+    y = rng.standard_normal(rows + 1)
+    kinked = fbtn.Shifted(fbtn.Pinball(0.3), -y)
+    result = fbtn.solve(None, terms=[(kinked, -np.ones((rows + 1, 1)))], max_iter=8)
+    assert result.converged and result.x == pytest.approx([np.quantile(y, 0.3)], rel=1e-9)

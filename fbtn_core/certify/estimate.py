@@ -54,6 +54,9 @@ class TermsJudge(Judge):
         self.has_gap = self.finite and self.modulus > 0
         largest = self.backend.largest
         self._widest = [largest(1 / unit) for unit in (*balance.row_units, balance.unit)]
+        # Equilibrated rows have norm 1, so each entry of C'y sums more the taller C is.
+        rows = sum(term.zeros.shape[0] for term in terms)
+        self._column_norm = math.sqrt(max(rows / start.x.shape[0], 1.0))
         self._own_slope = largest(balance.unit * balance.reference)
         self._reference = balance.reference
         self._cancellation = _CANCELLATION[self.backend.precision(start.x) or "float64"]
@@ -159,10 +162,9 @@ class TermsJudge(Judge):
         sizes = self._reference if self._own_slope else balance.diagonal * abs(point.x)
         for part in (point.gradient, *pulls):
             sizes = self.backend.xp.maximum(sizes, abs(part))
-        slope = max(
-            largest(balance.unit * sizes), self._cancellation * multiplier_size, self._slope
-        )
-        return max(largest(sizes), self._cancellation * slope * self._widest[-1]), slope
+        slope = max(largest(balance.unit * sizes), self._slope)
+        cancelled = self._cancellation * max(slope, self._column_norm * multiplier_size)
+        return max(largest(sizes), cancelled * self._widest[-1]), max(slope, cancelled)
 
     def dual(self, residual: Array, scales: tuple[float, float]) -> float:
         largest = self.backend.largest
