@@ -41,7 +41,13 @@ def minimiser(problem, *constraints):
     # Rounding turns a null space into a valley whose far minimum the precision cannot resolve.
     if np.abs(problem.x.value).max() > FARTHEST[problem.precision]:
         return None
-    return problem.model.objective.value, problem.x.value, is_unique(problem)
+    # At an optimum of zero, what CVXPY gains by being 1e-10 outside is all of its value.
+    gained = sum(
+        np.max(each.violation()) * np.abs(variable.value).sum()
+        for each in problem.model.constraints
+        for variable in each.dual_variables
+    )
+    return problem.model.objective.value + gained, problem.x.value, is_unique(problem)
 
 
 def reference(problem):

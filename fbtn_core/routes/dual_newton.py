@@ -95,8 +95,11 @@ class _Dual:
 
         t, slope, prox = line_minimum(slope_at, initial, _LINE_ACCURACY)
         self.w, self._gradient = self.w + t * direction, self._gradient + t * change
-        noise = 4 * self._backend.eps(change) * s * norm(change) * norm(self._gradient)
-        self.exact = t == 1 and abs(slope) <= max(-_EXACT_SLOPE * initial, noise)
+        blur = 4 * self._backend.eps(change) * norm(change)
+        if t == 1:
+            self.exact = abs(slope) <= max(-_EXACT_SLOPE * initial, blur * s * norm(self._gradient))
+        else:  # the rounding of the prox can pass for a kink
+            self.exact = -initial <= blur * norm(argument)
         return prox
 
 
