@@ -194,3 +194,15 @@ def test_hopeless_sparse_programs(status, seed):
         terms = [(fbtn.Box(b, b), scipy.sparse.csr_array(C))]
         result = fbtn.solve(fbtn.Linear(q), fbtn.NonNegative(), terms=terms)
     assert result.counts["factorizations"] <= 80
+
+
+@pytest.mark.parametrize("ridge", [0.0, 1.0])
+def test_a_wide_svm_is_factorised_by_its_rows(rng, ridge):
+    A = np.c_[rng.standard_normal((20, 600)), np.ones(20)]
+    C, penalised = rng.choice([-1, 1], (20, 1)) * A, np.r_[np.ones(600), 0]
+    g = fbtn.ElasticNet(0.5 * penalised, ridge * penalised)
+    result = fbtn.solve(None, g, terms=[(fbtn.Hinge(), C)])
+    x = cp.Variable(601)
+    penalty = 0.5 * cp.norm1(x[:-1]) + ridge * cp.sum_squares(x[:-1]) / 2
+    assert result.objective == pytest.approx(minimise(cp.sum(cp.pos(1 - C @ x)) + penalty), 1e-6)
+    assert result.counts["factorizations"] < 25 and "symbolic_analyses" not in result.counts

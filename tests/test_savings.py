@@ -145,3 +145,14 @@ def test_a_support_far_beyond_the_rows_is_not_pivoted(rng):
     pull = A.T @ (b - A @ result.x)
     expected = np.sign(pull) * np.maximum(np.abs(pull) - 1e-3 * weight, 0) / (10 * weight)
     np.testing.assert_allclose(result.x, expected, atol=1e-8)
+
+
+@needs_kernels
+def test_a_passing_support_does_not_end_the_working_sets_of_wide_data():
+    A, b = datasets.gaussian(300, 1500, 0.5, 50)
+    f, weight = fbtn.Logistic(A, np.sign(b)), 0.005 * abs(A.T @ np.sign(b)).max()
+    tracemalloc.start()
+    result = fbtn.solve(f, fbtn.L1(weight))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.gap < 1e-8 and peak < 8 * 1500**2  # one Gram matrix of all the columns

@@ -13,6 +13,7 @@ _ROOM = 2  # the set holds this many times the support
 _FULL = 0.7  # a support that takes this share of the set is far from its size: the room is squared
 _GROWTH = 1.3  # of its least size, each time that the violators do not fit in
 _WHOLE_SHARE = 0.4  # beyond this share of the entries, copying their columns does not pay
+_CREEP = 1.15  # but for wide data, whose set may go on to twice that share, with this much room
 _FEW = 5  # with so few new violators the set is probably final
 # The worst violators tend to be near copies of each other. So the last places go to a sample
 # from among this many times as many.
@@ -37,12 +38,15 @@ class WorkingSet:
         backend = self._backend = backend_of(point.x)
         self._size = point.x.shape[0]
         self._affordable: int = earlier._affordable if earlier else _fewest_entries(point.hessian)
-        self._fewest = self._affordable
+        self._fewest, self._quadratic = self._affordable, point.term.quadratic
         self.index: Array | None = None
         self._members: Array | None = None
         self.nearly_final, self._blocks = True, None
         self._rest: Array | float = 0.0
         self.in_use = _WHOLE_SHARE * self._size > self._fewest
+        self._wide = self.in_use and _WHOLE_SHARE * self._size > (
+            point.hessian.root_rows or self._size
+        )
         if self.in_use and g.separable:
             # The support is whatever has left the point where g alone would hold it.
             rest = prox_of(g, backend.xp.zeros_like(point.x), 1.0)
@@ -90,11 +94,13 @@ class WorkingSet:
         if outside > wanted and self._members is not None:
             self._fewest = int(self._fewest * _GROWTH)
         if wanted > _WHOLE_SHARE * blocks:
-            # After a dense start the support may yet shrink. One that has grown this far will not.
-            if self._members is not None:
-                self.abandon()
-            self.nearly_final = True
-            return
+            # A support that outnumbers the rows is mostly a passing one, so its set grows slowly.
+            wanted = int(max(_WHOLE_SHARE * blocks, _CREEP * kept.shape[0]))
+            if not self._wide or wanted > 2 * _WHOLE_SHARE * blocks:
+                # The support may yet shrink. But a whole Hessian that serves again is paid for.
+                self.in_use = self._members is None or not self._quadratic
+                self.index, self._members, self.nearly_final = None, None, True
+                return
         room = wanted - kept.shape[0]
         chosen = [kept, self._newcomers(backend.nonzero(violating & ~support), scores, room)]
         if self._members is not None:

@@ -14,6 +14,7 @@ from fbtn_core.certify.rays import check_rays
 from fbtn_core.certify.valleys import THOROUGH_ORDER, flattest
 from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.prox.entrywise import all_zero
 from fbtn_core.routes.smoothed_path import damping
 from fbtn_core.routes.smoothed_path.interior import InteriorPoint, NoProgress
 from fbtn_core.routes.smoothed_path.program import Program
@@ -57,7 +58,10 @@ def _attempt(
 
 
 def suits(start: Estimate) -> bool:
-    """Whether the terms are links, and not just a few rows beside dense data."""
+    """Whether the terms are links, and the working sets of the multipliers would not be faster.
+
+    They are with a few rows beside a dense Hessian, or a few bounded rows that hold a sparse x.
+    """
     judge, size = start.judge, start.x.shape[0]
     matrices = [term.matrix for term in judge.terms if term.matrix is not None]
     stored = all(matrix.stored for matrix in matrices)
@@ -65,7 +69,12 @@ def suits(start: Estimate) -> bool:
         return False
     rows = sum(term.zeros.shape[0] for term in judge.terms[:-1])
     dense = sum(matrix.work for matrix in matrices) + start.point.hessian.work > rows * size / 5
-    return not (dense and 2 * rows <= size)
+    if not (dense and 2 * rows <= size):
+        return True
+    *terms, own = judge.terms
+    assert own.pieces is not None
+    only_bounded = all(term.is_box for term in terms) and all_zero(own.pieces.ridge)
+    return judge.diagonal is not None and not only_bounded
 
 
 def _follow(program: Program, start: Estimate, tol: float, of_x: float) -> Iterator[Estimate]:

@@ -2,8 +2,9 @@
 
     (H + ρI) dx + C'dy = a,    dy = D C dx + b
 
-for a diagonal D ≥ 0. Eliminating dy gives a dense matrix of the order of x. Keeping it gives a
-quasi-definite one that is as sparse as C, whose pattern is analysed once.
+for a diagonal D ≥ 0. Eliminating dy gives a dense matrix of the order of x, and eliminating dx one
+of the order of y. Keeping both gives a quasi-definite one that is as sparse as C, whose pattern is
+analysed once.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ import scipy
 
 from fbtn_core import cost
 from fbtn_core.backends import NUMPY, Array
+from fbtn_core.backends.dense import DenseMap
 from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.gram import Gram, exact_diagonal, scaled_summands
@@ -120,6 +122,23 @@ class NormalEquations(NewtonSystem):
     def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
         dx = self._inverse(a - self._rows.general_pull(b))
         return dx, self._weights * self._rows.general_image(dx) + b
+
+
+class RowEquations(NewtonSystem):
+    """For a diagonal H and few dense rows."""
+
+    def _take(self, hessian: Curvature) -> None:
+        self._own_diagonal = exact_diagonal(hessian) * self._scale**2
+        self._columns = DenseMap(NUMPY, self._rows.general.dense().T)
+
+    def _factorise(self, shift: Array, weights: Array) -> None:
+        self._give = 1 / (self._own_diagonal + shift)
+        matrix = self._columns.gram(self._give)
+        self._inverse = NUMPY.cholesky(matrix, 1 / weights + _ROUNDING * matrix.diagonal())
+
+    def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        dy = self._inverse(self._rows.general_image(self._give * a) + b / self._weights)
+        return self._give * (a - self._rows.general_pull(dy)), dy
 
 
 class SparseKKT(NewtonSystem):
@@ -236,6 +255,9 @@ def cheaper_system(
     parts += [_entries_of(part) for part, _ in scaled_summands(hessian)]
     entries, flops = map(sum, zip(*parts, strict=True))
     sparse_work = cost.CALL + 3 * cost.SPARSE_PAIR * entries + _SPARSE_FLOP * flops
+    wide = isinstance(rows.general, DenseMap) and rows.count < min(size, limit)
+    if not sparse and wide and exact_diagonal(hessian) is not None:
+        return RowEquations(rows, scale)
     if not sparse and size <= limit:
         gram = rows.general.gram_work(size) if rows.count else 0.0
         if rows.general.remote or cost.cholesky(size) + gram < sparse_work:
