@@ -206,3 +206,34 @@ def test_a_wide_svm_is_factorised_by_its_rows(rng, ridge):
     penalty = 0.5 * cp.norm1(x[:-1]) + ridge * cp.sum_squares(x[:-1]) / 2
     assert result.objective == pytest.approx(minimise(cp.sum(cp.pos(1 - C @ x)) + penalty), 1e-6)
     assert result.counts["factorizations"] < 25 and "symbolic_analyses" not in result.counts
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_a_ridge_with_kinks_on_wide_data_is_solved_by_its_dual(seed):
+    rng = np.random.default_rng(seed)
+    dtype, tol = (np.float32, 2e-4) if seed % 4 == 3 else (np.float64, 1e-6)
+    C = (rng.standard_normal((25, 220)) * (rng.random((25, 220)) < 0.4)).astype(dtype)
+    C[0], C[:, :2] = 0, rng.standard_normal((25, 2)) + 3
+    ridge = rng.uniform(0.1, 10, 220) * (np.arange(220) >= seed % 3)
+    b, tilt, level = rng.standard_normal(25), 0.1 * rng.standard_normal(220) * (ridge > 0), 0.3
+    f, g = fbtn.Linear(tilt.astype(dtype)), fbtn.SquaredL2(ridge)
+    if seed % 2:
+        f, g = fbtn.Quadratic(np.diag(ridge).astype(dtype), tilt.astype(dtype)), None
+    stored = scipy.sparse.csr_array(C) if seed % 5 < 2 else C
+    terms = [(fbtn.Shifted(fbtn.Pinball(level), b), stored)]
+    result = fbtn.solve(f, g, terms=terms)
+    x = cp.Variable(220)
+    loss = cp.sum(cp.maximum(level * (C @ x - b), (level - 1) * (C @ x - b)))
+    best = minimise(loss + tilt @ x + ridge @ cp.square(x) / 2)
+    assert result.converged and result.x.dtype == dtype
+    assert result.objective == pytest.approx(best, tol)
+    assert result.counts["products"] < 150
+    assert fbtn.solve(f, g, terms=terms, warm_start=result).iterations <= 1
+
+
+def test_an_svm_of_texts_factorises_nothing_sparse():
+    A, y = datasets.documents(600, 2000, 30)
+    C = scipy.sparse.diags_array(y) @ scipy.sparse.hstack([A, np.ones((600, 1))])
+    for g in fbtn.SquaredL2(np.r_[np.ones(2000), 0]), fbtn.L1(0.3):
+        result = fbtn.solve(None, g, terms=[(fbtn.Hinge(), C)])
+        assert result.converged and "symbolic_analyses" not in result.counts

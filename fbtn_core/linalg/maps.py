@@ -194,3 +194,11 @@ def sparse_if_mostly_zeros(matrix: LinearMap) -> LinearMap:
     return NUMPY.sparse_map(
         scipy.sparse.csc_array((entries[rows, columns], (rows, columns)), entries.shape)
     )
+
+
+def transposed(matrix: LinearMap) -> LinearMap:
+    """Of a matrix that is stored on the host."""
+    entries = matrix.sparse()
+    if entries is None:
+        return DenseMap(NUMPY, matrix.dense().T)
+    return NUMPY.sparse_map(entries.T.tocsc())

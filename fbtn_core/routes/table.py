@@ -6,6 +6,7 @@ far, until one of them reaches tol.
 
 ==============  =================================================================================
 dual_pivoting   a small, strictly convex quadratic program: its dual is one call of the kernel
+dual_model      a ridge plus kinks of Cx, for wide or large data: the fast path solves its dual
 dual_gradient   f has a diagonal Hessian, and products are far cheaper than a factorisation
 alternating     f has a diagonal Hessian, no term has a matrix, and some Jacobian is only an action
 smoothed_path   many stored rows of terms that are piecewise linear or quadratic by entry
@@ -34,6 +35,7 @@ from fbtn_core.routes import classic
 from fbtn_core.routes.alternating import alternating
 from fbtn_core.routes.cheap_steps import ProductsOnly
 from fbtn_core.routes.dual_gradient import dual_gradient
+from fbtn_core.routes.dual_model import dual_model
 from fbtn_core.routes.dual_pivoting import dual_pivoting
 from fbtn_core.routes.model_steps import ModelSteps
 from fbtn_core.routes.multipliers import multipliers
@@ -45,7 +47,15 @@ RouteWithTerms = Callable[[Estimate, LinearSolver, float], Iterator[Estimate]]
 
 _FEASIBILITY_ITERATIONS = 60
 # Each yields nothing if the problem does not suit it.
-_WITH_TERMS = (dual_pivoting, dual_gradient, alternating, smoothed_path, undamped_path, multipliers)
+_WITH_TERMS = (
+    dual_pivoting,
+    dual_model,
+    dual_gradient,
+    alternating,
+    smoothed_path,
+    undamped_path,
+    multipliers,
+)
 
 
 class Router:

@@ -20,10 +20,10 @@ import scipy
 
 from fbtn_core import cost
 from fbtn_core.backends import NUMPY, Array
-from fbtn_core.backends.dense import DenseMap
 from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.gram import Gram, exact_diagonal, scaled_summands
+from fbtn_core.linalg.maps import transposed
 from fbtn_core.routes.smoothed_path.rows import Rows
 from fbtn_core.support.meter import count
 
@@ -31,6 +31,7 @@ _SPARSE_FLOP = 0.6  # a sparse factorisation works entry by entry, far below the
 _ACCURATE, _USABLE = 1e-9, 1e-3  # residuals of a solve, relative to its right-hand side
 _MOST_REFINEMENTS = 4
 _SCATTERED = 5.0  # and slower again on short lines, whose updates lie all over its memory
+_MOST_PRODUCTS = 1e4  # if one factorisation costs more, the multipliers and CG are faster
 _ROUNDING = 1e-15  # rounding takes this share of a pivot, and must not leave it negative
 _TINY = 1e-30  # a weight that stands for zero, where its inverse is needed
 
@@ -125,11 +126,11 @@ class NormalEquations(NewtonSystem):
 
 
 class RowEquations(NewtonSystem):
-    """For a diagonal H and few dense rows."""
+    """For a diagonal H and few rows."""
 
     def _take(self, hessian: Curvature) -> None:
         self._own_diagonal = exact_diagonal(hessian) * self._scale**2
-        self._columns = DenseMap(NUMPY, self._rows.general.dense().T)
+        self._columns = transposed(self._rows.general)
 
     def _factorise(self, shift: Array, weights: Array) -> None:
         self._give = 1 / (self._own_diagonal + shift)
@@ -225,13 +226,13 @@ def _entries_of(part: Curvature) -> tuple[float, float]:
     if exact_diagonal(part) is not None:
         return 0.0, 0.0
     if _enters_by_rows(part):
-        return _elimination(part.matrix)
+        return elimination(part.matrix)
     if part.sparse_work() < math.inf:
         return part.sparse().nnz, 0.0
     return part.size**2 / 2, part.size**3 / 3
 
 
-def _elimination(matrix: Any) -> tuple[float, float]:
+def elimination(matrix: Any) -> tuple[float, float]:
     """A matrix's entries, and a least count of multiplications: by rows or by columns first."""
     entries, (rows, columns) = matrix.sparse(), matrix.shape
     if entries is None:
@@ -240,27 +241,31 @@ def _elimination(matrix: Any) -> tuple[float, float]:
     counts = []
     for own, others in zip(lengths, (columns, rows), strict=True):
         pairs = float(np.minimum(own, 10 * np.median(own) + 1) @ own)  # long lines go last
-        counts.append(
-            _SCATTERED * pairs + others**3 / 3 * (pairs > others**2)
-        )  # what is left may fill up
+        fills_up = pairs > 3 * others**1.5  # two steps in what is left reach all of it
+        counts.append(_SCATTERED * pairs + fills_up * others**3 / 3)
     return entries.nnz, min(counts)
 
 
 def cheaper_system(
     hessian: Curvature, rows: Rows, scale: Array, factorise: Callable[[Any], Any], sparse: bool
 ) -> NewtonSystem | None:
-    """None if neither form can be held. With `sparse`, there is no choice."""
+    """None if no form can be held or afforded. With `sparse`, there is no choice."""
     size, limit = rows.size, cost.LARGEST_DENSE
-    parts = [_elimination(rows.general)] if rows.count else []
+    parts = [elimination(rows.general)] if rows.count else []
     parts += [_entries_of(part) for part, _ in scaled_summands(hessian)]
     entries, flops = map(sum, zip(*parts, strict=True))
     sparse_work = cost.CALL + 3 * cost.SPARSE_PAIR * entries + _SPARSE_FLOP * flops
-    wide = isinstance(rows.general, DenseMap) and rows.count < min(size, limit)
-    if not sparse and wide and exact_diagonal(hessian) is not None:
-        return RowEquations(rows, scale)
+    dense_works: dict[type[NormalEquations | RowEquations], float] = {}
     if not sparse and size <= limit:
         gram = rows.general.gram_work(size) if rows.count else 0.0
-        if rows.general.remote or cost.cholesky(size) + gram < sparse_work:
-            return NormalEquations(rows, scale)
+        dense_works[NormalEquations] = cost.cholesky(size) + gram
+    few_rows = 0 < rows.count <= min(size, limit) and not rows.general.remote
+    if not sparse and few_rows and exact_diagonal(hessian) is not None:
+        gram = min(cost.BLOCK_FLOP * rows.count * size, cost.SPARSE_PAIR * entries) * rows.count
+        dense_works[RowEquations] = cost.cholesky(rows.count) + gram
+    if dense_works and (rows.general.remote or min(dense_works.values()) < sparse_work):
+        return min(dense_works, key=dense_works.__getitem__)(rows, scale)
+    if not sparse and sparse_work > _MOST_PRODUCTS * (entries + 100 * cost.CALL):
+        return None
     fits = hessian.stored and not rows.general.remote and (size <= limit or entries < size**2 / 4)
     return SparseKKT(rows, scale, factorise) if fits else None

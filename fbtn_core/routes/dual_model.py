@@ -1,0 +1,82 @@
+"""A ridge plus kinks of Cx, as in a support vector machine, solved through its dual.
+
+That dual is least squares in a box, with a column for each row of C. So the fast path serves it,
+with its working sets and sweeps. A few entries of x may have no ridge, as a bias has none: they
+get a proximal term, whose centre follows them.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from fbtn_core import cost
+from fbtn_core.backends import Array, LinearMap
+from fbtn_core.backends.models import is_smooth
+from fbtn_core.certify.candidate import Judge
+from fbtn_core.certify.estimate import Estimate
+from fbtn_core.linalg.gram import Gram
+from fbtn_core.linalg.maps import transposed
+from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.prox.box import Box
+from fbtn_core.prox.entrywise import all_zero
+from fbtn_core.prox.piecewise import Piecewise
+from fbtn_core.routes.model_steps import ModelSteps
+from fbtn_core.routes.proximal_newton import proximal_newton
+from fbtn_core.routes.smoothed_path.system import elimination
+from fbtn_core.smooth.expansion import Expansion
+
+_DEAR = 50  # products: a tall C takes this route if one factorisation costs more
+_MOST_FLAT = 5  # entries with no ridge
+_LOOSENING = 1.5  # of their proximal term, from one centre to the next
+_MOST_CENTRES, _MOST_STEPS = 12, 40
+
+
+def dual_model(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[Estimate]:
+    judge = start.judge
+    term, *others, own = judge.terms
+    if others or not (solver.automatic and judge.finite and judge.diagonal is not None):
+        return
+    if not (term.pieces and all_zero(term.pieces.ridge) and own.pieces and is_smooth(own.pieces)):
+        return
+    if judge.backend.xp is not np or term.matrix is None or not _fills_up(term.matrix):
+        return
+    curvature = judge.diagonal + own.pieces.ridge
+    flat = curvature == 0
+    if np.count_nonzero(flat) > min(_MOST_FLAT, len(flat) - 1):
+        return
+    give = _inverse(curvature, flat, term.matrix.squared_column_norms())
+    kinks, columns = Piecewise(term.pieces, term.zeros), transposed(term.matrix)
+    slope = start.point.gradient + own.pieces.left + own.pieces.ridge * start.x
+    box, steps = Box(kinks.left, kinks.right), ModelSteps(solver)
+    x, y = start.x, np.clip(start.splits[0].multiplier * (not start.cold), box.lower, box.upper)
+    for _ in range(_MOST_CENTRES):
+        free = np.where(flat, x, start.x) - give * slope  # where x rests if y = 0
+        point = Expansion(Gram(columns, give, y), kinks.kink - term.image(free)).at(y)
+        first = Judge(point, box).iterate(point, 0.0)
+        for dual in itertools.islice(proximal_newton(first, steps, tol / 100), _MOST_STEPS):
+            y = dual.x
+            if dual.error <= tol / 100:
+                break
+        x = free - give * term.pull(y)
+        yield judge.estimate(judge.f.at(x), judge.g.value(x), [y])
+        if not flat.any():
+            return
+        give = np.where(flat, _LOOSENING * give, give)
+
+
+def _fills_up(matrix: LinearMap) -> bool:
+    """Whether the smoothed path would factorise a dense matrix, and that is the dearer way."""
+    if not matrix.stored or matrix.remote:
+        return False
+    rows, size = matrix.shape
+    dense = elimination(matrix)[1] >= min(rows, size) ** 3 / 3
+    return dense and (rows < size or cost.cholesky(size) > _DEAR * matrix.work)
+
+
+def _inverse(curvature: Array, flat: Array, squares: Array) -> Array:
+    """A flat entry weighs as much in the dual's Hessian as all the others together."""
+    give = 1 / np.where(flat, np.inf, curvature)
+    return np.where(flat, (give @ squares) / np.where(squares > 0, squares, 1), give)
