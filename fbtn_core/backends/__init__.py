@@ -2,7 +2,14 @@
 
 from fbtn_core.backends.base import Backend
 from fbtn_core.backends.linear_map import Array, LinearMap
-from fbtn_core.backends.lookup import backend_of, host_view, is_array, namespace, use_backend
+from fbtn_core.backends.lookup import (
+    all_zero,
+    backend_of,
+    host_view,
+    is_array,
+    namespace,
+    use_backend,
+)
 from fbtn_core.backends.models import Pieces
 from fbtn_core.backends.numpy_backend import NUMPY
 
@@ -12,6 +19,7 @@ __all__ = [
     "Backend",
     "LinearMap",
     "Pieces",
+    "all_zero",
     "backend_of",
     "host_view",
     "is_array",

@@ -82,3 +82,10 @@ def host_view(value: Any) -> Any:
     # NumPy has no type for the shortest floating-point numbers.
     known = backend.on_host and (backend.precision(value) or "float" not in str(value.dtype))
     return backend.to_host(value) if known else value
+
+
+def all_zero(*settings: Array | float) -> bool:
+    return all(
+        (each if isinstance(each, float) else backend_of(each).largest(each)) == 0
+        for each in settings
+    )

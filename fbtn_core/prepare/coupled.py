@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Self
 
-from fbtn_core.backends import Array, LinearMap, backend_of
+from fbtn_core.backends import Array, LinearMap, all_zero, backend_of
 from fbtn_core.prox.base import Prox, Shape, StructuredTerm, prox_of
 from fbtn_core.prox.calculus import Shifted
-from fbtn_core.prox.entrywise import all_zero, clip
+from fbtn_core.prox.entrywise import clip
 from fbtn_core.prox.piecewise import Piecewise
 from fbtn_core.smooth.design import Design, Move, Rows, first_row, least_reached, sample
 from fbtn_core.support.lazy import lazy

@@ -79,13 +79,6 @@ def clip(x: Array, lower: Array | float, upper: Array | float) -> Array:
     return xp.minimum(xp.maximum(x, lower), upper)
 
 
-def all_zero(*settings: Array | float) -> bool:
-    return all(
-        (each if isinstance(each, float) else backend_of(each).largest(each)) == 0
-        for each in settings
-    )
-
-
 def weighted_sum(weight: Array | float, values: Array) -> float:
     """Σ weight * values for values ≥ 0, where an infinite weight on a zero counts as 0."""
     backend = backend_of(values)

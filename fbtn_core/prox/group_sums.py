@@ -6,10 +6,10 @@ import math
 from typing import ClassVar
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, Pieces, backend_of
+from fbtn_core.backends import Array, Pieces, all_zero, backend_of
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox, StructuredTerm
-from fbtn_core.prox.entrywise import all_zero, scale_into, weighted_sum
+from fbtn_core.prox.entrywise import scale_into, weighted_sum
 from fbtn_core.prox.grouped import Grouped
 from fbtn_core.prox.groups import block_shrinkage
 

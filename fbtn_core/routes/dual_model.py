@@ -13,15 +13,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from fbtn_core import cost
-from fbtn_core.backends import Array, LinearMap
+from fbtn_core.backends import Array, LinearMap, Pieces, all_zero
 from fbtn_core.backends.models import is_smooth
 from fbtn_core.certify.candidate import Judge
 from fbtn_core.certify.estimate import Estimate
 from fbtn_core.linalg.gram import Gram
 from fbtn_core.linalg.maps import transposed
 from fbtn_core.linalg.system import LinearSolver
-from fbtn_core.prox.box import Box
-from fbtn_core.prox.entrywise import all_zero
 from fbtn_core.prox.piecewise import Piecewise
 from fbtn_core.routes.model_steps import ModelSteps
 from fbtn_core.routes.proximal_newton import proximal_newton
@@ -50,7 +48,9 @@ def dual_model(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[Es
     give = _inverse(curvature, flat, term.matrix.squared_column_norms())
     kinks, columns = Piecewise(term.pieces, term.zeros), transposed(term.matrix)
     slope = start.point.gradient + own.pieces.left + own.pieces.ridge * start.x
-    box, steps = Box(kinks.left, kinks.right), ModelSteps(solver)
+    # The dual is in float64, since x needs more of its digits than float32 has.
+    box = Piecewise(Pieces(kinks.left, kinks.right), term.zeros.astype(float))
+    steps = ModelSteps(solver)
     x, y = start.x, np.clip(start.splits[0].multiplier * (not start.cold), box.lower, box.upper)
     for _ in range(_MOST_CENTRES):
         free = np.where(flat, x, start.x) - give * slope  # where x rests if y = 0

@@ -8,13 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fbtn_core.backends import NUMPY
+from fbtn_core.backends import NUMPY, all_zero
 from fbtn_core.certify.estimate import Estimate
 from fbtn_core.certify.rays import check_rays
 from fbtn_core.certify.valleys import THOROUGH_ORDER, flattest
 from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.system import LinearSolver
-from fbtn_core.prox.entrywise import all_zero
 from fbtn_core.routes.smoothed_path import damping
 from fbtn_core.routes.smoothed_path.interior import InteriorPoint, NoProgress
 from fbtn_core.routes.smoothed_path.program import Program
