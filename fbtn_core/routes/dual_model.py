@@ -23,10 +23,11 @@ from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prox.piecewise import Piecewise
 from fbtn_core.routes.model_steps import ModelSteps
 from fbtn_core.routes.proximal_newton import proximal_newton
-from fbtn_core.routes.smoothed_path.system import elimination
+from fbtn_core.routes.smoothed_path.fill import elimination
 from fbtn_core.smooth.expansion import Expansion
 
 _DEAR = 50  # products: a tall C takes this route if one factorisation costs more
+_FILLED = 0.1  # a sparse factor with this share of a dense one's work is as slow
 _MOST_FLAT = 5  # entries with no ridge
 _LOOSENING = 1.5  # of their proximal term, from one centre to the next
 _MOST_CENTRES, _MOST_STEPS = 12, 40
@@ -72,7 +73,7 @@ def _fills_up(matrix: LinearMap) -> bool:
     if not matrix.stored or matrix.remote:
         return False
     rows, size = matrix.shape
-    dense = elimination(matrix)[1] >= min(rows, size) ** 3 / 3
+    dense = elimination(matrix)[1] >= _FILLED * min(rows, size) ** 3 / 3
     return dense and (rows < size or cost.cholesky(size) > _DEAR * matrix.work)
 
 

@@ -24,13 +24,13 @@ from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.gram import Gram, exact_diagonal, scaled_summands
 from fbtn_core.linalg.maps import transposed
+from fbtn_core.routes.smoothed_path.fill import elimination
 from fbtn_core.routes.smoothed_path.rows import Rows
 from fbtn_core.support.meter import count
 
 _SPARSE_FLOP = 0.6  # a sparse factorisation works entry by entry, far below the speed of BLAS
 _ACCURATE, _USABLE = 1e-9, 1e-3  # residuals of a solve, relative to its right-hand side
 _MOST_REFINEMENTS = 4
-_SCATTERED = 5.0  # and slower again on short lines, whose updates lie all over its memory
 _MOST_PRODUCTS = 1e4  # if one factorisation costs more, the multipliers and CG are faster
 _ROUNDING = 1e-15  # rounding takes this share of a pivot, and must not leave it negative
 _TINY = 1e-30  # a weight that stands for zero, where its inverse is needed
@@ -230,20 +230,6 @@ def _entries_of(part: Curvature) -> tuple[float, float]:
     if part.sparse_work() < math.inf:
         return part.sparse().nnz, 0.0
     return part.size**2 / 2, part.size**3 / 3
-
-
-def elimination(matrix: Any) -> tuple[float, float]:
-    """A matrix's entries, and a least count of multiplications: by rows or by columns first."""
-    entries, (rows, columns) = matrix.sparse(), matrix.shape
-    if entries is None:
-        return rows * columns, rows * columns * min(rows, columns)
-    lengths = np.bincount(entries.indices, minlength=1), np.diff(entries.indptr)
-    counts = []
-    for own, others in zip(lengths, (columns, rows), strict=True):
-        pairs = float(np.minimum(own, 10 * np.median(own) + 1) @ own)  # long lines go last
-        fills_up = pairs > 3 * others**1.5  # two steps in what is left reach all of it
-        counts.append(_SCATTERED * pairs + fills_up * others**3 / 3)
-    return entries.nnz, min(counts)
 
 
 def cheaper_system(
