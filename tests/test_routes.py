@@ -12,8 +12,10 @@ import fbtn_core as fbtn
 from benchmarks import data as datasets
 from benchmarks import programs
 from fbtn_core.backends import compiled
+from fbtn_core.extend import as_linear_map
 from fbtn_core.linalg.auto import AutoSolver
 from fbtn_core.linalg.quasidefinite import SuperLUFactor
+from fbtn_core.routes.smoothed_path.fill import elimination
 from fbtn_prox_polyhedral import Simplex
 from tests.oracle import minimise
 
@@ -237,3 +239,25 @@ def test_an_svm_of_texts_factorises_nothing_sparse():
     for g in fbtn.SquaredL2(np.r_[np.ones(2000), 0]), fbtn.L1(0.3):
         result = fbtn.solve(None, g, terms=[(fbtn.Hinge(), C)])
         assert result.converged and "symbolic_analyses" not in result.counts
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_fill_is_foreseen_in_a_random_pattern_and_not_in_a_mesh(seed):
+    scattered = scipy.sparse.random_array((2000, 5000), density=0.002, rng=seed)
+    line = scipy.sparse.eye_array(44, 45) - scipy.sparse.eye_array(44, 45, k=1)
+    across = scipy.sparse.eye_array(45)
+    mesh = scipy.sparse.vstack([scipy.sparse.kron(line, across), scipy.sparse.kron(across, line)])
+    mesh = scipy.sparse.hstack([mesh, np.ones((mesh.shape[0], 1))]).tocsr()
+    mesh = mesh[np.random.default_rng(seed).permutation(mesh.shape[0])]
+    full = 2000**3 / 3
+    assert elimination(as_linear_map("C", scattered))[1] > full / 2
+    assert elimination(as_linear_map("C", mesh))[1] < full / 100
+
+
+def test_a_large_sparse_svm_finds_its_bias_through_the_dual(rng):
+    A = scipy.sparse.random_array((3000, 7000), density=0.0015, rng=rng)
+    y = np.sign(A @ rng.standard_normal(7000) + 0.3)
+    C = scipy.sparse.diags_array(y) @ scipy.sparse.hstack([A, np.ones((3000, 1))])
+    result = fbtn.solve(None, fbtn.SquaredL2(np.r_[np.ones(7000), 0]), terms=[(fbtn.Hinge(), C)])
+    assert result.converged and result.iterations <= 6
+    assert "symbolic_analyses" not in result.counts

@@ -48,6 +48,7 @@ def dual_model(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[Es
         return
     give = _inverse(curvature, flat, term.matrix.squared_column_norms())
     kinks, columns = Piecewise(term.pieces, term.zeros), transposed(term.matrix)
+    flat_columns = term.matrix.columns(np.flatnonzero(flat)).dense()
     slope = start.point.gradient + own.pieces.left + own.pieces.ridge * start.x
     # The dual is in float64, since x needs more of its digits than float32 has.
     box = Piecewise(Pieces(kinks.left, kinks.right), term.zeros.astype(float))
@@ -62,6 +63,9 @@ def dual_model(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[Es
             if dual.error <= tol / 100:
                 break
         x = free - give * term.pull(y)
+        if flat.any():  # their large give magnifies the error in y, which the kinks put right
+            held = (y > box.lower) & (y < box.upper)
+            x[flat] += np.linalg.lstsq(flat_columns[held], (kinks.kink - term.image(x))[held])[0]
         yield judge.estimate(judge.f.at(x), judge.g.value(x), [y])
         if not flat.any():
             return
