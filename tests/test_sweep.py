@@ -33,6 +33,10 @@ def test_a_loss_that_has_flattened_out_is_not_judged_by_its_first_gradient():
     assert not is_fault(judge_either(20040))
 
 
+def test_a_small_residual_far_above_the_lowest_objective_is_not_the_best_point():
+    assert judge_either(71482).outcome in ("converged", "stalled")
+
+
 def test_an_intercept_ends_at_its_own_rounding():
     assert judge_either(20074).outcome == "converged"
 

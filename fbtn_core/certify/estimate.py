@@ -25,6 +25,7 @@ _FLOOR = 1e-6  # where x or the multipliers vanish, this share of their typical 
 # Where a sum cancels, this share of the size of its terms stands in: as much as tol can resolve.
 _CANCELLATION = {"float64": 1e-3, "float32": 0.3}
 _FAR = 1e3  # times its typical size: an x that large is far out in a valley
+_CLEARLY = 1e-3  # a share of the objective that rounding does not explain
 _POLISHED = 1e-4  # cheap iterations go on until this share of tol, while they still gain
 _SPARSE_ORDER = 64  # up to which the flat directions of a sparse program are searched thoroughly
 
@@ -277,6 +278,14 @@ class Estimate(Candidate):
 
     def descends_from(self, other: Iterate, share: float = 0.0) -> bool:
         return False  # the objective of an infeasible point proves nothing
+
+    def better_than(self, other: Iterate) -> bool:
+        """Without constraints the objective is true, and a clear difference in it decides."""
+        balance, fall = self.judge.balance, other.objective - self.objective
+        size = abs(self.objective) + _FLOOR * balance.slope * balance.length
+        if self.judge.finite and abs(fall) > _CLEARLY * size:
+            return fall > 0
+        return super().better_than(other)
 
     def final(self, previous: Iterate | None, tol: float) -> bool:
         if previous is None or not self._cheap:
