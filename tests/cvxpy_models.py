@@ -188,7 +188,8 @@ def disagreement(problem):
         truths = []
         for each in (problem, relaxed):
             try:
-                truths.append(each.solve(cp.CLARABEL))
+                each.solve(cp.CLARABEL)
+                truths.append(each.solution.opt_val)  # `value` is infinite just outside a domain
             except (cp.SolverError, NotImplementedError, ValueError):  # in CVXPY's reductions
                 return None
         if problem.status != cp.OPTIMAL or relaxed.status != cp.OPTIMAL:

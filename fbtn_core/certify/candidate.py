@@ -108,14 +108,18 @@ class Judge:
         slope = (1 + order) * (norm(local.violation) + 4 * self.eps * norm(local.z) / local.natural)
         return slope * slope <= 2 * least * tol * min(here.reach, abs(here.objective))
 
-    def _search(
-        self, here: Candidate, point: Point, metric: Metric, tol: float, thorough_order: int
-    ) -> tuple[tuple[Point, float] | None, bool]:
+    def _least_objective(self, tol: float) -> float:
+        """What stands in for an objective that vanishes."""
         at_origin = min(
             abs((self.origin or self.start).value), _CONSTANT_SHARE * self.first_descent
         )
         # An exact fit has a floor to reach; a loss that only tends to zero has none.
-        matters = tol * (here.reach + at_origin * (tol if self.f.quadratic else math.sqrt(tol)))
+        return at_origin * (tol if self.f.quadratic else math.sqrt(tol))
+
+    def _search(
+        self, here: Candidate, point: Point, metric: Metric, tol: float, thorough_order: int
+    ) -> tuple[tuple[Point, float] | None, bool]:
+        matters = tol * (here.reach + self._least_objective(tol))
         effort = Effort(matters, here.reach, thorough_order, self.wary)
         valley = Valley(point, here.penalty, metric, effort)
         found = valley.floor()

@@ -107,6 +107,10 @@ class TermsJudge(Judge):
         lower = cast(LagrangianPoint, found[0])
         return Review(Estimate(self, lower.inner, found[1], lower.splits))
 
+    def _least_objective(self, tol: float) -> float:
+        """If f is least at the origin, the terms give the scale."""
+        return super()._least_objective(tol) or tol * self._slope * self._length / _FLOOR**2
+
     def observe(self, x: Array, splits: Sequence[Split]) -> None:
         """Raise the stand-ins. An estimated size counts only as far as the iterates bear it out."""
         balance, largest = self.balance, self.backend.largest
@@ -133,13 +137,21 @@ class TermsJudge(Judge):
         pairs = zip(self.balance.row_units, splits, strict=False)
         return max(self.backend.largest(split.multiplier / unit) for unit, split in pairs)
 
+    def _least_length(self, length: float) -> float:
+        """What stands in for an x of this size. However large the forces are, bounds limit it."""
+        if not self._cancellation * length < self._length:
+            return 0.0
+        return min(self._length, _FLOOR * self.balance.allowed or math.inf)
+
+    def vanishes(self, x: Array) -> bool:
+        length = self.backend.largest(x / self.balance.unit)
+        return length < self._least_length(length)
+
     def primal(self, x: Array, splits: Sequence[Split]) -> float:
         """Of Cx = z."""
         largest, worst = self.backend.largest, 0.0
-        length, least = largest(x / self.balance.unit), 0.0
-        if self._cancellation * length < self._length:
-            # However large the forces are, bounds say how large x can be.
-            least = min(self._length, _FLOOR * self.balance.allowed or math.inf)
+        length = largest(x / self.balance.unit)
+        least = self._least_length(length)
         length, cancelled = max(length, least), max(self._cancellation * length, least)
         for unit, widest, split in zip(self.balance.row_units, self._widest, splits, strict=False):
             error = split.image - split.z
@@ -165,6 +177,7 @@ class TermsJudge(Judge):
             sizes = self.backend.xp.maximum(sizes, abs(part))
         slope = max(largest(balance.unit * sizes), self._slope)
         cancelled = self._cancellation * max(slope, self._column_norm * multiplier_size)
+        cancelled = max(cancelled, self._slope)
         return max(largest(sizes), cancelled * self._widest[-1]), max(slope, cancelled)
 
     def dual(self, residual: Array, scales: tuple[float, float]) -> float:
@@ -248,7 +261,8 @@ class Estimate(Candidate):
         if not math.isfinite(slip):
             return math.nan
         return max(
-            judge.primal(self.x, splits),
+            # The split of g is a step from x, which a vanishing x gives no scale to.
+            judge.primal(self.x, self.splits if judge.vanishes(self.x) else splits),
             judge.blur(splits) ** 2,
             judge.dual(dual, judge.dual_scales(self.point, pulls, multipliers)),
             _ratio(slip, judge.objective_size(self.point, self._values, multipliers)),

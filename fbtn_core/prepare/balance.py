@@ -97,11 +97,12 @@ def _equilibrate(diagonal: Array, terms: Sequence[Coupled]) -> tuple[Array, list
         products: tuple[Callable[[Array], Array], ...] | None = squared[k]
         return 1 / usable(terms[k].pooled(weights if products is None else products[0](weights)))
 
-    # The passes work on the squares of the units.
+    # The passes work on the squares of the units. Flat entries leave the Hessian no rows to count.
+    curved_entries = max(int(xp.count_nonzero(diagonal)), 1)
     rows = {k: row_weights(k, unit) for k in coupled}
     for _ in range(_RUIZ_PASSES):
         curved = diagonal * unit
-        squares = curved / (backend.total(curved) / size or 1.0)
+        squares = curved / (backend.total(curved) / curved_entries or 1.0)
         squares = sum((squared[k][1](rows[k]) * unit for k in coupled), squares)  # type: ignore[index]
         squares = usable(squares / (backend.total(squares) / size or 1.0))
         unit = unit / xp.sqrt(squares)

@@ -133,10 +133,11 @@ class Shifted(Rule):
         return value_near(self.inner, x - self.offset, rounding)
 
     def proximal(self, v: Array, gamma: float) -> Prox:
-        p = self.inner.proximal(v - self.offset, gamma)
-        return Prox(
-            p.point + self.offset, lambda: p.value, p.jacobian, eigenform=lambda: p.eigenform
-        )
+        p = self.inner.proximal(inner := v - self.offset, gamma)
+        point = p.point + self.offset
+        if not (self.finite or p.value):  # a slack constraint must leave v all its digits
+            point = backend_of(v).xp.where(p.point == inner, v, point)
+        return Prox(point, lambda: p.value, p.jacobian, eigenform=lambda: p.eigenform)
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         t, value = self.inner.conjugate(u)

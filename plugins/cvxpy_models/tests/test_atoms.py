@@ -104,6 +104,11 @@ def test_the_signs_of_duals_are_clarabels(kind):
     np.testing.assert_allclose(problem.constraints[0].dual_value, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", [*range(20), 271, 276, 1138])
+@pytest.mark.parametrize("seed", [*range(20), 271, 276, 1138, 20142])
 def test_random_model(seed):
+    assert not disagreement(Maker(seed).problem())
+
+
+@pytest.mark.parametrize("seed", [11084, 11351, 11463, 20200, 20455, 20732, 20873, 21139])
+def test_random_model_whose_solution_or_objective_or_multipliers_vanish(seed):
     assert not disagreement(Maker(seed).problem())

@@ -58,6 +58,7 @@ class PowerCone(Triples):
         normal, steepness = unit(-a * height * q, -b * height * p, signs * p * q)
         bend = a * b * fall * height * (length / steepness) ** 2
         point = xp.stack([p, q, xp.sign(z) * xp.minimum(height, p**a * q**b)], axis=1)
+        point = xp.where(z[:, None] == 0, xp.maximum(v, 0.0), point)
         found, every = curved(point, normal, ray, bend), v == v
         found = unless(found, (x > 0) & (y > 0) & (x**a * y**b >= abs(z)), every, v)
         polar = (x <= 0) & (y <= 0) & ((-x / a) ** a * (-y / b) ** b >= abs(z))

@@ -65,13 +65,16 @@ class OrthogonallyInvariant(Lift):
         if found is None:
             (left, values, right), prox = whole().factors(), whole().prox
             self._subspace.note(whole().right, values.shape[0])
+            fall = whole().fall()
         else:
             right, prox = found.vectors, found.prox
             left, values = tall @ (right / found.values**0.5), prox.point[: right.shape[1]]
+            fall = None
+        left = left * (values if fall is None else fall)
         wide = self.matrix_shape[0] < self.matrix_shape[1]
-        matrix = right @ (left * values).T if wide else (left * values) @ right.T
+        product = backend_of(v).xp.reshape(right @ left.T if wide else left @ right.T, (-1,))
         return fbtn.Prox(
-            backend_of(v).xp.reshape(matrix, (-1,)),
+            product if fall is None else v - product,
             lambda: prox.value,
             lambda d: self._flat(whole().jacobian(self._tall(d))),
         )
@@ -123,6 +126,13 @@ class SingularStep:
     def factors(self) -> tuple[Array, Array, Array]:
         """U, s and V of the prox."""
         return self._left_k, self.prox.point[: self._rank], self.right[:, : self._rank]
+
+    def fall(self) -> Array | None:
+        """Of the singular values, if it is slight. X less that has the digits that U s V' loses."""
+        backend, point = self._backend, self.prox.point
+        fall = self._values - point
+        slight = self._rank == point.shape[0] and backend.largest(fall) < backend.largest(point)
+        return fall if slight else None
 
     def _take_step(self, values: Array, right: Array, h: StructuredTerm, gamma: float) -> None:
         self._values, self.right, self.prox = values, right, h.proximal(values, gamma)
