@@ -9,7 +9,7 @@ import scipy
 
 from fbtn_core import cost, inputs
 from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of, frameworks
-from fbtn_core.backends.dense import DenseMap
+from fbtn_core.backends.dense import CHUNK_ENTRIES, DenseMap
 from fbtn_core.support.meter import count
 
 # Random probes give each column norm of an operator to within a factor of about two.
@@ -172,9 +172,10 @@ def checked_column_norms(name: str, matrix: LinearMap, weights: Array | None = N
 
 def squared_entries(matrix: LinearMap) -> tuple[Callable[[Array], Array], ...]:
     """The products with the matrix of squared entries and with its transpose, for repeated use."""
-    if matrix.remote or not (matrix.stored and matrix.home() is NUMPY):
+    at_hand = matrix.stored and matrix.home() is NUMPY and not matrix.remote
+    entries = matrix.sparse() if at_hand else None
+    if entries is None and not (at_hand and math.prod(matrix.shape) <= CHUNK_ENTRIES):
         return matrix.squared_row_norms, matrix.squared_column_norms
-    entries = matrix.sparse()
     squares = matrix.dense() ** 2 if entries is None else entries.power(2)
     return squares.__matmul__, squares.T.__matmul__
 

@@ -11,6 +11,7 @@ import math
 
 from fbtn_core import cost
 from fbtn_core.backends import Array
+from fbtn_core.backends.dense import DenseMap
 from fbtn_core.backends.models import Columns, KeptFactor, Task, is_smooth
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.memo import Memoised
@@ -83,9 +84,10 @@ class ModelHessian:
             return None
         if (stored := columns.matrix.sparse()) is not None:
             return columns if max(stored.nnz, *stored.shape) < 2**31 else None
-        entries = columns.matrix.dense()
-        in_place = entries.flags.f_contiguous and columns.matrix.precision == "float64"
-        return columns if in_place or entries.size <= cost.LARGEST_DENSE**2 else None
+        matrix = columns.matrix
+        by_columns = isinstance(matrix, DenseMap) and matrix.entries.flags.f_contiguous
+        in_place = by_columns and matrix.precision == "float64"
+        return columns if in_place or math.prod(matrix.shape) <= cost.LARGEST_DENSE**2 else None
 
 
 class _Sweeps:

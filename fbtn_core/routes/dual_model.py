@@ -77,8 +77,10 @@ def _fills_up(matrix: LinearMap) -> bool:
     if not matrix.stored or matrix.remote:
         return False
     rows, size = matrix.shape
-    dense = elimination(matrix)[1] >= _FILLED * min(rows, size) ** 3 / 3
-    return dense and (rows < size or cost.cholesky(size) > _DEAR * matrix.work)
+    entries, flops = elimination(matrix)
+    product = max(matrix.work, cost.DENSE_ENTRY * entries)  # the dual holds every entry
+    dense = flops >= _FILLED * min(rows, size) ** 3 / 3
+    return dense and (rows < size or cost.cholesky(size) > _DEAR * product)
 
 
 def _inverse(curvature: Array, flat: Array, squares: Array) -> Array:

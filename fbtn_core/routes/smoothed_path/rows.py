@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from fbtn_core.backends import NUMPY, Array, LinearMap
-from fbtn_core.backends.dense import DenseMap
+from fbtn_core.backends.dense import CHUNK_ENTRIES, DenseMap
 from fbtn_core.linalg.stack import Stack
 from fbtn_core.prepare.coupled import Coupled
 
@@ -29,19 +29,19 @@ class Rows:
         self.size = size = len(unit)
         matrices = [term.matrix for term in terms if term.matrix is not None]
         single = np.concatenate([np.full(len(t.zeros), t.matrix is None) for t in terms])
-        remote = any(matrix.remote and matrix.sparse() is None for matrix in matrices)
-        blocks = [] if remote else [_entries(term.matrix, size) for term in terms]
-        dense = sum(block.size for block in blocks if isinstance(block, np.ndarray))
-        sparse = sum(getattr(block, "nnz", 0) for block in blocks)
+        full = [each for each in matrices if each.sparse() is None]
+        remote, dense = any(each.remote for each in full), size * sum(m.shape[0] for m in full)
+        sparse = sum(getattr(each.sparse(), "nnz", 0) for each in matrices) + np.sum(single)
         self.general: LinearMap
         if remote or dense > max(sparse, size * sum(each.shape[0] for each in matrices) / 2):
             self._columns = np.tile(np.arange(size), np.count_nonzero(single) // size)
             self._values = row_unit[single] * unit[self._columns]
             self.general = Stack(matrices, row_unit[~single], unit)
-            if not remote:
+            in_place = dense > CHUNK_ENTRIES and all(m.precision == "float64" for m in matrices)
+            if not (remote or in_place):
                 self.general = DenseMap(NUMPY, self.general.dense())
         else:
-            whole = scipy.sparse.vstack(list(map(scipy.sparse.csr_array, blocks)), "csr", float)
+            whole = scipy.sparse.vstack([_entries(t.matrix, size) for t in terms], "csr", float)
             lengths = np.diff(whole.indptr)
             whole.data *= np.repeat(row_unit, lengths) * unit[whole.indices]
             single = lengths == 1
@@ -77,4 +77,4 @@ def _entries(matrix: LinearMap | None, size: int) -> Any:
     if matrix is None:
         return scipy.sparse.eye_array(size, format="csr")
     entries = matrix.sparse()
-    return matrix.dense() if entries is None else entries
+    return scipy.sparse.csr_array(matrix.dense() if entries is None else entries)

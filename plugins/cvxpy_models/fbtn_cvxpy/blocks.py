@@ -14,6 +14,7 @@ import scipy.sparse
 import fbtn_core as fbtn
 from fbtn_core.extend import Array
 from fbtn_cvxpy.affine import selected_columns, selection
+from fbtn_cvxpy.assembled import Assembled
 from fbtn_cvxpy.functions import (
     Bounds,
     Function,
@@ -46,6 +47,10 @@ class Block:
     def term(self) -> fbtn.Proximable:
         h = self.function.term()
         return fbtn.Shifted(h, uniform(-self.offset)) if self.offset.any() else h
+
+    def pull(self, dual: Array) -> Array:
+        matrix = self.matrix
+        return matrix.adjoint(dual) if isinstance(matrix, Assembled) else matrix.T @ dual
 
     def take(self, rows: Array) -> Block:
         def receive(dual: Array) -> None:

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from fbtn_cvxpy.affine import Leaf
 from fbtn_cvxpy.model import Model
 from fbtn_cvxpy.program import Program
@@ -33,5 +31,5 @@ def _names(leaves: Sequence[Leaf]) -> str:
 def _image(C: Any) -> str:
     if C is None:
         return "x"
-    kind = "sparse" if hasattr(C, "nnz") else "dense" if isinstance(C, np.ndarray) else "operator"
+    kind = "sparse" if hasattr(C, "nnz") else "operator" if hasattr(C, "matvec") else "dense"
     return f"<{C.shape[0]} × {C.shape[1]}, {kind}> x"

@@ -9,7 +9,6 @@ from operator import add
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 import fbtn_core as fbtn
 from fbtn_core import extend
@@ -88,7 +87,7 @@ class Cluster:
 
         if self.total is not None:
             level = x @ normal / x.sum()
-            self.total.receive(level * len(x) / self.total.matrix.sum() + np.zeros(1))
+            self.total.receive(level * len(x) / self.total.pull(np.ones(1)).sum() + np.zeros(1))
             normal = normal - level
         elif penalties and constraints:
             wanted = normal - of_bounds(normal)
@@ -146,10 +145,10 @@ def take_simplices(clusters: Sequence[Cluster], blocks: Sequence[Block]) -> list
 
 def _fixed_sum(block: Block, columns: Array) -> float | None:
     """The positive number that the block makes the sum of just these entries."""
-    bounds, row = block.function, block.matrix
+    bounds = block.function
     if not (isinstance(bounds, Bounds) and len(bounds.lower) == 1 and bounds.lower == bounds.upper):
         return None
-    row = (row.toarray() if scipy.sparse.issparse(row) else row.T @ np.ones(1)).ravel()
+    row = block.pull(np.ones(1))
     factor = uniform(row[columns])
     if not isinstance(factor, float) or factor == 0 or np.count_nonzero(row) != len(columns):
         return None

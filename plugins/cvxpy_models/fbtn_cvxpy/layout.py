@@ -9,8 +9,18 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from fbtn_core.extend import Array
-from fbtn_cvxpy.affine import Affine, Leaf, Product, Slopes, is_identity, selection, sparse_sum
+from fbtn_core.extend import Array, cost
+from fbtn_cvxpy.affine import (
+    Affine,
+    Leaf,
+    Product,
+    Slopes,
+    is_identity,
+    selected_columns,
+    selection,
+    sparse_sum,
+)
+from fbtn_cvxpy.assembled import SLAB, Assembled, Factor
 from fbtn_cvxpy.linear_atoms import numbering
 
 SMALL = 100_000  # a matrix with no more entries is cheap to copy, or to write out
@@ -56,7 +66,7 @@ class Layout:
     def matrix(self, expression: Affine) -> Any:
         """The linear part. It is the user's own matrix where that multiplies all of x."""
         try:
-            return self._stored(expression)
+            return self._assembled(expression) or self._stored(expression)
         except _TooLarge:
             linear = expression.linear()
             return LinearOperator(
@@ -65,6 +75,26 @@ class Layout:
                 rmatvec=lambda y: self.gradient(Slopes().add(linear, y.ravel())),
                 dtype=float,
             )
+
+    def _assembled(self, expression: Affine) -> Assembled | None:
+        """For large dense data, unless so much lies beside it that only a sparse form pays."""
+        factors, rest, rows = [], dict(expression.terms), expression.size
+        dense = [s for s in rest if isinstance(s, Product) and isinstance(s.data, np.ndarray)]
+        if rows * sum(source.inner.size for source in dense) <= SLAB:
+            return None
+        for source in dense:
+            inner = self._stored(source.inner)
+            if source is expression.bare_source() and source.columns == 1 and is_identity(inner):
+                return None
+            columns = selected_columns(inner)
+            if columns is not None and np.all(np.diff(rest[source].indptr) == 1):
+                factors.append(Factor(rest.pop(source), source.data, columns))
+        widest = _GROWTH * sum(len(each.columns) for each in factors)
+        if not factors or self.size > max(widest, min(rows, cost.LARGEST_DENSE)):
+            return None
+        others = scipy.sparse.csr_array(self._stored(Affine(rest, expression.offset)))
+        whole = Assembled.of(factors, others)
+        return whole if whole and whole.width <= widest else None
 
     def _stored(self, expression: Affine) -> Any:
         blocks = [
@@ -82,7 +112,7 @@ class Layout:
             return selection(self._columns[source], self.size)
         data, k = source.data, source.columns
         if k > 1:
-            if data.size * k > max(SMALL, _GROWTH * (source.size + source.inner.size)):
+            if data.size * k > max(SLAB, _GROWTH * (source.size + source.inner.size)):
                 raise _TooLarge
             data = scipy.sparse.kron(data, scipy.sparse.eye_array(k), "csr")
         return _product(data, self._stored(source.inner))

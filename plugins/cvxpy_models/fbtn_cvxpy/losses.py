@@ -12,6 +12,7 @@ import scipy.sparse
 import fbtn_core as fbtn
 from fbtn_core.extend import Array, SmoothTerm
 from fbtn_cvxpy.affine import is_identity
+from fbtn_cvxpy.assembled import Assembled
 from fbtn_cvxpy.functions import Function, uniform
 from fbtn_cvxpy.log_sum_exp import LogSumExp
 
@@ -171,6 +172,7 @@ class QuadraticForm(Loss):
 
     def smooth(self, A: Any, outputs: tuple[int, ...], intercept: bool) -> SmoothTerm:
         P, weight = self.P if self.P.diagonal().sum() > 0 else -self.P, abs(self.weight[0])
+        A = A.operator() if isinstance(A, Assembled) else A
         if isinstance(A, scipy.sparse.linalg.LinearOperator):
             H = A.T @ scipy.sparse.linalg.aslinearoperator(P) @ A
         else:

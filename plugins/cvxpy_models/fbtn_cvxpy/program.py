@@ -124,7 +124,7 @@ class Program:
         if bound:
             pull = np.zeros(len(x)) if self.f is None else self.f.gradient(result.x).ravel()
             for block, dual in zip(self._coupled, result.duals, strict=True):
-                pull = pull + block.matrix.T @ dual.ravel()
+                pull = pull + block.pull(dual.ravel())
             for cluster in bound:
                 cluster.receive(x, -pull)
         of_x, intercept = self.layout.values(x), np.array(result.intercept).ravel()
