@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Self
 
 from fbtn_core.backends import Array, LinearMap, all_zero, backend_of
-from fbtn_core.prox.base import Prox, Shape, StructuredTerm, prox_of
+from fbtn_core.prox.base import Conic, Prox, Shape, StructuredTerm, prox_of
 from fbtn_core.prox.calculus import Shifted
 from fbtn_core.prox.entrywise import clip
 from fbtn_core.prox.piecewise import Piecewise
@@ -53,6 +53,10 @@ class Coupled(Design):
         """Whether h only bounds each row."""
         p = self.pieces
         return p is not None and all_zero(p.left, p.right, p.ridge)
+
+    @lazy
+    def conic(self) -> Conic | None:
+        return Conic(self.pieces) if self.pieces else self.h._conic()
 
     def pooled(self, per_row: Array) -> Array:
         """The mean over each set of rows that h cannot scale separately."""

@@ -7,7 +7,7 @@ import importlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array, Pieces, backend_of, namespace
@@ -125,6 +125,18 @@ class Growth(enum.IntEnum):
     SUPERLINEAR = 2  # or a bounded domain: the conjugate is finite everywhere
 
 
+class Conic(NamedTuple):
+    """A term as `pieces`, and a norm, a ball or a second-order cone on some of its blocks.
+
+    Each field is one number, or one per entry. The pieces fix each such block at its apex.
+    """
+
+    pieces: Pieces
+    weight: Array | float = 0.0  # of a norm; infinite in a ball or a cone, and 0 in other blocks
+    radius: Array | float = 0.0  # of a ball
+    head: Array | float = 0.0  # 1 at the entry of a cone that bounds the norm of the others
+
+
 class StructuredTerm(Proximable):
     """A term written for flat vectors, which may declare structure that buys speed.
 
@@ -189,6 +201,11 @@ class StructuredTerm(Proximable):
         Apart from their ridge, the pieces must be positively homogeneous. This enables sweeps.
         """
         return None
+
+    def _conic(self) -> Conic | None:
+        """This enables the smoothed path."""
+        pieces = self.pieces()
+        return pieces and Conic(pieces)
 
     def on_entries(self, index: Array) -> StructuredTerm | None:
         """The term of the entries `index`, which ascend, when all the others are zero.

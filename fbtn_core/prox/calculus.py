@@ -10,6 +10,7 @@ from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.prox.base import (
+    Conic,
     Growth,
     Prox,
     Proximable,
@@ -29,6 +30,7 @@ class Rule(PerEntry):
     inner: StructuredTerm  # g on flat vectors; set by for_shape
     factor = 1.0
     _keeps_origin = False  # it is factor * g plus a smooth function of each entry
+    _keeps_cones = False  # it only scales, moves or tilts g
 
     def __init__(self, g: Proximable, **parameters: Array | float) -> None:
         self.g = checked_term("g", g)
@@ -65,6 +67,12 @@ class Rule(PerEntry):
         pieces = inner and self._own_pieces(inner[0])
         return inner and pieces and (pieces, self.factor * inner[1])
 
+    def _conic(self) -> Conic | None:
+        inner = self.inner._conic() if self._keeps_cones else None
+        if inner and (pieces := self._own_pieces(inner.pieces)):
+            return inner._replace(pieces=pieces, weight=self.factor * inner.weight)
+        return super()._conic()
+
     def on_entries(self, index: Array) -> StructuredTerm | None:
         inner = self.inner.on_entries(index) if self._keeps_origin else None
         return inner and super().restrict(index).replaced(inner=inner)
@@ -79,7 +87,7 @@ class Rule(PerEntry):
 class Scaled(Rule):
     """factor * g(x), for a positive factor."""
 
-    _keeps_origin = True
+    _keeps_origin = _keeps_cones = True
 
     def __init__(self, g: Proximable, factor: float) -> None:
         super().__init__(g, factor=inputs.positive("factor", factor))
@@ -114,6 +122,7 @@ class Shifted(Rule):
 
     powers: ClassVar[dict[str, int]] = {"offset": -1}
     offset: Array | float
+    _keeps_cones = True
 
     def __init__(self, g: Proximable, offset: Any) -> None:
         super().__init__(g, offset=inputs.parameter("offset", offset))
@@ -160,7 +169,7 @@ class Tilted(Rule):
 
     powers: ClassVar[dict[str, int]] = {"q": 1}
     q: Array | float
-    _keeps_origin = True
+    _keeps_origin = _keeps_cones = True
 
     def __init__(self, g: Proximable, q: Any) -> None:
         super().__init__(g, q=inputs.parameter("q", q))

@@ -4,9 +4,9 @@ import math
 from typing import Any, ClassVar
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, backend_of
+from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.linalg.eigenform import Eigenform, Reflections
-from fbtn_core.prox.base import Growth, Prox, indicator
+from fbtn_core.prox.base import Conic, Growth, Prox, indicator
 from fbtn_core.prox.entrywise import weighted_sum
 from fbtn_core.prox.grouped import Grouped
 
@@ -46,6 +46,10 @@ class L2Ball(Grouped):
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         return 1.0, weighted_sum(self.radius, self.segments.norms(u))
+
+    def _conic(self) -> Conic | None:
+        proper = inputs.smallest(self.radius) > 0
+        return Conic(Pieces(0.0, 0.0), math.inf, self._spread(self.radius)) if proper else None
 
 
 class SecondOrderCone(Grouped):
@@ -87,6 +91,9 @@ class SecondOrderCone(Grouped):
             return Eigenform(values, [to_tail, Reflections.onto(segments, firsts, ray)])
 
         return Prox(point, 0.0, eigenform=eigenform)
+
+    def _conic(self) -> Conic:
+        return Conic(Pieces(0.0, 0.0), math.inf, head=self.segments.leaders)
 
 
 def _all_within(norms: Array, bounds: Array | float) -> float:

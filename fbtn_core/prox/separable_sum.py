@@ -13,7 +13,15 @@ from fbtn_core.backends import Array, Pieces, backend_of, is_array
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.linalg.newton import SMALL_JACOBIAN, diagonalise
 from fbtn_core.linalg.segments import Segments
-from fbtn_core.prox.base import Prox, Proximable, Shape, StructuredTerm, checked_term, flatten
+from fbtn_core.prox.base import (
+    Conic,
+    Prox,
+    Proximable,
+    Shape,
+    StructuredTerm,
+    checked_term,
+    flatten,
+)
 from fbtn_core.prox.grouped import Grouped
 from fbtn_core.prox.norms import Zero
 
@@ -179,15 +187,25 @@ class _Partition(StructuredTerm):
                 parts.append((g.restrict(kept, own_scale), positions))
         return type(self)(parts)
 
+    def _joined_fields(self, tables: Sequence[Sequence[Array | float]]) -> list[Array]:
+        """Each part has a table of fields, which are one number or one per entry."""
+        xp = self._backend.xp
+        zeros = [xp.zeros_like(index, dtype=xp.float64) for _, index in self._parts]
+        return [
+            self._join([own + field for own, field in zip(zeros, fields, strict=True)])
+            for fields in zip(*tables, strict=True)
+        ]
+
     def pieces(self) -> Pieces | None:
-        columns = []
-        for g, index in self._parts:
-            pieces = g.pieces()
-            if pieces is None:
-                return None
-            zeros = self._backend.xp.zeros_like(index, dtype=self._backend.xp.float64)
-            columns.append([zeros + field for field in pieces])
-        return Pieces(*(self._join(list(fields)) for fields in zip(*columns, strict=True)))
+        tables = [pieces for g, _ in self._parts if (pieces := g.pieces())]
+        return Pieces(*self._joined_fields(tables)) if len(tables) == len(self._parts) else None
+
+    def _conic(self) -> Conic | None:
+        forms = [form for g, _ in self._parts if (form := g._conic())]
+        if len(forms) < len(self._parts):
+            return None
+        pieces = Pieces(*self._joined_fields([form.pieces for form in forms]))
+        return Conic(pieces, *self._joined_fields([form[1:] for form in forms]))
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         t = min(g.conjugate(piece)[0] for g, piece in self._split(u))

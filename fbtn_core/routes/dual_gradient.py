@@ -19,6 +19,7 @@ from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.lagrangian import Penalised
 from fbtn_core.prox.base import prox_of
+from fbtn_core.routes.smoothed_path import can_link
 
 _FEWEST_STEPS = 300  # with a smaller budget they are not worth starting
 _FIRST_BATCH, _BATCH_SHARE = 20, 0.1  # steps between two iterates: that share of all so far
@@ -72,8 +73,7 @@ def _newton_work(judge: TermsJudge) -> float:
             work += term.matrix.gram_work(size) + cost.cholesky(size)
         else:
             work += 10 * _step_work(term)  # in CG steps
-    on_path = all(t.pieces and (t.matrix is None or t.matrix.stored) for t in judge.terms)
-    return _FACTORISATIONS * (1 if on_path else 10) * work
+    return _FACTORISATIONS * (1 if all(map(can_link, judge.terms)) else 10) * work
 
 
 class _Dual:

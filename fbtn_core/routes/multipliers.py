@@ -30,7 +30,7 @@ def multipliers(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[E
     """
     judge, previous = start.judge, start
     few_rows = sum(split.z.shape[0] for split in start.splits) < start.x.shape[0]
-    keeps_g = judge.has_g and few_rows and not judge.wary and start.local.prox.eigenform is not None
+    keeps_g = judge.has_g and few_rows and not judge.wary and _has_thin_factor(start)
     subproblem = (KeptProx if keeps_g else Smoothed)(start, solver, tol)
     smoothed = [*start.splits, *[start.own_split] * (judge.has_g and not keeps_g)]
     levels = [0 * split.z + subproblem.first_level for split in smoothed]
@@ -59,6 +59,14 @@ def multipliers(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[E
             levels = _raised(levels, before, point, estimate, min(growth, max(room, 1.0)))
         subproblem.relax(growth, estimate.residual)
         x, splits, previous = point.x, list(point.splits), estimate
+
+
+def _has_thin_factor(start: Estimate) -> bool:
+    """Not if g only bends each entry, as an entropy does, and has no kink to hold any."""
+    form, backend = start.local.prox.eigenform, start.judge.backend
+    if form is None or form.rotations or start.judge.terms[-1].pieces:
+        return form is not None
+    return not 0 < backend.least(form.values) < 1
 
 
 def _raised(

@@ -9,8 +9,8 @@ dual_pivoting   a small, strictly convex quadratic program: its dual is one call
 dual_model      a ridge plus kinks of Cx, for wide or large data: the fast path solves its dual
 dual_gradient   f has a diagonal Hessian, and products are far cheaper than a factorisation
 alternating     f has a diagonal Hessian, no term has a matrix, and some Jacobian is only an action
-smoothed_path   many stored rows of terms that are piecewise linear or quadratic by entry
-undamped_path   the same, if there are few enough unknowns for QR
+smoothed_path   many stored rows of terms that are piecewise quadratic by entry, or small cones
+undamped_path   the same without cones, if there are few enough unknowns for QR
 multipliers     any problem
 ==============  =================================================================================
 """

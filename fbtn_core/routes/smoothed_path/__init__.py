@@ -8,12 +8,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fbtn_core import cost
 from fbtn_core.backends import NUMPY, all_zero
 from fbtn_core.certify.estimate import Estimate
 from fbtn_core.certify.rays import check_rays
 from fbtn_core.certify.valleys import THOROUGH_ORDER, flattest
 from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.routes.smoothed_path import damping
 from fbtn_core.routes.smoothed_path.interior import InteriorPoint, NoProgress
 from fbtn_core.routes.smoothed_path.program import Program
@@ -26,6 +28,9 @@ _BEYOND = 1e-5  # of tol: further gains are rounding
 _REPORT = 12  # steps between two iterates, while the path is far from its end
 _DIVERGING = 1e4  # or fewer, if x or the multipliers have grown this much and may be on a ray
 _SETTLED = 1e-7  # the error at which it shows which links hold, if tol is looser
+_LARGEST_CONE = 32  # entries: turning a cone fills each of its rows with the entries of all
+_DOMINANT = 10  # times the work of the terms' products: then those of f set the pace
+_CG_STEPS = 70  # that the multipliers take for each factorisation of the path
 _NEAR = 1e-3  # a start with a smaller residual may need the semismooth steps alone
 
 
@@ -34,14 +39,15 @@ def smoothed_path(start: Estimate, solver: LinearSolver, tol: float) -> Iterator
         return
     program = Program(start)
     choice = solver.quasidefinite, not solver.automatic
-    system = cheaper_system(start.point.hessian, program.rows, program.scale, *choice)
+    system = cheaper_system(start.point.hessian, program.turned_rows, program.scale, *choice)
     if system is not None:
         yield from _attempt(program, system, start, tol, damping.FIRST)
 
 
 def undamped_path(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[Estimate]:
     """The same by QR, for nearly dependent columns: damping keeps x out of their valleys."""
-    if solver.automatic and start.x.shape[0] <= THOROUGH_ORDER and suits(start):
+    by_entry = all(term.pieces for term in start.judge.terms)
+    if solver.automatic and by_entry and start.x.shape[0] <= THOROUGH_ORDER and suits(start):
         program = Program(start)
         system = NormalEquations(program.rows, program.scale)
         if system.sharpen():
@@ -56,28 +62,39 @@ def _attempt(
         yield from _follow(program, start, tol, of_x)
 
 
+def can_link(term: Coupled) -> bool:
+    """Whether it is piecewise by entry but for small cones, and its rows are stored."""
+    matrix, form = term.matrix, term.conic
+    if form is None or not (matrix is None or matrix.stored):
+        return False
+    blocks = None if term.pieces else term.h.blocks()
+    return blocks is None or term.backend.largest(blocks.sum(term.zeros + 1)) <= _LARGEST_CONE
+
+
 def suits(start: Estimate) -> bool:
     """Whether the terms are links, and the working sets of the multipliers would not be faster.
 
-    They are with a few rows beside a dense Hessian, or a few bounded rows that hold a sparse x.
+    They are with a few rows beside cones or a dense Hessian, or a few bounded rows that hold a
+    sparse x. Beside cones, CG is also faster for a loss of wide data.
     """
     judge, size = start.judge, start.x.shape[0]
-    matrices = [term.matrix for term in judge.terms if term.matrix is not None]
-    stored = all(matrix.stored for matrix in matrices)
-    if judge.backend.xp is not NUMPY.xp or not stored or not all(t.pieces for t in judge.terms):
+    if judge.backend.xp is not NUMPY.xp or not all(map(can_link, judge.terms)):
         return False
-    rows = sum(term.zeros.shape[0] for term in judge.terms[:-1])
-    dense = sum(matrix.work for matrix in matrices) + start.point.hessian.work > rows * size / 5
-    if not (dense and 2 * rows <= size):
-        return True
     *terms, own = judge.terms
-    assert own.pieces is not None
+    matrices = [term.matrix for term in terms if term.matrix is not None]
+    rows = sum(term.zeros.shape[0] for term in terms)
+    of_terms, of_f = sum(matrix.work for matrix in matrices), start.point.hessian.work
+    if own.pieces is None or not all(term.pieces for term in terms):
+        wide = _DOMINANT * of_terms < of_f < cost.cholesky(size) / _CG_STEPS
+        return 2 * rows > size and not (wide or any(matrix.remote for matrix in matrices))
+    if not (of_terms + of_f > rows * size / 5 and 2 * rows <= size):
+        return True
     only_bounded = all(term.is_box for term in terms) and all_zero(own.pieces.ridge)
     return judge.diagonal is not None and not only_bounded
 
 
 def _follow(program: Program, start: Estimate, tol: float, of_x: float) -> Iterator[Estimate]:
-    if start.residual < _NEAR:
+    if start.residual < _NEAR and not program.cones:
         yield program.estimate(polished(program, program.inward(start)), cheap=False)
     path, previous = InteriorPoint(program, program.inward(start), of_x), start
     goal, lowest, idle = min(tol, _SETTLED), path.errors, 0
@@ -89,7 +106,10 @@ def _follow(program: Program, start: Estimate, tol: float, of_x: float) -> Itera
         exhausted = idle > (_PATIENCE if lowest.max() > tol else _PATIENCE // 4)
         if path.error == math.inf:
             return
-        if path.error <= goal or exhausted:
+        if program.cones and (path.errors[-1] <= goal or exhausted):
+            # No step makes cones exact: their residual falls as the root of the gap.
+            yield program.estimate(path.here, cheap=False)
+        elif path.error <= goal or exhausted:
             # Beyond tol, more steps are only worth their while to meet constraints more closely.
             ending = polished(program, path.here, path.holding())
             yield program.estimate(ending, cheap=not start.judge.finite)

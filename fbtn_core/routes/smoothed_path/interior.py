@@ -1,8 +1,4 @@
-"""Follows the minimisers of the smoothed problem to μ = 0, by Mehrotra's predictor-corrector.
-
-Each finite slope of a link gives a pair: t is the distance of its multiplier from that slope, and
-s the part of its row's excess on that side. Asking s t = μ in place of 0 rounds the kink.
-"""
+"""Follows the minimisers of the smoothed problem to μ = 0, by Mehrotra's predictor-corrector."""
 
 from __future__ import annotations
 
@@ -13,13 +9,14 @@ import numpy as np
 from fbtn_core.backends import NUMPY, Array
 from fbtn_core.errors import FactorizationError
 from fbtn_core.routes.smoothed_path import damping
+from fbtn_core.routes.smoothed_path.pairs import Pairs, SlopePairs
 from fbtn_core.routes.smoothed_path.program import Program, State
 
-_TO_BOUNDARY = 0.995  # the share of the way to s = 0 or t = 0 that a step may go
-_INSIDE = 0.01  # the least distance of the first point from the boundary
 _LEAD = 0.01  # the gap stays above this share of what infeasibility adds to it
 _SHORT = 0.1  # after a predictor step this short, its second-order term is not to be trusted
 _MOST_HALVINGS = 8  # of a step along which f strays from its model
+
+_Move = tuple[Pairs, Array, Array]  # with their ds and dt
 
 
 class NoProgress(Exception):
@@ -41,22 +38,10 @@ class InteriorPoint:
     """
 
     def __init__(self, program: Program, start: State, of_x: float) -> None:
-        self._program, links = program, program.links
-        self._count, self._lows = len(links.low), len(links.low[links.lows])
+        self._program, self._slopes = program, SlopePairs(program.links)
+        self._kinds: list[Pairs] = [self._slopes, *filter(None, [program.cones])]
         self._damping, self.dy = damping.Damping(of_x), 0 * start.y
         self._begin(start)
-
-    def _per_link(self, per_pair: Array, combine: np.ufunc = np.subtract) -> Array:
-        """That of the low slope, combined with that of the high one."""
-        links, total = self._program.links, np.zeros(self._count)
-        total[links.lows] = per_pair[: self._lows]
-        combine(total[links.highs], per_pair[self._lows :], out=total[links.highs])
-        return total
-
-    def _per_pair(self, per_link: Array) -> Array:
-        """The adjoint of `_per_link`: the pairs of high slopes get the other sign."""
-        links = self._program.links
-        return np.concatenate([per_link[links.lows], -per_link[links.highs]])
 
     def _begin(self, start: State) -> None:
         """From least squares on all the links, shifted into the interior."""
@@ -68,25 +53,20 @@ class InteriorPoint:
         slack = np.where(start.excess < 0, links.low == 0, links.high == 0) & ~kinked
         stiffness = np.where(slack, 1 / (1 + start.excess**2), 1.0)
         stiffness[np.isinf(links.low) & np.isinf(links.high)] = 1 / math.sqrt(damping.FIRST)
+        if program.cones:
+            stiffness[program.cones.links] = 1.0
         stiffness = 1 / (1 / stiffness + links.compliance)
         program.factorise(start, float(self._damping.weights[0]), stiffness)
         dx, dy = program.step(start.dual, start.excess)
         here = program.at(start.x + dx * program.quadratic, np.where(kinked, middle, dy))
-        slopes = np.concatenate([links.low[links.lows], -links.high[links.highs]])
-        s, t = self._per_pair(-here.excess), self._per_pair(here.y) - slopes
-        bound = self._per_pair(1.0 * kinked) == 0
-        if kinked.any():
-            s[~bound] = np.maximum(s[~bound], 0) + np.mean(abs(s[~bound])) + _INSIDE / 10
-        if bound.any():
-            s[bound], t[bound] = _shifted_inside(s[bound], t[bound])
-            np.copyto(here.y, self._per_link(t), where=self._per_link(1.0 * bound) != 0)
-        self._s, self._t = s, t
+        for pairs in self._kinds:
+            pairs.begin(here.excess, here.y)
         self._arrive(program.at(here.x, here.y))
 
     def _arrive(self, here: State) -> None:
         largest, level = NUMPY.largest, self._program.links.level
-        self.here, self._primal = here, here.excess + self._per_link(self._s)
-        self._gap = float(self._s @ self._t)
+        self.here, self._primal = here, sum((p.per_link(p.s) for p in self._kinds), here.excess)
+        self._gap = sum(float(pairs.s @ pairs.t) for pairs in self._kinds)
         residuals = largest(here.dual), largest(self._primal)
         # These only say when to try for an end, which the certificate then judges. So rough
         # stand-ins will do for sizes that cancel or vanish.
@@ -109,34 +89,35 @@ class InteriorPoint:
                 if not (self._program.system.sharpen() or self._damping.rise()):
                     raise
 
+    def _direction(self, targets: list[Array], refine: bool) -> tuple[Array, Array, list[_Move]]:
+        aims = list(zip(self._kinds, targets, strict=True))
+        excess = sum((pairs.aim(target) for pairs, target in aims), self._primal)
+        dx, dy = self._program.step(self.here.dual, excess, refine)
+        return dx, dy, [(pairs, *pairs.follow(target, dy)) for pairs, target in aims]
+
     def _step(self) -> None:
-        program, here, s, t = self._program, self.here, self._s, self._t
+        program, here, kinds = self._program, self.here, self._kinds
         of_x, of_y = self._damping.weights.tolist()
-        ratio = s / t
-        compliance = self._per_link(ratio, np.add) + program.links.compliance + of_y
+        compliance = sum(pairs.linearise() for pairs in kinds) + program.links.compliance + of_y
         program.factorise(here, of_x, 1 / compliance)
-
-        def direction(target: Array, refine: bool) -> tuple[Array, Array, Array, Array]:
-            """The step that changes each s t by `target` t, to first order."""
-            dx, dy = program.step(here.dual, self._primal + self._per_link(target), refine)
-            dt = self._per_pair(dy)
-            return dx, dy, target - ratio * dt, dt
-
-        target = -s
-        if len(s):
-            dx, _, ds, dt = direction(target, refine=False)
-            forward, back = _longest(s, ds), _longest(t, dt)
-            centring = min(((s + forward * ds) @ (t + back * dt) / self._gap) ** 3, 1.0)
+        targets = [-pairs.s for pairs in kinds]
+        if count := sum(pairs.count for pairs in kinds):
+            dx, _, steps = self._direction(targets, refine=False)
+            forward, back = _longest(steps, 1.0)
+            gap = sum((p.s + forward * ds) @ (p.t + back * dt) for p, ds, dt in steps)
+            centring = min((gap / self._gap) ** 3, 1.0)
             # μ must not run ahead of feasibility, or the multipliers lose their room to move.
             infeasibility = min(_LEAD * (self._slip + abs(here.dual @ dx)), self._gap)
-            mu = max(centring * self._gap, infeasibility) / len(s)
+            mu = max(centring * self._gap, infeasibility) / count
             trust = 1.0 if min(forward, back) > _SHORT else min(forward, back)
-            target += (mu - trust * ds * dt) / t
-        dx, dy, ds, dt = direction(target, refine=True)
-        forward, back = _longest(s, ds, _TO_BOUNDARY), _longest(t, dt, _TO_BOUNDARY)
+            targets = [pairs.centred(mu, trust * ds, dt) for pairs, ds, dt in steps]
+        dx, dy, steps = self._direction(targets, refine=True)
+        forward, back = _longest(steps, min(pairs.to_boundary for pairs in kinds))
         if not program.quadratic:
             forward = back = self._within_model(dx, dy, min(forward, back))
-        self._s, self._t, self.dy, before = s + forward * ds, t + back * dt, dy, self._gap
+        for pairs, ds, dt in steps:
+            pairs.s, pairs.t = pairs.s + forward * ds, pairs.t + back * dt
+        self.dy, before = dy, self._gap
         self._arrive(program.at(here.x + forward * dx, here.y + back * dy))
         moves = np.array([NUMPY.largest(dx), NUMPY.largest(dy)])
         self._damping.fall(self._gap / before if before else 0.0, moves, *self._standing)
@@ -148,7 +129,7 @@ class InteriorPoint:
 
     def holding(self) -> Array:
         """The links whose rows are heading for their levels."""
-        return self._per_link(1.0 * (self._s > self._t), np.add) == 0
+        return self._slopes.holding()
 
     def _within_model(self, dx: Array, dy: Array, step: float) -> float:
         """A step along which the gradient of f changes about as its Hessian says."""
@@ -164,13 +145,8 @@ class InteriorPoint:
         raise NoProgress
 
 
-def _shifted_inside(s: Array, t: Array) -> tuple[Array, Array]:
-    """Mehrotra's shifts to positive pairs of like products. A distant bound gets a tiny t."""
-    s, t = (each + max(-1.5 * each.min(), _INSIDE) for each in (s, t))
-    near = np.minimum(s, np.median(s) / _INSIDE)
-    return s + near @ t / (2 * t.sum()), (t + near @ t / (2 * near.sum())) * near / s
-
-
-def _longest(values: Array, change: Array, share: float = 1.0) -> float:
-    """That share of the step at which a value first reaches zero, or 1."""
-    return share / max(-float((change / values).min(initial=0.0)), share)
+def _longest(steps: list[_Move], share: float) -> tuple[float, float]:
+    """That share of the steps at which an s, and a t, first reach the boundary; or 1."""
+    forward = max(pairs.steepness(pairs.s, ds) for pairs, ds, _ in steps)
+    back = max(pairs.steepness(pairs.t, dt) for pairs, _, dt in steps)
+    return share / max(forward, share), share / max(back, share)

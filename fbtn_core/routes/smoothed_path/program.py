@@ -11,8 +11,9 @@ from fbtn_core.certify.estimate import Estimate, TermsJudge
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.prox.base import prox_of
 from fbtn_core.prox.piecewise import Piecewise
+from fbtn_core.routes.smoothed_path.cones import ConePairs
 from fbtn_core.routes.smoothed_path.links import Links
-from fbtn_core.routes.smoothed_path.rows import Rows
+from fbtn_core.routes.smoothed_path.rows import Rows, Turning
 from fbtn_core.routes.smoothed_path.system import NewtonSystem
 
 
@@ -42,11 +43,40 @@ class Program:
         self._row_unit /= balance.length
         self._worth = balance.penalty * balance.length**2
         self.scale = self._unit / np.sqrt(self._worth)
-        self.rows = Rows(terms, self._row_unit, self._unit)
-        tables = [Piecewise(term.pieces, term.zeros) for term in terms if term.pieces]
+        forms = [(term.conic, term.zeros) for term in terms if term.conic]
+        in_cones = np.concatenate([zeros + form.weight > 0 for form, zeros in forms])
+        self.rows = Rows(terms, self._row_unit, self._unit, in_cones)
+        tables = [Piecewise(form.pieces, zeros) for form, zeros in forms]
         self.links = Links(tables, self.rows.order, self._row_unit, self._worth)
+        self.cones = self._cones(np.flatnonzero(in_cones)) if in_cones.any() else None
+        if self.cones:
+            self._turning = Turning(self.rows, self.cones.blocks)
         self._position, self._gradient_unit = np.argsort(self.rows.order), self._unit / self._worth
         self.quadratic, self._hessian = judge.f.quadratic, start.point.hessian
+
+    def _cones(self, rows: Array) -> ConePairs:
+        """Their rows come first, so their links are the first equalities."""
+        tables, first = [], 0
+        for term in self._terms:
+            assert term.conic is not None
+            blocks, zeros = term.h.blocks(), np.zeros(len(term.zeros))
+            labels = first + (0 if blocks is None else blocks.labels)
+            tables.append([zeros + field for field in (labels, *term.conic[1:])])
+            first += len(zeros)
+        labels, weight, radius, head = np.hstack(tables)[:, rows]
+        unit, start = self._row_unit[rows], self.links.lows.stop
+        return ConePairs(
+            slice(start, start + len(rows)),
+            len(self.links.low),
+            labels,
+            head > 0,
+            weight / (unit * self._worth),
+            radius * unit,
+        )
+
+    @property
+    def turned_rows(self) -> Rows:
+        return self._turning.turned(self.cones.turn) if self.cones else self.rows
 
     def at(self, x: Array, y: Array) -> State:
         point = self._judge.f.at((self._unit * x).astype(self._dtype, copy=False))
@@ -61,10 +91,16 @@ class Program:
         links, self._stiffness = self.links, stiffness
         weights = links.per_row(stiffness)
         self._shares = stiffness / np.maximum(weights, 1e-300)[links.row] if links.shared else None
-        self.system.factorise(here.hessian, damping, weights)
+        self.system.factorise(self.turned_rows, here.hessian, damping, weights)
 
     def step(self, dual: Array, excess: Array, refine: bool = False) -> tuple[Array, Array]:
         """The dx and dy that remove these residuals."""
+        if self.cones is None:
+            return self._turned_step(dual, excess, refine)
+        dx, dy = self._turned_step(dual, self.cones.turned(excess), refine)
+        return dx, self.cones.turned(dy, back=True)
+
+    def _turned_step(self, dual: Array, excess: Array, refine: bool) -> tuple[Array, Array]:
         forces, row = self._stiffness * excess, self.links.row
         total = self.links.per_row(forces)
         dx, dy = self.system.solve(-dual, total, refine)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,8 @@ import scipy
 
 from fbtn_core.backends import NUMPY, Array, LinearMap
 from fbtn_core.backends.dense import CHUNK_ENTRIES, DenseMap
+from fbtn_core.linalg.eigenform import Reflections
+from fbtn_core.linalg.segments import Segments
 from fbtn_core.linalg.stack import Stack
 from fbtn_core.prepare.coupled import Coupled
 
@@ -20,15 +23,18 @@ class Rows:
     Attributes
     ----------
     general : LinearMap
-        The other rows.
+        The other rows, and first among them all that are `in_cones`.
     order : array
         The numbers of those rows, then of the single ones.
     """
 
-    def __init__(self, terms: Sequence[Coupled], row_unit: Array, unit: Array) -> None:
+    def __init__(
+        self, terms: Sequence[Coupled], row_unit: Array, unit: Array, in_cones: Array
+    ) -> None:
         self.size = size = len(unit)
-        matrices = [term.matrix for term in terms if term.matrix is not None]
-        single = np.concatenate([np.full(len(t.zeros), t.matrix is None) for t in terms])
+        owns = [t.matrix if t.matrix is not None or t.pieces else _identity(size) for t in terms]
+        matrices = [each for each in owns if each is not None]
+        single = np.repeat([each is None for each in owns], [len(t.zeros) for t in terms])
         full = [each for each in matrices if each.sparse() is None]
         remote, dense = any(each.remote for each in full), size * sum(m.shape[0] for m in full)
         sparse = sum(getattr(each.sparse(), "nnz", 0) for each in matrices) + np.sum(single)
@@ -38,18 +44,22 @@ class Rows:
             self._values = row_unit[single] * unit[self._columns]
             self.general = Stack(matrices, row_unit[~single], unit)
             in_place = dense > CHUNK_ENTRIES and all(m.precision == "float64" for m in matrices)
-            if not (remote or in_place):
+            if in_cones.any():
+                order = np.argsort(~in_cones[~single], kind="stable")
+                self.general = DenseMap(NUMPY, self.general.dense()[order])
+            elif not (remote or in_place):
                 self.general = DenseMap(NUMPY, self.general.dense())
         else:
-            whole = scipy.sparse.vstack([_entries(t.matrix, size) for t in terms], "csr", float)
+            whole = scipy.sparse.vstack([_entries(each, size) for each in owns], "csr", float)
             lengths = np.diff(whole.indptr)
             whole.data *= np.repeat(row_unit, lengths) * unit[whole.indices]
-            single = lengths == 1
+            single = (lengths == 1) & ~in_cones
             first = whole.indptr[:-1][single]
             self._columns, self._values = whole.indices[first].astype(np.intp), whole.data[first]
-            self.general = NUMPY.sparse_map(whole[~single].tocsc())
+            order = np.append(np.flatnonzero(in_cones), np.flatnonzero(~(single | in_cones)))
+            self.general = NUMPY.sparse_map(whole[order].tocsc())
         self.count = self.general.shape[0]
-        self.order = np.argsort(single, kind="stable")
+        self.order = np.argsort(1 * single - in_cones, kind="stable")
 
     def image(self, x: Array) -> Array:
         return np.concatenate([self.general_image(x), self.single_image(x)])
@@ -71,6 +81,50 @@ class Rows:
 
     def single_diagonal(self, weights: Array) -> Array:
         return self.single_pull(self._values * weights)
+
+
+class Turning:
+    """Reflects the first rows within their `blocks`. Sparse ones get one pattern for good."""
+
+    def __init__(self, rows: Rows, blocks: Segments) -> None:
+        self._rows, self._count = rows, len(blocks.labels)
+        self._entries = entries = rows.general.sparse()
+        if entries is None:
+            return
+        labels = np.append(blocks.labels, blocks.count + np.arange(rows.count - self._count))
+        members = scipy.sparse.csc_array((np.ones(rows.count), (labels, np.arange(rows.count))))
+        given, shared = entries.tocoo(), (members.T @ (members @ abs(entries))).tocoo()
+        values, places = (
+            np.append(given.data, 0 * shared.data),
+            np.hstack([given.coords, shared.coords]),
+        )
+        self._entries = scipy.sparse.csc_array((values, places), entries.shape)
+        pattern = self._entries.tocoo()
+        self._moved = np.flatnonzero(pattern.row < self._count)
+        self._row = pattern.row[self._moved]
+        # Each column of each block is reflected as a vector of its own.
+        keys = labels[self._row] + blocks.count * pattern.col[self._moved].astype(np.int64)
+        distinct, vectors = np.unique(keys, return_inverse=True)
+        self._vectors = Segments(vectors, len(distinct))
+
+    def turned(self, turn: Sequence[Reflections]) -> Rows:
+        twin = copy.copy(self._rows)
+        if self._entries is None:
+            entries = self._rows.general.dense().copy()
+            for each in turn:
+                entries[: self._count] = each.apply(entries[: self._count])
+            twin.general = DenseMap(NUMPY, entries)
+        else:
+            entries = self._entries.copy()
+            for each in turn:
+                spread = Reflections(self._vectors, each.normals[self._row])
+                entries.data[self._moved] = spread.apply(entries.data[self._moved])
+            twin.general = NUMPY.sparse_map(entries)
+        return twin
+
+
+def _identity(size: int) -> LinearMap:
+    return NUMPY.sparse_map(scipy.sparse.eye_array(size, format="csc"))
 
 
 def _entries(matrix: LinearMap | None, size: int) -> Any:

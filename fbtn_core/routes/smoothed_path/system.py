@@ -42,6 +42,7 @@ class NewtonSystem(ABC):
     def __init__(self, rows: Rows, scale: Array) -> None:
         self._rows, self._scale = rows, scale
         self._hessian: Curvature | None = None
+        self._written: Rows | None = None  # the rows that the form has its own copy of
 
     @abstractmethod
     def _take(self, hessian: Curvature) -> None: ...
@@ -56,8 +57,9 @@ class NewtonSystem(ABC):
         """Change to a more accurate factorisation, if one is left."""
         return False
 
-    def factorise(self, hessian: Curvature, damping: float, weights: Array) -> None:
+    def factorise(self, rows: Rows, hessian: Curvature, damping: float, weights: Array) -> None:
         count("factorizations")
+        self._rows = rows
         if hessian is not self._hessian:
             self._hessian = hessian
             self._take(hessian)
@@ -130,9 +132,10 @@ class RowEquations(NewtonSystem):
 
     def _take(self, hessian: Curvature) -> None:
         self._own_diagonal = exact_diagonal(hessian) * self._scale**2
-        self._columns = transposed(self._rows.general)
 
     def _factorise(self, shift: Array, weights: Array) -> None:
+        if self._written is not self._rows:
+            self._written, self._columns = self._rows, transposed(self._rows.general)
         self._give = 1 / (self._own_diagonal + shift)
         matrix = self._columns.gram(self._give)
         self._inverse = NUMPY.cholesky(matrix, 1 / weights + _ROUNDING * matrix.diagonal())
@@ -167,8 +170,7 @@ class SparseKKT(NewtonSystem):
                 squares.append((entries, scale))
         weights = [np.ones(g.matrix.shape[0]) if g.weights is None else g.weights for g, _ in grams]
         self._own_weights = np.maximum(np.concatenate([[], *weights]), _TINY)
-        if self._upper is None or squares:
-            self._assemble(grams, squares)
+        self._parts, self._written = (grams, squares), None if squares else self._written
 
     def _assemble(self, grams: list[tuple[Gram, Array]], squares: list[tuple[Any, Array]]) -> None:
         """The upper triangle. The unknowns are dx, dy, the images under each A, and intercepts."""
@@ -196,9 +198,11 @@ class SparseKKT(NewtonSystem):
         upper = scipy.sparse.csc_matrix((values, (row, column)), (order, order))
         if self._upper is None or not np.array_equal(upper.indices, self._upper.indices):
             self._factor = None
-        self._upper, self._pivots = upper, upper.indptr[1:] - 1
+        self._upper, self._pivots, self._written = upper, upper.indptr[1:] - 1, self._rows
 
     def _factorise(self, shift: Array, weights: Array) -> None:
+        if self._written is not self._rows:
+            self._assemble(*self._parts)
         pivots = np.concatenate([self._own_diagonal + shift, -1 / weights, -1 / self._own_weights])
         self._upper.data[self._pivots[: len(pivots)]] = pivots
         self._upper.data[self._pivots[len(pivots) :]] = shift.min()

@@ -80,7 +80,8 @@ class Layout:
         """For large dense data, unless so much lies beside it that only a sparse form pays."""
         factors, rest, rows = [], dict(expression.terms), expression.size
         dense = [s for s in rest if isinstance(s, Product) and isinstance(s.data, np.ndarray)]
-        if rows * sum(source.inner.size for source in dense) <= SLAB:
+        small = SLAB if all(source.columns == 1 for source in dense) else SMALL
+        if rows * sum(source.inner.size for source in dense) <= small:
             return None
         for source in dense:
             inner = self._stored(source.inner)

@@ -27,6 +27,7 @@ EXPRESSIONS = {
 @pytest.fixture
 def all_data_is_large(monkeypatch):
     monkeypatch.setattr(layout, "SLAB", 20)
+    monkeypatch.setattr(layout, "SMALL", 20)
     monkeypatch.setattr(assembled, "SLAB", 50)
 
 
