@@ -64,6 +64,20 @@ def symmetric_part(matrix: Any) -> Any:
     return matrix if matrix.is_symmetric() else (matrix + matrix.T) / 2
 
 
+def plainer(atom: Any) -> Any | None:
+    """The same in plainer words. CVXPY spells a norm of a column as one of a matrix."""
+    z = atom.args[0]
+    if isinstance(atom, cp.sigma_max | cp.normNuc) and 1 in z.shape:
+        return cp.norm2(cp.vec(z, order="C"))
+    if not isinstance(atom, cp.max):
+        return None
+    if z.size == atom.size:
+        return cp.reshape(z, atom.shape, order="C")
+    if isinstance(z, cp.abs | cp.norm1) and z.size == z.args[0].size and atom.size == 1:
+        return cp.norm_inf(cp.vec(z.args[0], order="C"))
+    return None
+
+
 # Losses
 
 
@@ -188,8 +202,6 @@ def _norm_inf(atom: Any, weight: Array) -> Any:
 @_rule(cp.max)
 def _max(atom: Any, weight: Array) -> Any:
     z = atom.args[0]
-    if isinstance(z, cp.abs) and atom.size == 1:
-        return cp.norm_inf(cp.vec(z.args[0], order="C"))
     return (Whole(extend.Max(weight.item()), (z.size,)), z) if atom.size == 1 else None
 
 

@@ -14,6 +14,8 @@ def description(model: Model, program: Program) -> str:
     lines = [f"x = {_names(program.leaves)}"]
     if program.intercept is not None:
         lines.append(f"intercept = {_names([program.intercept])}")
+    if program.definitions.meanings:
+        lines.append(f"substituted = {_names(list(program.definitions.meanings))}")
     lines += [f"f = {program.f}", f"g = {program.g}"]
     lines += [f"terms[{k}] = {h} of {_image(C)}" for k, (h, C) in enumerate(program.terms)]
     if model.lifted:

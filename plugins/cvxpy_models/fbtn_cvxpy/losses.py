@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Array, SmoothTerm
+from fbtn_core.extend import Array, SmoothTerm, as_linear_map
 from fbtn_cvxpy.affine import is_identity
 from fbtn_cvxpy.assembled import Assembled
 from fbtn_cvxpy.functions import Function, uniform
@@ -172,6 +172,12 @@ class QuadraticForm(Loss):
 
     def smooth(self, A: Any, outputs: tuple[int, ...], intercept: bool) -> SmoothTerm:
         P, weight = self.P if self.P.diagonal().sum() > 0 else -self.P, abs(self.weight[0])
+        if 2 * A.shape[0] <= A.shape[1] and isinstance(A, np.ndarray | Assembled):
+            # As in a factor model: A'PA would be large, and of low rank.
+            values, vectors = np.linalg.eigh(P.toarray() if scipy.sparse.issparse(P) else P)
+            root = vectors * np.sqrt(np.maximum(values, 0.0))
+            rows = as_linear_map("A", A).adjoint(root).T
+            return 2 * weight * fbtn.LeastSquares(rows, -self.offset @ root)
         A = A.operator() if isinstance(A, Assembled) else A
         if isinstance(A, scipy.sparse.linalg.LinearOperator):
             H = A.T @ scipy.sparse.linalg.aslinearoperator(P) @ A

@@ -15,7 +15,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 import fbtn_core as fbtn
 from fbtn_core.extend import Array
 from fbtn_cvxpy.affine import Affine, Leaf, Product, Slopes, is_identity
-from fbtn_cvxpy.atoms import rule_for
+from fbtn_cvxpy.atoms import plainer, rule_for
 from fbtn_cvxpy.constraints import Dual, read_constraint
 from fbtn_cvxpy.functions import Function, NotInstalled, Whole
 from fbtn_cvxpy.linear_atoms import Products, constant, read_affine
@@ -77,6 +77,8 @@ class Model:
             return Affine({}, constant(expression))
         if isinstance(expression, AffAtom) and not isinstance(expression, cp.cumsum):
             return read_affine(expression, lambda each: self.affine(each, lift), self._products)
+        if (same := plainer(expression)) is not None:
+            return self.affine(same, lift)
         return self._conic_form(expression) if lift else Affine.of(Leaf(expression))
 
     def leaf(self, variable: Any) -> Leaf:

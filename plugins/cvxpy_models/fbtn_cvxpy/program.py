@@ -16,6 +16,7 @@ from fbtn_cvxpy import direct, shortcuts
 from fbtn_cvxpy.affine import Leaf
 from fbtn_cvxpy.blocks import Block, blocks_of, pooled
 from fbtn_cvxpy.constraints import Values
+from fbtn_cvxpy.definitions import Definitions
 from fbtn_cvxpy.functions import Shaped
 from fbtn_cvxpy.layout import Layout
 from fbtn_cvxpy.losses import Loss, Residuals
@@ -37,16 +38,18 @@ class Program:
     """
 
     def __init__(self, model: Model) -> None:
-        parts = shortcuts.without_implied(model.parts)
-        regression = shortcuts.regression(parts, list(model.variables.values()), model.slopes)
+        self.definitions = named = Definitions(model.parts, model.slopes)
+        parts = shortcuts.without_implied(named.parts)
+        leaves = [leaf for leaf in model.variables.values() if leaf not in named.meanings]
+        regression = shortcuts.regression(parts, leaves, named.slopes)
         self.intercept, outputs = regression.intercept, regression.outputs
-        self.leaves = [leaf for leaf in model.variables.values() if leaf is not self.intercept]
+        self.leaves = [leaf for leaf in leaves if leaf is not self.intercept]
         self.layout = layout = Layout(self.leaves, shortcuts.kept_symmetric(parts))
         self.shape = self.leaves[0].expression.shape if outputs else (layout.size,)
         blocks = pooled(
             blocks_of([each for each in parts if each not in regression.losses], layout)
         )
-        slope = layout.gradient(model.slopes)
+        slope = layout.gradient(named.slopes)
         self.ready_made = None if regression.losses else ready_made(blocks, slope)
 
         smooth = [
@@ -128,7 +131,9 @@ class Program:
             for cluster in bound:
                 cluster.receive(x, -pull)
         of_x, intercept = self.layout.values(x), np.array(result.intercept).ravel()
-        return lambda leaf: intercept if leaf is self.intercept else of_x(leaf)
+        return self.definitions.restore(
+            lambda leaf: intercept if leaf is self.intercept else of_x(leaf)
+        )
 
 
 def _is_ridge(block: Block) -> bool:

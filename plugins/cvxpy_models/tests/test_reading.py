@@ -62,6 +62,44 @@ def test_bounds_and_a_sum_make_a_simplex():
     assert lines(problem)["g"].startswith("Simplex")
 
 
+@pytest.mark.parametrize("p", [1, 2, "inf", "nuc"])
+def test_a_norm_of_a_column_is_that_of_a_vector(p):
+    x = cp.Variable((6, 1))
+    loss = cp.sum_squares(A @ x - b[:, None])
+    for problem in (
+        cp.Problem(cp.Minimize(loss + 3 * cp.norm(x, p))),
+        cp.Problem(cp.Minimize(loss), [cp.norm(x, p) <= 0.1]),
+    ):
+        assert list(lines(problem)) == ["x", "f", "g"] and "Spectral" not in lines(problem)["g"]
+        assert disagreement(problem) == ""
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_a_variable_that_names_the_predictions_is_substituted(name):
+    w, c, z = cp.Variable(6), cp.Variable(), cp.Variable(40, name="z")
+    objective = cp.Minimize(LOSSES[name](z) + 0.05 * cp.norm1(w))
+    problem = cp.Problem(objective, [cp.multiply(2 + labels, z) == A @ w + c + 0.1])
+    assert lines(problem)["substituted"] == "z <40>" and "terms" not in explain(problem)
+    assert disagreement(problem) == ""
+
+
+@pytest.mark.parametrize("by_root", [False, True])
+def test_a_factor_model(by_root):
+    w, f, root = cp.Variable(40), cp.Variable(6), A[:6]
+    risk = cp.sum_squares(root @ f + 1) if by_root else cp.quad_form(f - 1, root.T @ root)
+    objective = cp.Maximize(b @ w + cp.sum(root @ f) - risk - cp.sum_squares(w))
+    problem = cp.Problem(objective, [f + 0.5 == A.T @ w, cp.sum(w) == 1, cp.norm1(w) <= 2])
+    assert "LeastSquares(<6 × 40>" in lines(problem)["f"]
+    assert disagreement(problem) == ""
+
+
+def test_a_name_in_a_nonsmooth_term_stays():
+    w, z = cp.Variable(6), cp.Variable(40)
+    problem = cp.Problem(cp.Minimize(cp.norm1(z) + cp.sum_squares(w)), [z == A @ w - b])
+    assert "substituted" not in lines(problem)
+    assert disagreement(problem) == ""
+
+
 def test_only_the_unknown_atom_is_lifted():
     x = cp.Variable(6)
     problem = cp.Problem(cp.Minimize(cp.sum(cp.logistic(A @ x)) + cp.sum(cp.inv_pos(x))))
