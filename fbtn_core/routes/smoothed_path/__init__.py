@@ -9,7 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from fbtn_core import cost
-from fbtn_core.backends import NUMPY, all_zero
+from fbtn_core.backends import NUMPY, LinearMap, all_zero
+from fbtn_core.backends.dense import CHUNK_ENTRIES
 from fbtn_core.certify.estimate import Estimate
 from fbtn_core.certify.rays import check_rays
 from fbtn_core.certify.valleys import THOROUGH_ORDER, flattest
@@ -75,7 +76,7 @@ def suits(start: Estimate) -> bool:
     """Whether the terms are links, and the working sets of the multipliers would not be faster.
 
     They are with a few rows beside cones or a dense Hessian, or a few bounded rows that hold a
-    sparse x. Beside cones, CG is also faster for a loss of wide data.
+    sparse x. Beside cones, CG is also faster for a loss of wide data; and each step would copy C.
     """
     judge, size = start.judge, start.x.shape[0]
     if judge.backend.xp is not NUMPY.xp or not all(map(can_link, judge.terms)):
@@ -86,11 +87,17 @@ def suits(start: Estimate) -> bool:
     of_terms, of_f = sum(matrix.work for matrix in matrices), start.point.hessian.work
     if own.pieces is None or not all(term.pieces for term in terms):
         wide = _DOMINANT * of_terms < of_f < cost.cholesky(size) / _CG_STEPS
-        return 2 * rows > size and not (wide or any(matrix.remote for matrix in matrices))
+        return 2 * rows > size and not wide and all(map(_cheap_to_copy, matrices))
     if not (of_terms + of_f > rows * size / 5 and 2 * rows <= size):
         return True
     only_bounded = all(term.is_box for term in terms) and all_zero(own.pieces.ridge)
     return judge.diagonal is not None and not only_bounded
+
+
+def _cheap_to_copy(matrix: LinearMap) -> bool:
+    if matrix.remote:
+        return False
+    return matrix.sparse() is not None or math.prod(matrix.shape) <= CHUNK_ENTRIES
 
 
 def _follow(program: Program, start: Estimate, tol: float, of_x: float) -> Iterator[Estimate]:

@@ -104,36 +104,36 @@ class ConePairs(Pairs):
             per_link[self.links] = reflections.apply(per_link[self.links])
         return per_link
 
-    def _turn_to(self, directions: Array) -> Array:
-        """Returns the sign with which each cone's pivot turns to its direction."""
-        by_row = np.zeros(len(self._places))
-        by_row[self._tail_rows] = directions
-        reflections = Reflections.onto(self.blocks, self._pivots, by_row)
-        self.turn = [reflections, *self._halfway]
-        return -np.copysign(1.0, self.blocks.sum(by_row * self._pivots))
-
     def linearise(self) -> Array:
-        tails, rows = self._tails, self.blocks
+        """W scales the rays (1, ±direction) by the stretch and its inverse, and all by √ratio."""
+        tails = self._tails
         s_head, s_tail, s_root = self._normalised(self.s)
-        t_head, t_tail, t_root = self._normalised(self.t)
-        twice = np.sqrt(2 * (1 + s_head * t_head + tails.sum(s_tail * t_tail)))
-        tail = (s_tail - t_tail) / tails.spread(twice)
-        length = tails.norms(tail)
-        vanishes = tails.spread(length == 0)  # then any direction serves
+        t_head, t_tail, self._t_root = self._normalised(self.t)
+        divisor = np.sqrt(2 * (1 + s_head * t_head + tails.sum(s_tail * t_tail)))
+        tail = (s_tail - t_tail) / tails.spread(divisor)
+        length, any_direction = tails.norms(tail), self._pivots[self._tail_rows]
         self._direction = np.where(
-            vanishes, self._pivots[self._tail_rows], tail / tails.spread(length)
+            tails.spread(length) > 0, tail / tails.spread(length), any_direction
         )
-        self._ratio, self._stretch = s_root / t_root, np.hypot(1.0, length) + length
-        self._corner, self._t_root = self._ratio * (1 + 2 * length**2), t_root
-        # Without its head, W² has one eigenvalue along the direction.
-        of_ray = self._stretch ** (2 * self._turn_to(self._direction))
-        along = np.where(self._is_norm, 1 + 2 * length**2, 1 / (1 + 2 * length**2))
-        at_pivot = np.where(self._is_norm | self._is_ball, along, 1 / of_ray)
-        factors = np.where(self._pivots, rows.spread(at_pivot), 1.0)
-        factors = np.where(self._is_head, rows.spread(of_ray), factors)
+        self._ratio, self._stretch = s_root / self._t_root, np.hypot(1.0, length) + length
+        self._corner = 1 + 2 * length**2  # of W² / ratio, at the head and along the direction alike
         compliance = np.zeros(self._link_count)
-        compliance[self.links] = factors * rows.spread(self._ratio)
+        compliance[self.links] = self._turn_to_eigenvectors()
         return compliance
+
+    def _turn_to_eigenvectors(self) -> Array:
+        """Returns the eigenvalues of W², with a head that has no row eliminated."""
+        blocks, direction = self.blocks, np.zeros(len(self._places))
+        direction[self._tail_rows] = self._direction
+        self.turn = [Reflections.onto(blocks, self._pivots, direction), *self._halfway]
+        sign = -np.copysign(1.0, blocks.sum(direction * self._pivots))  # that the pivot turns with
+        at_head = self._stretch ** (2 * sign)
+        at_pivot = np.select(
+            [self._is_norm, self._is_ball], [self._corner, 1 / self._corner], 1 / at_head
+        )
+        places = [self._is_head, self._pivots]
+        factors = np.select(places, [blocks.spread(at_head), blocks.spread(at_pivot)], 1.0)
+        return factors * blocks.spread(self._ratio)
 
     def _scaled(self, vector: Array, power: int) -> Array:
         """That power of W times the vector."""
@@ -159,9 +159,8 @@ class ConePairs(Pairs):
 
     def _holding_radii(self, ds: Array) -> Array:
         """The step of the balls' own heads of t that takes the change of their radii out of ds."""
-        step = np.zeros(len(ds))
-        step[: self.count] = np.where(self._is_ball, ds[: self.count] / self._corner, 0.0)
-        return step
+        rise, tail = self._parts(ds)
+        return np.concatenate([self._is_ball * rise / (self._ratio * self._corner), 0 * tail])
 
     def aim(self, target: Array) -> Array:
         if self._is_ball.any():

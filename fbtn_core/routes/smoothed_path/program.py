@@ -13,8 +13,9 @@ from fbtn_core.prox.base import prox_of
 from fbtn_core.prox.piecewise import Piecewise
 from fbtn_core.routes.smoothed_path.cones import ConePairs
 from fbtn_core.routes.smoothed_path.links import Links
-from fbtn_core.routes.smoothed_path.rows import Rows, Turning
+from fbtn_core.routes.smoothed_path.rows import Rows
 from fbtn_core.routes.smoothed_path.system import NewtonSystem
+from fbtn_core.routes.smoothed_path.turning import Turning
 
 
 class State(NamedTuple):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,8 +10,6 @@ import scipy
 
 from fbtn_core.backends import NUMPY, Array, LinearMap
 from fbtn_core.backends.dense import CHUNK_ENTRIES, DenseMap
-from fbtn_core.linalg.eigenform import Reflections
-from fbtn_core.linalg.segments import Segments
 from fbtn_core.linalg.stack import Stack
 from fbtn_core.prepare.coupled import Coupled
 
@@ -81,46 +78,6 @@ class Rows:
 
     def single_diagonal(self, weights: Array) -> Array:
         return self.single_pull(self._values * weights)
-
-
-class Turning:
-    """Reflects the first rows within their `blocks`. Sparse ones get one pattern for good."""
-
-    def __init__(self, rows: Rows, blocks: Segments) -> None:
-        self._rows, self._count = rows, len(blocks.labels)
-        self._entries = entries = rows.general.sparse()
-        if entries is None:
-            return
-        labels = np.append(blocks.labels, blocks.count + np.arange(rows.count - self._count))
-        members = scipy.sparse.csc_array((np.ones(rows.count), (labels, np.arange(rows.count))))
-        given, shared = entries.tocoo(), (members.T @ (members @ abs(entries))).tocoo()
-        values, places = (
-            np.append(given.data, 0 * shared.data),
-            np.hstack([given.coords, shared.coords]),
-        )
-        self._entries = scipy.sparse.csc_array((values, places), entries.shape)
-        pattern = self._entries.tocoo()
-        self._moved = np.flatnonzero(pattern.row < self._count)
-        self._row = pattern.row[self._moved]
-        # Each column of each block is reflected as a vector of its own.
-        keys = labels[self._row] + blocks.count * pattern.col[self._moved].astype(np.int64)
-        distinct, vectors = np.unique(keys, return_inverse=True)
-        self._vectors = Segments(vectors, len(distinct))
-
-    def turned(self, turn: Sequence[Reflections]) -> Rows:
-        twin = copy.copy(self._rows)
-        if self._entries is None:
-            entries = self._rows.general.dense().copy()
-            for each in turn:
-                entries[: self._count] = each.apply(entries[: self._count])
-            twin.general = DenseMap(NUMPY, entries)
-        else:
-            entries = self._entries.copy()
-            for each in turn:
-                spread = Reflections(self._vectors, each.normals[self._row])
-                entries.data[self._moved] = spread.apply(entries.data[self._moved])
-            twin.general = NUMPY.sparse_map(entries)
-        return twin
 
 
 def _identity(size: int) -> LinearMap:

@@ -64,7 +64,7 @@ class Layout:
         return total[:-1]
 
     def matrix(self, expression: Affine) -> Any:
-        """The linear part. It is the user's own matrix where that multiplies all of x."""
+        """The linear part. It holds the user's own dense matrices, unless they are small."""
         try:
             return self._assembled(expression) or self._stored(expression)
         except _TooLarge:
