@@ -61,6 +61,10 @@ class Block:
         return Block(self.function.take(rows), self.matrix[rows], self.offset[rows], receive)
 
 
+def block_of(part: Part, layout: Layout) -> Block:
+    return Block(part.function, layout.matrix(part.argument), part.argument.offset, part.receive)
+
+
 def blocks_of(parts: Sequence[Part], layout: Layout) -> list[Block]:
     """One for each part, or for each set of bounds or kinks on one expression."""
     alike: dict[Hashable, list[Part]] = defaultdict(list)

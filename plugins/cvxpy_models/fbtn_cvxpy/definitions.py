@@ -12,14 +12,14 @@ import scipy.sparse
 from fbtn_core.extend import Array
 from fbtn_cvxpy.affine import Affine, Leaf, Product, Slopes, Source
 from fbtn_cvxpy.constraints import Values
-from fbtn_cvxpy.functions import Bounds
+from fbtn_cvxpy.functions import Bounds, Rank
 from fbtn_cvxpy.layout import is_free
 from fbtn_cvxpy.losses import Loss
 from fbtn_cvxpy.parts import Part
 
 
 class Definitions:
-    """Such a variable is in one equality, and else only in losses, which give its multiplier.
+    """Such a variable is in no other constraint. Its losses and penalties give the dual.
 
     Attributes
     ----------
@@ -33,12 +33,8 @@ class Definitions:
         self.meanings: dict[Leaf, Affine] = {}
         self._equalities: dict[Part, Leaf] = {}
         self.parts, self.slopes, self._given_slopes = list(parts), slopes, slopes
-        uses = defaultdict(list)
-        for part in parts:
-            for leaf in () if isinstance(part.function, Loss) else part.argument.leaves():
-                uses[leaf].append(part)
-        for leaf, (part, *others) in uses.items():
-            if not others and part not in self._equalities and (meaning := _meaning(leaf, part)):
+        for leaf, part in _constrained_once(parts):
+            if part not in self._equalities and (meaning := _meaning(leaf, part)):
                 self.meanings[leaf], self._equalities[part] = meaning, leaf
         if self.meanings:
             self._substitute()
@@ -60,11 +56,12 @@ class Definitions:
             return Affine.total([*parts, Affine({}, expression.offset)])
 
         kept = [part for part in self.parts if part not in self._equalities]
-        self._losses = {part: None for part in kept if self._names_any(part.argument)}
-        self.parts = [
-            Part.of(part.function, replaced(part.argument)) if part in self._losses else part
-            for part in kept
-        ]
+        self._rewritten = {
+            p: Part.of(p.function, replaced(p.argument), coupled=not isinstance(p.function, Loss))
+            for p in kept
+            if self._names_any(p.argument)
+        }
+        self.parts = [self._rewritten.get(part, part) for part in kept]
         self.slopes = Slopes(self.slopes).expand()
         for leaf in self.meanings.keys() & self.slopes.keys():
             self.slopes.add(self.meanings[leaf], self.slopes.pop(leaf))
@@ -79,14 +76,31 @@ class Definitions:
             return named[leaf] if leaf in named else others(leaf)
 
         gradient = Slopes(self._given_slopes)
-        for part in self._losses:
-            z = part.argument.value(values)
-            loss = part.function.smooth(scipy.sparse.eye_array(len(z), format="csr"), (), False)  # type: ignore[attr-defined]
-            gradient.add(part.argument, loss.gradient(z))
+        for part, rewritten in self._rewritten.items():
+            own, function = rewritten.dual, part.function
+            if isinstance(function, Loss):
+                loss = function.smooth(scipy.sparse.eye_array(len(own), format="csr"), (), False)
+                own = loss.gradient(part.argument.value(values))
+            gradient.add(part.argument, own)
         gradient.expand()
         for part, leaf in self._equalities.items():
             part.receive(-gradient.get(leaf, 0.0) / part.argument.terms[leaf].data)
         return values
+
+
+def _constrained_once(parts: Sequence[Part]) -> list[tuple[Leaf, Part]]:
+    """Variables with their only constraint. Those whose penalty is the better g come last."""
+    constraints, ranks = defaultdict(list), defaultdict(list)
+    for part in parts:
+        function = part.function
+        for leaf in part.argument.leaves():
+            if function.is_constraint or function.rank is Rank.BARRIER:
+                constraints[leaf].append(part)
+            elif not isinstance(function, Loss):
+                ranks[leaf].append(function.rank)
+    once = [leaf for leaf, own in constraints.items() if len(own) == 1]
+    once.sort(key=lambda leaf: (-min(ranks[leaf], default=np.inf), leaf.expression.id))
+    return [(leaf, constraints[leaf][0]) for leaf in once]
 
 
 def _meaning(leaf: Leaf, part: Part) -> Affine | None:

@@ -21,7 +21,7 @@ def description(model: Model, program: Program) -> str:
     if model.lifted:
         lines.append(f"in conic form: {', '.join(dict.fromkeys(model.lifted))}")
     if program.ready_made:
-        lines.append(f"solved by fbtn_prox_matrix.{program.ready_made.func.__name__}")
+        lines.append(f"solved by fbtn_prox_matrix.{program.ready_made.solver.func.__name__}")
     return "\n".join(lines)
 
 

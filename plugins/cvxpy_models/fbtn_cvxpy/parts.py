@@ -13,15 +13,19 @@ from fbtn_cvxpy.functions import Function
 
 @dataclass(eq=False)
 class Part:
-    """function(argument), where the argument that was written is `scales` times this one."""
+    """function(argument), where the argument that was written is `scales` times this one.
+
+    A `coupled` one goes to ``terms=`` as it is, since its own multiplier is needed.
+    """
 
     function: Function
     argument: Affine
     scales: Array | float
     dual: Array
+    coupled: bool = False
 
     @classmethod
-    def of(cls, function: Function, argument: Affine) -> Part:
+    def of(cls, function: Function, argument: Affine, coupled: bool = False) -> Part:
         """The function takes over the factors and offsets that it can, to leave the data bare."""
         scales: Array | float = 1.0
         if rescaled := function.scaled(argument.row_scales()):
@@ -29,7 +33,7 @@ class Part:
             argument = argument.scaled(rescaled[1], np.divide)
         if shifted := function.shifted(argument.offset):
             function, argument = shifted, argument.linear()
-        return cls(function, argument, scales, np.zeros(argument.size))
+        return cls(function, argument, scales, np.zeros(argument.size), coupled)
 
     def receive(self, dual: Array) -> None:
         self.dual = dual / self.scales

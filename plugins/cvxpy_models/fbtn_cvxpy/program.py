@@ -14,7 +14,7 @@ import fbtn_core as fbtn
 from fbtn_core.extend import Array, SmoothTerm
 from fbtn_cvxpy import direct, shortcuts
 from fbtn_cvxpy.affine import Leaf
-from fbtn_cvxpy.blocks import Block, blocks_of, pooled
+from fbtn_cvxpy.blocks import Block, block_of, blocks_of, pooled
 from fbtn_cvxpy.constraints import Values
 from fbtn_cvxpy.definitions import Definitions
 from fbtn_cvxpy.functions import Shaped
@@ -33,7 +33,7 @@ class Program:
         That of x: a matrix if the losses are of ``A @ X`` for the only variable X.
     intercept : Leaf or None
         The variable that f eliminates, and that is no part of x.
-    ready_made : functools.partial or None
+    ready_made : ReadyMade or None
         A solver of the matrix plugin, if the model is its problem.
     """
 
@@ -46,11 +46,11 @@ class Program:
         self.leaves = [leaf for leaf in leaves if leaf is not self.intercept]
         self.layout = layout = Layout(self.leaves, shortcuts.kept_symmetric(parts))
         self.shape = self.leaves[0].expression.shape if outputs else (layout.size,)
-        blocks = pooled(
-            blocks_of([each for each in parts if each not in regression.losses], layout)
-        )
+        others = [each for each in parts if each not in regression.losses]
+        blocks = pooled(blocks_of([each for each in others if not each.coupled], layout))
+        coupled = pooled([block_of(each, layout) for each in others if each.coupled])
         slope = layout.gradient(named.slopes)
-        self.ready_made = None if regression.losses else ready_made(blocks, slope)
+        self.ready_made = None if regression.losses or coupled else ready_made(blocks, slope)
 
         smooth = [
             part.function.smooth(  # type: ignore[attr-defined]
@@ -59,6 +59,7 @@ class Program:
             for part, (data, has_intercept) in regression.losses.items()
         ]
         losses = self._choose_g(blocks, has_loss=bool(smooth))
+        self._coupled += coupled
         smooth += map(self._smooth, losses)
         smooth += [fbtn.Linear(slope.reshape(self.shape))] if slope.any() else []
         self.f = functools.reduce(add, smooth) if smooth else None
@@ -109,8 +110,7 @@ class Program:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", fbtn.ConvergenceWarning)  # CVXPY has its own
             if self.ready_made:
-                shape = self.ready_made.args[0].shape
-                return self.ready_made(x0=None if x0 is None else x0.reshape(shape), **keywords)
+                return self.ready_made.solve(x0, **keywords)
             if x0 is None and keywords.get("warm_start") is None:
                 x0 = np.zeros(self.shape)
             x0 = None if x0 is None else x0.reshape(self.shape)
@@ -119,15 +119,20 @@ class Program:
     def share_out(self, result: fbtn.Result) -> Values:
         """Gives the constraints' parts their multipliers. Returns the values of the variables."""
         x = result.x.ravel()
-        for block, dual in zip(self._coupled, result.duals, strict=False):
-            block.receive(dual.ravel())
+        duals = dict(zip(self._coupled, map(np.ravel, result.duals), strict=False))
+        duals = self.ready_made.duals(result) if self.ready_made else duals
+        for block, dual in duals.items():
+            block.receive(dual)
         bound = [
             each for each in self._clusters if any(b.function.is_constraint for b in each.blocks)
         ]
         if bound:
-            pull = np.zeros(len(x)) if self.f is None else self.f.gradient(result.x).ravel()
-            for block, dual in zip(self._coupled, result.duals, strict=True):
-                pull = pull + block.pull(dual.ravel())
+            pull = (
+                np.zeros(len(x))
+                if self.f is None
+                else self.f.gradient(x.reshape(self.shape)).ravel()
+            )
+            pull = sum((block.pull(duals[block]) for block in self._coupled), pull)
             for cluster in bound:
                 cluster.receive(x, -pull)
         of_x, intercept = self.layout.values(x), np.array(result.intercept).ravel()

@@ -2,50 +2,107 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import fbtn_core as fbtn
 from fbtn_core.extend import Array
 from fbtn_cvxpy.blocks import Block
-from fbtn_cvxpy.functions import Kinks, Whole, uniform
+from fbtn_cvxpy.functions import Bounds, Kinks, Norms, Whole, uniform
 from fbtn_cvxpy.losses import Residuals
 
+_ROUNDING = 1e-12  # a matrix that moves less was a correlation matrix already
 
-def ready_made(blocks: Sequence[Block], slope: Array) -> partial[fbtn.Result] | None:
-    """The solver with its data, for a function of the spectrum of x and one of its entries."""
-    if len(blocks) != 2:
-        return None
-    spectral, entries = sorted(blocks, key=lambda block: block.function.rank)
-    whole, on_all = spectral.function, np.arange(len(slope))
-    if entries.columns is None or spectral.columns is None or spectral.offset.any():
-        return None
-    if not (isinstance(whole, Whole) and np.array_equal(spectral.columns, on_all)):
-        return None
 
-    def spread(values: Array, others: float) -> Array:
-        matrix = np.full(len(slope), others)
-        matrix[entries.columns] = values
-        return matrix.reshape(whole.shape)
+class ReadyMade(NamedTuple):
+    """A solver with its matrix, and what finds the multipliers of the blocks beside g."""
 
-    other: Any = entries.function
-    if whole.is_a("nuclear_norm") and isinstance(other, Residuals) and other.threshold is None:
-        weight = uniform(other.weight)
-        if isinstance(weight, float) and weight > 0 and whole.weight > 0 and not slope.any():
-            seen = spread(-other.offset, np.nan)
-            return partial(_plugin().complete_matrix, seen, whole.weight / (2 * weight))
-    if whole.is_a("neg_log_det") and isinstance(other, Kinks) and not other.kink.any():
-        # The diagonal is positive, so its penalty is linear.
-        tilt, penalty = (spread((other.right + sign * other.left) / 2, 0.0) for sign in (1, -1))
-        S = (slope.reshape(whole.shape) + tilt + np.diag(np.diag(penalty))) / whole.weight
-        if np.all(np.diag(S) > 0):
-            return partial(
-                _plugin().graphical_lasso, (S + S.T) / 2, (penalty + penalty.T) / (2 * whole.weight)
-            )
-    return None
+    solver: partial[fbtn.Result]
+    duals: Callable[[fbtn.Result], dict[Block, Array]] = lambda _: {}
+    takes_start: bool = True
+
+    def solve(self, x0: Array | None, **keywords: Any) -> fbtn.Result:
+        if x0 is not None and self.takes_start:
+            keywords["x0"] = x0.reshape(self.solver.args[0].shape)
+        return self.solver(**keywords)
+
+
+def ready_made(blocks: Sequence[Block], slope: Array) -> ReadyMade | None:
+    """For a function of the spectrum of x, and one or two of its entries."""
+    if len(blocks) not in (2, 3) or any(block.columns is None for block in blocks):
+        return None
+    spectral, *others = sorted(blocks, key=lambda block: block.function.rank)
+    whole, on_all = spectral.function, np.array_equal(spectral.columns, np.arange(len(slope)))  # type: ignore[arg-type]
+    if not (isinstance(whole, Whole) and on_all) or spectral.offset.any():
+        return None
+    if len(others) == 2:
+        bounds, distance = sorted(others, key=lambda block: not block.function.is_constraint)
+        return None if slope.any() else _correlation(whole, bounds, distance)
+    return _completion(whole, others[0], slope) or _graphical_lasso(whole, others[0], slope)
+
+
+def _spread(block: Block, values: Array, others: float, shape: tuple[int, ...]) -> Array:
+    matrix = np.full(block.matrix.shape[1], others)
+    matrix[block.columns] = values
+    return matrix.reshape(shape)
+
+
+def _completion(whole: Whole, entries: Block, slope: Array) -> ReadyMade | None:
+    loss = entries.function
+    if not (whole.is_a("nuclear_norm") and isinstance(loss, Residuals) and loss.threshold is None):
+        return None
+    weight = uniform(loss.weight)
+    if not (isinstance(weight, float) and weight > 0 and whole.weight > 0) or slope.any():
+        return None
+    seen = _spread(entries, -loss.offset, np.nan, whole.shape)
+    return ReadyMade(partial(_plugin().complete_matrix, seen, whole.weight / (2 * weight)))
+
+
+def _graphical_lasso(whole: Whole, entries: Block, slope: Array) -> ReadyMade | None:
+    kinks = entries.function
+    if not (whole.is_a("neg_log_det") and isinstance(kinks, Kinks)) or kinks.kink.any():
+        return None
+    tilt, penalty = (
+        _spread(entries, (kinks.right + sign * kinks.left) / (2 * whole.weight), 0.0, whole.shape)
+        for sign in (1, -1)
+    )
+    # The diagonal is positive, so its penalty is linear.
+    S = slope.reshape(whole.shape) / whole.weight + tilt + np.diag(np.diag(penalty))
+    solver = partial(_plugin().graphical_lasso, (S + S.T) / 2, (penalty + penalty.T) / 2)
+    return ReadyMade(solver) if np.all(np.diag(S) > 0) else None
+
+
+def _correlation(whole: Whole, diagonal: Block, distance: Block) -> ReadyMade | None:
+    """The distance may be squared or not."""
+    bounds, order = diagonal.function, whole.shape[0]
+    if not (whole.is_a("psd_cone") and isinstance(bounds, Bounds)):
+        return None
+    on_diagonal = np.array_equal(diagonal.columns, np.arange(order) * (order + 1))  # type: ignore[arg-type]
+    if not (on_diagonal and np.all((bounds.lower == 1) & (bounds.upper == 1))):
+        return None
+    function = distance.function
+    if isinstance(function, Residuals) and function.threshold is None:
+        weight, offset = uniform(function.weight), function.offset
+    elif isinstance(function, Norms) and not (function.ball or function.groups.any()):
+        weight, offset = uniform(function.size), distance.offset
+    else:
+        return None
+    if not (isinstance(weight, float) and weight > 0 and len(offset) == order**2):
+        return None
+    G = _spread(distance, -offset, 0.0, whole.shape)
+
+    def duals(result: fbtn.Result) -> dict[Block, Array]:
+        """The solver's are those of half the squared distance."""
+        move = distance.matrix @ (result.x - G).ravel()
+        if isinstance(function, Residuals):
+            return {diagonal: -2 * weight * result.duals[0]}
+        factor = weight / length if (length := np.linalg.norm(move)) > _ROUNDING * order else 0.0
+        return {diagonal: -factor * result.duals[0], distance: factor * move}
+
+    return ReadyMade(partial(_plugin().nearest_correlation, (G + G.T) / 2), duals, False)
 
 
 def _plugin() -> Any:

@@ -93,11 +93,31 @@ def test_a_factor_model(by_root):
     assert disagreement(problem) == ""
 
 
-def test_a_name_in_a_nonsmooth_term_stays():
-    w, z = cp.Variable(6), cp.Variable(40)
-    problem = cp.Problem(cp.Minimize(cp.norm1(z) + cp.sum_squares(w)), [z == A @ w - b])
-    assert "substituted" not in lines(problem)
+@pytest.mark.parametrize(
+    "penalty", [cp.norm1, cp.norm2, cp.norm_inf, cp.tv, lambda z: cp.sum(cp.pos(z) + 3 * cp.neg(z))]
+)
+def test_a_name_under_a_penalty(penalty):
+    w, z = cp.Variable(6), cp.Variable(40, name="z")
+    equality = z == cp.multiply(labels > 0, A @ w) - b
+    problem = cp.Problem(cp.Minimize(penalty(z) + cp.norm1(w) / 9), [equality])
+    assert lines(problem)["substituted"] == "z <40>"
     assert disagreement(problem) == ""
+
+
+def test_robust_pca_keeps_the_matrix_of_low_rank():
+    sparse, low_rank = cp.Variable((8, 6), name="S"), cp.Variable((8, 6))
+    objective = cp.Minimize(cp.normNuc(low_rank) + cp.sum(cp.abs(sparse)) / 3)
+    problem = cp.Problem(objective, [sparse + low_rank == A[:8]])
+    assert lines(problem)["substituted"] == "S <8 × 6>" and "Nuclear" in lines(problem)["g"]
+    assert disagreement(problem) == ""
+
+
+def test_a_name_in_another_constraint_or_under_a_logarithm_stays():
+    w, z = cp.Variable(6), cp.Variable(40)
+    for cost, bounds in [(cp.norm1(z), [z >= 2]), (-cp.sum(cp.log(z)), [])]:
+        problem = cp.Problem(cp.Minimize(cost + cp.sum_squares(w)), [z == A @ w + 3, *bounds])
+        assert "substituted" not in lines(problem)
+        assert disagreement(problem) == ""
 
 
 def test_only_the_unknown_atom_is_lifted():
@@ -117,7 +137,20 @@ def graphical_lasso(S=A.T @ A / 40):
     return cp.Problem(cp.Maximize(cp.log_det(P) - cp.trace(S @ P) - 0.1 * cp.sum(cp.abs(P))))
 
 
-@pytest.mark.parametrize("build", [completion, graphical_lasso])
+def correlation(G=A[:6], distance=cp.sum_squares):
+    X = cp.Variable((6, 6), symmetric=True)
+    return cp.Problem(cp.Minimize(3 * distance(G - X)), [X >> 0, 2 * cp.diag(X) == 2])
+
+
+def unsquared_correlation(G=A[:6]):
+    return correlation(G, lambda z: cp.norm(z, "fro"))
+
+
+def test_a_valid_correlation_matrix_has_no_multipliers():
+    assert disagreement(unsquared_correlation(np.corrcoef(A.T))) == ""
+
+
+@pytest.mark.parametrize("build", [completion, graphical_lasso, correlation, unsquared_correlation])
 def test_matrix_problems_go_to_their_own_solvers(build):
     problem = build()
     assert "solved by fbtn_prox_matrix" in explain(problem)
