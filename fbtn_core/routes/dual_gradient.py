@@ -19,7 +19,7 @@ from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.lagrangian import Penalised
 from fbtn_core.prox.base import prox_of
-from fbtn_core.routes.smoothed_path import can_link
+from fbtn_core.routes.smoothed_path import suits
 
 _FEWEST_STEPS = 300  # with a smaller budget they are not worth starting
 _FIRST_BATCH, _BATCH_SHARE = 20, 0.1  # steps between two iterates: that share of all so far
@@ -36,7 +36,7 @@ def dual_gradient(start: Estimate, solver: LinearSolver, tol: float) -> Iterator
     by_entry = judge.g.rescalable and judge.g.blocks() is None
     if not (by_entry or _is_even(judge.diagonal)):
         return
-    budget = _newton_work(judge) / sum(map(_step_work, judge.terms[:-1]))
+    budget = _newton_work(judge, suits(start)) / sum(map(_step_work, judge.terms[:-1]))
     if budget < _FEWEST_STEPS:
         return
     dual, errors = _Dual(start), {0: start.error}
@@ -58,7 +58,7 @@ def _step_work(term: Coupled) -> float:
     return 12 * cost.CALL + 8 * term.zeros.shape[0] + (2 * term.matrix.work if term.matrix else 0)
 
 
-def _newton_work(judge: TermsJudge) -> float:
+def _newton_work(judge: TermsJudge, on_path: bool) -> float:
     """Of a whole solve, with a factorisation's cost estimated from the width of the rows."""
     size, work = judge.terms[-1].zeros.shape[0], 0.0
     for term in judge.terms[:-1]:
@@ -73,7 +73,7 @@ def _newton_work(judge: TermsJudge) -> float:
             work += term.matrix.gram_work(size) + cost.cholesky(size)
         else:
             work += 10 * _step_work(term)  # in CG steps
-    return _FACTORISATIONS * (1 if all(map(can_link, judge.terms)) else 10) * work
+    return _FACTORISATIONS * (1 if on_path else 10) * work
 
 
 class _Dual:

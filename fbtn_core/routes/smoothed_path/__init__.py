@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fbtn_core import cost
 from fbtn_core.backends import NUMPY, LinearMap, all_zero
 from fbtn_core.backends.dense import CHUNK_ENTRIES
 from fbtn_core.certify.estimate import Estimate
@@ -30,8 +29,6 @@ _REPORT = 12  # steps between two iterates, while the path is far from its end
 _DIVERGING = 1e4  # or fewer, if x or the multipliers have grown this much and may be on a ray
 _SETTLED = 1e-7  # the error at which it shows which links hold, if tol is looser
 _LARGEST_CONE = 32  # entries: turning a cone fills each of its rows with the entries of all
-_DOMINANT = 10  # times the work of the terms' products: then those of f set the pace
-_CG_STEPS = 70  # that the multipliers take for each factorisation of the path
 _NEAR = 1e-3  # a start with a smaller residual may need the semismooth steps alone
 
 
@@ -63,7 +60,7 @@ def _attempt(
         yield from _follow(program, start, tol, of_x)
 
 
-def can_link(term: Coupled) -> bool:
+def _can_link(term: Coupled) -> bool:
     """Whether it is piecewise by entry but for small cones, and its rows are stored."""
     matrix, form = term.matrix, term.conic
     if form is None or not (matrix is None or matrix.stored):
@@ -75,26 +72,31 @@ def can_link(term: Coupled) -> bool:
 def suits(start: Estimate) -> bool:
     """Whether the terms are links, and the working sets of the multipliers would not be faster.
 
-    They are with a few rows beside cones or a dense Hessian, or a few bounded rows that hold a
-    sparse x. Beside cones, CG is also faster for a loss of wide data; and each step would copy C.
+    They are with a few rows beside a dense Hessian, or a few bounded rows that hold a sparse x.
+    Beside cones, rows that only pick entries do not count, as in overlapping groups.
     """
     judge, size = start.judge, start.x.shape[0]
-    if judge.backend.xp is not NUMPY.xp or not all(map(can_link, judge.terms)):
+    if judge.backend.xp is not NUMPY.xp or not all(map(_can_link, judge.terms)):
         return False
     *terms, own = judge.terms
     matrices = [term.matrix for term in terms if term.matrix is not None]
-    rows = sum(term.zeros.shape[0] for term in terms)
-    of_terms, of_f = sum(matrix.work for matrix in matrices), start.point.hessian.work
     if own.pieces is None or not all(term.pieces for term in terms):
-        wide = _DOMINANT * of_terms < of_f < cost.cholesky(size) / _CG_STEPS
-        return 2 * rows > size and not wide and all(map(_cheap_to_copy, matrices))
-    if not (of_terms + of_f > rows * size / 5 and 2 * rows <= size):
+        return all(map(_cheap_to_copy, matrices)) and 2 * sum(map(_tying_rows, matrices)) > size
+    rows = sum(term.zeros.shape[0] for term in terms)
+    dense = sum(matrix.work for matrix in matrices) + start.point.hessian.work > rows * size / 5
+    if not (dense and 2 * rows <= size):
         return True
     only_bounded = all(term.is_box for term in terms) and all_zero(own.pieces.ridge)
     return judge.diagonal is not None and not only_bounded
 
 
+def _tying_rows(matrix: LinearMap) -> int:
+    entries = matrix.sparse()
+    return matrix.shape[0] if entries is None else int(np.sum(np.bincount(entries.indices) > 1))
+
+
 def _cheap_to_copy(matrix: LinearMap) -> bool:
+    """As each step does, to turn the rows of the cones."""
     if matrix.remote:
         return False
     return matrix.sparse() is not None or math.prod(matrix.shape) <= CHUNK_ENTRIES
