@@ -261,3 +261,23 @@ def test_a_large_sparse_svm_finds_its_bias_through_the_dual(rng):
     result = fbtn.solve(None, fbtn.SquaredL2(np.r_[np.ones(7000), 0]), terms=[(fbtn.Hinge(), C)])
     assert result.converged and result.iterations <= 6
     assert "symbolic_analyses" not in result.counts
+
+
+def test_a_projection_onto_a_few_correlated_slabs(rng):
+    C, b = rng.standard_normal((20, 500)) + 3 * rng.standard_normal(500), rng.standard_normal(500)
+    result = fbtn.solve(
+        fbtn.LeastSquares(None, b), fbtn.NonNegative(), terms=[(fbtn.Box(-1, 1), C)]
+    )
+    x = cp.Variable(500, nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - b) / 2), [cp.abs(C @ x) <= 1])
+    assert result.converged and result.objective == pytest.approx(problem.solve(cp.CLARABEL))
+    assert result.counts["factorizations"] < 25 and not result.counts.get("pivots")
+
+
+def test_an_entropy_is_smoothed_and_not_stepped_through(rng):
+    C, inside = rng.standard_normal((30, 400)), rng.random(400)
+    equalities = fbtn.Box(C @ inside, C @ inside)
+    result = fbtn.solve(None, fbtn.get_prox("neg_entropy")(), terms=[(equalities, C)])
+    assert result.converged and result.counts["prox"] < 300
+    np.testing.assert_allclose(np.log(result.x) + 1, -result.duals[0] @ C, atol=1e-7)
+    np.testing.assert_allclose(C @ result.x, C @ inside, atol=1e-7)

@@ -86,8 +86,8 @@ def suits(start: Estimate) -> bool:
     dense = sum(matrix.work for matrix in matrices) + start.point.hessian.work > rows * size / 5
     if not (dense and 2 * rows <= size):
         return True
-    only_bounded = all(term.is_box for term in terms) and all_zero(own.pieces.ridge)
-    return judge.diagonal is not None and not only_bounded
+    flat = all_zero(own.pieces.ridge, judge.modulus)
+    return judge.diagonal is not None and not (flat and all(term.is_box for term in terms))
 
 
 def _tying_rows(matrix: LinearMap) -> int:
