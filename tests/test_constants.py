@@ -119,3 +119,11 @@ def test_an_offset_that_drowns_x_is_no_convergence():
     g = fbtn.Shifted(fbtn.GroupL2([0, 0, 1, 1, 2, 2]), [1e36, 1e36, 3, 4, 1, 2])
     with pytest.warns(fbtn.ConvergenceWarning, match="lost in its rounding"):
         assert fbtn.solve(fbtn.Quadratic(np.eye(6)), g).status == "stalled"
+
+
+@pytest.mark.parametrize("offset", [1e14, 1e20])
+@pytest.mark.filterwarnings("ignore::fbtn_core.ConvergenceWarning")
+def test_nor_is_it_under_terms(offset, rng):
+    f = fbtn.LeastSquares(rng.standard_normal((30, 6)), rng.standard_normal(30))
+    terms = [(fbtn.Shifted(fbtn.L2Norm(), np.full(6, offset)), np.eye(6))]
+    assert not fbtn.solve(f, terms=terms, max_iter=60).converged

@@ -161,9 +161,16 @@ class TermsJudge(Judge):
         return worst
 
     def blur(self, splits: Sequence[Split]) -> float:
-        """The rounding in the slopes of the penalties. At a wild x they all round to zero."""
-        triples = zip(self.terms, self.balance.row_units, splits, strict=True)
-        sizes = (self.backend.largest(s.penalty * s.z / u) for t, u, s in triples if not t.is_box)
+        """The rounding in the slopes of the penalties. At a wild x they all round to zero.
+
+        So they do beside a far offset, unless the term has pieces, whose prox never subtracts it.
+        """
+        sizes = (
+            self.backend.largest(s.penalty * z / u)
+            for t, u, s in zip(self.terms, self.balance.row_units, splits, strict=True)
+            if not t.is_box
+            for z in ([s.z] if t.pieces else [s.z, t.resting_point])
+        )
         return min(self.eps * max(sizes, default=0.0) / self.balance.slope, 1.0)
 
     def dual_scales(

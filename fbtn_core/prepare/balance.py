@@ -47,7 +47,7 @@ class Balance:
         own_slope = self._typical(self.unit * self.reference)
         self.curved_length = own_slope / curvature if curvature else 0.0
         pairs = self._pairs = list(zip(terms, self.row_units, strict=True))
-        forced = max(self._typical(unit * term.resting_point()) for term, unit in pairs)
+        forced = max(self._typical(unit * term.resting_point) for term, unit in pairs)
         # Constraints that push x off zero by mere rounding say nothing about its size.
         if forced and forced < backend.eps(start.x) ** 0.75 * self.allowed:
             forced = 0.0
@@ -77,7 +77,7 @@ class Balance:
         if term.is_box:
             return 0.0
         step = random_like(term.zeros, tuple(term.zeros.shape)) * self.length
-        centre = term.resting_point()
+        centre = term.resting_point
         near, far = (term.nearest(centre + factor * step / unit).value for factor in (1.0, 3.0))
         slope = abs(far - near) / (2 * self._backend.total(abs(step)))
         return slope if math.isfinite(slope) else 0.0

@@ -71,6 +71,7 @@ class Coupled(Design):
         """The projection onto the domain of h: a prox with a vanishing step."""
         return prox_of(self.h, v, self.backend.eps(v) ** 4)
 
+    @lazy
     def resting_point(self) -> Array:
         """The minimiser of h nearest to zero; if h has none, the nearest point of its domain."""
         backend = self.backend
@@ -99,7 +100,7 @@ class Coupled(Design):
         return self._rows.overlaps(anchor)
 
     def some_targets(self, anchor: int | None) -> Array:
-        targets = self._kinks() if self.linear_beyond == 0 else self.resting_point()
+        targets = self._kinks() if self.linear_beyond == 0 else self.resting_point
         return sample(targets) if anchor is None else self._rows.sample(targets, anchor)
 
     def moved(self, move: Move) -> Self:
