@@ -108,8 +108,9 @@ class TermsJudge(Judge):
         return Review(Estimate(self, lower.inner, found[1], lower.splits))
 
     def _least_objective(self, tol: float) -> float:
-        """If f is least at the origin, the terms give the scale."""
-        return super()._least_objective(tol) or tol * self._slope * self._length / _FLOOR**2
+        """If f is flat, or least at the origin, the terms give the scale."""
+        slope, length = self._own_slope or self._slope / _FLOOR, self._length / _FLOOR
+        return super()._least_objective(tol) or tol * slope * length
 
     def observe(self, x: Array, splits: Sequence[Split]) -> None:
         """Raise the stand-ins. An estimated size counts only as far as the iterates bear it out."""

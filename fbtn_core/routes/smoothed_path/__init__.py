@@ -73,16 +73,18 @@ def suits(start: Estimate) -> bool:
     """Whether the terms are links, and the working sets of the multipliers would not be faster.
 
     They are with a few rows beside a dense Hessian, or a few bounded rows that hold a sparse x.
-    Beside cones, rows that only pick entries do not count, as in overlapping groups.
+    Beside cones and a loss, rows that only pick entries do not count, as in overlapping groups.
     """
     judge, size = start.judge, start.x.shape[0]
     if judge.backend.xp is not NUMPY.xp or not all(map(_can_link, judge.terms)):
         return False
     *terms, own = judge.terms
     matrices = [term.matrix for term in terms if term.matrix is not None]
-    if own.pieces is None or not all(term.pieces for term in terms):
-        return all(map(_cheap_to_copy, matrices)) and 2 * sum(map(_tying_rows, matrices)) > size
     rows = sum(term.zeros.shape[0] for term in terms)
+    if own.pieces is None or not all(term.pieces for term in terms):
+        if not all(map(_cheap_to_copy, matrices)):
+            return False
+        return 2 * (rows if judge.f.lipschitz == 0 else sum(map(_tying_rows, matrices))) > size
     dense = sum(matrix.work for matrix in matrices) + start.point.hessian.work > rows * size / 5
     if not (dense and 2 * rows <= size):
         return True

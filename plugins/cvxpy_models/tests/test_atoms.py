@@ -109,6 +109,6 @@ def test_random_model(seed):
     assert not disagreement(Maker(seed).problem())
 
 
-@pytest.mark.parametrize("seed", [11084, 11351, 11463, 20200, 20455, 20732, 20873, 21139])
+@pytest.mark.parametrize("seed", [11084, 11351, 11463, 20200, 20455, 20732, 20873, 21139, 60976])
 def test_random_model_whose_solution_or_objective_or_multipliers_vanish(seed):
     assert not disagreement(Maker(seed).problem())
