@@ -170,12 +170,18 @@ def checked_column_norms(name: str, matrix: LinearMap, weights: Array | None = N
     return norms
 
 
+def cheap_to_copy(matrix: LinearMap) -> bool:
+    """Whether its entries are at hand, and sparse or no more than a temporary may hold."""
+    if matrix.remote or not matrix.stored:
+        return False
+    return matrix.sparse() is not None or math.prod(matrix.shape) <= CHUNK_ENTRIES
+
+
 def squared_entries(matrix: LinearMap) -> tuple[Callable[[Array], Array], ...]:
     """The products with the matrix of squared entries and with its transpose, for repeated use."""
-    at_hand = matrix.stored and matrix.home() is NUMPY and not matrix.remote
-    entries = matrix.sparse() if at_hand else None
-    if entries is None and not (at_hand and math.prod(matrix.shape) <= CHUNK_ENTRIES):
+    if not (matrix.home() is NUMPY and cheap_to_copy(matrix)):
         return matrix.squared_row_norms, matrix.squared_column_norms
+    entries = matrix.sparse()
     squares = matrix.dense() ** 2 if entries is None else entries.power(2)
     return squares.__matmul__, squares.T.__matmul__
 

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from fbtn_core.backends import NUMPY, LinearMap, all_zero
-from fbtn_core.backends.dense import CHUNK_ENTRIES
 from fbtn_core.certify.estimate import Estimate
 from fbtn_core.certify.rays import check_rays
 from fbtn_core.certify.valleys import THOROUGH_ORDER, flattest
 from fbtn_core.errors import FactorizationError
+from fbtn_core.linalg.maps import cheap_to_copy
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.routes.smoothed_path import damping
@@ -82,7 +82,7 @@ def suits(start: Estimate) -> bool:
     matrices = [term.matrix for term in terms if term.matrix is not None]
     rows = sum(term.zeros.shape[0] for term in terms)
     if own.pieces is None or not all(term.pieces for term in terms):
-        if not all(map(_cheap_to_copy, matrices)):
+        if not all(map(cheap_to_copy, matrices)):  # as each step does, to turn the cones' rows
             return False
         return 2 * (rows if judge.f.lipschitz == 0 else sum(map(_tying_rows, matrices))) > size
     dense = sum(matrix.work for matrix in matrices) + start.point.hessian.work > rows * size / 5
@@ -95,13 +95,6 @@ def suits(start: Estimate) -> bool:
 def _tying_rows(matrix: LinearMap) -> int:
     entries = matrix.sparse()
     return matrix.shape[0] if entries is None else int(np.sum(np.bincount(entries.indices) > 1))
-
-
-def _cheap_to_copy(matrix: LinearMap) -> bool:
-    """As each step does, to turn the rows of the cones."""
-    if matrix.remote:
-        return False
-    return matrix.sparse() is not None or math.prod(matrix.shape) <= CHUNK_ENTRIES
 
 
 def _follow(program: Program, start: Estimate, tol: float, of_x: float) -> Iterator[Estimate]:

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from fbtn_core.backends import Array
-from fbtn_core.linalg.eigenform import Reflections
+from fbtn_core.linalg.eigenform import Eigenform, Reflections
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.routes.smoothed_path.pairs import INSIDE, Pairs, shifts_inside
 
@@ -32,8 +32,8 @@ class ConePairs(Pairs):
     ----------
     blocks : Segments
         The cones, on their rows.
-    turn : list of Reflections
-        Their product, first to last, has the eigenvectors for its columns.
+    compliance : Eigenform
+        W² on those rows. Its rotations are all `Reflections`.
     """
 
     to_boundary = 0.99
@@ -59,7 +59,8 @@ class ConePairs(Pairs):
         paired = self.blocks.spread(self.blocks.sum(1.0 * (is_head | self._pivots)) == 2)
         diagonal = paired * (1.0 * is_head - self._pivots) * 0.5**0.5
         halfway = Reflections.onto(self.blocks, paired & self._pivots, diagonal)
-        self._halfway = self.turn = [halfway] if paired.any() else []
+        self._halfway = [halfway] if paired.any() else []
+        self.compliance = Eigenform(np.ones(len(labels)), self._halfway)
 
     def _parts(self, vector: Array) -> tuple[Array, Array]:
         return vector[: self.count], vector[self.count :]
@@ -99,9 +100,11 @@ class ConePairs(Pairs):
 
     def turned(self, per_link: Array, back: bool = False) -> Array:
         """In the basis of the eigenvectors, or back from it."""
-        per_link = per_link.copy()
-        for reflections in reversed(self.turn) if back else self.turn:
-            per_link[self.links] = reflections.apply(per_link[self.links])
+        per_link, turn = (
+            per_link.copy(),
+            self.compliance.rotate if back else self.compliance.unrotate,
+        )
+        per_link[self.links] = turn(per_link[self.links])
         return per_link
 
     def linearise(self) -> Array:
@@ -117,15 +120,15 @@ class ConePairs(Pairs):
         )
         self._ratio, self._stretch = s_root / self._t_root, np.hypot(1.0, length) + length
         self._corner = 1 + 2 * length**2  # of W² / ratio, at the head and along the direction alike
-        compliance = np.zeros(self._link_count)
-        compliance[self.links] = self._turn_to_eigenvectors()
-        return compliance
+        self.compliance, per_link = self._eigenform(), np.zeros(self._link_count)
+        per_link[self.links] = self.compliance.values
+        return per_link
 
-    def _turn_to_eigenvectors(self) -> Array:
-        """Returns the eigenvalues of W², with a head that has no row eliminated."""
+    def _eigenform(self) -> Eigenform:
+        """That of W², with a head that has no row eliminated."""
         blocks, direction = self.blocks, np.zeros(len(self._places))
         direction[self._tail_rows] = self._direction
-        self.turn = [Reflections.onto(blocks, self._pivots, direction), *self._halfway]
+        rotations = [Reflections.onto(blocks, self._pivots, direction), *self._halfway]
         sign = -np.copysign(1.0, blocks.sum(direction * self._pivots))  # that the pivot turns with
         at_head = self._stretch ** (2 * sign)
         at_pivot = np.select(
@@ -133,7 +136,7 @@ class ConePairs(Pairs):
         )
         places = [self._is_head, self._pivots]
         factors = np.select(places, [blocks.spread(at_head), blocks.spread(at_pivot)], 1.0)
-        return factors * blocks.spread(self._ratio)
+        return Eigenform(factors * blocks.spread(self._ratio), rotations)
 
     def _scaled(self, vector: Array, power: int) -> Array:
         """That power of W times the vector."""

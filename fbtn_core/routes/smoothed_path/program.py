@@ -77,7 +77,7 @@ class Program:
 
     @property
     def turned_rows(self) -> Rows:
-        return self._turning.turned(self.cones.turn) if self.cones else self.rows
+        return self._turning.turned(self.cones.compliance) if self.cones else self.rows
 
     def at(self, x: Array, y: Array) -> State:
         point = self._judge.f.at((self._unit * x).astype(self._dtype, copy=False))

@@ -10,6 +10,7 @@ import scipy
 
 from fbtn_core.backends import NUMPY, Array, LinearMap
 from fbtn_core.backends.dense import CHUNK_ENTRIES, DenseMap
+from fbtn_core.linalg.identity import IdentityMap
 from fbtn_core.linalg.stack import Stack
 from fbtn_core.prepare.coupled import Coupled
 
@@ -29,7 +30,8 @@ class Rows:
         self, terms: Sequence[Coupled], row_unit: Array, unit: Array, in_cones: Array
     ) -> None:
         self.size = size = len(unit)
-        owns = [t.matrix if t.matrix is not None or t.pieces else _identity(size) for t in terms]
+        identity = IdentityMap(NUMPY, size, "float64")
+        owns = [t.matrix if t.matrix is not None or t.pieces else identity for t in terms]
         matrices = [each for each in owns if each is not None]
         single = np.repeat([each is None for each in owns], [len(t.zeros) for t in terms])
         full = [each for each in matrices if each.sparse() is None]
@@ -47,7 +49,7 @@ class Rows:
             elif not (remote or in_place):
                 self.general = DenseMap(NUMPY, self.general.dense())
         else:
-            whole = scipy.sparse.vstack([_entries(each, size) for each in owns], "csr", float)
+            whole = scipy.sparse.vstack([_entries(each or identity) for each in owns], "csr", float)
             lengths = np.diff(whole.indptr)
             whole.data *= np.repeat(row_unit, lengths) * unit[whole.indices]
             single = (lengths == 1) & ~in_cones
@@ -80,12 +82,6 @@ class Rows:
         return self.single_pull(self._values * weights)
 
 
-def _identity(size: int) -> LinearMap:
-    return NUMPY.sparse_map(scipy.sparse.eye_array(size, format="csc"))
-
-
-def _entries(matrix: LinearMap | None, size: int) -> Any:
-    if matrix is None:
-        return scipy.sparse.eye_array(size, format="csr")
+def _entries(matrix: LinearMap) -> Any:
     entries = matrix.sparse()
     return scipy.sparse.csr_array(matrix.dense() if entries is None else entries)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import scipy
 
 from fbtn_core.backends import NUMPY
 from fbtn_core.backends.dense import DenseMap
-from fbtn_core.linalg.eigenform import Reflections
+from fbtn_core.linalg.eigenform import Eigenform, Reflections
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.routes.smoothed_path.rows import Rows
 
@@ -37,16 +37,16 @@ class Turning:
         distinct, vectors = np.unique(keys, return_inverse=True)
         self._vectors = Segments(vectors, len(distinct))
 
-    def turned(self, turn: Sequence[Reflections]) -> Rows:
+    def turned(self, form: Eigenform) -> Rows:
+        """In the basis of its eigenvectors."""
         twin = copy.copy(self._rows)
         if self._entries is None:
             entries = self._rows.general.dense().copy()
-            for each in turn:
-                entries[: self._count] = each.apply(entries[: self._count])
+            entries[: self._count] = form.unrotate(entries[: self._count])
             twin.general = DenseMap(NUMPY, entries)
         else:
             entries = self._entries.copy()
-            for each in turn:
+            for each in cast(list[Reflections], form.rotations):
                 spread = Reflections(self._vectors, each.normals[self._row])
                 entries.data[self._moved] = spread.apply(entries.data[self._moved])
             twin.general = NUMPY.sparse_map(entries)

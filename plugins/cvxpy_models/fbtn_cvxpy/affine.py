@@ -41,6 +41,11 @@ class Product:
     def times(self, entries: Array) -> Array:
         return np.ravel(self.data @ entries.reshape(-1, self.columns))
 
+    def shifted(self, offset: Array) -> Affine:
+        """The product with `inner` + offset."""
+        whole = Affine.of(self)
+        return Affine(whole.terms, self.times(offset)) if offset.any() else whole
+
     def adjoint(self, weights: Array) -> Array:
         return np.ravel(self.data.T @ weights.reshape(-1, self.columns))
 

@@ -41,14 +41,14 @@ class Factor:
         norms = np.stack(list(map(self.data.squared_row_norms, weights[self.columns].T)), axis=1)
         return self._take.power(2) @ norms.ravel()
 
-    def write(self, out: Array, rows: Array, factors: Array, kept: Array | slice) -> None:
-        """These rows of one output, times their `factors`, in the `kept` columns of the data."""
+    def write(self, out: Array, rows: Array, scales: Array, kept: Array | slice) -> None:
+        """These rows of one output, times their `scales`, in the `kept` columns of the data."""
         samples, entries = self._sample[rows], self.data.dense()
         if np.all(np.diff(samples) == 1):  # a view saves a pass
             entries = entries[samples[0] : samples[-1] + 1, kept]
         else:
             entries = entries[samples if isinstance(kept, slice) else samples[:, None], kept]
-        np.multiply(entries, (factors * self._take.data[rows])[:, None], out=out)
+        np.multiply(entries, (scales * self._take.data[rows])[:, None], out=out)
 
 
 class Assembled(LinearMap):
@@ -109,16 +109,16 @@ class Assembled(LinearMap):
         return sum(own, self._rest.power(2) @ weights)
 
     def _slabs(
-        self, output: int, factors: Array, wanted: Array | None = None
+        self, output: int, scales: Array, wanted: Array | None = None
     ) -> Iterator[tuple[Array, Array]]:
-        """Rows of an output whose factor is not zero, and their multiples in the wanted columns.
+        """Rows of an output whose scale is not zero, and their multiples in the wanted columns.
 
         Each slab overwrites the one before.
         """
         rows, columns = self._rows[output], self._columns[output]
         kept = [slice(None) if wanted is None else np.flatnonzero(wanted[own]) for own in columns]
         ends = np.cumsum([len(own[index]) for own, index in zip(columns, kept, strict=True)])
-        rows, height = rows[factors[rows] != 0], SLAB // max(ends[-1], 1) + 1
+        rows, height = rows[scales[rows] != 0], SLAB // max(ends[-1], 1) + 1
         rest = self._rest[rows][:, columns[-1][kept[-1]]]
         buffer = np.empty((min(height, len(rows)), ends[-1]))
         for first in range(0, len(rows), height):
@@ -127,8 +127,8 @@ class Assembled(LinearMap):
             slab = buffer[: len(some)]
             *places, last = np.hsplit(slab, ends[:-1])
             for each, place, index in zip(self._factors, places, kept, strict=False):
-                each.write(place, some, factors[some], index)
-            last[:] = rest[first : first + height].toarray() * factors[some, None]
+                each.write(place, some, scales[some], index)
+            last[:] = rest[first : first + height].toarray() * scales[some, None]
             yield some, slab
 
     def gram(self, weights: Array | None = None, centre: Array | None = None) -> Array:

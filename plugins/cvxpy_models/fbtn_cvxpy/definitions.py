@@ -48,8 +48,7 @@ class Definitions:
             if isinstance(source, Leaf) or not self._names_any(source.inner):
                 return self.meanings.get(source) or Affine.of(source)  # type: ignore[arg-type]
             inner = replaced(source.inner)
-            product = Product(source.data, source.columns, inner.linear())
-            return Affine(Affine.of(product).terms, product.times(inner.offset))
+            return Product(source.data, source.columns, inner.linear()).shifted(inner.offset)
 
         def replaced(expression: Affine) -> Affine:
             parts = [of_source(source).mapped(each) for source, each in expression.terms.items()]

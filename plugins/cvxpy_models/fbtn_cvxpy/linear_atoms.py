@@ -76,8 +76,7 @@ class Products:
         product = next((each for each in alike if _equal(each.data, data)), None)
         if product is None:
             alike.append(product := Product(data, operand.size // data.shape[1], operand.linear()))
-        whole = Affine.of(product)
-        return Affine(whole.terms, product.times(operand.offset)) if operand.offset.any() else whole
+        return product.shifted(operand.offset)
 
 
 def _equal(one: Any, other: Any) -> bool:
