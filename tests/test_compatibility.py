@@ -100,9 +100,33 @@ def test_estimators_pickled_by_release_0_1_predict_and_fit_again():
         np.testing.assert_allclose(estimator.fit(X, y).predict(X), predictions, atol=1e-6)
 
 
-if __name__ == "__main__":
-    (HERE / "public_api.txt").write_text("\n".join(public_api()) + "\n")
-
-
 def test_pieces_load_from_where_the_first_release_pickled_them():
     assert pickle.loads(b"cfbtn_core.backends.compiled\nPieces\n.").__name__ == "Pieces"
+
+
+def test_results_of_format_2():
+    stored = pickle.loads((HERE / "stored/results-2.pickle").read_bytes())
+    for name, result in stored["results"].items():
+        x = result.x.U * result.x.s @ result.x.Vt if name == "factored" else result.x
+        np.testing.assert_allclose(x, stored["x"][name], rtol=1e-12)
+        assert result.converged == (name != "unfinished") and result.message in repr(result)
+        assert pickle.loads(pickle.dumps(result)).counts == result.counts
+    f, path = fbtn.LeastSquares(stored["X"], stored["y"], intercept=True), stored["path"]
+    for value, result in zip(path.values, path, strict=True):
+        assert fbtn.solve(f, fbtn.L1(value), warm_start=result).iterations == 0
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_estimators_of_format_2_predict_and_fit_again():
+    stored = pickle.loads((HERE / "stored/estimators-2.pickle").read_bytes())
+    X = stored["X"]
+    for estimator, y, expected in stored["fits"]:
+        predict = estimator.mahalanobis if y is None else estimator.predict
+        np.testing.assert_allclose(predict(X), expected, rtol=1e-12)
+        estimator.fit(X, y)
+        np.testing.assert_allclose(predict(X), expected, atol=1e-3)
+
+
+if __name__ == "__main__":
+    (HERE / "public_api.txt").write_text("\n".join(public_api()) + "\n")
