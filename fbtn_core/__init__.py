@@ -34,6 +34,7 @@ from fbtn_core.smooth.moreau import MoreauEnvelope
 from fbtn_core.smooth.quadratic import Linear, Quadratic
 from fbtn_core.smooth.survival import Cox
 from fbtn_core.solver import solve
+from fbtn_core.verification import verify
 
 __version__ = "0.1.0"
 
@@ -89,4 +90,5 @@ __all__ = [
     "sensitivity",
     "solve",
     "solve_path",
+    "verify",
 ]

@@ -10,7 +10,6 @@ import numpy as np
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array
-from fbtn_core.certify.estimate import Estimate, TermsJudge
 from fbtn_core.linalg.auto import AutoSolver
 from fbtn_core.linalg.cg import conjugate_gradient, jacobi
 from fbtn_core.linalg.curvature import Curvature, random_like
@@ -20,9 +19,11 @@ from fbtn_core.prepare import coupling
 from fbtn_core.prepare.lagrangian import Lagrangian, Split
 from fbtn_core.prepare.metric import Metric
 from fbtn_core.prepare.placement import Placement
-from fbtn_core.prepare.problem import Preparation, Problem
+from fbtn_core.prepare.preparation import Preparation
+from fbtn_core.prepare.problem import Problem
 from fbtn_core.prox.base import Prox, Proximable
 from fbtn_core.result import Result
+from fbtn_core.routes.estimate import Estimate
 from fbtn_core.routes.multipliers import multipliers
 from fbtn_core.smooth.base import SmoothTerm, checked_smooth
 from fbtn_core.smooth.quadratic import Nothing
@@ -62,7 +63,9 @@ def sensitivity(
         )
     place = Placement(f, g, result.x, pairs)
     with place.active():
-        problem, solve = _linearised(Preparation(place, f, pairs), place, g, result)
+        problem, solve = _linearised(
+            Preparation(place, f, pairs, place.bring(result.x)), place, g, result
+        )
     origin = problem.origin
 
     def derivative(v: Any) -> Array:
@@ -81,22 +84,19 @@ def sensitivity(
 def _linearised(
     preparation: Preparation, place: Placement, g: Proximable, result: Result
 ) -> tuple[Problem, Solve]:
-    problem = preparation.problem(g)
-    x = problem.inward(place.bring(result.x))
-    while wider := preparation.widened(x):
-        problem = wider
+    problem, x = preparation.problem_at(g, place.bring(result.x))
     point = problem.f.at(x)
     if not problem.terms:
         gamma = Metric(point.curvature_scales(), problem.g).natural_step(x, point.gradient)
         prox = problem.g.proximal(x - gamma * point.gradient, gamma)
         return problem, _solver(point.hessian, prox, gamma)
-    duals = problem.inward_duals(
-        coupling.placed_duals(result.duals, preparation.dual_shapes, place)
+    duals = coupling.placed_duals("result.duals", result.duals, preparation.dual_shapes, place)
+    known = list(map(place.bring, result._of_parts)) if problem.fits(result._of_parts) else []
+    here = Estimate(
+        problem, point, problem.g.value(x), problem.reduced(problem.shared_out(duals, known))
     )
-    judge = TermsJudge(point, problem.g, problem.terms)
-    here = judge.estimate(point, problem.g.value(x), duals)
-    if len(problem.terms) > len(result.duals):  # a result does not hold those of a sum's parts
-        tol = max(result.residual, judge.eps**0.6)
+    if len(problem.whole.terms) > len(known or duals):  # older results lack those of a sum's parts
+        tol = max(result.residual, problem.eps**0.6)
         for here in itertools.islice(multipliers(here, AutoSolver(), tol), _MOST_ROUNDS):  # noqa: B020
             if here.residual <= tol:
                 break
@@ -105,13 +105,13 @@ def _linearised(
 
 def _through_multipliers(here: Estimate) -> Solve:
     """The method of multipliers on the linearised conditions. One factor serves every round."""
-    judge, largest = here.judge, here.judge.backend.largest
-    parts = judge.penalised([judge.eps**-0.25] * len(here.splits))
+    problem, largest = here.problem, here.problem.backend.largest
+    parts = problem.penalised([problem.eps**-0.25] * len(here.splits))
     duals = [split.multiplier for split in here.splits]
-    lagrangian = Lagrangian(judge.f, judge.balance.diagonal, parts, duals)
+    lagrangian = Lagrangian(problem.f, problem.scaling.diagonal, parts, duals)
     point = lagrangian.over(here.point, [split.z for split in here.splits])
-    gamma = 1 / judge.metric.curvature
-    prox = judge.g.proximal(here.x + gamma * here.own_split.multiplier, gamma)
+    gamma = 1 / problem.metric.curvature
+    prox = problem.g.proximal(here.x + gamma * here.own_split.multiplier, gamma)
     inner = _solver(point.hessian, prox, gamma)
 
     def held(split: Split, d: Array) -> Array:
@@ -124,7 +124,7 @@ def _through_multipliers(here: Estimate) -> Solve:
                 p.term.pull(held(s, dy)) for (p, s), dy in zip(point.pairs, changes, strict=True)
             )
             previous, dx = dx, inner(rhs - sum(pulls))
-            if largest(dx - previous) <= judge.eps**0.65 * gamma * largest(rhs):
+            if largest(dx - previous) <= problem.eps**0.65 * gamma * largest(rhs):
                 break
             changes = [
                 held(split, part.penalty * part.term.image(dx) + dy)

@@ -31,12 +31,13 @@ def follow(
     time_limit: float | None = None,
     callback: Callable[[Record], Any] | None = None,
     progress: bool = False,
+    name: str | None = None,
 ) -> Result:
     """Take points from ``route(backend, tol)`` until one is within tol. It never warns.
 
     The first point is the start, which no limit interrupts. `like` has the precision and home of
     the data. The result's ``x`` is that of the best point, and a callback gets ``shown(x)``.
-    The keywords are those of `solve`.
+    `name` stands for the route in ``Result.solvers``. The other keywords are those of `solve`.
     """
     chosen, home = settings.resolve(backend=backend, tol=tol), backend_of(like)
     tol = chosen.tol or DEFAULT_TOL[home.precision(like) or "float64"]
@@ -61,6 +62,7 @@ def follow(
         iterations=len(driver.history) - 1,
         history=driver.history,
         counts=dict(meter.counts),
+        solvers=(name or getattr(route, "__name__", "own"),),
     )
 
 

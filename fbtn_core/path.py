@@ -14,7 +14,7 @@ import numpy as np
 from fbtn_core import inputs
 from fbtn_core.backends import backend_of
 from fbtn_core.prepare.placement import Placement
-from fbtn_core.prepare.problem import Preparation, Problem
+from fbtn_core.prepare.preparation import Preparation
 from fbtn_core.prox.base import Proximable, checked_term
 from fbtn_core.prox.norms import L1
 from fbtn_core.result import Result, Status
@@ -116,9 +116,7 @@ def lambda_max(f: SmoothTerm, make_g: Callable[[float], Proximable]) -> float:
     with place.active():
         zeros, preparation = place.zeros(), Preparation(place, f)
         # Any norm will do here: it keeps every entry where it is.
-        problem: Problem | None = preparation.problem(L1())
-        while problem is not None:
-            descent, problem = -problem.f.at(zeros).gradient, preparation.widened(zeros)
+        descent = -preparation.problem_at(L1(), zeros)[0].f.at(zeros).gradient
     largest = backend_of(descent).largest
 
     def zero_is_optimal(value: float) -> bool:

@@ -85,6 +85,8 @@ class Result:
     counts : dict
         ``products`` with the whole data matrix, ``prox`` calls, ``cg_steps``, ``factorizations``,
         and whatever else the terms count.
+    solvers : tuple of str
+        The names of the solvers that ran, in order.
     """
 
     x: Array
@@ -98,10 +100,13 @@ class Result:
     iterations: int
     history: list[Record]
     counts: dict[str, int]
+    solvers: tuple[str, ...] = ()
+    # Where a sum with no prox was taken apart: a multiplier for each part of every term.
+    _of_parts: tuple[Array, ...] = field(default=(), init=False)
 
     @property
     def converged(self) -> bool:
-        """Whether the gap, or the residual if there is no gap, is within the tolerance."""
+        """Whether the error that `verify` gives is within the tolerance."""
         return self.status is Status.CONVERGED
 
     def __repr__(self) -> str:
@@ -113,6 +118,7 @@ class Result:
             "x": f"shape {tuple(self.x.shape)}, {self.x.dtype}",
             "intercept": self.intercept,
             "iterations": self.iterations,
+            "solvers": ", ".join(self.solvers) or None,
             "counts": ", ".join(f"{name} {number}" for name, number in self.counts.items()),
         }
         lines = [f"  {name:<11}{text}" for name, text in rows.items() if text is not None]

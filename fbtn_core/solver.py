@@ -10,19 +10,19 @@ from typing import Any
 
 from fbtn_core import inputs, settings
 from fbtn_core.backends import Array, Backend
-from fbtn_core.certify.candidate import feasible_start
+from fbtn_core.certify.candidate import Candidate
 from fbtn_core.certify.iterate import Iterate
 from fbtn_core.driver.loop import DEFAULT_TOL, Driver, Limits, checked_limits
-from fbtn_core.driver.messages import DROWNED
 from fbtn_core.driver.observers import chosen_observers
 from fbtn_core.errors import ConvergenceWarning
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.methods.options import Options
 from fbtn_core.prepare import coupling
 from fbtn_core.prepare.placement import Placement
-from fbtn_core.prepare.problem import Preparation, Problem
+from fbtn_core.prepare.preparation import Preparation
+from fbtn_core.prepare.problem import Problem
 from fbtn_core.prepare.screening import Screen
-from fbtn_core.prox.base import Proximable, flat
+from fbtn_core.prox.base import Proximable
 from fbtn_core.registry import is_ours, near_matches, spelt_as
 from fbtn_core.result import Record, Result, Status
 from fbtn_core.routes.table import Router
@@ -165,7 +165,7 @@ class Solver:
         self._f = Nothing() if f is None else checked_smooth("f", f)
         self._x0 = _starting_point(self._f, x0, warm_start)
         self._pairs = coupling.checked_pairs(terms)
-        self._method, self._warm_duals = method, warm_start.duals if warm_start else ()
+        self._method, self._warm_start = method, warm_start
         chosen = settings.resolve(backend=backend, linear_solver=linear_solver, tol=tol)
         self._linear_solver = chosen.linear_solver
         steerable = is_ours(type(chosen.linear_solver))
@@ -181,21 +181,23 @@ class Solver:
 
     @lazy
     def _preparation(self) -> Preparation:
-        return Preparation(self._place, self._f, self._pairs)
+        x0 = None if self._x0 is None else self._place.bring(self._x0)
+        return Preparation(self._place, self._f, self._pairs, x0)
 
     def run(self, g: Proximable | None) -> Result:
         with self._place.active(), Meter() as meter:
             problem = self._problem = self._preparation.problem(coupling.checked_g(g))
             driver = Driver(self._limits(problem), meter, self._observers)
+            self._router.solvers = []
             while True:
                 best, status, message = driver.run(self._router, self._start(), problem.constant)
                 self._last = problem, best
-                if status is Status.CONVERGED and problem.drowns(best.x, math.sqrt(self._tol)):
-                    status, message = Status.STALLED, DROWNED
                 go_on = status in (Status.CONVERGED, Status.STALLED)
                 if not go_on or (wider := self._preparation.widened(best.x)) is None:
                     driver.allow_grace(status)
-                    return self._result(best.x, best, status, message, driver.history, meter)
+                    return self._result(
+                        best.x, best, status, message, driver.history, meter, self._router.solvers
+                    )
                 problem = self._problem = wider
 
     def path(self, penalties: Sequence[Proximable]) -> Iterator[Result]:
@@ -223,6 +225,7 @@ class Solver:
             for part in screen.problems:
                 with Meter() as meter:
                     driver = Driver(self._limits(part), meter, ())
+                    router.solvers = []
                     start = _taken_up(router, part, point.x, point, [])
                     best, status, message = driver.run(router, start, 0.0)
                 if status is Status.INTERRUPTED:
@@ -230,7 +233,7 @@ class Solver:
                 if status is not Status.CONVERGED:
                     break
                 meter.counts["products"] += 1  # that of the check
-                solved.append((best, status, message, driver.history, meter))
+                solved.append((best, status, message, driver.history, meter, router.solvers))
                 point = best.point
             whole = screen.confirmed([each[0].point for each in solved]) if solved else []
             if whole:
@@ -238,7 +241,7 @@ class Solver:
             return [self._result(x, *each) for x, each in zip(whole, solved, strict=False)]
 
     def _limits(self, problem: Problem) -> Limits:
-        if problem.terms and self._method in ("fista", "fbs"):
+        if problem.whole.terms and self._method in ("fista", "fbs"):
             raise ValueError(
                 f"method {self._method!r} cannot take terms, or a sum that has no prox; "
                 'use method="auto"'
@@ -249,26 +252,26 @@ class Solver:
 
     def _start(self) -> Iterate:
         """Where the last run ended, or else at the user's x0 and multipliers."""
-        place, problem, point = self._place, self._problem, None
+        problem = self._problem
         if self._last is None:
-            x = (
-                self._preparation.zeros
-                if self._x0 is None
-                else problem.inward(place.bring(self._x0))
-            )
-            shapes = self._preparation.dual_shapes
-            duals = problem.inward_duals(coupling.placed_duals(self._warm_duals, shapes, place))
-        else:
-            earlier, last = self._last
-            x = (
-                last.x
-                if earlier.origin is problem.origin
-                else problem.inward(earlier.outward(last.x))
-            )
-            point = last.point if earlier.f is problem.f and x is last.x else None
-            same = len(last.duals) == len(problem.terms)
-            duals = list(map(flat, last.duals)) if same else problem.inward_duals([])
+            x0 = self._preparation.x0
+            x = x0 if self._x0 is None else problem.inward(x0)
+            return _taken_up(self._router, problem, x, None, problem.reduced(self._warm_duals()))
+        earlier, last = self._last
+        x = last.x if earlier.origin is problem.origin else problem.inward(earlier.outward(last.x))
+        point = last.point if earlier.f is problem.f and x is last.x else None
+        duals = _duals_of(earlier, last) if problem.terms else []
+        duals = problem.reduced(duals if problem.fits(duals) else problem.shared_out([]))
         return _taken_up(self._router, problem, x, point, duals)
+
+    def _warm_duals(self) -> list[Array]:
+        problem, place, start = self._problem, self._place, self._warm_start
+        if start is None:
+            return problem.shared_out([])
+        shapes = self._preparation.dual_shapes
+        duals = coupling.placed_duals("warm_start.duals", start.duals, shapes, place)
+        of_parts = start._of_parts if problem.fits(start._of_parts) else ()
+        return problem.shared_out(duals, list(map(place.bring, of_parts)))
 
     def _export(self, z: Array) -> Array:
         return self._place.export(self._problem.outward(z))
@@ -281,33 +284,54 @@ class Solver:
         message: str,
         history: list[Record],
         meter: Meter,
+        solvers: Sequence[str],
     ) -> Result:
-        residual, gap = math.nan, None
+        problem, place = self._problem, self._place
+        residual, gap, of_parts = math.nan, None, problem.shared_out([])
         with contextlib.suppress(KeyboardInterrupt, OutOfTime):
             gap = best.gap
             residual = best.residual
-        unjudged = [self._place.backend.xp.reshape(t.zeros, t.shape) for t in self._problem.terms]
-        duals = self._problem.outward_duals(best.duals or unjudged)
-        return Result(
+        meter.time_limit = math.inf
+        if status is Status.CONVERGED and best.error <= self._tol and not (gap or 0) <= self._tol:
+            gap = None  # it is all rounding, and the residual has decided
+        if status is Status.INFEASIBLE:
+            of_parts = problem.restored(best.point, self._router.ray, is_ray=True)
+        elif of_parts:
+            of_parts = _duals_of(problem, best)
+        duals = map(place.export, problem.summed(of_parts), self._preparation.dual_shapes)
+        result = Result(
             x=self._export(x),
-            objective=best.objective + self._problem.constant,
+            objective=best.objective + problem.constant,
             status=status,
             message=message,
             residual=residual,
             gap=gap,
-            intercept=self._place.export_intercept(best.intercept),
-            duals=[self._place.export(dual, tuple(dual.shape)) for dual in duals],
+            intercept=place.export_intercept(best.intercept),
+            duals=list(duals),
             iterations=len(history) - 1,
             history=history,
             counts=dict(meter.counts),
+            solvers=tuple(solvers),
         )
+        if len(of_parts) > len(result.duals):
+            exported = tuple(place.export(each, tuple(each.shape)) for each in of_parts)
+            object.__setattr__(result, "_of_parts", exported)
+        return result
+
+
+def _duals_of(problem: Problem, iterate: Iterate) -> list[Array]:
+    """For each term that the problem had before its presolve."""
+    if not isinstance(iterate, Candidate):
+        return problem.shared_out([])
+    return problem.restored(iterate.point, iterate.duals)
 
 
 def _taken_up(
     router: Router, problem: Problem, x: Array, point: Point | None, duals: Sequence[Array]
 ) -> Iterate:
     """The start near x that the router is told of. `point` is f at x, if that is known."""
-    feasible, penalty = feasible_start(problem.g, x)
+    feasible, penalty = problem.feasible(x)
+    point = problem.reference if x is problem.zeros and not problem.reduction else point
     point = point if point and feasible is x else problem.f.at(feasible)
     router.take_up(problem, point, penalty, duals)
     return Iterate(point, point.value + penalty)

@@ -1,5 +1,6 @@
 """Judges many random problems: ``python -m tests.sweep [COUNT [FIRST [PROCESSES]]]``."""
 
+import pickle
 import sys
 import warnings
 from collections import Counter
@@ -13,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import fbtn_core as fbtn
 from tests.awkward_problems import awkward_problem
+from tests.planted_problems import planted_problem
 from tests.random_problems import random_problem
 
 # A converged objective may exceed CVXPY's by this share, and a constraint be off by this much.
@@ -89,6 +91,38 @@ def objective_at(problem, result):
     return minimize_scalar(lambda t: value(t * rounding), bounds=(-1, 1)).fun
 
 
+def unverified(problem, result):
+    """Why `verify` refuses a converged result, before or after pickling; else None."""
+    tol = 1e-5 if result.x.dtype == np.float32 else 1e-8
+    for each in (result, pickle.loads(pickle.dumps(result))) if result.converged else ():
+        check = fbtn.verify(*problem.arguments[:2], each, terms=problem.keywords.get("terms", ()))
+        if not check.error <= tol:
+            return f"verify gives {check}, after: {result.message}"
+    return None
+
+
+def judge_planted(seed):
+    problem = planted_problem(seed)
+    expected, keywords = problem.planted.status, problem.keywords | {"time_limit": TIME_LIMIT}
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            start = problem.wrong and fbtn.solve(*problem.wrong, **keywords, max_iter=8)
+            result = fbtn.solve(*problem.arguments, **keywords, warm_start=start)
+            if fault := unverified(problem, result):
+                return Verdict(problem.label, "false converged", True, fault)
+        except Exception as error:
+            return Verdict(problem.label, "crash", True, repr(error))
+        excess, outside = problem.planted.errors(result.x / problem.unit)
+    decided = result.status in ("converged", "infeasible", "unbounded")
+    wrong = result.status != expected or (result.converged and not max(excess, outside) <= 1e-6)
+    detail = (
+        f"excess {excess:.0e}, violation {outside:.0e}, residual {result.residual:.0e}, "
+        f"{result.iterations} iterations of {', '.join(result.solvers)}"
+    )
+    outcome = f"false {result.status}" if decided and wrong else str(result.status)
+    return Verdict(problem.label, outcome, True, detail)
+
+
 def judge(seed, generate=random_problem):
     problem = generate(seed)
     with warnings.catch_warnings(action="ignore"):
@@ -97,6 +131,8 @@ def judge(seed, generate=random_problem):
             result = fbtn.solve(*problem.arguments, time_limit=TIME_LIMIT, **problem.keywords)
         except Exception as error:
             return Verdict(problem.label, "crash", False, repr(error))
+        if fault := unverified(problem, result):
+            return Verdict(problem.label, "false converged", False, fault)
         if found is None:
             return Verdict(problem.label, "no reference", False)
         best, solution, unique = found
@@ -126,19 +162,28 @@ def judge_either(seed):
     return judge(seed, random_problem if seed % 5 < 2 else awkward_problem)
 
 
+def judge_any(seed):
+    """Nine of ten problems are planted, and CVXPY judges the others."""
+    return judge_planted(seed) if seed % 10 else judge_either(seed // 10)
+
+
+def is_finished(verdict):
+    return verdict.outcome in ("converged", "infeasible", "unbounded")
+
+
 def is_fault(verdict):
     return verdict.outcome.startswith("false") or verdict.outcome in ("crash", "time_limit")
 
 
 def main(count=5000, first=0, processes=None):
     with threadpool_limits(1), Pool(processes) as pool:
-        verdicts = pool.map(judge_either, range(first, first + count), chunksize=5)
+        verdicts = pool.map(judge_any, range(first, first + count), chunksize=5)
     for verdict in verdicts:
-        if is_fault(verdict) or (verdict.must_converge and verdict.outcome != "converged"):
+        if is_fault(verdict) or (verdict.must_converge and not is_finished(verdict)):
             print(f"{verdict.label}: {verdict.outcome}: {verdict.detail}")
-    required = [verdict.outcome == "converged" for verdict in verdicts if verdict.must_converge]
+    required = [is_finished(verdict) for verdict in verdicts if verdict.must_converge]
     print(dict(Counter(verdict.outcome for verdict in verdicts)))
-    print(f'"auto" in float64 converged on {sum(required)} of {len(required)}')
+    print(f'"auto" in float64 finished {sum(required)} of {len(required)}')
     return any(map(is_fault, verdicts)) or np.mean(required) < 0.995
 
 

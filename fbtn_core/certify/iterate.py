@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
-from fbtn_core.backends import Array, backend_of
+from fbtn_core.backends import backend_of
 from fbtn_core.smooth.base import Point
 
-# A residual within this many rounding errors says that x is as good as the precision allows.
-ROUNDINGS = 200
 # A gap can be the square of the error in x, so x counts as final at this multiple of tol.
 FINAL_RESIDUAL = 5
 MISLEADING = 10  # an objective that is lower by this many times tol refutes a small residual
@@ -21,7 +19,6 @@ class Iterate:
 
     residual = math.nan
     gap: float | None = None
-    duals: Sequence[Array] = ()
     step: float | None = None
     envelope: float | None = None
 
@@ -36,6 +33,11 @@ class Iterate:
         return math.inf if math.isnan(self.residual) else self.residual
 
     @property
+    def merit(self) -> float:
+        """What falls while a solver makes progress, even if the error does not yet."""
+        return self.error
+
+    @property
     def steepness(self) -> float:
         """The largest entry of the proximal gradient, in the units of the data."""
         return math.inf
@@ -46,7 +48,7 @@ class Iterate:
 
     def better_than(self, other: Iterate) -> bool:
         return self.descends_from(other) or (
-            not other.descends_from(self) and self.error < other.error
+            not other.descends_from(self) and self.merit < other.merit
         )
 
     def certified(self, tol: float) -> bool:
@@ -63,6 +65,10 @@ class Iterate:
 
     def reconsider(self, tol: float) -> None:
         """Called when progress has ceased, in case the error is rounding noise."""
+
+    def trouble(self) -> tuple[str, bool, float]:
+        """The worst row in words, whether rounding swamps it, and the worst violation."""
+        return "", False, 0.0
 
 
 class Review(NamedTuple):

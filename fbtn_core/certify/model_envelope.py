@@ -1,6 +1,6 @@
 """The forward-backward envelope of a quadratic model plus g, with all the digits that x allows.
 
-In a valley x is large and the slopes are tiny, so (x - T)/γ would be all rounding.
+Far along a flat direction x is large and the slopes are tiny, so (x - T)/γ would be all rounding.
 """
 
 from __future__ import annotations

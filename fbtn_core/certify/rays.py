@@ -1,75 +1,38 @@
-"""Certificates that a problem is unbounded or infeasible, from the drift of the iterates."""
+"""Proofs that a problem is infeasible or unbounded: rays, judged by each row's and column's size.
+
+A ray has no floors, since it has no scale. So entries that are only noise must be zero, and each
+ray is tried with ever more of its small entries set to zero.
+"""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
 
 from fbtn_core.backends import Array
 from fbtn_core.certify.candidate import Candidate
-from fbtn_core.certify.estimate import Estimate
-from fbtn_core.prox.base import prox_of
+from fbtn_core.prepare.coupled import Coupled
+from fbtn_core.prepare.problem import Problem
 from fbtn_core.result import Status, Stop
+from fbtn_core.smooth.base import Point
 
-_GROWTH = 1.5  # the ray is tried whenever x has moved this much further from the start
-_STRIDE = 100.0  # between the points that are tried along the ray
-
-
-def watch_divergence(start: Candidate, iterates: Iterator[Candidate]) -> Iterator[Candidate]:
-    """Pass the iterates on, but stop once their direction is shown to descend for ever."""
-    anchor, reach = start, 0.0
-    for iterate in iterates:
-        distance = start.judge.backend.largest(iterate.x - start.x)
-        if distance > _GROWTH * reach:
-            if _descends_for_ever(anchor, iterate):
-                raise unbounded()
-            anchor, reach = iterate, distance
-        yield iterate
-
-
-def _descends_for_ever(earlier: Candidate, later: Candidate) -> bool:
-    judge = later.judge
-    if judge.f.has_conjugate and not later.penalty < earlier.penalty:
-        return False  # such an f is bounded below, so only g could fall for ever
-    drop = earlier.objective - later.objective
-    backend, metric, direction = judge.backend, later.local.metric, later.x - earlier.x
-    final_slope = backend.dot(later.point.gradient, direction) + later.penalty - earlier.penalty
-    if not 0 < drop < math.inf or final_slope > -drop / 4:
-        return False  # the descent is levelling off, which costs no evaluation to see
-    z, natural = later.local.z, later.local.natural
-    if metric.curvature:
-        # Further out than this, rounding in the curvature of f would hide any slope.
-        slopes = [later.point, judge.origin or later.point]
-        unit = natural * max(backend.largest(metric.outward(each.gradient)) for each in slopes)
-        horizon = judge.eps**-0.8 * unit
-    else:
-        horizon = judge.eps**-2 * backend.largest(z)
-    last = max(horizon / backend.largest(metric.inward(direction)), _STRIDE)
-    t = 1.0
-    while t < last:
-        t = min(t * _STRIDE, last)
-        # So short a step only projects onto the domain of g.
-        prox = prox_of(judge.g, later.x + t * direction, judge.eps * natural)
-        if not judge.f.at(prox.point).value + prox.value < later.objective - t * drop / 1000:
-            return False
-    return True
+_REACH = -0.45  # a ray rules out solutions up to this power of eps times the typical size
+_NOISE = (0.0, 0.75, 0.5, 0.25)  # entries below these powers of eps times the largest, in turn
+_ROUNDINGS = 32  # that a sum along a ray is forgiven
+_GROWTH = 1.5  # without terms, the ray is tried whenever x has moved this much further
 
 
 class DescendingRay(Exception):
     """The objective falls for ever along a ray. So the problem is unbounded, if it is feasible."""
 
 
-def check_rays(before: Estimate, after: Estimate, steps: Sequence[Array]) -> None:
-    """Raise if these steps of the multipliers, or the step of x, is such a certificate."""
-    # A certificate must rule out every solution up to this many times the typical size.
-    reach = after.judge.eps**-0.45
-    # At a corner the steps settle first. On a curved boundary only the multipliers are normals.
-    normals = steps, [split.multiplier for split in after.splits]
-    if not after.judge.finite and any(_separates(after, each, reach) for each in normals):
-        raise Stop(
-            Status.INFEASIBLE,
-            "no x satisfies all the constraints. The largest duals mark those in conflict",
-        )
-    if _strays_little(before, after, reach):
-        raise DescendingRay
+class Infeasible(Stop):
+    """`ray` has a multiplier for each term, and proves it."""
+
+    def __init__(self, ray: Sequence[Array]) -> None:
+        advice = "The largest duals mark those in conflict"
+        super().__init__(Status.INFEASIBLE, f"no x satisfies all the constraints. {advice}")
+        self.ray = ray
 
 
 def unbounded() -> Stop:
@@ -77,51 +40,138 @@ def unbounded() -> Stop:
     return Stop(Status.UNBOUNDED, f"the objective falls without bound along a ray. {advice}")
 
 
-def _separates(here: Estimate, steps: Sequence[Array], reach: float) -> bool:
-    """Farkas: normals u of the domains, with Σ C'u = 0 and Σ sup u'z < 0."""
-    judge, backend = here.judge, here.judge.backend
-    radius = reach * judge.balance.length * judge.balance.unit + reach**0.4 * abs(here.x)
+def check_rays(before: Candidate, after: Candidate, steps: Sequence[Array]) -> None:
+    """Raise if these steps of the multipliers, or the step of x, is such a proof."""
+    # At a corner the steps settle first. On a curved boundary only the multipliers are normals.
+    if ray := _separating(after, steps) or _separating(after, after.duals):
+        raise Infeasible(ray)
+    if _descends(after, after.x - before.x):
+        raise DescendingRay
 
-    def supported(k: int, z: Array, step: Array, distance: float) -> tuple[Array, float]:
-        # Projecting turns a step into an exact normal, with its supremum and that one's rounding.
-        stretch = distance / (backend.largest(step) or 1.0)
-        foot = judge.terms[k].nearest(z + stretch * step).point
-        outside = z + stretch * step - foot
-        # Inside the domain only the rounding of the prox is left, and that is no normal.
-        inside = judge.terms[k].h.finite or backend.largest(outside) <= distance / reach
-        normal = 0 * outside if inside else outside / (stretch or 1.0)
-        support = backend.dot(normal, foot) + backend.dot(abs(normal), abs(foot)) / reach
-        return judge.terms[k].pull(normal), support
 
-    found = [
-        supported(k, split.z, step, 10 * (backend.largest(split.z) + backend.largest(split.image)))
-        for k, (split, step) in enumerate(zip(here.splits, steps, strict=False))
-    ]
-    pull, support = sum(each[0] for each in found), sum(each[1] for each in found)
-    # The normal of g has to balance the others. A bounded domain shows it only from far away.
-    for distance in (10 * backend.largest(here.x), 1e3 * backend.largest(radius)):
-        own_pull, own_support = supported(-1, here.x, -pull, distance)
-        if support + own_support + backend.largest(radius * (pull + own_pull)) < 0:
+def watch_divergence(start: Candidate, iterates: Iterator[Candidate]) -> Iterator[Candidate]:
+    """Pass on the iterates of a problem without terms, until they are shown to be on a ray."""
+    anchor, reach, backend = start, 0.0, start.problem.backend
+    for iterate in iterates:
+        distance = backend.largest(iterate.x - start.x)
+        if distance > _GROWTH * reach:
+            step, rise = iterate.x - anchor.x, iterate.penalty - anchor.penalty
+            # A loss is bounded below, and a descent that levels off is no ray.
+            drop = -rise if start.problem.f.has_conjugate else anchor.objective - iterate.objective
+            steady = backend.dot(iterate.point.gradient, step) + rise < -drop / 4 < 0
+            if steady and _descends(iterate, step):
+                raise unbounded()
+            anchor, reach = iterate, distance
+        yield iterate
+
+
+def _without_noise(
+    problem: Problem, ray: Sequence[Array], units: Sequence[Array]
+) -> Iterator[list[Array]]:
+    backend, sizes = problem.backend, [abs(each * u) for each, u in zip(ray, units, strict=False)]
+    largest, zeros = max(map(backend.largest, sizes)), -1
+    for power in _NOISE:
+        masks = [each > largest * problem.eps**power * bool(power) for each in sizes]
+        if zeros != (zeros := sum(int(backend.xp.count_nonzero(~each)) for each in masks)):
+            yield [
+                backend.xp.where(mask, each, 0.0) for mask, each in zip(masks, ray, strict=False)
+            ]
+
+
+def _normal(term: Coupled, z: Array, step: Array, length: Array) -> tuple[Array, Array]:
+    """The exact normal of the domain of h that is nearest to the step, and its foot."""
+    xp, eps = term.backend.xp, term.backend.eps(z)
+    if term.h.finite:
+        return term.zeros, term.zeros
+    if p := term.pieces:
+        foot = xp.where(step > 0, term.zeros + p.upper, term.zeros + p.lower)
+        return xp.where(xp.isinf(foot), 0.0, step), xp.where(xp.isinf(foot), 0.0, foot)
+    size = term.tied(abs(step))
+    stretch = eps**-0.3 * term.tied(abs(z) + length) / xp.where(size > 0, size, 1.0)
+    foot = term.nearest(z + stretch * step).point
+    normal = (z + stretch * step - foot) / stretch
+    # Inside the domain only the rounding of the prox is left, and that is no normal.
+    inside = term.tied(abs(normal)) <= size / eps**_REACH
+    return xp.where(inside | (size == 0), 0.0, normal), foot
+
+
+def _separating(here: Candidate, ray: Sequence[Array]) -> list[Array]:
+    """Farkas: normals u of the domains, with Σ C'u = 0 in each column and Σ sup u'z < 0; or none."""
+    problem, backend, scaling = here.problem, here.problem.backend, here.problem.scaling
+    if problem.finite:
+        return []
+    reach, rounding = problem.eps**_REACH, _ROUNDINGS * problem.eps
+    radius = reach * scaling.length * scaling.unit + reach**0.4 * abs(here.x)
+    for steps in _without_noise(problem, ray, [1 / unit for unit in scaling.row_units]):
+        normals = [
+            _normal(term, misfit.z, step, abs(image))
+            for term, misfit, step, image in zip(
+                problem.terms, here.check.rows, steps, here.check.images, strict=False
+            )
+        ]
+        pairs = list(zip(problem.terms, normals, strict=True))
+        pull = sum(term.pull(u) for term, (u, _) in pairs)
+        parts = sum(term.column_sizes(term.tied(abs(u))) for term, (u, _) in pairs)
+        promising = False
+        # The normal of g has to balance the others. A bounded domain shows it only from far away.
+        for length in (abs(here.x) + scaling.length * scaling.unit, 100 * radius):
+            own = _normal(problem.own, here.x, -pull, length)
+            support = sum(
+                backend.dot(u, foot) + backend.dot(abs(u), abs(foot)) / reach**1.3
+                for u, foot in (*normals, own)
+            )
+            sizes = problem.own.tied(parts)
+            left = backend.xp.maximum(abs(pull + own[0]) - rounding * sizes, 0.0)
+            if support + backend.largest(radius * left) < 0 and backend.xp.all(
+                left <= sizes / reach
+            ):
+                return [u for u, _ in normals]
+            promising |= support + backend.dot(left, abs(here.x)) < 0
+        if not promising:
+            break
+    return []
+
+
+def _descends(here: Candidate, step: Array) -> bool:
+    """Whether the objective falls along the ray, which stays in the domain of each row."""
+    problem, backend, scaling = here.problem, here.problem.backend, here.problem.scaling
+    base, reach = problem.reference or here.point, problem.eps**_REACH
+    for (direction,) in _without_noise(problem, [step], [1 / scaling.unit]):
+        moved = backend.largest(direction / scaling.unit)
+        if not (scaling.length if problem.terms else 0.0) < moved < math.inf:
+            return False
+        far = (
+            reach
+            / problem.eps
+            * max(scaling.length, backend.largest(here.x / scaling.unit))
+            / moved
+        )
+        drop = -_final_slope(problem, base, direction, scaling.length / moved)
+        if drop == -math.inf:
+            continue
+        parts, within = backend.dot(abs(base.gradient), abs(direction)), True
+        for term, value in zip(problem.parts, [*here.check.values[2:], here.penalty], strict=True):
+            image = term.image(here.x + far * direction)
+            foot = term.nearest(image)
+            drop, parts = drop + (value - foot.value) / far, parts + abs(foot.value) / far
+            sizes = term.row_sizes(abs(here.x) + far * abs(direction) / reach)
+            allowed = term.tied(sizes + abs(term.resting_point))
+            within &= bool(backend.xp.all(abs(image - foot.point) <= allowed))
+        if drop > parts / reach and within:
             return True
     return False
 
 
-def _strays_little(before: Estimate, after: Estimate, reach: float) -> bool:
-    """Whether the objective falls along the ray of the last step, far faster than that strays."""
-    judge, backend, balance = after.judge, after.judge.backend, after.judge.balance
-    x, direction = after.x, after.x - before.x
-    moved = backend.largest(direction / balance.unit)
-    if moved < balance.length:
-        return False
-    # Rounding in the curvature of f limits how far it can be followed. The terms have no limit.
-    near = max(_STRIDE, reach**1.5 * max(balance.length, balance.curved_length) / moved)
-    far = near / judge.eps
-    drop = (after.point.value - judge.f.at(x + near * direction).value) / near
-    drop = min(drop, 0.0) if judge.f.has_conjugate else drop  # such an f is bounded below
-    strayed, splits = 0.0, [*after.splits, after.own_split]
-    for term, unit, split in zip(judge.terms, balance.row_units, splits, strict=True):
-        image = term.image(x + far * direction)
-        foot = term.nearest(image)
-        drop += (split.prox.value - foot.value) / far
-        strayed += backend.largest(unit * (image - foot.point)) / far
-    return drop > reach * balance.slope * (strayed + judge.eps * moved)
+def _final_slope(problem: Problem, base: Point, direction: Array, typical: float) -> float:
+    """That of f far along the ray, where a `typical` step is that long."""
+    f, dot = problem.f, problem.backend.dot
+    slope = dot(base.gradient, direction)
+    if f.quadratic:
+        bend, own = dot(direction, base.hessian.apply(direction)), problem.scaling.diagonal
+        flat = bend <= _ROUNDINGS * problem.eps * dot(own, direction * direction)
+        slope = slope if flat else math.inf
+    else:  # further out, the rounding of its curvature would hide any slope
+        step = typical * problem.eps**-0.75
+        rise = (f.at(base.x + step * direction).value - base.value) / step
+        slope = max(slope, rise) if math.isfinite(rise) else math.inf
+    return max(slope, 0.0) if f.has_conjugate else slope  # such an f is bounded below

@@ -78,7 +78,7 @@ class Driver:
 
     def _restart(self, start: Iterate) -> None:
         self._best, self._certified = start, False
-        self._lowest_error = self._halved_error = math.inf
+        self._error = self._lowest = self._halved = math.inf
         self._idle = self._crawling = self._polished = 0
 
     def _solve(self, route: Route) -> Stop:
@@ -136,23 +136,21 @@ class Driver:
         tol, best = self._limits.tol, self._best
         if not math.isfinite(iterate.objective):
             raise messages.not_finite(iterate, iteration)
-        progressed = iterate.error < _IMPROVEMENT * self._lowest_error or iterate.descends_from(
-            best
-        )
+        progressed = iterate.merit < _IMPROVEMENT * self._lowest or iterate.descends_from(best)
         if not progressed or iterate.error == math.inf:
             iterate.reconsider(tol)
         within_tol = iterate.certified(tol)
         self._idle = 0 if progressed else self._idle + 1
-        self._lowest_error = min(self._lowest_error, iterate.error)
+        self._lowest = min(self._lowest, iterate.merit)
         self._crawling += 1
-        if iterate.error < self._halved_error / 2:
-            self._halved_error, self._crawling = iterate.error, 0
+        if iterate.merit < self._halved / 2:
+            self._halved, self._crawling = iterate.merit, 0
         if self._certified and iterate.descends_from(best, MISLEADING * tol):
             self._certified, self._polished = False, 0
         if within_tol > self._certified or (
             within_tol == self._certified and iterate.better_than(best)
         ):
-            self._best, self._certified = iterate, within_tol
+            self._best, self._certified, self._error = iterate, within_tol, iterate.error
         self._polished += self._certified
         record = self._record(iterate)
         self.history.append(record)
@@ -170,13 +168,13 @@ class Driver:
         return messages.converged(self._best)
 
     def _unfinished(self, status: Status) -> Stop:
-        return messages.unfinished(
-            status, self._best.error, self._limits.tol, self._limits.max_iter
-        )
+        if status is Status.STALLED:
+            return messages.stalled(self._best, self._limits.tol)
+        return messages.out_of_iterations(self._best, self._limits.tol, self._limits.max_iter)
 
     def _out_of_time(self) -> Stop:
         self._meter.time_limit = math.inf
         if not self._certified:
-            return messages.unfinished(Status.TIME_LIMIT, self._lowest_error, self._limits.tol, 0)
+            return messages.out_of_time(self._error, self._limits.tol)
         proven = self._best.proven(self._limits.tol)
         return self._converged() if proven else messages.unconfirmed_in_time()

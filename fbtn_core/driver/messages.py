@@ -3,31 +3,49 @@
 from fbtn_core.certify.iterate import Iterate
 from fbtn_core.result import Status, Stop
 
-DROWNED = (
-    "an offset of a Shifted term is so large that x is lost in its rounding. Move such outliers "
-    "in to about a million times the other offsets"
-)
+_BROKEN = 1e-4  # of its size: a constraint that is off by more is plainly not met
 
 
 def converged(best: Iterate) -> Stop:
-    name = "the residual" if best.gap is None else "the duality gap"
+    name = "the duality gap" if best.gap is not None and best.gap <= best.error else "the residual"
     return Stop(Status.CONVERGED, f"{name} {best.error:.1e} is within tol")
 
 
-def unfinished(status: Status, error: float, tol: float, max_iter: int) -> Stop:
-    cause, advice = {
-        Status.MAX_ITER: (
-            f"max_iter = {max_iter} was reached",
-            "Raise max_iter. If x keeps growing, no minimum exists: add a penalty",
-        ),
-        Status.TIME_LIMIT: ("the time limit passed", "Raise time_limit"),
-        Status.STALLED: (
-            "no step makes progress",
+def _short_of(error: float, tol: float) -> str:
+    return f"with an error of {error:.1e} against tol {tol:.1e}"
+
+
+def out_of_iterations(best: Iterate, tol: float, max_iter: int) -> Stop:
+    cause = f"max_iter = {max_iter} was reached, {_short_of(best.error, tol)}"
+    advice = "Raise max_iter. If x keeps growing, no minimum exists: add a penalty"
+    return Stop(Status.MAX_ITER, f"{cause}. {advice}")
+
+
+def out_of_time(error: float, tol: float) -> Stop:
+    cause = f"the time limit passed, {_short_of(error, tol)}"
+    return Stop(Status.TIME_LIMIT, f"{cause}. Raise time_limit")
+
+
+def stalled(best: Iterate, tol: float) -> Stop:
+    worst, swamped, violation = best.trouble()
+    cause = f"no step makes progress, {_short_of(best.error, tol)}"
+    cause += f". The worst is {worst}" if worst else ""
+    if swamped:
+        advice = (
+            "It adds up numbers so large that its data is lost in its rounding. Move far offsets "
+            "and outliers in, or bound x"
+        )
+    elif violation > max(_BROKEN, tol):
+        advice = (
+            f"A constraint is broken by {violation:.0e} of its size, so x is no solution. Check "
+            "whether the constraints can be met at all, and bring their units closer together"
+        )
+    else:
+        advice = (
             "If that error is small enough for you, loosen tol. Else use float64, drop columns "
-            "that nearly repeat others, or add a small ridge",
-        ),
-    }[status]
-    return Stop(status, f"{cause}, with an error of {error:.1e} against tol {tol:.1e}. {advice}")
+            "that nearly repeat others, or add a small ridge"
+        )
+    return Stop(Status.STALLED, f"{cause}. {advice}")
 
 
 def unconfirmed(best: Iterate) -> Stop:

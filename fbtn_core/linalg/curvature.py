@@ -15,6 +15,7 @@ import scipy
 from fbtn_core import cost
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.backends.models import Columns, Entries
+from fbtn_core.linalg.maps import root_of_squares
 from fbtn_core.support.meter import check_time
 
 # Up to this size the diagonal of a bare operator is found exactly, with one product per entry.
@@ -99,6 +100,10 @@ class Curvature(ABC):
         """Of H + diag(shift), if one that is better than the diagonal's costs a few products."""
         return None
 
+    def _row_sizes(self, d: Array) -> Array | None:
+        """For each entry of H d, the norm of the products that it adds up, if H is stored."""
+        return None
+
     def least_share(self) -> float:
         """A number s with H ≥ s diag(H), if one is known cheaply; else 0."""
         return 0.0
@@ -177,6 +182,9 @@ class Diagonal(Curvature):
     def apply(self, d: Array) -> Array:
         return self._entries * d
 
+    def _row_sizes(self, d: Array) -> Array:
+        return abs(self._entries * d)
+
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
         entries = self.backend.take(self._entries, index)
         return Diagonal(entries if scale is None else entries * scale * scale)
@@ -214,6 +222,11 @@ class Dense(Curvature):
 
     def apply_many(self, directions: Array) -> Array:
         return self._matrix @ directions
+
+    def _row_sizes(self, d: Array) -> Array:
+        return root_of_squares(
+            functools.partial(self.backend.squared_column_norms, self._matrix), d
+        )
 
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
         block = self.backend.take_columns(self.backend.take(self._matrix, index), index)

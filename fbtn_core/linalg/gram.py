@@ -14,6 +14,7 @@ from fbtn_core.backends import Array, LinearMap
 from fbtn_core.backends.models import Columns
 from fbtn_core.backends.resident import Resident
 from fbtn_core.linalg.curvature import Curvature, Dense, Diagonal, Rescaled, Sum
+from fbtn_core.linalg.maps import root_of_squares
 from fbtn_core.support.lazy import lazy
 
 # The dense root of a Gram matrix is only offered up to this many entries.
@@ -192,6 +193,9 @@ class SparseSymmetric(Curvature):
 
     def apply(self, d: Array) -> Array:
         return self._matrix.apply(d)
+
+    def _row_sizes(self, d: Array) -> Array:
+        return root_of_squares(self._matrix.squared_column_norms, d)
 
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
         chosen = self.backend.to_host(index)

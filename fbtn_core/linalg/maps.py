@@ -186,6 +186,14 @@ def squared_entries(matrix: LinearMap) -> tuple[Callable[[Array], Array], ...]:
     return squares.__matmul__, squares.T.__matmul__
 
 
+def root_of_squares(sums: Callable[[Array], Array], v: Array) -> Array:
+    """√sums(v²) for a linear map, with no overflow."""
+    backend = backend_of(v)
+    size = backend.largest(v) or 1.0
+    shares = v / size
+    return size * backend.xp.sqrt(sums(shares * shares))
+
+
 def sparse_if_mostly_zeros(matrix: LinearMap) -> LinearMap:
     """A sparse copy of a large NumPy array whose products are far cheaper that way."""
     if not (isinstance(matrix, DenseMap) and matrix.backend is NUMPY):

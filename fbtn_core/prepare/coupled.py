@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from typing import Self
 
 from fbtn_core.backends import Array, LinearMap, all_zero, backend_of
+from fbtn_core.linalg.curvature import random_like
+from fbtn_core.linalg.maps import root_of_squares, squared_entries
+from fbtn_core.linalg.segments import Segments
 from fbtn_core.prox.base import Conic, Prox, Shape, StructuredTerm, prox_of
 from fbtn_core.prox.calculus import Shifted
 from fbtn_core.prox.entrywise import clip
 from fbtn_core.prox.piecewise import Piecewise
 from fbtn_core.smooth.design import Design, Move, Rows, first_row, least_reached, sample
 from fbtn_core.support.lazy import lazy
+
+_MINIMISING = -1.5  # a step of this power of eps is so long that the prox minimises h
+_AGREEMENT = 1e-3  # of two probes that have found the same point
 
 
 class Coupled(Design):
@@ -41,6 +49,20 @@ class Coupled(Design):
         """C'y."""
         return y if self.matrix is None else self.matrix.adjoint(y)
 
+    @lazy
+    def squared(self) -> tuple[Callable[[Array], Array], ...]:
+        """The products with the matrix of C's squared entries, and with its transpose."""
+        assert self.matrix is not None
+        return squared_entries(self.matrix)
+
+    def row_sizes(self, x: Array) -> Array:
+        """For each entry of Cx, the Euclidean norm of the products that it adds up."""
+        return abs(x) if self.matrix is None else root_of_squares(self.squared[0], x)
+
+    def column_sizes(self, y: Array) -> Array:
+        """The same for C'y."""
+        return abs(y) if self.matrix is None else root_of_squares(self.squared[1], y)
+
     def column_squares(self, weights: Array) -> Array:
         return weights if self.matrix is None else self.matrix.squared_column_norms(weights)
 
@@ -62,27 +84,111 @@ class Coupled(Design):
         """The mean over each set of rows that h cannot scale separately."""
         if not self.h.rescalable:
             return self.zeros + self.backend.xp.mean(per_row)
-        blocks = self.h.blocks()
-        if blocks is None:
+        if (blocks := self._blocks) is None:
             return per_row
         return blocks.spread(blocks.sum(per_row) / blocks.sum(self.zeros + 1))
+
+    def tied(self, sizes: Array) -> Array:
+        """For each row, the size of the set of rows that h ties it to."""
+        if not self.h.rescalable:
+            return self.zeros + self.backend.largest(sizes)
+        if (blocks := self._blocks) is None:
+            return sizes
+        return blocks.spread(root_of_squares(blocks.sum, sizes))
+
+    @lazy
+    def _blocks(self) -> Segments | None:
+        return self.h.blocks()
+
+    @property
+    def labels(self) -> Array:
+        """For each row, the number of the set of rows that h ties it to."""
+        rows = self.backend.arange(self.zeros.shape[0])
+        return (
+            rows * self.h.rescalable
+            if self._blocks is None
+            else self._blocks.labels * self.h.rescalable
+        )
+
+    @lazy
+    def by_entry(self) -> bool:
+        """Whether h ties no rows together."""
+        return self.h.rescalable and self._blocks is None
 
     def nearest(self, v: Array) -> Prox:
         """The projection onto the domain of h: a prox with a vanishing step."""
         return prox_of(self.h, v, self.backend.eps(v) ** 4)
 
+    def _steps_from_zero(self, power: float) -> tuple[Array, Array]:
+        """The prox at zero with a step of this power of eps, and with a hundred times that."""
+        step = self.backend.eps(self.zeros) ** power
+        first, second = (prox_of(self.h, self.zeros, k * step).point for k in (1, 100))
+        return first, second
+
+    @lazy
+    def _long_steps(self) -> tuple[Array, Array]:
+        return self._steps_from_zero(_MINIMISING)
+
+    def _settled(self, first: Array, second: Array) -> Array:
+        """Zero where two probes disagree, as they do beside a logarithm's pole."""
+        agree = self.tied(abs(first - second)) <= _AGREEMENT * self.tied(abs(first))
+        return self.backend.xp.where(agree, first, 0.0)
+
     @lazy
     def resting_point(self) -> Array:
         """The minimiser of h nearest to zero; if h has none, the nearest point of its domain."""
-        backend = self.backend
         if self.is_box:
             return self.nearest(self.zeros).point
-        for power in (-1.5, 4):  # a step so long that it minimises, or so short that it projects
-            step = backend.eps(self.zeros) ** power
-            first, second = (prox_of(self.h, self.zeros, k * step).point for k in (1, 100))
-            if backend.largest(first - second) <= 1e-3 * backend.largest(first):
-                return first
-        return self.zeros
+        first, second = self._long_steps
+        if self.backend.largest(first - second) <= _AGREEMENT * self.backend.largest(first):
+            return first
+        return self._settled(*self._steps_from_zero(4))
+
+    @lazy
+    def barrier_weights(self) -> Array:
+        """The w of each row that h treats as -w log z; zero in the others."""
+        root = self.backend.eps(self.zeros) ** (-_MINIMISING / 2)
+        first, second = self._long_steps
+        weights = self._settled(first * root, second * root / 10)
+        return weights * weights
+
+    @lazy
+    def offsets(self) -> Array | float:
+        """The size of what the prox of h takes from its argument, and loses digits to."""
+        return 0.0 if self.pieces else self.h._offsets()
+
+    @property
+    def levels(self) -> list[Array]:
+        """The values of each row at which h bends or ends, as far as they are known."""
+        if p := self.pieces:
+            return [self.zeros + each for each in p[:3] if not _is_nothing(each)]
+        found = [self.resting_point, self.zeros + self.offsets, self._far_corner()]
+        return [self.backend.xp.sqrt(self.pooled(each * each)) for each in found]
+
+    @property
+    def slopes(self) -> list[Array]:
+        """Those of a term that has pieces."""
+        sides = (self.pieces.left, self.pieces.right) if self.pieces else ()
+        return [self.zeros + each for each in sides if not _is_nothing(each)]
+
+    @lazy
+    def free(self) -> Array | float:
+        """0 in the rows that h fixes, and 1 in the others."""
+        p = self.pieces
+        fixed = p is not None and p.lower == p.upper
+        return 1.0 - fixed if isinstance(fixed, bool) else self.backend.as_real(~fixed, self.zeros)
+
+    def _far_corner(self) -> Array:
+        """Where the domain of h ends in a random direction; zero where it does not."""
+        if self.h.finite:
+            return self.zeros
+        backend = self.backend
+        far = random_like(self.zeros, tuple(self.zeros.shape)) / backend.eps(self.zeros)
+        corner = self.nearest(far).point
+        sizes = self.tied(abs(corner))
+        # At a pole the prox only stops short of zero, by about its step.
+        ends = (sizes < 1e-6 * self.tied(abs(far))) & (sizes > backend.eps(far) ** 2)
+        return backend.xp.where(ends, corner, 0.0)
 
     @property
     def _rows(self) -> Rows:
@@ -129,3 +235,7 @@ class Coupled(Design):
 
     def nearest_reached(self, x: Array, radius: float) -> float:
         return least_reached(self.zeros == 0, self._kinks(), self.image(x), radius, 0.0)
+
+
+def _is_nothing(field: Array | float) -> bool:
+    return isinstance(field, float) and not 0 < abs(field) < math.inf

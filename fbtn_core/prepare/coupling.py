@@ -104,12 +104,14 @@ def _on_each_column(matrix: LinearMap, columns: int) -> LinearMap:
     return as_linear_map("C", scipy.sparse.kron(entries, scipy.sparse.eye_array(columns), "csc"))
 
 
-def placed_duals(duals: Sequence[Any], shapes: Sequence[Shape], place: Placement) -> list[Array]:
-    """The multipliers of a warm start; none if it came from a solve with no terms."""
+def placed_duals(
+    name: str, duals: Sequence[Any], shapes: Sequence[Shape], place: Placement
+) -> list[Array]:
+    """None if they come from a solve with no terms."""
     if not (len(duals) and shapes):
         return []
-    arrays = [inputs.real_array("warm_start.duals", dual) for dual in duals]
-    given = [tuple(each.shape) for each in arrays]
+    arrays = [inputs.real_array(name, dual) for dual in duals]
+    given = [tuple(each.shape) or (1,) for each in arrays]
     if given != list(shapes):
-        raise ValueError(f"warm_start.duals have the shapes {given}, but the terms need {shapes}")
+        raise ValueError(f"{name} have the shapes {given}, but the terms need {shapes}")
     return [place.bring(each) for each in arrays]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
-from fbtn_core.backends import Array, backend_of
+from fbtn_core.backends import Array, all_zero, backend_of
 from fbtn_core.linalg.curvature import Curvature, Sum
 from fbtn_core.linalg.moreau import moreau_hessian
 from fbtn_core.prepare.coupled import Coupled
@@ -74,6 +74,24 @@ class Penalised:
         if self._scale is None:
             return self.term.unweighted_squares / (2 * self._gamma)
         return self.term.column_squares(self.penalty / 2)
+
+
+def nearest_pair(term: Coupled, image: Array, y: Array, penalty: Array) -> tuple[Array, Array]:
+    """The z and the multiplier of a split with these penalties, for one use."""
+    if (p := term.pieces) is None:
+        return Penalised(term, penalty).split(image, y)[1:3]
+    count("prox")
+    z = argument = image + y / penalty
+    if not term.is_box:
+        above, below = argument - p.right / penalty, argument - p.left / penalty
+        if not all_zero(p.ridge):
+            above, below = (each / (1 + p.ridge / penalty) for each in (above, below))
+        z = clip(term.zeros + p.kink, above, below)
+    if not term.h.finite:
+        z = clip(z, p.lower, p.upper)
+    if z.dtype != image.dtype:
+        z = term.backend.xp.astype(z, image.dtype)
+    return z, penalty * (argument - z)
 
 
 class Lagrangian(SmoothTerm):

@@ -21,15 +21,12 @@ class Metric:
         None if the units are left as they are.
     curvature : float
         The largest diagonal entry of the Hessian; 0 if f is flat.
-    spread : float
-        How many times smaller the smallest nonzero entry is, in the new units.
     g : StructuredTerm
         g as a function of z.
     """
 
     scale: Array | None
     curvature: float
-    spread: float
     _by_entry: bool
 
     def __init__(self, diagonal: Array, g: StructuredTerm, earlier: Metric | None = None) -> None:
@@ -40,7 +37,6 @@ class Metric:
         if earlier is not None and earlier._by_entry and self._by_entry:
             self.curvature = earlier.curvature
             self.scale = earlier.scale
-            self.spread = earlier.spread
         else:
             self._measure(diagonal, blocks, g.rescalable)
         self.g = (
@@ -51,7 +47,7 @@ class Metric:
         backend, xp, pooled = self._backend, self._backend.xp, diagonal
         if blocks is not None:
             pooled = blocks.spread(blocks.sum(diagonal) / blocks.sum(xp.ones_like(diagonal)))
-        self.curvature, self.scale, self.spread = backend.largest(pooled), None, 1.0
+        self.curvature, self.scale = backend.largest(pooled), None
         if not 0 < self.curvature < math.inf:
             self.curvature = 0.0
             return
@@ -59,10 +55,6 @@ class Metric:
             ratios = xp.where(pooled > 0, pooled / self.curvature, 1.0)
             smallest = backend.eps(diagonal) ** 3  # keeps the squares of the scales finite
             self.scale = backend.power_of_two(xp.round(xp.log2(xp.maximum(ratios, smallest)) / -2))
-        if not self._by_entry:
-            evened = self.outward(self.outward(diagonal))
-            least = float(xp.min(xp.where(evened > 0, evened, self.curvature)))
-            self.spread = min(self.curvature / least, 1 / backend.eps(diagonal))
 
     def inward(self, x: Array) -> Array:
         """A point in the new units."""

@@ -88,6 +88,11 @@ class Origin:
     def inward(self, x: Array) -> Array:
         return self._with_anchor_plus(x, lambda rows: self._move.columns @ rows - self._move.level)
 
+    def spans(self, z: Array) -> Array:
+        """The size of the numbers that each entry of `outward`(z) is rounded as."""
+        columns, level = abs(self._move.columns), abs(self._move.level)
+        return self._with_anchor_plus(abs(z), lambda rows: level + columns @ rows)
+
     def outward_direction(self, d: Array) -> Array:
         return self._with_anchor_plus(d, lambda rows: -self._move.columns @ rows)
 

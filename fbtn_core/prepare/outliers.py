@@ -7,15 +7,10 @@ same as long as no prediction comes near a clipped target, and if one does the r
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Generic, TypeVar
 
-import numpy as np
-
-from fbtn_core.backends import Array, backend_of
-from fbtn_core.prox.base import StructuredTerm
-from fbtn_core.prox.calculus import Rule, Shifted
-from fbtn_core.smooth.design import Design, sample
+from fbtn_core.backends import Array
+from fbtn_core.smooth.design import Design
 
 _MARGIN = 300.0  # the radius, in typical targets: ordinary data stays as it is
 
@@ -52,15 +47,3 @@ class Clipping(Generic[D]):
         if reached < math.inf:
             self._clip_at(reached)
         return reached < math.inf
-
-
-def drowns(h: StructuredTerm, image: Callable[[], Array], share: float) -> bool:
-    """Whether h has an offset that was not clipped, and rounds away this share of its argument."""
-    while isinstance(h, Rule) and not isinstance(h, Shifted):
-        h = h.inner
-    if not isinstance(h, Shifted) or isinstance(h.offset, float):
-        return False
-    backend = backend_of(h.offset)
-    lost = backend.eps(h.offset) * backend.largest(h.offset)
-    typical = float(np.median(abs(sample(h.offset)))) or 1.0
-    return lost > share * typical and lost > share * backend.largest(image())

@@ -1,41 +1,162 @@
-"""From the user's terms to the flat, centred and clipped problem that the routes see."""
+"""The problem that the solvers and the stopping test see, with what is known of it."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Protocol
 
-from fbtn_core.backends import Array, backend_of
-from fbtn_core.linalg.shear import unit_vector
-from fbtn_core.prepare import origins, outliers
+from fbtn_core.backends import Array
+from fbtn_core.linalg.gram import exact_diagonal
 from fbtn_core.prepare.coupled import Coupled
-from fbtn_core.prepare.coupling import Pair, placed_terms
+from fbtn_core.prepare.lagrangian import Penalised
+from fbtn_core.prepare.metric import Metric
 from fbtn_core.prepare.origins import Origin
-from fbtn_core.prepare.outliers import Clipping
-from fbtn_core.prepare.placement import Placement
-from fbtn_core.prox.base import Growth, Proximable, StructuredTerm
+from fbtn_core.prepare.scaling import Scaling
+from fbtn_core.prox.base import Growth, StructuredTerm, prox_of
 from fbtn_core.prox.sums import Domain
-from fbtn_core.smooth.base import SmoothTerm
-from fbtn_core.smooth.design import Design, Move
-from fbtn_core.smooth.linear_model import as_design
+from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.smooth.quadratic import Nothing
-from fbtn_core.smooth.squares import with_memory
 from fbtn_core.support.lazy import lazy
 
 
-@dataclass(slots=True)
+class Reduction(Protocol):
+    """The way between the multipliers of a `whole` problem and those of its presolved form."""
+
+    whole: Problem
+    fixed: Array | None  # x with the values of the fixed unknowns, and zeros
+
+    def reduced(self, duals: Sequence[Array]) -> list[Array]: ...
+
+    def restored(self, point: Point, duals: Sequence[Array], is_ray: bool) -> list[Array]: ...
+
+    def source(self, term: int, row: int) -> tuple[int, int]: ...
+
+
+@dataclass(eq=False)
 class Problem:
-    """min f(z) + g(z) + Σ h(Cz) + constant on flat vectors. The user's x is `outward`(z)."""
+    """min f(z) + g(z) + Σ h(Cz) + constant on flat vectors. The user's x is `outward`(z).
+
+    Nothing in it depends on an iterate.
+    """
 
     f: SmoothTerm
-    g: StructuredTerm
-    terms: Sequence[Coupled]
-    owners: Sequence[int]  # for each term that came from the user's terms, the number of that
+    own: Coupled  # g, as the term of the identity
+    terms: Sequence[Coupled] = ()
+    owners: Sequence[int] = ()  # for each term that came from the user's terms, the number of that
     constant: float = 0.0
     origin: Origin | None = None
+    x0: Array | None = None  # gives the solvers their scale, if f is not defined at zero
+    reduction: Reduction | None = None
+
+    def __post_init__(self) -> None:
+        self.g, self.zeros, self.backend = self.own.h, self.own.zeros, self.own.backend
+        self.eps = self.backend.eps(self.zeros)
+        self.parts = [*self.terms, self.own]
+        self.finite = all(term.h.finite for term in self.terms)
+
+    @classmethod
+    def plain(cls, f: SmoothTerm, g: StructuredTerm, zeros: Array) -> Problem:
+        return cls(f, Coupled(g, None, tuple(zeros.shape), zeros))
+
+    @lazy
+    def reference(self) -> Point | None:
+        """f where every unknown that is not fixed is zero; None if it is not defined there."""
+        if not self.f.probe_origin:
+            return None
+        fixed = self.reduction and self.reduction.fixed
+        try:
+            point = self.f.at(self.zeros if fixed is None else fixed)
+            defined = math.isfinite(point.value + self.backend.largest(point.gradient))
+        except (ArithmeticError, ValueError):
+            return None
+        return point if defined else None
+
+    def inherit(self, earlier: Problem | None) -> None:
+        """Take over its evaluation of f, if that is the same."""
+        same = earlier and earlier.f is self.f and not (earlier.reduction or self.reduction)
+        if same and "reference" in vars(earlier):
+            self.reference = vars(earlier)["reference"]
+
+    def feasible(self, x: Array) -> tuple[Array, float]:
+        """x, or a point near it in the domain of g, and the value of g there."""
+        penalty = self.g.value(x)
+        if penalty < math.inf:
+            return x, penalty
+        prox = prox_of(self.g, x, 1.0)
+        return prox.point, prox.value
+
+    @lazy
+    def scaling(self) -> Scaling:
+        point = self.reference or self.f.at(self.feasible(self.inward(self.x0))[0])
+        return Scaling.of(point, self.parts)
+
+    @lazy
+    def needs_floors(self) -> bool:
+        """Whether a row or column can vanish. Curvature gives a size to those that have it."""
+        if self.reference is None or self.terms:
+            return self.reference is not None
+        linear = self.f.quadratic and not self.f.has_conjugate
+        return linear and not self.backend.least(self.reference.curvature_scales())
+
+    @lazy
+    def diagonal(self) -> Array | None:
+        """That of the Hessian, if it is constant and has no other entry."""
+        point = self.reference if self.f.quadratic else None
+        return point and exact_diagonal(point.hessian)
+
+    @lazy
+    def modulus(self) -> float:
+        """That of f's strong convexity, if it is known."""
+        return 0.0 if self.diagonal is None else self.backend.least(self.diagonal)
+
+    @lazy
+    def has_g(self) -> bool:
+        return not (self.own.is_box and self.g.finite)
+
+    @lazy
+    def has_gap(self) -> bool:
+        if self.terms:
+            return self.finite and self.modulus > 0
+        growth = self.g.growth
+        return growth is Growth.SUPERLINEAR or (growth is Growth.LINEAR and self.f.has_conjugate)
+
+    def penalised(self, levels: Sequence[Array | float]) -> list[Penalised]:
+        """The first so many `parts`, with these multiples of the natural penalties."""
+        triples = zip(self.parts, self.scaling.row_units, levels, strict=False)
+        return [Penalised(t, self.scaling.penalty * level * u * u) for t, u, level in triples]
+
+    @lazy
+    def natural(self) -> list[Penalised]:
+        return self.penalised([1.0] * len(self.terms))
+
+    @lazy
+    def gentle(self) -> list[Penalised]:
+        """Penalties so small that a split hardly changes a multiplier."""
+        return self.penalised([self.eps**0.2] * len(self.terms))
+
+    @lazy
+    def metric(self) -> Metric:
+        """That of g's natural penalties."""
+        return Metric(self.scaling.penalty / self.scaling.unit**2, self.g)
+
+    def constraints_only(self) -> Problem:
+        """With an objective of zero wherever this one is finite."""
+
+        def domain(term: Coupled) -> Coupled:
+            h = Domain(term.h).for_shape(tuple(term.zeros.shape), term.zeros)
+            return Coupled(h, term.matrix, term.shape, term.zeros)
+
+        nothing = Nothing().for_shape(tuple(self.zeros.shape), self.zeros)
+        return Problem(nothing, domain(self.own), [domain(t) for t in self.terms if not t.h.finite])
+
+    # The way to and from the user's terms
+
+    @property
+    def whole(self) -> Problem:
+        """As it was before the presolve."""
+        return self.reduction.whole if self.reduction else self
 
     def inward(self, x: Array) -> Array:
         return x if self.origin is None else self.origin.inward(x)
@@ -43,156 +164,44 @@ class Problem:
     def outward(self, z: Array) -> Array:
         return z if self.origin is None else self.origin.outward(z)
 
-    def drowns(self, z: Array, share: float) -> bool:
-        """Whether a huge offset rounds away this share of z, so that no residual can be trusted."""
-        backend = backend_of(z)
+    def fits(self, of_parts: Sequence[Array]) -> bool:
+        """Whether there is one of the right size for each term of the `whole`."""
+        sizes = [term.zeros.shape[0] for term in self.whole.terms]
+        return sizes == [math.prod(each.shape) for each in of_parts]
 
-        def image(term: Coupled) -> Array:
-            """Of a point as large as z, since that of z itself may be zero by right."""
-            phases = backend.as_real(backend.arange(z.shape[0]), z)
-            return term.image(backend.largest(z) * backend.xp.cos(phases))
+    def shared_out(self, duals: Sequence[Array], of_parts: Sequence[Array] = ()) -> list[Array]:
+        """The user's multipliers for each term of the `whole`.
 
-        return outliers.drowns(self.g, lambda: z, share) or any(
-            outliers.drowns(term.h, partial(image, term), share) for term in self.terms
-        )
+        The parts of a sum share one. They start from `of_parts`, or else from zero.
+        """
+        parts = list(of_parts) or [term.zeros for term in self.whole.terms]
+        if len(duals) == len(parts):
+            return list(duals)
+        missing = [y - total for y, total in zip(duals, self.summed(parts), strict=False)]
+        for part, k in enumerate(self.owners if duals else ()):
+            parts[part] = parts[part] + missing[k] / self.owners.count(k)
+        return parts
 
-    def constraints_only(self, like: Array) -> Problem:
-        """With an objective of zero wherever this one is finite."""
-
-        def domain(h: StructuredTerm, zeros: Array) -> StructuredTerm:
-            return Domain(h).for_shape(tuple(zeros.shape), zeros)
-
-        terms = [
-            Coupled(domain(term.h, term.zeros), term.matrix, term.shape, term.zeros)
-            for term in self.terms
-            if not term.h.finite
-        ]
-        return Problem(
-            Nothing().for_shape(tuple(like.shape), like), domain(self.g, like), terms, ()
-        )
-
-    def inward_duals(self, duals: Sequence[Array]) -> list[Array]:
-        """The parts of a sum share the multiplier of the whole."""
-        shared = [duals[k] / self.owners.count(k) for k in self.owners] if duals else []
-        return shared + [term.zeros for term in self.terms[len(shared) :]]
-
-    def outward_duals(self, duals: Sequence[Array]) -> list[Array]:
-        """One for each of the user's terms."""
+    def summed(self, duals: Sequence[Array]) -> list[Array]:
+        """The other way."""
         totals: dict[int, Array] = {}
         for owner, dual in zip(self.owners, duals, strict=False):
             totals[owner] = totals.get(owner, 0.0) + dual
         return list(totals.values())
 
+    def reduced(self, duals: Sequence[Array]) -> list[Array]:
+        """The multipliers of the `whole`, for the terms that are left."""
+        return self.reduction.reduced(duals) if self.reduction else list(duals)
 
-class Preparation:
-    """Serves one f and its terms with any number of g. The same data gives the same object f."""
+    def restored(self, point: Point, duals: Sequence[Array], is_ray: bool = False) -> list[Array]:
+        """The other way. The objective has no part in a ray that proves infeasibility."""
+        return self.reduction.restored(point, duals, is_ray) if self.reduction else list(duals)
 
-    def __init__(self, place: Placement, f: SmoothTerm, pairs: Sequence[Pair] = ()) -> None:
-        self._place, self.zeros = place, place.zeros()
-        self._f = place.smooth(f, self.zeros)
-        self._weights, parts = zip(*self._f._weighted_parts(), strict=True)
-        self._given = list(map(as_design, parts))
-        placed = [placed_terms(pair, k, place, self.zeros) for k, pair in enumerate(pairs)]
-        terms = [term for parts in placed for term in parts]
-        self._owners = [k for k, parts in enumerate(placed) for _ in parts]
-        self.dual_shapes = [parts[0].shape for parts in placed]
-        self._parts: list[Any] = [*map(self._centred, self._given), *terms]
-        self._move: Move | None = None
-        self._origin: Origin | None = None
-        self._clip(self._parts)
-
-    def problem(self, g: Proximable) -> Problem:
-        """The first part of a sum with no prox stays g, and the others join the terms."""
-        own = placed_terms((g, None), 0, self._place, self.zeros)
-        # A g that grows in all directions leaves no entry free.
-        moves = self._moves if all(part.h.growth is Growth.UNKNOWN for part in own) else ()
-        move = next((each for each in moves if all(self._ignores(p, each) for p in own)), None)
-        if move is not self._move:
-            self._move, self._origin = move, move and Origin(move)
-            self._clip([self._moved(part, move) for part in self._parts])
-        self._g = [Clipping(part) for part in own]
-        return self._assembled()
-
-    def widened(self, z: Array) -> Problem | None:
-        """The latest problem with less clipped, if its solution z comes near a clipped target."""
-        changed = [each.widen(z) for each in self._clippings.values()]
-        if any(changed):
-            self._gather()
-        changed += [each.widen(z) for each in self._g]
-        return self._assembled() if any(changed) else None
-
-    def _centred(self, part: SmoothTerm) -> SmoothTerm:
-        if not (isinstance(part, Design) and part.intercept):
-            return part
-        move = origins.centring(part, None, (part.shape or ())[1:])
-        return part if move is None else part.moved(move)
-
-    def _has_columns(self, part: Any) -> bool:
-        """Whether the part is a matrix times x, with one column per row of x."""
-        if isinstance(part, Coupled):
-            return part.matrix is not None and len(self._place.shape) == 1
-        return isinstance(part, Design) and getattr(part, "shape", None) == self._place.shape
-
-    @lazy
-    def _moves(self) -> list[Move]:
-        """Those along a constant column, that every part can follow or ignore."""
-        with_columns = list(filter(self._has_columns, self._parts))
-        # The data is in f, or else in the tallest term. In a few rows any columns look parallel.
-        terms = [part for part in with_columns if isinstance(part, Coupled)]
-        data = [part for part in with_columns if part not in terms]
-        found = []
-        for part in data or sorted(terms, key=lambda term: -term.zeros.shape[0])[:1]:
-            for anchor in () if part.intercept else origins.constant_columns(part):
-                move = origins.centring(part, anchor, self._place.shape[1:])
-                if move is None:
-                    break
-                followers = [each for each in self._parts if not self._ignores(each, move)]
-                if not all(each.has_targets for each in with_columns):
-                    move = move._replace(level=0 * move.level)
-                found += [move] * all(map(self._has_columns, followers))
-        return found
-
-    def _ignores(self, part: Any, move: Move) -> bool:
-        assert move.anchor is not None
-        outputs, zeros = math.prod(self._place.shape[1:]), self.zeros
-        entries = range(move.anchor * outputs, (move.anchor + 1) * outputs)
-        if not isinstance(part, Coupled):
-            harmless = part.quadratic and not isinstance(part, Design)  # to evaluate far away
-            return harmless and origins.ignores(lambda x: part.at(x).value, zeros, entries)
-        if part.matrix is None:
-            return origins.ignores(part.h.value, part.nearest(zeros).point, entries)
-        images = (part.image(unit_vector(zeros.shape[0], entry, zeros)) for entry in entries)
-        return not any(map(part.backend.largest, images))
-
-    def _moved(self, part: Any, move: Move | None) -> Any:
-        return part.moved(move) if move is not None and self._has_columns(part) else part
-
-    def _clip(self, parts: list[Any]) -> None:
-        self._unclipped = parts
-        self._clippings = {
-            k: Clipping(part)
-            for k, part in enumerate(parts)
-            if isinstance(part, Design) and part.linear_beyond is not None
-        }
-        self._gather()
-
-    def _gather(self) -> None:
-        parts, count, self._constant = list(self._unclipped), len(self._given), 0.0
-        for k, clipping in self._clippings.items():
-            parts[k] = clipping.clipped
-            self._constant += clipping.constant * (self._weights[k] if k < count else 1.0)
-        smooth, self._terms = parts[:count], parts[count:]
-        if not self._terms:
-            smooth = [with_memory(part, self.zeros) for part in smooth]
-        if all(new is old for new, old in zip(smooth, self._given, strict=True)):
-            self._prepared_f = self._f
-        elif self._weights == (1.0,):
-            self._prepared_f = smooth[0]
-        else:
-            self._prepared_f = self._f.replaced(parts=list(zip(self._weights, smooth, strict=True)))
-
-    def _assembled(self) -> Problem:
-        constant = self._constant + sum(part.constant for part in self._g)
-        g, *others = (part.clipped for part in self._g)
-        terms = [*self._terms, *others]
-        return Problem(self._prepared_f, g.h, terms, self._owners, constant, self._origin)
+    def name_of(self, part: int, row: int) -> str:
+        """A row of one of the `parts`, as the user knows it."""
+        if part == len(self.terms):
+            return f"entry {row} of x"
+        part, row = self.reduction.source(part, row) if self.reduction else (part, row)
+        if part >= len(self.owners):
+            return f"entry {row} of x"
+        return f"row {row} of terms[{self.owners[part]}]"

@@ -45,12 +45,13 @@ class Screen:
             self._penalties.append(problem.g)
         if self._penalties and (index := self._likeliest(wanted)).shape[0]:
             self._matrix, self.index = f.matrix, index
-            part = with_memory(f.on_columns(index), backend.take(here.x, index))
-            self.problems = [Problem(part, g.restrict(index), (), ()) for g in self._penalties]
+            zeros = backend.take(self._zeros, index)
+            part = with_memory(f.on_columns(index), zeros)
+            self.problems = [Problem.plain(part, g.restrict(index), zeros) for g in self._penalties]
 
     def _suits(self, problem: Problem) -> bool:
         """Whether g has the blocks of the earlier ones, and is least at zero."""
-        g, plain = problem.g, not (problem.terms or problem.constant or problem.origin)
+        g, plain = problem.g, not (problem.whole.terms or problem.constant or problem.origin)
         if not (plain and as_design(problem.f) is self._here.term and g.separable):
             return False
         rest = g.proximal(self._zeros, 1.0)

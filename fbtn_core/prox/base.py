@@ -207,6 +207,10 @@ class StructuredTerm(Proximable):
         pieces = self.pieces()
         return pieces and Conic(pieces)
 
+    def _offsets(self) -> Array | float:
+        """The size of what the prox takes from each entry, and loses digits to."""
+        return 0.0
+
     def on_entries(self, index: Array) -> StructuredTerm | None:
         """The term of the entries `index`, which ascend, when all the others are zero.
 

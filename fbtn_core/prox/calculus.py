@@ -73,6 +73,9 @@ class Rule(PerEntry):
             return inner._replace(pieces=pieces, weight=self.factor * inner.weight)
         return super()._conic()
 
+    def _offsets(self) -> Array | float:
+        return self.inner._offsets()
+
     def on_entries(self, index: Array) -> StructuredTerm | None:
         inner = self.inner.on_entries(index) if self._keeps_origin else None
         return inner and super().restrict(index).replaced(inner=inner)
@@ -151,6 +154,9 @@ class Shifted(Rule):
     def conjugate(self, u: Array) -> tuple[float, float]:
         t, value = self.inner.conjugate(u)
         return t, value + t * backend_of(u).total(u * self.offset)
+
+    def _offsets(self) -> Array | float:
+        return abs(self.offset) + self.inner._offsets()
 
     def _own_pieces(self, p: Pieces) -> Pieces:
         offset, pull = self.offset, p.ridge * self.offset

@@ -78,7 +78,7 @@ class SeparableSum(StructuredTerm):
             ) from None
         free = np.setdiff1d(numbering, _without_overlap([index.ravel() for _, index in chosen]))
         backend = backend_of(like)
-        return _Partition(
+        return Partition(
             [
                 (flatten(g, index.shape, like), backend.from_host(index.ravel()))
                 for g, index in [*chosen, (Zero(), free)]
@@ -119,7 +119,7 @@ def _merged(pairs: list[tuple[Proximable, _Selector]]) -> list[tuple[Proximable,
     return parts
 
 
-class _Partition(StructuredTerm):
+class Partition(StructuredTerm):
     """Flat terms, each on its own entries; together they cover the vector."""
 
     def __init__(self, parts: Sequence[tuple[StructuredTerm, Array]]) -> None:
@@ -206,6 +206,22 @@ class _Partition(StructuredTerm):
             return None
         pieces = Pieces(*self._joined_fields([form.pieces for form in forms]))
         return Conic(pieces, *self._joined_fields([form[1:] for form in forms]))
+
+    def piecewise_part(self) -> tuple[StructuredTerm | None, Array]:
+        """The parts that have pieces as one term, and its entries."""
+        indices = [index for g, index in self._parts if g.pieces()]
+        if not indices:
+            return None, self._order[:0]
+        index = self._backend.xp.sort(self._backend.xp.concat(indices))
+        return self.restrict(index), index
+
+    def with_piecewise_part(self, term: StructuredTerm, index: Array) -> Partition:
+        return Partition([(term, index), *(part for part in self._parts if not part[0].pieces())])
+
+    def _offsets(self) -> Array | float:
+        tables = [[0.0 if g.pieces() else g._offsets()] for g, _ in self._parts]
+        plain = all(isinstance(each, float) and not each for (each,) in tables)
+        return 0.0 if plain else self._joined_fields(tables)[0]
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         t = min(g.conjugate(piece)[0] for g, piece in self._split(u))

@@ -10,11 +10,11 @@ import math
 from collections.abc import Iterator
 
 from fbtn_core.backends import Array
-from fbtn_core.certify.estimate import Estimate
 from fbtn_core.linalg.anderson import Anderson
 from fbtn_core.linalg.newton import SMALL_JACOBIAN
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prox.base import prox_of
+from fbtn_core.routes.estimate import Estimate
 
 # The penalty aims at a dual residual of _LEAD times the primal one, give or take _IMBALANCE times.
 _LEAD, _IMBALANCE, _MOST_CHANGE = 30.0, 5.0, 4.0
@@ -23,11 +23,11 @@ _NEWTON = 1500  # steps that the method of multipliers is expected to cost
 
 
 def alternating(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[Estimate]:
-    judge = start.judge
-    diagonal = judge.diagonal is not None or judge.f.lipschitz == 0
+    problem = start.problem
+    diagonal = problem.diagonal is not None or problem.f.lipschitz == 0
     if not (solver.automatic and diagonal and start.x.shape[0] > SMALL_JACOBIAN):
         return
-    if any(term.matrix is not None for term in judge.terms):
+    if any(term.matrix is not None for term in problem.parts):
         return
     if all(split.prox.eigenform is not None for split in (*start.splits, start.own_split)):
         return
@@ -36,7 +36,7 @@ def alternating(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[E
         method.advance(max(_FIRST_BATCH, int(_BATCH_SHARE * method.steps)), goal)
         yield (estimate := method.estimate())
         goal = min(tol * method.error / (estimate.error or tol), method.error) / 2
-        errors[method.steps] = least = min(estimate.error, *errors.values())
+        errors[method.steps] = least = min(estimate.merit, *errors.values())
         half = max(steps for steps in errors if 2 * steps <= method.steps)
         rate = math.log(errors[half] / least) / (method.steps - half) if least else 0.0
         if 10 * method.steps > _NEWTON and not rate * _NEWTON > math.log(max(least / tol, 2.0)):
@@ -50,19 +50,19 @@ class _Consensus:
     """
 
     def __init__(self, start: Estimate) -> None:
-        judge = self._judge = start.judge
-        self._x, self._value, self._backend = start.x, start.penalty, judge.backend
-        self._penalty = judge.backend.total(judge.own_penalty) / start.x.shape[0]
-        self._diagonal = 0.0 if judge.diagonal is None else judge.diagonal
+        problem = self._problem = start.problem
+        self._x, self._value, self._backend = start.x, start.penalty, problem.backend
+        self._penalty = problem.backend.total(problem.metric.diagonal) / start.x.shape[0]
+        self._diagonal = 0.0 if problem.diagonal is None else problem.diagonal
         self._slope = start.point.gradient - self._diagonal * start.x
         arguments = [split.z + split.multiplier / self._penalty for split in start.splits]
-        if judge.f.lipschitz != 0:
+        if problem.f.lipschitz != 0:
             arguments.append(start.x + start.point.gradient / self._penalty)
-        self._go_to(judge.backend.xp.stack(arguments))
+        self._go_to(problem.backend.xp.stack(arguments))
         self.steps, self.error, self._next_change, self._anderson = 0, math.inf, 1, Anderson()
 
     def _go_to(self, arguments: Array) -> None:
-        terms, penalty = self._judge.terms[:-1], self._penalty
+        terms, penalty = self._problem.terms, self._penalty
         copies = [prox_of(t.h, arguments[k, :], 1 / penalty).point for k, t in enumerate(terms)]
         if arguments.shape[0] > len(terms):
             copies.append((penalty * arguments[-1, :] - self._slope) / (self._diagonal + penalty))
@@ -76,11 +76,16 @@ class _Consensus:
                 return
 
     def _step(self) -> None:
-        judge, xp, norm, before = self._judge, self._backend.xp, self._backend.norm, self._copies
+        problem, xp, norm, before = (
+            self._problem,
+            self._backend.xp,
+            self._backend.norm,
+            self._copies,
+        )
         gamma = 1 / (self._penalty * before.shape[0])
         mean = xp.mean(before - self._excesses, axis=0)
         prox = prox_of(
-            judge.g, mean - gamma * self._slope if judge.f.lipschitz == 0 else mean, gamma
+            problem.g, mean - gamma * self._slope if problem.f.lipschitz == 0 else mean, gamma
         )
         self._x, self._value, self.steps = prox.point, prox.value, self.steps + 1
         step, plain = self._x - before, self._x + self._excesses
@@ -105,6 +110,6 @@ class _Consensus:
         self._next_change, self._anderson = self.steps + self.steps // 3 + 1, Anderson()
 
     def estimate(self) -> Estimate:
-        judge = self._judge
-        duals = [self._penalty * self._excesses[k, :] for k in range(len(judge.terms) - 1)]
-        return judge.estimate(judge.f.at(self._x), self._value, duals)
+        problem = self._problem
+        duals = [self._penalty * self._excesses[k, :] for k in range(len(problem.terms))]
+        return Estimate(problem, problem.f.at(self._x), self._value, duals)

@@ -6,13 +6,13 @@ import math
 from collections.abc import Iterator
 from typing import cast
 
-from fbtn_core.certify.candidate import Candidate
 from fbtn_core.linalg.curvature import random_like
 from fbtn_core.methods.envelope import ForwardBackward, StepSize
 from fbtn_core.methods.first_order import accelerated_steps
 from fbtn_core.methods.options import Options
 from fbtn_core.prepare.units import InUnits, PointInUnits
 from fbtn_core.prox.base import StructuredTerm
+from fbtn_core.routes.landing import Landing
 from fbtn_core.smooth.base import Point
 
 # The curvature on the support is often far below the Hessian's norm, so γ keeps growing.
@@ -59,18 +59,19 @@ class ProductsOnly:
     def __init__(self, tol: float) -> None:
         self._tol, self._too_slow = tol, False
 
-    def iterates(self, start: Candidate) -> Iterator[Candidate]:
-        judge, metric = start.judge, start.judge.metric
+    def iterates(self, start: Landing) -> Iterator[Landing]:
+        problem, metric = start.problem, start.metric
         if self._too_slow or not metric.curvature:
             return
         point, scale = start.point, metric.scale
         if scale is not None:
-            point = PointInUnits(InUnits(judge.f, scale), point)
+            point = PointInUnits(InUnits(problem.f, scale), point)
         fista, error, steps = Fista(point, metric.g, metric.curvature), start.error, 0
+        current = start
         for step in fista:
             landing = step.landing if scale is None else cast(PointInUnits, step.landing).original
-            current = judge.iterate(landing, step.prox.value)
-            newton = _newton_in_steps(step, judge.f.quadratic)
+            current = current.following(landing, step.prox.value)
+            newton = _newton_in_steps(step, problem.f.quadratic)
             behind = 3 * fista.steps > newton and fista.forecast(current.error / self._tol) > newton
             # A few steps gain so little that the driver would take them for a stall.
             if behind or current.error <= max(error / 2, self._tol) or fista.steps >= 2 * steps:

@@ -13,12 +13,13 @@ import numpy as np
 
 from fbtn_core import cost
 from fbtn_core.backends import Array, backend_of
-from fbtn_core.certify.estimate import Estimate, TermsJudge
 from fbtn_core.linalg.curvature import Action
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.lagrangian import Penalised
+from fbtn_core.prepare.problem import Problem
 from fbtn_core.prox.base import prox_of
+from fbtn_core.routes.estimate import Estimate
 from fbtn_core.routes.smoothed_path import suits
 
 _FEWEST_STEPS = 300  # with a smaller budget they are not worth starting
@@ -30,20 +31,20 @@ _SEPARATOR = 40  # a grid of width w costs n w times the smaller of this and w t
 
 
 def dual_gradient(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[Estimate]:
-    judge = start.judge
-    if not (solver.automatic and judge.modulus > 0):
+    problem = start.problem
+    if not (solver.automatic and problem.modulus > 0):
         return
-    by_entry = judge.g.rescalable and judge.g.blocks() is None
-    if not (by_entry or _is_even(judge.diagonal)):
+    by_entry = problem.g.rescalable and problem.g.blocks() is None
+    if not (by_entry or _is_even(problem.diagonal)):
         return
-    budget = _newton_work(judge, suits(start)) / sum(map(_step_work, judge.terms[:-1]))
+    budget = _newton_work(problem, suits(start)) / sum(map(_step_work, problem.terms))
     if budget < _FEWEST_STEPS:
         return
-    dual, errors = _Dual(start), {0: start.error}
+    dual, errors = _Dual(start), {0: start.merit}
     while dual.steps < budget:
         dual.advance(max(_FIRST_BATCH, int(_BATCH_SHARE * dual.steps)))
         yield (estimate := dual.estimate())
-        errors[dual.steps] = min(estimate.error, *errors.values())
+        errors[dual.steps] = min(estimate.merit, *errors.values())
         # The error falls as a power of the steps: that of their latter half foretells the rest.
         half = max(steps for steps in errors if 2 * steps <= dual.steps)
         if half and dual.steps >= _FEWEST_STEPS / 2 and errors[dual.steps] > tol:
@@ -58,10 +59,10 @@ def _step_work(term: Coupled) -> float:
     return 12 * cost.CALL + 8 * term.zeros.shape[0] + (2 * term.matrix.work if term.matrix else 0)
 
 
-def _newton_work(judge: TermsJudge, on_path: bool) -> float:
+def _newton_work(problem: Problem, on_path: bool) -> float:
     """Of a whole solve, with a factorisation's cost estimated from the width of the rows."""
-    size, work = judge.terms[-1].zeros.shape[0], 0.0
-    for term in judge.terms[:-1]:
+    size, work = problem.own.zeros.shape[0], 0.0
+    for term in problem.terms:
         entries = None if term.matrix is None else term.matrix.sparse()
         if entries is not None:
             rows = entries.tocsr()
@@ -80,15 +81,15 @@ class _Dual:
     """FISTA on the multipliers, restarted whenever a step turns against the momentum."""
 
     def __init__(self, start: Estimate) -> None:
-        judge = self._judge = start.judge
-        self._terms, self._inverse = judge.terms[:-1], 1 / judge.diagonal
+        problem = self._problem = start.problem
+        self._terms, self._inverse = problem.terms, 1 / problem.diagonal
         self._free = start.x - self._inverse * start.point.gradient  # the minimiser of f
         self._root = self._inverse**0.5
-        self._g, self._gamma = judge.g, 1 / judge.modulus
-        self._rescaled = judge.has_g and not _is_even(judge.diagonal)
+        self._g, self._gamma = problem.g, 1 / problem.modulus
+        self._rescaled = problem.has_g and not _is_even(problem.diagonal)
         if self._rescaled:
-            self._g = judge.g.restrict(judge.backend.arange(start.x.shape[0]), self._root)
-        self._parts = judge.natural
+            self._g = problem.g.restrict(problem.backend.arange(start.x.shape[0]), self._root)
+        self._parts = problem.natural
         bound = _POWER_MARGIN * Action(self._dual_curvature, start.x).norm_estimate(_POWER_STEPS)
         self._parts = [Penalised(part.term, part.penalty / bound) for part in self._parts]
         self._y = self._ahead = [split.multiplier for split in start.splits]
@@ -104,10 +105,10 @@ class _Dual:
         x = self._free - self._inverse * sum(others, first)
         if self._rescaled:
             return self._root * prox_of(self._g, x / self._root, 1.0).point
-        return prox_of(self._g, x, self._gamma).point if self._judge.has_g else x
+        return prox_of(self._g, x, self._gamma).point if self._problem.has_g else x
 
     def advance(self, steps: int) -> None:
-        dot = self._judge.backend.dot
+        dot = self._problem.backend.dot
         for _ in range(steps):
             x, self.steps = self._x(self._ahead), self.steps + 1
             pairs = list(zip(self._parts, self._ahead, strict=True))
@@ -124,11 +125,11 @@ class _Dual:
             self._y, self._ahead, self._momentum = y, moves, following
 
     def estimate(self) -> Estimate:
-        judge, x = self._judge, self._x(self._y)
-        x = judge.terms[-1].nearest(x).point if self._rescaled else x
+        problem, x = self._problem, self._x(self._y)
+        x = problem.own.nearest(x).point if self._rescaled else x
         pairs = zip(self._parts, self._y, strict=True)
         splits = [part.split(part.term.image(x), y) for part, y in pairs]
-        return Estimate(judge, judge.f.at(x), judge.g.value(x), splits)
+        return Estimate.of_splits(problem, problem.f.at(x), problem.g.value(x), splits, False)
 
 
 def _is_even(diagonal: Array) -> bool:

@@ -15,12 +15,13 @@ import numpy as np
 from fbtn_core import cost
 from fbtn_core.backends import Array, LinearMap, Pieces, all_zero
 from fbtn_core.backends.models import is_smooth
-from fbtn_core.certify.candidate import Judge
-from fbtn_core.certify.estimate import Estimate
 from fbtn_core.linalg.gram import Gram
 from fbtn_core.linalg.maps import transposed
 from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.prepare.problem import Problem
 from fbtn_core.prox.piecewise import Piecewise
+from fbtn_core.routes.estimate import Estimate
+from fbtn_core.routes.landing import Landing
 from fbtn_core.routes.model_steps import ModelSteps
 from fbtn_core.routes.proximal_newton import proximal_newton
 from fbtn_core.routes.smoothed_path.fill import elimination
@@ -34,15 +35,15 @@ _MOST_CENTRES, _MOST_STEPS = 12, 40
 
 
 def dual_model(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[Estimate]:
-    judge = start.judge
-    term, *others, own = judge.terms
-    if others or not (solver.automatic and judge.finite and judge.diagonal is not None):
+    problem = start.problem
+    term, *others, own = problem.parts
+    if others or not (solver.automatic and problem.finite and problem.diagonal is not None):
         return
     if not (term.pieces and all_zero(term.pieces.ridge) and own.pieces and is_smooth(own.pieces)):
         return
-    if judge.backend.xp is not np or term.matrix is None or not _fills_up(term.matrix):
+    if problem.backend.xp is not np or term.matrix is None or not _fills_up(term.matrix):
         return
-    curvature = judge.diagonal + own.pieces.ridge
+    curvature = problem.diagonal + own.pieces.ridge
     flat = curvature == 0
     if np.count_nonzero(flat) > min(_MOST_FLAT, len(flat) - 1):
         return
@@ -57,7 +58,7 @@ def dual_model(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[Es
     for _ in range(_MOST_CENTRES):
         free = np.where(flat, x, start.x) - give * slope  # where x rests if y = 0
         point = Expansion(Gram(columns, give, y), kinks.kink - term.image(free)).at(y)
-        first = Judge(point, box).iterate(point, 0.0)
+        first = Landing(Problem.plain(point.term, box, 0 * y), point, 0.0)
         for dual in itertools.islice(proximal_newton(first, steps, tol / 100), _MOST_STEPS):
             y = dual.x
             if dual.error <= tol / 100:
@@ -66,7 +67,7 @@ def dual_model(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[Es
         if flat.any():  # their large give magnifies the error in y, which the kinks put right
             held = (y > box.lower) & (y < box.upper)
             x[flat] += np.linalg.lstsq(flat_columns[held], (kinks.kink - term.image(x))[held])[0]
-        yield judge.estimate(judge.f.at(x), judge.g.value(x), [y])
+        yield Estimate.at(problem, x.astype(start.x.dtype), [y.astype(start.x.dtype)])
         if not flat.any():
             return
         give = np.where(flat, _LOOSENING * give, give)

@@ -14,19 +14,24 @@ import scipy
 
 from fbtn_core.backends import Array, Pieces
 from fbtn_core.backends.models import table_of
-from fbtn_core.certify.estimate import Estimate
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prox.base import prox_of
+from fbtn_core.routes.estimate import Estimate
 
 _MOST_UNKNOWNS, _MOST_ROWS = 200, 600  # beyond these, pivoting one row at a time is too slow
 _WORST_CONDITION = 1e10  # of the Hessian, as its factor's diagonal shows it
 
 
 def dual_pivoting(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[Estimate]:
-    judge, size = start.judge, start.x.shape[0]
-    terms, kernel = judge.terms if judge.has_g else judge.terms[:-1], judge.backend.minimise_pieces
+    problem, size = start.problem, start.x.shape[0]
+    terms, kernel = (
+        problem.parts if problem.has_g else problem.terms,
+        problem.backend.minimise_pieces,
+    )
     small = size <= _MOST_UNKNOWNS and sum(term.zeros.shape[0] for term in terms) <= _MOST_ROWS
-    if not (kernel and judge.backend.xp is np and small and solver.automatic and judge.f.quadratic):
+    if not (
+        kernel and problem.backend.xp is np and small and solver.automatic and problem.f.quadratic
+    ):
         return
     if not all(term.pieces and (term.matrix is None or term.matrix.stored) for term in terms):
         return
@@ -42,14 +47,18 @@ def dual_pivoting(start: Estimate, solver: LinearSolver, tol: float) -> Iterator
     y = np.concatenate([split.multiplier for split in splits]).clip(pieces.lower, pieces.upper)
     y = np.where(np.isfinite(np.where(y > 0, pieces.right, pieces.left)), y, 0.0)
     slope = (pull + columns @ y) @ columns - images
-    y = kernel(columns.T @ columns, slope, y, pieces, 0.0, 0.0)[0]
+    # The kernel takes the rounding of its largest row for that of all, so they get one size.
+    unit = np.ldexp(1.0, -np.frexp(np.sqrt(np.vecdot(columns.T, columns.T)))[1])
+    even = Pieces(*(np.array(pieces) * unit ** np.c_[[-1, -1, -1, 1, 1, 2]]))
+    scaled = columns * unit
+    y = unit * kernel(scaled.T @ scaled, slope * unit, y / unit, even, 0.0, 0.0)[0]
     x = (start.x - (pull + columns @ y) @ root).astype(start.x.dtype)
     ends = itertools.accumulate((len(term.zeros) for term in terms), initial=0)
     duals = [y[first:end].astype(x.dtype) for first, end in itertools.pairwise(ends)]
-    if judge.has_g:  # its multipliers hold x exactly on its kinks and bounds
-        gamma = 1 / judge.metric.curvature
-        x = prox_of(judge.g, x + gamma * duals.pop(), gamma).point
-    yield judge.estimate(judge.f.at(x), judge.g.value(x), duals)
+    if problem.has_g:  # its multipliers hold x exactly on its kinks and bounds
+        gamma = 1 / problem.metric.curvature
+        x = prox_of(problem.g, x + gamma * duals.pop(), gamma).point
+    yield Estimate.at(problem, x, duals)
 
 
 def _conjugate(p: Pieces) -> Pieces | None:
@@ -63,6 +72,7 @@ def _conjugate(p: Pieces) -> Pieces | None:
         np.where(bounded, p.left, 0.0),
         np.where(bounded, p.lower, p.kink),
         np.where(bounded, p.upper, p.kink),
+        p.ridge,
     )
 
 

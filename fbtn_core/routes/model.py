@@ -16,7 +16,6 @@ from typing import NamedTuple
 from fbtn_core import cost
 from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.backends.models import Task, is_smooth
-from fbtn_core.certify.residual import Residual
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.gram import exact_diagonal
 from fbtn_core.linalg.newton import SMALL_JACOBIAN, solve_damped
@@ -26,6 +25,7 @@ from fbtn_core.methods.envelope import ForwardBackward, StepSize
 from fbtn_core.methods.fbtn import fbtn
 from fbtn_core.methods.first_order import accelerated_steps
 from fbtn_core.methods.options import Options
+from fbtn_core.prepare.gradient_step import GradientStep
 from fbtn_core.prox.base import Prox, StructuredTerm, prox_of
 from fbtn_core.routes.by_kernels import KernelRoute, ModelHessian, newton_work
 from fbtn_core.routes.cheap_steps import Fista
@@ -69,7 +69,7 @@ class ModelSolver:
         self._step, self._limit = 1.0, _FIRST_LIMIT
         self._held_back, self._steps_needed = False, 0.0
 
-    def begin(self, first: Residual) -> None:
+    def begin(self, first: GradientStep) -> None:
         """Prepare for another g, given any residual with it."""
         self.kernels.pivoting = True
         # With no factor, the dual's systems go to CG, and their condition grows with s.

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 from fbtn_core.backends import Array, backend_of
-from fbtn_core.certify.residual import Residual
 from fbtn_core.linalg.curvature import Curvature, Rescaled
 from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.prepare.gradient_step import GradientStep
 from fbtn_core.prepare.metric import Metric
 from fbtn_core.prox.base import StructuredTerm
 from fbtn_core.routes.by_kernels import ModelHessian
@@ -31,7 +31,7 @@ class ModelSteps:
         self._hessian: ModelHessian | None = None
         self._made_of: tuple[Any, Array | None, Array | None] = None, None, None
 
-    def begin(self, g: StructuredTerm, point: Point, local: Residual) -> None:
+    def begin(self, g: StructuredTerm, point: Point, local: GradientStep) -> None:
         self._g, self._working = g, WorkingSet(g, point, self._working)
         self._part: tuple[Array | None, Metric | None, StructuredTerm] = None, None, g
         self.solver.begin(local)
@@ -46,7 +46,7 @@ class ModelSteps:
         return self._working is None or self._working.nearly_final
 
     def minimum(
-        self, point: Point, local: Residual, goal: Callable[[bool], Goal], exact: bool = False
+        self, point: Point, local: GradientStep, goal: Callable[[bool], Goal], exact: bool = False
     ) -> tuple[Array, float]:
         """The minimiser and g there. The `goal` may ask whether the set is nearly final."""
         backend, working, metric = backend_of(point.x), self._working, local.metric

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from functools import partial
 
 from fbtn_core.backends import Array
-from fbtn_core.certify.candidate import Candidate
 from fbtn_core.prox.base import prox_of
+from fbtn_core.routes.landing import Landing
 from fbtn_core.routes.model import Goal
 from fbtn_core.routes.model_steps import ModelSteps
 
@@ -20,10 +20,10 @@ _BETTER, _STRETCH = 0.58, 1.7  # a parabola falls by half its slope; if f falls 
 _ARMIJO, _SHORTEST_STEP = 1e-4, 2.0**-40
 
 
-def proximal_newton(current: Candidate, steps: ModelSteps, tol: float) -> Iterator[Candidate]:
+def proximal_newton(current: Landing, steps: ModelSteps, tol: float) -> Iterator[Landing]:
     """Each iteration takes one gradient of f, and minimises f's quadratic model plus g."""
-    judge = current.judge
-    steps.begin(judge.g, current.point, current.local)
+    problem = current.problem
+    steps.begin(problem.g, current.point, current.local)
     if (corner := _far_corner(current, steps)) is not None:
         following = _descend(corner, steps, tol)
         if following is not None and following.descends_from(current):
@@ -32,14 +32,14 @@ def proximal_newton(current: Candidate, steps: ModelSteps, tol: float) -> Iterat
         yield (current := following)
 
 
-def _descend(current: Candidate, steps: ModelSteps, tol: float) -> Candidate | None:
+def _descend(current: Landing, steps: ModelSteps, tol: float) -> Landing | None:
     current.renew_metric()
-    judge, local, goal = current.judge, current.local, partial(_goal, current, tol)
-    exact = judge.f.quadratic and (judge.f.has_conjugate or judge.has_gap)
+    problem, local, goal = current.problem, current.local, partial(_goal, current, tol)
+    exact = problem.f.quadratic and (problem.f.has_conjugate or problem.has_gap)
     x, penalty = steps.minimum(current.point, local, goal, exact)
     following = _line_search(current, x, penalty, stretch=steps.nearly_final)
     if following is not None:
-        steps.taken(following.step or 1.0, judge.f.quadratic)
+        steps.taken(following.step or 1.0, problem.f.quadratic)
         current.release()
         return following
     # An inexact minimiser may not descend; a forward-backward step always does.
@@ -47,26 +47,26 @@ def _descend(current: Candidate, steps: ModelSteps, tol: float) -> Candidate | N
     return _line_search(current, local.metric.outward(local.prox.point), local.prox.value)
 
 
-def _far_corner(start: Candidate, steps: ModelSteps) -> Candidate | None:
+def _far_corner(start: Landing, steps: ModelSteps) -> Landing | None:
     """A sparse point to try instead of a start with no zero, such as the centre of a simplex."""
-    judge, x, gradient = start.judge, start.x, start.point.gradient
-    backend, g = judge.backend, judge.g
+    problem, x, gradient = start.problem, start.x, start.point.gradient
+    backend, g = problem.backend, problem.g
     if g.separable or g.finite or not steps.has_working_set:
         return None
     if backend.least(abs(x)) == 0 or not backend.largest(gradient) > 0:
         return None
     step = _FAR * backend.total(abs(x)) / backend.largest(gradient)
     corner = prox_of(g, x - step * gradient, step)
-    candidate = Candidate(judge, judge.f.at(corner.point), corner.value)
+    candidate = Landing(problem, problem.f.at(corner.point), corner.value, start.metric)
     return candidate if math.isfinite(candidate.objective) else None
 
 
-def _goal(current: Candidate, tol: float, nearly_final: bool) -> Goal:
+def _goal(current: Landing, tol: float, nearly_final: bool) -> Goal:
     """The residual to which the model is solved."""
-    judge = current.judge
-    largest, error = judge.backend.largest, current.error
+    problem = current.problem
+    largest, error = problem.backend.largest, current.error
     stage, final = _LOOSE, _LOOSE / 5
-    if nearly_final and not judge.f.quadratic:
+    if nearly_final and not problem.f.quadratic:
         stage = final = min(max(math.sqrt(error), _STAGE), _LOOSE)
     elif nearly_final:
         final = min(_MARGIN * tol / error, _LOOSE) if error > tol else _STAGE
@@ -77,30 +77,30 @@ def _goal(current: Candidate, tol: float, nearly_final: bool) -> Goal:
     residual = largest(current.local.violation)
     # A huge gradient at a bound says nothing about the rounding in the free entries.
     slope = largest(current.local.gradient)
-    rounding = judge.eps * min(
+    rounding = problem.eps * min(
         slope, max(residual, largest(current.local.z) / current.local.natural)
     )
     return Goal(max(stage * residual, rounding), max(final * residual, rounding))
 
 
 def _line_search(
-    current: Candidate, x: Array, penalty: float, stretch: bool = False
-) -> Candidate | None:
+    current: Landing, x: Array, penalty: float, stretch: bool = False
+) -> Landing | None:
     """Backtrack from the model's minimiser x. None if no step lowers the objective.
 
     Where a loss flattens out its model is too cautious, so the step may also `stretch` beyond x.
     """
-    judge = current.judge
-    f, g, dot = judge.f, judge.g, judge.backend.dot
+    problem = current.problem
+    f, g, dot = problem.f, problem.g, problem.backend.dot
     point = full = current.point._moved_to(x)
     tau = 1.0
     if f.quadratic:
-        return judge.iterate(point, penalty, tau)
+        return current.following(point, penalty, tau)
     move = x - current.x
     slope = dot(current.point.gradient, move)
     predicted = min(slope + penalty - current.penalty, 0.0)
-    noise = math.sqrt(judge.eps) * (abs(current.point.value) + abs(current.penalty))
-    rounding = 16 * math.sqrt(judge.eps) * noise
+    noise = math.sqrt(problem.eps) * (abs(current.point.value) + abs(current.penalty))
+    rounding = 16 * math.sqrt(problem.eps) * noise
     while not point.value + penalty < current.objective + _ARMIJO * tau * predicted - rounding:
         # Where values are lost in rounding, ask the gradients whether the model held.
         if abs(point.value + penalty - current.objective) <= (noise if tau == 1 else rounding):
@@ -117,5 +117,5 @@ def _line_search(
         beyond = g.value(current.x + _STRETCH * move)
         further = current.point.blend(full, _STRETCH) if beyond < math.inf else point
         if further.value + beyond < point.value + penalty:
-            return judge.iterate(further, beyond, _STRETCH)
-    return judge.iterate(point, penalty, tau)
+            return current.following(further, beyond, _STRETCH)
+    return current.following(point, penalty, tau)

@@ -6,21 +6,25 @@ import math
 from abc import ABC, abstractmethod
 
 from fbtn_core.backends import Array
-from fbtn_core.certify.estimate import Estimate
-from fbtn_core.certify.residual import Residual
-from fbtn_core.certify.valleys import THOROUGH_ORDER, flattest
+from fbtn_core.certify.flat_directions import THOROUGH_ORDER, flattest
 from fbtn_core.linalg.line_search import line_minimum
 from fbtn_core.linalg.newton import solve_damped
 from fbtn_core.linalg.system import LinearSolver, LinearSystem
 from fbtn_core.linalg.undamped import TwoPass
+from fbtn_core.prepare.gradient_step import GradientStep
 from fbtn_core.prepare.lagrangian import LagrangianPoint
 from fbtn_core.prepare.metric import Metric
+from fbtn_core.prox.entrywise import clip
+from fbtn_core.routes.estimate import Estimate
 from fbtn_core.routes.model import Goal
 from fbtn_core.routes.model_steps import ModelSteps
 
 FEW_STEPS, MOST_STEPS = 4, 100  # Newton steps in one subproblem
 _INNER_SHARE = 0.1  # a subproblem is solved to this share of the outer residual
 _LINE_ACCURACY = 0.1
+_SETTLED = (
+    1e-6  # below this pooled residual, each row and column counts more and more by its own size
+)
 _TIGHTEST_CG, _LOOSEST_CG = 1e-2, 0.1
 _FIRST_DAMPING, _DAMPING_POWER = 1e-2, 0.65  # of the natural penalty; it ends at that power of eps
 
@@ -39,8 +43,9 @@ class Subproblem(ABC):
     first_level = 1.0
 
     def __init__(self, start: Estimate, solver: LinearSolver, tol: float) -> None:
-        self._judge, self._solver, self._tol = start.judge, solver, tol
-        self._backend, self._inner_tol, self.finest = start.judge.backend, 1.0, tol / 10
+        self._problem, self._solver, self._tol = start.problem, solver, tol
+        self._backend, self._inner_tol, self.finest = start.problem.backend, 1.0, tol / 10
+        self._measure_by(start)
 
     @abstractmethod
     def estimate(self, point: LagrangianPoint, cheap: bool) -> Estimate: ...
@@ -60,43 +65,58 @@ class Subproblem(ABC):
         """The gradient of a proximal term that keeps x near the centre."""
         return 0 * x
 
-    def relax(self, growth: float, residual: float) -> None:
-        """Prepare for the next subproblem."""
-        self.finest = min(self._tol / 10, residual / 100)
+    def relax(self, growth: float, estimate: Estimate) -> None:
+        """Prepare for the next subproblem, which aims at the sizes that the test has just used."""
+        self.finest = min(self._tol / 10, estimate.residual / 100)
+        self._measure_by(estimate)
 
-    def _scales(self, point: LagrangianPoint) -> tuple[float, float]:
-        multipliers = self._judge.multiplier_size(point.splits)
-        return self._judge.dual_scales(point.inner, point.pulls, multipliers)
+    def _measure_by(self, estimate: Estimate) -> None:
+        """At first the small rows and columns count as typical ones, or they would set the pace."""
+        check, scaling = estimate.check, self._problem.scaling
+        share = min(math.sqrt(estimate.pooled / _SETTLED), 1.0)
+        sizes = [*(each.size for each in check.rows), check.columns.partner]
+        pairs = zip(sizes, scaling.row_units, strict=True)
+        self._row_sizes = [size + share * scaling.length / unit for size, unit in pairs]
+        self._column_sizes = check.columns.size + share * scaling.slope / scaling.unit
+
+    def primal_residual(self, point: LagrangianPoint) -> float:
+        """Of Cx = z."""
+        pairs = zip(point.splits, self._row_sizes, strict=False)
+        return max(self._backend.largest((s.image - s.z) / (size + abs(s.z))) for s, size in pairs)
+
+    def _dual(self, residual: Array) -> float:
+        """Of ∇f + Σ C'y = 0."""
+        return self._backend.largest(residual / self._column_sizes)
 
     def dual_residual(self, point: LagrangianPoint) -> float:
-        return self._judge.dual(self._residual(point), self._scales(point))
+        return self._dual(self._residual(point))
 
     def noise(self, point: LagrangianPoint) -> float:
         """The dual residual that rounding explains: mostly that of Cx, times σ."""
-        rounding, eps = 0 * point.x, self._judge.eps
-        for part, split in point.pairs:
+        rounding, eps = 0 * point.x, self._problem.eps
+        for part, split in point.pairs[: len(self._problem.terms)]:
             active = self._backend.as_real(split.multiplier != 0, split.z)
             rounding = rounding + abs(part.term.pull(active * part.penalty * abs(split.z)))
-        return self._judge.dual(2 * eps * rounding, self._scales(point)) + 4 * eps
+        return self._dual(2 * eps * rounding) + 4 * eps
 
     def minimise(self, point: LagrangianPoint) -> tuple[LagrangianPoint, int, bool]:
         """Step until the residual is small beside the outer ones, or is rounding.
 
         Returns the point, the steps taken, and whether they reached that goal.
         """
-        judge, lowest, gained_at = self._judge, math.inf, 0
+        problem, lowest, gained_at = self._problem, math.inf, 0
         self._begin(point)
         for steps in range(MOST_STEPS):
-            drag, scales = self._drag(point.x), self._scales(point)
-            error = judge.dual(self._residual(point) + drag, scales)
-            outer = max(judge.primal(point.x, point.splits), judge.dual(drag, scales))
+            drag = self._drag(point.x)
+            error = self._dual(self._residual(point) + drag)
+            outer = max(self.primal_residual(point), self._dual(drag))
             goal = max(min(_INNER_SHARE * outer, self._inner_tol), self.finest)
             if error <= goal and steps:
                 self._inner_tol = goal / 2
                 return point, steps, True
             if error < lowest / 2:
                 lowest, gained_at = error, steps
-            if lowest < math.sqrt(judge.eps) and steps > gained_at + FEW_STEPS:
+            if lowest < math.sqrt(problem.eps) and steps > gained_at + FEW_STEPS:
                 return point, steps, False
             if steps > gained_at and error <= self.noise(point):
                 return point, steps, False
@@ -132,29 +152,35 @@ class Smoothed(Subproblem):
     def __init__(self, start: Estimate, solver: LinearSolver, tol: float) -> None:
         super().__init__(start, solver, tol)
         self._damping, self._inside = _FIRST_DAMPING, (start.point, start.penalty)
-        self._least_damping = start.judge.eps**_DAMPING_POWER
-        if start.judge.wary and start.x.shape[0] <= THOROUGH_ORDER:
+        self._least_damping = start.problem.eps**_DAMPING_POWER
+        if start.from_search and start.x.shape[0] <= THOROUGH_ORDER:
             # Flat directions have shown up, and any ordinary damping would keep x out of them.
             self._solver, rooted = (
                 TwoPass(),
-                start.judge.f.has_conjugate or start.judge.f.lipschitz == 0,
+                start.problem.f.has_conjugate or start.problem.f.lipschitz == 0,
             )
-            self._damping = self._least_damping = flattest(start.judge.eps, rooted)
+            self._damping = self._least_damping = flattest(start.problem.eps, rooted)
 
     def _begin(self, centre: LagrangianPoint) -> None:
         super()._begin(centre)
-        balance = self._judge.balance
-        self._weights = balance.penalty * self._damping / balance.unit**2
+        scaling = self._problem.scaling
+        self._weights = scaling.penalty * self._damping / scaling.unit**2
 
     def _drag(self, x: Array) -> Array:
         return self._weights * (x - self._centre)
 
-    def relax(self, growth: float, residual: float) -> None:
-        super().relax(growth, residual)
+    def relax(self, growth: float, estimate: Estimate) -> None:
+        super().relax(growth, estimate)
         self._damping = max(self._damping / growth, self._least_damping)
 
     def _residual(self, point: LagrangianPoint) -> Array:
-        return point.gradient
+        if not self._problem.has_g:
+            return point.gradient
+        # The test finds the multiplier of g anew, so the rounding in this one is harmless.
+        own = point.splits[-1]
+        noise = 2 * self._problem.eps * own.penalty * abs(own.z)
+        noise = self._backend.xp.where(own.multiplier != 0, noise, 0.0)
+        return point.gradient - clip(point.gradient, -noise, noise)
 
     def _step(self, here: LagrangianPoint, reduction: float) -> LagrangianPoint | None:
         gradient, system = (
@@ -170,16 +196,17 @@ class Smoothed(Subproblem):
 
     def estimate(self, point: LagrangianPoint, cheap: bool) -> Estimate:
         """If g is among the terms, x is its z: exactly in its domain."""
-        judge = self._judge
-        if not judge.has_g:
-            return Estimate(judge, point.inner, judge.g.value(point.x), point.splits, cheap)
+        problem = self._problem
+        if not problem.has_g:
+            penalty = problem.g.value(point.x)
+            return Estimate.of_splits(problem, point.inner, penalty, point.splits, cheap)
         *splits, own = point.splits
-        inner = judge.f.at(own.z)
+        inner = problem.f.at(own.z)
         if math.isfinite(inner.value):  # else z is not yet in the domain of f
             self._inside = inner, own.prox.value
-        pairs = zip(judge.terms, splits, strict=False)
+        pairs = zip(problem.parts, splits, strict=False)
         moved = [split._replace(image=term.image(self._inside[0].x)) for term, split in pairs]
-        return Estimate(judge, *self._inside, moved, cheap)
+        return Estimate.of_splits(problem, *self._inside, moved, cheap)
 
 
 class KeptProx(Subproblem):
@@ -192,13 +219,13 @@ class KeptProx(Subproblem):
         self._steps, self._penalty = ModelSteps(solver), start.penalty
 
     def _begin(self, centre: LagrangianPoint) -> None:
-        self._metric = Metric(centre.curvature_scales(), self._judge.g)
-        self._latest = centre, Residual(centre, self._metric)
-        self._steps.begin(self._judge.g, *self._latest)
+        self._metric = Metric(centre.curvature_scales(), self._problem.g)
+        self._latest = centre, GradientStep(centre, self._metric)
+        self._steps.begin(self._problem.g, *self._latest)
 
-    def _local(self, point: LagrangianPoint) -> Residual:
+    def _local(self, point: LagrangianPoint) -> GradientStep:
         if self._latest[0] is not point:
-            self._latest = point, Residual(point, self._metric)
+            self._latest = point, GradientStep(point, self._metric)
         return self._latest[1]
 
     def _residual(self, point: LagrangianPoint) -> Array:
@@ -208,7 +235,7 @@ class KeptProx(Subproblem):
         local, backend = self._local(here), self._backend
         size, floor = (
             backend.largest(local.violation),
-            self._judge.eps * backend.largest(local.gradient),
+            self._problem.eps * backend.largest(local.gradient),
         )
 
         def goal(nearly_final: bool) -> Goal:
@@ -219,7 +246,7 @@ class KeptProx(Subproblem):
         x, penalty = self._steps.minimum(here, local, goal)
         direction, rise = x - here.x, penalty - self._penalty
         slope = backend.dot(here.gradient, direction)
-        if not slope + rise < -16 * self._judge.eps * (
+        if not slope + rise < -16 * self._problem.eps * (
             abs(penalty) + backend.dot(abs(here.gradient), abs(x))
         ):
             # The change in g is lost in rounding. At the model's minimum its curvature tells it.
@@ -229,10 +256,12 @@ class KeptProx(Subproblem):
         found, t = self._line_search(here, direction, x, rise, slope + rise)
         self._steps.taken(1.0 if t > 0.5 else t, quadratic=True)
         if found is not None:
-            self._penalty = penalty if t == 1 else self._judge.g.value(found.x)
+            self._penalty = penalty if t == 1 else self._problem.g.value(found.x)
         return found
 
     def estimate(self, point: LagrangianPoint, cheap: bool) -> Estimate:
-        estimate = Estimate(self._judge, point.inner, self._penalty, point.splits, cheap)
-        estimate.pulls = point.pulls
+        estimate = Estimate.of_splits(
+            self._problem, point.inner, self._penalty, point.splits, cheap
+        )
+        estimate.check.pulls = point.pulls
         return estimate

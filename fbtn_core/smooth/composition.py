@@ -9,7 +9,7 @@ from fbtn_core.backends import Array, Backend, LinearMap, backend_of, namespace
 from fbtn_core.linalg.curvature import Curvature, Diagonal
 from fbtn_core.linalg.gram import Gram, TiedGram
 from fbtn_core.linalg.identity import IdentityMap
-from fbtn_core.linalg.maps import checked_column_norms, takes_arrays_of
+from fbtn_core.linalg.maps import checked_column_norms, root_of_squares, takes_arrays_of
 from fbtn_core.prox.base import Shape, flat
 from fbtn_core.prox.entrywise import clip
 from fbtn_core.smooth.base import Point, SmoothTerm, between
@@ -217,7 +217,13 @@ class ImagePoint(Point):
         return curvature_scales(self.term.spreads, mean, self.x.shape[0])
 
     def gradient_magnitudes(self) -> Array:
-        return gradient_squares(self.term.matrix, self.fit.slopes) ** 0.5
+        term, xp, slopes = self.term, namespace(self.x), abs(self.fit.slopes)
+        # Each slope carries the rounding of its prediction.
+        sizes = xp.max(xp.reshape(abs(self.x), (term.matrix.shape[1], -1)), axis=1)
+        predictions = root_of_squares(term.matrix.squared_row_norms, sizes)
+        predictions = predictions if slopes.ndim == 1 else predictions[:, None]
+        slopes = slopes + self.fit.hessian.diagonal * (predictions + abs(self.fit.z))
+        return gradient_squares(term.matrix, slopes) ** 0.5
 
     def dual_slack(self, t: float) -> float:
         return self.fit.slack(t)

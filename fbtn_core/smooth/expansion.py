@@ -28,6 +28,10 @@ class QuadraticPoint(Point):
         dot = backend_of(self.x).dot
         return (dot(self.move, self.gradient) + dot(self.move, self.term.slope)) / 2
 
+    def gradient_magnitudes(self) -> Array | None:
+        products = self.hessian._row_sizes(self.move)
+        return None if products is None else products + abs(self.term.slope)
+
     def blend(self, other: Self, t: float) -> Point:
         gradient = between(self.gradient, other.gradient, t)
         return QuadraticPoint(self.term, between(self.x, other.x, t), gradient)

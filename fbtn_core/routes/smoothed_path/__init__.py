@@ -9,13 +9,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from fbtn_core.backends import NUMPY, LinearMap, all_zero
-from fbtn_core.certify.estimate import Estimate
+from fbtn_core.certify.flat_directions import THOROUGH_ORDER, flattest
 from fbtn_core.certify.rays import check_rays
-from fbtn_core.certify.valleys import THOROUGH_ORDER, flattest
 from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.maps import cheap_to_copy
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prepare.coupled import Coupled
+from fbtn_core.routes.estimate import Estimate
 from fbtn_core.routes.smoothed_path import damping
 from fbtn_core.routes.smoothed_path.interior import InteriorPoint, NoProgress
 from fbtn_core.routes.smoothed_path.program import Program
@@ -29,6 +29,7 @@ _REPORT = 12  # steps between two iterates, while the path is far from its end
 _DIVERGING = 1e4  # or fewer, if x or the multipliers have grown this much and may be on a ray
 _SETTLED = 1e-7  # the error at which it shows which links hold, if tol is looser
 _LARGEST_CONE = 32  # entries: turning a cone fills each of its rows with the entries of all
+_OFF_CENTRE = 10.0  # times the gap: a larger residual asks for a step that only centres
 _NEAR = 1e-3  # a start with a smaller residual may need the semismooth steps alone
 
 
@@ -44,7 +45,7 @@ def smoothed_path(start: Estimate, solver: LinearSolver, tol: float) -> Iterator
 
 def undamped_path(start: Estimate, solver: LinearSolver, tol: float) -> Iterator[Estimate]:
     """The same by QR, for nearly dependent columns: damping keeps x out of their valleys."""
-    by_entry = all(term.pieces for term in start.judge.terms)
+    by_entry = all(term.pieces for term in start.problem.parts)
     if solver.automatic and by_entry and start.x.shape[0] <= THOROUGH_ORDER and suits(start):
         program = Program(start)
         system = NormalEquations(program.rows, program.scale)
@@ -75,21 +76,21 @@ def suits(start: Estimate) -> bool:
     They are with a few rows beside a dense Hessian, or a few bounded rows that hold a sparse x.
     Beside cones and a loss, rows that only pick entries do not count, as in overlapping groups.
     """
-    judge, size = start.judge, start.x.shape[0]
-    if judge.backend.xp is not NUMPY.xp or not all(map(_can_link, judge.terms)):
+    problem, size = start.problem, start.x.shape[0]
+    if problem.backend.xp is not NUMPY.xp or not all(map(_can_link, problem.parts)):
         return False
-    *terms, own = judge.terms
+    *terms, own = problem.parts
     matrices = [term.matrix for term in terms if term.matrix is not None]
     rows = sum(term.zeros.shape[0] for term in terms)
     if own.pieces is None or not all(term.pieces for term in terms):
         if not all(map(cheap_to_copy, matrices)):  # as each step does, to turn the cones' rows
             return False
-        return 2 * (rows if judge.f.lipschitz == 0 else sum(map(_tying_rows, matrices))) > size
+        return 2 * (rows if problem.f.lipschitz == 0 else sum(map(_tying_rows, matrices))) > size
     dense = sum(matrix.work for matrix in matrices) + start.point.hessian.work > rows * size / 5
     if not (dense and 2 * rows <= size):
         return True
-    flat = all_zero(own.pieces.ridge, judge.modulus)
-    return judge.diagonal is not None and not (flat and all(term.is_box for term in terms))
+    flat = all_zero(own.pieces.ridge, problem.modulus)
+    return problem.diagonal is not None and not (flat and all(term.is_box for term in terms))
 
 
 def _tying_rows(matrix: LinearMap) -> int:
@@ -98,25 +99,28 @@ def _tying_rows(matrix: LinearMap) -> int:
 
 
 def _follow(program: Program, start: Estimate, tol: float, of_x: float) -> Iterator[Estimate]:
-    if start.residual < _NEAR and not program.cones:
+    if start.pooled < _NEAR and not program.cones:
         yield program.estimate(polished(program, program.inward(start)), cheap=False)
     path, previous = InteriorPoint(program, program.inward(start), of_x), start
     goal, lowest, idle = min(tol, _SETTLED), path.errors, 0
-    size = path.size
+    size, off_centre, residual = path.size, False, math.inf
     for step in range(1, _MOST_STEPS):
-        path.step()
+        path.step(centring_only=off_centre)
         gained = (path.errors < _GAIN * lowest) & (path.errors > tol * _BEYOND)
         lowest, idle = np.minimum(lowest, path.errors), 0 if gained.any() else idle + 1
         exhausted = idle > (_PATIENCE if lowest.max() > tol else _PATIENCE // 4)
         if path.error == math.inf:
             return
         if program.cones and (path.errors[-1] <= goal or exhausted):
-            # No step makes cones exact: their residual falls as the root of the gap.
-            yield program.estimate(path.here, cheap=False)
+            yield (estimate := program.estimate(path.here, cheap=False))
+            # On the central path a cone's residual is of the size of the gap. Off it, of its root.
+            helps = not off_centre or estimate.residual < residual / 2
+            off_centre = helps and estimate.residual > _OFF_CENTRE * path.errors[-1]
+            residual = estimate.residual
         elif path.error <= goal or exhausted:
             # Beyond tol, more steps are only worth their while to meet constraints more closely.
             ending = polished(program, path.here, path.holding())
-            yield program.estimate(ending, cheap=not start.judge.finite)
+            yield program.estimate(ending, cheap=not start.problem.finite)
             goal = path.error / 30
         elif step % _REPORT == 0 or path.size > _DIVERGING * size:
             yield (estimate := program.estimate(path.here, cheap=True))

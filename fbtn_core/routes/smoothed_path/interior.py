@@ -80,11 +80,11 @@ class InteriorPoint:
         worst = largest(self.errors)
         self.error = worst if worst < math.inf else math.inf
 
-    def step(self) -> None:
+    def step(self, centring_only: bool = False) -> None:
         """Raises FactorizationError if no damping gives a usable direction."""
         while True:
             try:
-                return self._step()
+                return self._step(centring_only)
             except FactorizationError:
                 if not (self._program.system.sharpen() or self._damping.rise()):
                     raise
@@ -95,13 +95,18 @@ class InteriorPoint:
         dx, dy = self._program.step(self.here.dual, excess, refine)
         return dx, dy, [(pairs, *pairs.follow(target, dy)) for pairs, target in aims]
 
-    def _step(self) -> None:
+    def _step(self, centring_only: bool) -> None:
         program, here, kinds = self._program, self.here, self._kinds
         of_x, of_y = self._damping.weights.tolist()
         compliance = sum(pairs.linearise() for pairs in kinds) + program.links.compliance + of_y
         program.factorise(here, of_x, 1 / compliance)
         targets = [-pairs.s for pairs in kinds]
-        if count := sum(pairs.count for pairs in kinds):
+        count = sum(pairs.count for pairs in kinds)
+        if count and centring_only:
+            targets = [
+                pairs.centred(self._gap / count, 0 * pairs.s, 0 * pairs.t) for pairs in kinds
+            ]
+        elif count:
             dx, _, steps = self._direction(targets, refine=False)
             forward, back = _longest(steps, 1.0)
             gap = sum((p.s + forward * ds) @ (p.t + back * dt) for p, ds, dt in steps)

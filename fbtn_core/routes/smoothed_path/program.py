@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fbtn_core.backends import Array
-from fbtn_core.certify.estimate import Estimate, TermsJudge
 from fbtn_core.linalg.curvature import Curvature
+from fbtn_core.prepare.problem import Problem
 from fbtn_core.prox.base import prox_of
 from fbtn_core.prox.piecewise import Piecewise
+from fbtn_core.routes.estimate import Estimate
 from fbtn_core.routes.smoothed_path.cones import ConePairs
 from fbtn_core.routes.smoothed_path.links import Links
 from fbtn_core.routes.smoothed_path.rows import Rows
@@ -36,13 +37,13 @@ class Program:
     system: NewtonSystem
 
     def __init__(self, start: Estimate) -> None:
-        judge: TermsJudge = start.judge
-        balance, self._judge, self._dtype = judge.balance, judge, start.x.dtype
-        self._terms = terms = judge.terms if judge.has_g else judge.terms[:-1]
-        self._unit = balance.unit.astype(float) * balance.length
-        self._row_unit = np.concatenate(balance.row_units[: len(terms)], dtype=float)
-        self._row_unit /= balance.length
-        self._worth = balance.penalty * balance.length**2
+        problem: Problem = start.problem
+        scaling, self._problem, self._dtype = problem.scaling, problem, start.x.dtype
+        self._terms = terms = problem.parts if problem.has_g else problem.terms
+        self._unit = scaling.unit.astype(float) * scaling.length
+        self._row_unit = np.concatenate(scaling.row_units[: len(terms)], dtype=float)
+        self._row_unit /= scaling.length
+        self._worth = scaling.penalty * scaling.length**2
         self.scale = self._unit / np.sqrt(self._worth)
         forms = [(term.conic, term.zeros) for term in terms if term.conic]
         in_cones = np.concatenate([zeros + form.weight > 0 for form, zeros in forms])
@@ -53,7 +54,7 @@ class Program:
         if self.cones:
             self._turning = Turning(self.rows, self.cones.blocks)
         self._position, self._gradient_unit = np.argsort(self.rows.order), self._unit / self._worth
-        self.quadratic, self._hessian = judge.f.quadratic, start.point.hessian
+        self.quadratic, self._hessian = problem.f.quadratic, start.point.hessian
 
     def _cones(self, rows: Array) -> ConePairs:
         """Their rows come first, so their links are the first equalities."""
@@ -80,7 +81,7 @@ class Program:
         return self._turning.turned(self.cones.compliance) if self.cones else self.rows
 
     def at(self, x: Array, y: Array) -> State:
-        point = self._judge.f.at((self._unit * x).astype(self._dtype, copy=False))
+        point = self._problem.f.at((self._unit * x).astype(self._dtype, copy=False))
         links, gradient = self.links, point.gradient * self._gradient_unit
         dual = gradient + self.rows.pull(links.per_row(y) + links.straight)
         excess = self.rows.image(x)[links.row] - links.level - links.compliance * y
@@ -125,10 +126,12 @@ class Program:
 
     def estimate(self, here: State, cheap: bool) -> Estimate:
         """A prox of g puts x exactly on the kinks and bounds that its multipliers hold it to."""
-        judge, duals = self._judge, self.by_term(here.y, self.links.straight)
+        links = self.links
+        y = np.clip(here.y, links.low, links.high)
+        problem, duals = self._problem, self.by_term(y, links.straight)
         x = (self._unit * here.x).astype(self._dtype)
-        if judge.has_g:
-            metric, gamma = judge.metric, 1 / judge.metric.curvature
+        if problem.has_g:
+            metric, gamma = problem.metric, 1 / problem.metric.curvature
             argument = metric.inward(x) + gamma * metric.outward(duals.pop())
             x = metric.outward(prox_of(metric.g, argument, gamma).point)
-        return judge.estimate(judge.f.at(x), judge.g.value(x), duals, cheap)
+        return Estimate.at(problem, x, duals, cheap)

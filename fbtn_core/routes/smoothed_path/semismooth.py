@@ -28,7 +28,7 @@ def polished(program: Program, here: State, holds: Array | None = None) -> State
             nearer = np.where(trial - links.low < links.high - trial, links.low, links.high)
             here = program.at(here.x, np.where(holds, here.y, nearer))
         dx, dy = program.step(here.dual, here.excess)
-        here, holds = program.at(here.x + dx, here.y + dy), None
+        here, holds = program.at(here.x + dx, here.y + dy * factored), None
         residual = _residual(program, here)
         if residual < lowest:
             best, lowest = here, residual

@@ -91,7 +91,7 @@ def _in_factors(matrix: Any, weight: float, factored: bool, keywords: Any) -> fb
         x = low_rank.moved(x, home, precision, unit)
         return x if factored else x.toarray()
 
-    result = follow(route, like, exported, **keywords)
+    result = follow(route, like, exported, name="factored_completion", **keywords)
     return dataclasses.replace(result, x=exported(result.x))
 
 

@@ -137,7 +137,7 @@ def _by_blocks(S: Array, penalty: Array, start: Array | None, keywords: Any) -> 
     def triangle(blocks: list[_Block]) -> Array:
         return home.from_host(assembled(blocks)[np.triu_indices(order)])
 
-    result = follow(route, S, triangle, **keywords)
+    result = follow(route, S, triangle, name="graphical_lasso", **keywords)
     return dataclasses.replace(result, x=home.from_host(assembled(result.x)))
 
 

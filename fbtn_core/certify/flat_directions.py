@@ -1,9 +1,9 @@
 """Searches the flat directions for a lower objective, before a residual may certify a point.
 
 Where the curvature is λ, a residual R hides a descent of R²/(2λ). So nearly dependent columns
-form valleys that can hide a large descent behind any tolerance. Damping keeps the routes out of
-them. Newton's method with no damping, accurate linear solves and exact line searches follows them
-to their floor, across the kinks and bounds on the way.
+can hide a large descent behind any tolerance, and damping keeps the solvers from finding it.
+Newton's method with no damping, accurate linear solves and exact line searches follows such a
+direction to its end, across the kinks and bounds on the way.
 """
 
 from __future__ import annotations
@@ -13,22 +13,27 @@ from typing import NamedTuple
 
 from fbtn_core import cost
 from fbtn_core.backends import Array, backend_of
+from fbtn_core.certify.check import ROUNDINGS, Check
 from fbtn_core.certify.iterate import MISLEADING
+from fbtn_core.certify.misfit import positive
 from fbtn_core.certify.model_envelope import LINE_ACCURACY, ModelEnvelope
 from fbtn_core.linalg.cg import ConjugateGradient
 from fbtn_core.linalg.curvature import Curvature, Rescaled
 from fbtn_core.linalg.line_search import line_minimum
 from fbtn_core.linalg.newton import solve_reduced
 from fbtn_core.linalg.undamped import TwoPass
+from fbtn_core.prepare.lagrangian import Lagrangian
 from fbtn_core.prepare.metric import Metric
 from fbtn_core.prox.base import Prox
 from fbtn_core.smooth.base import Point
 from fbtn_core.support.meter import counted_apart
 
-# The flattest curvature, as a power of eps: at 2 the rounding of A would pass for a valley.
+# The flattest curvature, as a power of eps: at 2 the rounding of A would pass for a flat direction.
 _FLATTEST_POWER = 1.4
 THOROUGH_ORDER = 600  # a decomposition of this order takes a few hundredths of a second
-_BRIEF = (1e-2, 50)  # CG's tolerance and steps on larger ones, until a valley has been found
+_SPARSE_ORDER = 64  # the same for a sparse program, whose whole solve takes no longer
+_CONSTANT_SHARE = 100.0  # f is mostly constant if it is this many times what one entry can gain
+_BRIEF = (1e-2, 50)  # CG's tolerance and steps on larger ones, until a descent has been found
 _FEW_STEPS = 3  # Newton steps: all that there are if their systems are not solved accurately
 _SPARE_STEPS = 40  # beyond those, for an f that is not quadratic
 _MOST_RETREATS = 12  # from a step that does not lower the objective
@@ -44,38 +49,71 @@ def flattest(eps: float, rooted: bool) -> float:
     return eps**_FLATTEST_POWER if rooted else 10 * eps
 
 
-class Effort(NamedTuple):
-    """What to look for, and how hard."""
+def search(here: Check, metric: Metric, tol: float, wary: bool) -> Found:
+    """With terms, that of the augmented Lagrangian at the point's multipliers.
 
-    matters: float  # tol times the size of the objective
-    reach: float  # that size, without its constant part
-    thorough_order: int  # Newton systems up to this order are always solved accurately
-    wary: bool  # an earlier search found a descent, so CG gets all its steps
-
-
-class Valley:
-    """One search, from a point where g has the value `penalty`.
-
-    Attributes
-    ----------
-    conclusive : bool
-        After `floor`: no steps ran out before the search ended.
+    It is `wary` if an earlier search found a descent. CG then gets all its steps.
     """
+    problem, point, order = here.problem, here.point, THOROUGH_ORDER
+    f, reference = problem.f, problem.reference or point
+    # An exact fit has a floor to reach; a loss that only tends to zero has none.
+    share = tol if f.quadratic else math.sqrt(tol)
+    fall = _CONSTANT_SHARE * problem.backend.largest(
+        reference.gradient**2 / positive(here.diagonal)
+    )
+    least = share * min(abs(reference.value), fall) or tol * here.least_objective
+    if problem.terms:
+        # Only a loss that is nearly zero can fall far along a slope at the level of rounding.
+        # And far from feasible, the Lagrangian's descent means nothing.
+        if (here.residual <= problem.eps**0.75 and not f.has_conjugate) or here.primal > tol**0.5:
+            return Found(None)
+        lagrangian = Lagrangian(f, problem.scaling.diagonal, problem.natural, here.duals)
+        point = lagrangian.over(point, here.images)
+        # With no curvature but that of a bare Jacobian, flat cannot be told from curved.
+        if f.lipschitz == 0 and any(split.prox.eigenform is None for split in point.splits):
+            return Found(None)
+        if point.hessian.sparse_work() < point.hessian.size**2 + 250 * cost.CALL:
+            order = _SPARSE_ORDER
+        metric = Metric(point.curvature_scales(), problem.g)
+    elif _too_curved_to_hide(here, metric, tol):
+        return Found(None)
+    return _Search(point.refined(), here, metric, tol * (here.reach + least), order, wary).run()
 
-    def __init__(self, point: Point, penalty: float, metric: Metric, effort: Effort) -> None:
-        self._start, self._penalty, self._metric = point, penalty, metric
-        self._backend, self._effort = backend_of(point.x), effort
-        self._eps, self._reach = self._backend.eps(point.x), min(abs(point.value), effort.reach)
+
+def _too_curved_to_hide(here: Check, metric: Metric, tol: float) -> bool:
+    """Whether f is known to curve so much in every direction that no search is needed."""
+    backend, hessian, columns = here.problem.backend, here.point.hessian, here.columns
+    share = hessian.least_share() if here.problem.f.quadratic else 0.0
+    least = share and share * backend.least(metric.outward(metric.outward(metric.diagonal)))
+    # The Hessian's norm is at most its order times its diagonal, which the step is made for.
+    order = hessian.per_output()[0].size if share else math.inf
+    rounding = ROUNDINGS * here.problem.eps * columns.size
+    slope = order * backend.norm(metric.outward(abs(columns.residual) + rounding))
+    return slope * slope <= 2 * least * tol * min(here.reach, abs(sum(here.values)))
+
+
+class Found(NamedTuple):
+    point: Point | None  # a clearly lower one
+    penalty: float = 0.0  # the value of g there
+    conclusive: bool = True  # no steps ran out before the search ended
+
+
+class _Search:
+    """For a descent that `matters`. Newton systems up to this `order` are solved accurately."""
+
+    def __init__(
+        self, point: Point, here: Check, metric: Metric, matters: float, order: int, wary: bool
+    ) -> None:
+        self._start, self._penalty, self._metric = point, here.penalty, metric
+        self._backend, self._order, self._wary = backend_of(point.x), order, wary
+        self._eps, self._reach = self._backend.eps(point.x), min(abs(point.value), here.reach)
         self._rooted = point.term.has_conjugate
         share = flattest(self._eps, self._rooted)
-        self._flattest, self._matters = share * metric.curvature, MISLEADING * effort.matters
-        self._steps_left = (
-            _STEPS_PER_ENTRY * min(point.x.shape[0], effort.thorough_order) + _SPARE_STEPS
-        )
+        self._flattest, self._matters = share * metric.curvature, MISLEADING * matters
+        self._steps_left = _STEPS_PER_ENTRY * min(point.x.shape[0], order) + _SPARE_STEPS
         self._thorough = self.conclusive = True
 
-    def floor(self) -> tuple[Point, float] | None:
-        """A clearly lower point and the value of g there, if there is any."""
+    def run(self) -> Found:
         metric, dot = self._metric, self._backend.dot
         point, penalty, descent = self._start, self._penalty, 0.0
         with counted_apart(cg_steps="check_steps"):
@@ -93,7 +131,7 @@ class Valley:
                 if not gain:
                     break
         found = descent > self._threshold(metric.inward(point.x)) and penalty < math.inf
-        return (point, penalty) if found else None
+        return Found(point if found else None, penalty, self.conclusive)
 
     def _threshold(self, z: Array) -> float:
         """The least descent to z that matters, and that rounding does not explain."""
@@ -174,14 +212,10 @@ class Valley:
         has_factor = prox.eigenform and factor_work < math.inf
         steps = int(factor_work / step_work) if has_factor else order
         self._steps_left -= 1
-        if order > cost.LARGEST_DENSE or (
-            order > self._effort.thorough_order and steps > _BRIEF[1]
-        ):
+        if order > cost.LARGEST_DENSE or (order > self._order and steps > _BRIEF[1]):
             if self._thorough:
                 self._thorough, self._steps_left = False, _FEW_STEPS - 1
-            effort = (
-                (tolerance, None) if self._effort.wary else (max(tolerance, _BRIEF[0]), _BRIEF[1])
-            )
+            effort = (tolerance, None) if self._wary else (max(tolerance, _BRIEF[0]), _BRIEF[1])
             return solve_reduced(ConjugateGradient(), *system, *effort).x
         if steps > -math.log10(tolerance or self._eps) * 3:  # else CG has no chance to be cheaper
             solution = solve_reduced(ConjugateGradient(), *system, tolerance / 2, steps)

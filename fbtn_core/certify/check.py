@@ -1,0 +1,186 @@
+"""The one test of optimality: a pure function of the problem, x and the multipliers.
+
+x is optimal if each multiplier y is a subgradient of its h at Cx, and -(∇f + Σ C'y) is one of g
+at x. One prox finds a pair nearby for which that is exactly true. The error is the distance to
+it, with each row and column measured by its own size. docs/statuses.md has the formulas.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from fbtn_core.backends import Array
+from fbtn_core.certify.gap import duality_gap
+from fbtn_core.certify.misfit import Misfit, of_columns, of_rows
+from fbtn_core.prepare.coupled import Coupled
+from fbtn_core.prepare.problem import Problem
+from fbtn_core.smooth.base import Point
+from fbtn_core.support.lazy import lazy
+
+ROUNDINGS = 200  # a residual within so many is as small as the precision allows
+_CANCELLATION = {"float64": 1e-3, "float32": 0.3}  # of its parts: the least size of an objective
+_CONSTANT_SHARE = 100.0  # an objective this many times what x can change is mostly constant
+
+
+class Check:
+    """x with the value `penalty` of g, and one flat multiplier for each term.
+
+    Parameters
+    ----------
+    images : list of arrays, optional
+        Each Cx, if it is known.
+    diagonal : array, optional
+        The scales of the Hessian at x, if they are known.
+    spans : array, optional
+        The size of the numbers that each entry of x was rounded as, if that is not its own.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        point: Point,
+        penalty: float,
+        duals: Sequence[Array] = (),
+        images: Sequence[Array] | None = None,
+        diagonal: Array | None = None,
+        spans: Array | None = None,
+    ) -> None:
+        self.problem, self.point, self.penalty, self.duals = problem, point, penalty, duals
+        self.images = images or [term.image(point.x) for term in problem.terms]
+        self._spans = point.x if spans is None else spans
+        self._diagonal, self._backend = diagonal, problem.backend
+
+    @lazy
+    def diagonal(self) -> Array:
+        return self.point.curvature_scales() if self._diagonal is None else self._diagonal
+
+    @lazy
+    def pulls(self) -> list[Array]:
+        """C'y for each term."""
+        return [term.pull(y) for term, y in zip(self.problem.terms, self.duals, strict=True)]
+
+    @lazy
+    def values(self) -> list[float]:
+        """Of f, g and each h. A constraint holds only up to the residual, so it is valued at z."""
+        found = [self.point.value, self.penalty]
+        for k, term in enumerate(self.problem.terms):
+            value = 0.0 if term.is_box else term.h.value(self.images[k])
+            found.append(value if value < math.inf else term.h.value(self.rows[k].z))
+        return [found[0], *(0.0 if each == math.inf else each for each in found[1:])]
+
+    @lazy
+    def rows(self) -> list[Misfit]:
+        pairs = enumerate(zip(self.images, self.duals, strict=True))
+        return [of_rows(self.problem, k, *pair, self.point.x, self._spans) for k, pair in pairs]
+
+    @lazy
+    def columns(self) -> Misfit:
+        slope = sum(self.pulls, self.point.gradient)
+        return of_columns(self.problem, self.point, slope, self.duals, self.diagonal, self._spans)
+
+    @property
+    def _misfits(self) -> list[Misfit]:
+        return [*self.rows, self.columns]
+
+    def release(self) -> None:
+        """Free the long vectors. They are computed again if anything still needs them."""
+        vars(self).pop("columns", None)
+
+    @lazy
+    def reach(self) -> float:
+        """The size of the objective, without a constant that dwarfs all that x can change."""
+        changeable = sum(self._backend.dot(each.size, each.partner) for each in self._misfits)
+        return min(sum(map(abs, self.values)), _CONSTANT_SHARE * changeable)
+
+    @property
+    def least_objective(self) -> float:
+        """What stands in for an objective that vanishes."""
+        if not self.problem.needs_floors:
+            return 0.0
+        return self.problem.scaling.slope_floor(self.diagonal) * self.problem.scaling.least_length
+
+    @lazy
+    def effect(self) -> float:
+        """What the residuals are worth, as a share of the objective."""
+        effect = self.columns.effect + sum(each.effect for each in self.rows)
+        if not effect:
+            return 0.0
+        problem, point, dot = self.problem, self.point, self._backend.dot
+        slopes = abs(point.gradient) + abs((problem.reference or point).gradient)
+        parts = self.reach + dot(abs(point.x), slopes) + self.least_objective
+        share = _CANCELLATION[self._backend.precision(point.x) or "float64"]
+        return effect / (max(min(abs(sum(self.values)), self.reach), share * parts) + effect)
+
+    @lazy
+    def rounding(self) -> float:
+        """The largest share of a datum that rounding takes. Far out, it takes them whole."""
+        return max(each.rounding for each in self._misfits)
+
+    @lazy
+    def residual(self) -> float:
+        errors = [self.effect, *(each.error for each in self._misfits)]
+        return max(errors) if math.isfinite(sum(errors) + self.point.value) else math.nan
+
+    @lazy
+    def gap(self) -> float | None:
+        """(primal - dual) / |primal|."""
+        if not (self.problem.has_gap and math.isfinite(self.point.value + self.penalty)):
+            return None
+        gap = duality_gap(self.problem, self.point, self.values, self.images, self.duals)
+        if objective := sum(self.values):
+            return abs(gap / objective)
+        return 0.0 if gap == 0 and self.residual == 0 else math.inf  # both may have underflowed
+
+    @lazy
+    def bound(self) -> float:
+        """The gap, as a share of that part of the objective which x can change."""
+        if self.gap is None or math.isnan(self.gap):
+            return math.inf
+        size = abs(sum(self.values))
+        if self.gap == 0 or size <= self.reach:
+            return self.gap
+        return self.gap * size / self.reach if self.reach else math.inf
+
+    @lazy
+    def error(self) -> float:
+        """What tol bounds. A gap can be the square of the residual, but cannot excuse more."""
+        residual = self.residual
+        if math.isnan(residual):
+            return math.inf
+        if self.gap is None or math.isnan(self.gap):
+            return residual
+        error = max(self.gap, min(residual, max(self.bound, residual**2)))
+        # At an objective near zero, or a weight near rounding, the gap is all noise.
+        return min(error, residual) if residual <= ROUNDINGS * self.problem.eps else error
+
+    @lazy
+    def _violated(self) -> list[Array]:
+        """For each term and g, a mask of the rows that lie outside its domain."""
+
+        def outside(term: Coupled, image: Array) -> Array:
+            nearest = image if term.h.value(image) < math.inf else term.nearest(image).point
+            return term.tied(abs(image - nearest)) > 0
+
+        return list(map(outside, self.problem.parts, [*self.images, self.point.x]))
+
+    def _largest_error(self, violated: bool) -> float:
+        pairs, where = zip(self._misfits, self._violated, strict=True), self._backend.xp.where
+        return max(self._backend.largest(where(v == violated, m.errors, 0.0)) for m, v in pairs)
+
+    @lazy
+    def primal(self) -> float:
+        """The largest error of a constraint that is not met."""
+        return self._largest_error(violated=True)
+
+    @lazy
+    def dual(self) -> float:
+        """The rest of the residual."""
+        return self.residual if self.residual > self.primal else self._largest_error(violated=False)
+
+    @lazy
+    def worst(self) -> tuple[str, bool]:
+        """The row or column with the largest error in words, and whether rounding swamps it."""
+        part, misfit = max(enumerate(self._misfits), key=lambda each: each[1].error)
+        row = int(self._backend.xp.argmax(misfit.errors))
+        return self.problem.name_of(part, row), misfit.swamped

@@ -1,0 +1,150 @@
+"""Simplifies the constraints before a solve, and restores their multipliers after it.
+
+Fixed unknowns move to the right-hand sides, rows of one entry become bounds in g, and empty and
+repeated rows go. x keeps all its entries. Rows that contradict each other stay as they are, so
+that a ray proves it.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from fbtn_core.backends import Array
+from fbtn_core.prepare.bounded_rows import BoundedRows, may_simplify
+from fbtn_core.prepare.coupled import Coupled
+from fbtn_core.prepare.entries import is_editable, stored, trimmed
+from fbtn_core.prepare.problem import Problem
+from fbtn_core.prox.base import StructuredTerm
+from fbtn_core.prox.box import Box
+from fbtn_core.prox.calculus import Shifted
+from fbtn_core.prox.piecewise import Piecewise
+from fbtn_core.prox.separable_sum import Partition
+from fbtn_core.smooth.base import Point
+from fbtn_core.smooth.squares import with_memory
+
+
+def presolved(whole: Problem) -> Problem:
+    if whole.backend.xp is not np:
+        return whole
+    g = _OwnBounds(whole.own)
+    boxes = {
+        k: term
+        for k, term in enumerate(whole.terms)
+        if term.is_box and (is_editable(term) or (term.matrix is None and g.adjustable.all()))
+    }
+    if not ((g.lower == g.upper).any() or may_simplify(boxes.values(), len(whole.zeros))):
+        return whole
+    return _Reduction(whole, g, boxes).problem()
+
+
+class _OwnBounds:
+    """The entries on which g is piecewise, so that it can take further bounds."""
+
+    def __init__(self, own: Coupled) -> None:
+        self._own, size = own, len(own.zeros)
+        self._term: StructuredTerm | None = own.h if own.pieces else None
+        self._index: Array | slice = slice(None)
+        if self._term is None and isinstance(own.h, Partition):
+            self._term, self._index = own.h.piecewise_part()
+        self.adjustable = np.zeros(size, bool)
+        self.lower, self.upper = np.full((2, size), [[-np.inf], [np.inf]])
+        if self._term is not None and (pieces := own.pieces or self._term.pieces()):
+            self._pieces, self.adjustable[self._index] = pieces, True
+            self.lower[self._index], self.upper[self._index] = pieces.lower, pieces.upper
+
+    def within(self, lower: Array, upper: Array) -> Coupled:
+        own, zeros = self._own, self._own.zeros[self._index]
+        if self._term is None or ((lower == self.lower) & (upper == self.upper)).all():
+            return own
+        lower, upper = (each[self._index].astype(zeros.dtype) for each in (lower, upper))
+        if own.is_box and not self._term.value(np.clip(zeros, lower, upper)):
+            return Coupled(Box(lower, upper), None, own.shape, own.zeros)
+        h: StructuredTerm = Piecewise.of(
+            self._term, zeros, self._pieces._replace(lower=lower, upper=upper)
+        )
+        if own.h is not self._term and isinstance(own.h, Partition):
+            h = own.h.with_piecewise_part(h, self._index)
+        return Coupled(h, None, own.shape, own.zeros)
+
+    def share(self, x: Array, force: Array) -> Array:
+        """The subgradient of g that is nearest to the force."""
+        if self._term is None:
+            return force
+        p, x, nearest = Piecewise(self._pieces, x[self._index]), x[self._index], force.copy()
+        low = np.where(x <= p.lower, -np.inf, np.where(x <= p.kink, p.left, p.right))
+        high = np.where(x >= p.upper, np.inf, np.where(x >= p.kink, p.right, p.left))
+        nearest[self._index] = np.clip(force[self._index], low + p.ridge * x, high + p.ridge * x)
+        return nearest
+
+
+class _Reduction:
+    def __init__(self, whole: Problem, g: _OwnBounds, boxes: dict[int, Coupled]) -> None:
+        self.whole, self._g = whole, g
+        rows = self._rows = BoundedRows(boxes.values(), g.lower, g.upper, g.adjustable, whole.eps)
+        ends = np.cumsum([0, *(len(term.zeros) for term in boxes.values())])
+        self._spans = {k: slice(*ends[place : place + 2]) for place, k in enumerate(boxes)}
+        self._free = ~rows.is_fixed
+        self.fixed = rows.fixed.astype(whole.zeros.dtype) if rows.fixed.any() else None
+        self._kept = [
+            k for k in range(len(whole.terms)) if k not in boxes or rows.kept[self._spans[k]].any()
+        ]
+
+    def problem(self) -> Problem:
+        whole, rows = self.whole, self._rows
+        if rows.kept.all() and self._free.all():
+            return whole
+        terms = [self._box(k) if k in self._spans else self._substituted(k) for k in self._kept]
+        return dataclasses.replace(
+            whole,
+            f=whole.f if terms else with_memory(whole.f, whole.zeros),
+            own=self._g.within(rows.floor, rows.cap),
+            terms=terms,
+            reduction=self,
+        )
+
+    def _box(self, k: int) -> Coupled:
+        term, rows, span = self.whole.terms[k], self._rows, self._spans[k]
+        kept, dtype = rows.kept[span], term.zeros.dtype
+        lower, upper = (each[span][kept].astype(dtype) for each in (rows.lower, rows.upper))
+        same = kept.all() and self._free.all()
+        matrix = term.matrix if same else trimmed(term, kept, self._free)
+        return Coupled(Box(lower, upper), matrix, lower.shape, term.zeros[kept])
+
+    def _substituted(self, k: int) -> Coupled:
+        term = self.whole.terms[k]
+        if not is_editable(term) or not term.unweighted_squares[~self._free].any():
+            return term
+        h, matrix = term.h, trimmed(term, term.zeros == 0, self._free)
+        if self.fixed is None:
+            return Coupled(h, matrix, term.shape, term.zeros)
+        offset = -(stored(term) @ self.fixed)
+        if isinstance(h, Shifted):
+            h, offset = h.inner, offset + h.offset
+        h = Piecewise.shifted(h, offset) or Shifted(h, offset)._around(h)
+        return Coupled(h, matrix, term.shape, term.zeros)
+
+    def _stacked(self, duals: Sequence[Array]) -> Array:
+        return np.concatenate([[], *(duals[k] for k in self._spans)])
+
+    def reduced(self, duals: Sequence[Array]) -> list[Array]:
+        y, kept, dtype = self._rows.merged(self._stacked(duals)), self._rows.kept, duals[0].dtype
+        own = {k: y[span][kept[span]].astype(dtype) for k, span in self._spans.items()}
+        return [own.get(k, duals[k]) for k in self._kept]
+
+    def restored(self, point: Point, duals: Sequence[Array], is_ray: bool) -> list[Array]:
+        rows, terms = self._rows, self.whole.terms
+        found, y = dict(zip(self._kept, duals, strict=True)), np.zeros(len(rows.kept))
+        y[rows.kept] = np.concatenate([[], *(found[k] for k in self._spans if k in found)])
+        pulls = (terms[k].pull(dual) for k, dual in found.items() if k not in self._spans)
+        slope = sum(pulls, 0 * point.x if is_ray else point.gradient).astype(float)
+        y = rows.shared_out(y, point.x, slope, None if is_ray else self._g.share)
+        found |= {k: y[span].astype(point.x.dtype) for k, span in self._spans.items()}
+        return [found[k] for k in range(len(terms))]
+
+    def source(self, term: int, row: int) -> tuple[int, int]:
+        k = self._kept[term]
+        kept = self._rows.kept[self._spans[k]] if k in self._spans else None
+        return k, row if kept is None else int(np.flatnonzero(kept)[row])

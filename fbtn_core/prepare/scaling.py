@@ -1,0 +1,157 @@
+"""The units of a problem and the sizes of its data, so that no constant depends on them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fbtn_core.backends import Array, backend_of
+from fbtn_core.linalg.curvature import random_like
+from fbtn_core.prepare.coupled import Coupled
+from fbtn_core.prepare.equilibration import equilibrated
+from fbtn_core.smooth.base import Point
+
+_OUTLIER = 1e3  # times the median: a larger datum counts as no more than this
+_ROUNDED = 0.8  # power of eps
+_SAMPLE = 1000  # data that stand for all in a median
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """It is made once, from the data alone. Lengths and slopes are in equilibrated units.
+
+    Attributes
+    ----------
+    diagonal : array
+        That of the Hessian of f.
+    unit : array
+        x = unit * (x in equilibrated units).
+    row_units : list of arrays
+        For each term, and last for g, the factor that equilibrates each row.
+    length, slope : float
+        The typical size of x, and of a gradient or multiplier.
+    least_length, least_slope : float
+        The smallest datum of either kind that is not zero.
+    usual_length : float
+        `length`, or the typical bound if that is larger.
+    curved_length : float
+        The distance over which the curvature of f changes its gradient; 0 if f is flat.
+    penalty : float
+        The natural ratio of a slope to a length: the first σ.
+    """
+
+    diagonal: Array
+    unit: Array
+    row_units: list[Array]
+    length: float
+    slope: float
+    least_length: float
+    least_slope: float
+    usual_length: float
+    curved_length: float
+    penalty: float
+
+    @classmethod
+    def of(cls, point: Point, terms: Sequence[Coupled]) -> Scaling:
+        """From f at one point, and the terms with g last."""
+        backend, diagonal = backend_of(point.x), point.curvature_scales()
+        unit, row_units = equilibrated(diagonal, point.gradient, terms)
+        pairs, free = list(zip(terms, row_units, strict=True)), terms[-1].free
+        curvature = backend.dot(diagonal, unit * unit) / unit.shape[0]
+        costs = _Data([(point.gradient, free * unit)])
+        curved = costs.typical / curvature if curvature else 0.0
+
+        # The values of fixed unknowns say nothing about the others.
+        scales = [*row_units[:-1], free * row_units[-1]]
+        bounds = _Data(
+            [(each, u) for t, u in zip(terms, scales, strict=True) for each in t.levels], curved
+        )
+        rests = [(term.resting_point, u) for term, u in zip(terms, scales, strict=True)]
+        forced = _Data(rests, max(bounds.typical, curved)).typical
+        kinks = _Data([(each, 1 / u) for term, u in pairs for each in term.slopes])
+        pushed = _barrier_length(terms, costs.typical or kinks.typical, curvature)
+        length = forced or _least(pushed, pushed and bounds.typical) or curved or bounds.typical
+        length = length or 1.0
+
+        steepness = [_steepness(term, u, length) for term, u in pairs]
+        slope = max(costs.typical, *steepness) or curvature * length or 1.0
+        ridge = max(backend.largest(t.pieces.ridge / u**2) if t.pieces else 0.0 for t, u in pairs)
+        least_length = _least(bounds.least, pushed)
+        least_slope = _least(costs.least, kinks.least, *steepness)
+        if bend := curvature + ridge:  # which turns each kind of datum into the other
+            least_length = _least(least_length, least_slope / bend)
+            least_slope = _least(least_slope, least_length * bend)
+        return cls(
+            diagonal,
+            unit,
+            row_units,
+            length,
+            slope,
+            least_length or length,
+            least_slope or slope,
+            max(length, bounds.typical),
+            curved,
+            max(slope / length, curvature),
+        )
+
+    def slope_floor(self, diagonal: Array) -> float:
+        """`least_slope`, and less where f has flattened out to this diagonal of its Hessian."""
+        if diagonal is self.diagonal:
+            return self.least_slope
+        squares = self.unit * self.unit
+        now, at_first = backend_of(squares).largest_of(diagonal * squares, self.diagonal * squares)
+        return self.least_slope * (min(now / at_first, 1.0) if at_first else 1.0)
+
+
+def _least(*sizes: float) -> float:
+    """Of those that are not zero."""
+    return min(filter(None, sizes), default=0.0)
+
+
+class _Data:
+    """Pairs of data and their units. Its sizes are 0 if all the data is zero or infinite.
+
+    A datum is taken for a rounded zero if it is as small as that, both as the user wrote it and
+    beside the others or the size `beside`.
+    """
+
+    def __init__(self, pairs: Sequence[tuple[Array, Array | float]], beside: float = 0.0) -> None:
+        self.least = self.typical = 0.0
+        if not pairs:
+            return
+        backend = backend_of(pairs[0][0])
+        written = abs(backend.to_host(backend.xp.concat([each for each, _ in pairs])))
+        sizes = abs(backend.to_host(backend.xp.concat([each * unit for each, unit in pairs])))
+        used, rounding = (sizes > 0) & (sizes < math.inf), backend.eps(pairs[0][0]) ** _ROUNDED
+        written, sizes = written[used], sizes[used].astype(float)
+        if len(sizes) and written.min() < rounding:
+            sizes = sizes[(written > rounding) | (sizes > rounding * max(beside, sizes.max()))]
+        if count := len(sizes):
+            sample = np.sort(sizes[:: count // _SAMPLE + 1])
+            median = float(sample[(len(sample) - 1) // 2])
+            shares = np.where(sizes > _OUTLIER * median, 1.0, sizes / median)
+            self.least = float(sizes.min())
+            self.typical = median * math.sqrt(shares @ shares / count)
+
+
+def _barrier_length(terms: Sequence[Coupled], slope: float, curvature: float) -> float:
+    """How far logarithms push their arguments from zero, against this slope and curvature."""
+    weight = _Data([(term.barrier_weights, 1.0) for term in terms if not term.pieces]).typical
+    resistance = max(slope, math.sqrt(weight * curvature))
+    return weight / resistance if resistance else 0.0
+
+
+def _steepness(term: Coupled, unit: Array, length: float) -> float:
+    """How steep h is over a typical distance from where it is least; 0 for an indicator."""
+    if term.is_box:
+        return 0.0
+    step = random_like(term.zeros, tuple(term.zeros.shape)) * length
+    if not term.h.finite and not term.pieces and term.backend.largest(term.barrier_weights):
+        step = abs(step)
+    centre = term.resting_point
+    near, far = (term.nearest(centre + factor * step / unit).value for factor in (1.0, 3.0))
+    slope = abs(far - near) / (2 * term.backend.total(abs(step)))
+    return slope if math.isfinite(slope) else 0.0

@@ -1,0 +1,150 @@
+"""A point of a problem with terms, with what the solvers need to go on from it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from fbtn_core.backends import Array
+from fbtn_core.certify.candidate import Candidate
+from fbtn_core.certify.check import Check
+from fbtn_core.certify.iterate import Iterate
+from fbtn_core.prepare.gradient_step import GradientStep
+from fbtn_core.prepare.lagrangian import Split
+from fbtn_core.prepare.problem import Problem
+from fbtn_core.smooth.base import Point
+from fbtn_core.support.lazy import lazy
+
+_FAR = 1e3  # times its typical size: an x that large is far along a flat direction
+_CLEARLY = 1e-3  # a share of the objective that rounding does not explain
+_NOISE = 100.0  # times the pooled residual: a smaller entry may stand for zero
+_POLISHED = 1e-4  # cheap iterations go on until this share of tol, while they still gain
+
+
+class Estimate(Candidate):
+    """A point in the domain of g, with a multiplier for each term. `cheap` to improve, or not."""
+
+    from_search = False  # the search of flat directions found it
+
+    def __init__(
+        self,
+        problem: Problem,
+        point: Point,
+        penalty: float,
+        duals: Sequence[Array],
+        cheap: bool = False,
+        images: Sequence[Array] | None = None,
+    ) -> None:
+        diagonal = problem.scaling.diagonal if problem.f.quadratic else None
+        super().__init__(Check(problem, point, penalty, duals, images, diagonal))
+        self._cheap = cheap
+
+    @classmethod
+    def at(
+        cls, problem: Problem, x: Array, duals: Sequence[Array], cheap: bool = False
+    ) -> Estimate:
+        return cls(problem, problem.f.at(x), problem.g.value(x), duals, cheap)
+
+    @classmethod
+    def cold_start(cls, problem: Problem) -> Estimate:
+        return cls.at(problem, problem.feasible(problem.zeros)[0], [t.zeros for t in problem.terms])
+
+    @classmethod
+    def of_splits(
+        cls, problem: Problem, point: Point, penalty: float, splits: Sequence[Split], cheap: bool
+    ) -> Estimate:
+        duals, images = [s.multiplier for s in splits], [s.image for s in splits]
+        estimate = cls(problem, point, penalty, duals, cheap, images)
+        estimate.splits = list(splits)
+        return estimate
+
+    @lazy
+    def cold(self) -> bool:
+        """Whether it has no multipliers. Those of its splits then only reflect a guess at x."""
+        return not any(map(self.problem.backend.largest, self.duals))
+
+    @lazy
+    def splits(self) -> list[Split]:
+        """One prox turns each multiplier into an exact subgradient."""
+        problem, scaling = self.problem, self.problem.scaling
+        # σ turns the rounding of Cx into an error in y, so it falls where x is unusually large.
+        size = problem.backend.largest(self.x / scaling.unit) / scaling.length
+        far = _FAR < size < math.inf
+        parts = problem.penalised([1 / size] * len(self.duals)) if far else problem.natural
+        triples = zip(parts, self.check.images, self.duals, strict=True)
+        return [part.split(image, y) for part, image, y in triples]
+
+    @lazy
+    def local(self) -> GradientStep:
+        first, *others = self.check.pulls
+        return GradientStep(self.point, self.problem.metric, pull=sum(others, first))
+
+    @lazy
+    def own_split(self) -> Split:
+        """That of g."""
+        local, metric = self.local, self.local.metric
+        z = metric.outward(local.prox.point)
+        return Split(self.x, z, local.push, local.prox, metric.diagonal)
+
+    @lazy
+    def pooled(self) -> float:
+        """The residual, if no row or column counted as smaller than the typical one."""
+        check, scaling, backend = self.check, self.problem.scaling, self.problem.backend
+        floors = [scaling.length / unit for unit in scaling.row_units[:-1]]
+        pairs = zip(
+            [*check.rows, check.columns], [*floors, scaling.slope / scaling.unit], strict=True
+        )
+        errors = (abs(m.residual) / (m.size + abs(m.residual) + floor) for m, floor in pairs)
+        return max(*map(backend.largest, errors), check.effect, self.problem.eps)
+
+    @lazy
+    def merit(self) -> float:  # type: ignore[override]
+        """A row that is far smaller than the others has an error of 1 until nearly the end."""
+        if self.gap is not None or not self.error < math.inf:
+            return self.error
+        return math.sqrt(self.error * self.pooled)
+
+    def better_than(self, other: Iterate) -> bool:
+        """Without constraints the objective is true, and a clear difference in it decides."""
+        scaling, fall = self.problem.scaling, other.objective - self.objective
+        size = abs(self.objective) + _CLEARLY**2 * scaling.slope * scaling.length
+        if self.problem.finite and abs(fall) > _CLEARLY * size:
+            return fall > 0
+        return self.merit < other.merit
+
+    def final(self, previous: Iterate | None, tol: float) -> bool:
+        if previous is None or not self._cheap:
+            return True
+        return self.residual <= _POLISHED * tol or self.residual > previous.residual / 2
+
+    def or_cold(self) -> Estimate:
+        """Zero instead, if this point is both far out and far from optimal."""
+        problem, scaling, largest = self.problem, self.problem.scaling, self.problem.backend.largest
+        if self.cold or self.from_search or self.pooled < _CLEARLY or not problem.reference:
+            return self
+        pairs = zip(self.duals, scaling.row_units, strict=False)
+        force = max(largest(y / unit) for y, unit in pairs) / scaling.penalty
+        size = max(scaling.length, scaling.slope / scaling.penalty)
+        if max(largest(self.x / scaling.unit), force) < _FAR * size:
+            return self
+        return Estimate.cold_start(problem)
+
+    def cleaned(self, tol: float) -> Estimate:
+        """With zeros for the entries of x and y that are only noise, if that lowers the error.
+
+        A row that holds nothing else is as large as its own error, however small that gets.
+        """
+        if self.error <= tol or not self.pooled <= tol:
+            return self
+        problem, scaling, xp = self.problem, self.problem.scaling, self.problem.backend.xp
+        x, largest = abs(self.x) / scaling.unit, problem.backend.largest
+        duals = [abs(y) / unit for y, unit in zip(self.duals, scaling.row_units, strict=False)]
+        length = _NOISE * self.pooled * max(largest(x), scaling.length)
+        slope = _NOISE * self.pooled * max(*map(largest, duals), scaling.slope)
+        point = xp.where(problem.own.tied(x) > length, self.x, 0.0)
+        triples = zip(problem.terms, duals, self.duals, strict=True)
+        duals = [xp.where(term.tied(size) > slope, y, 0.0) for term, size, y in triples]
+        if not problem.g.value(point) < math.inf:
+            point = problem.own.nearest(point).point
+        other = Estimate.at(problem, point, duals, self._cheap)
+        return other if other.error < self.error and math.isfinite(other.objective) else self

@@ -1,0 +1,114 @@
+"""`verify`: the test behind ``converged``, for the answer of any solver."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fbtn_core import inputs
+from fbtn_core.backends import Array
+from fbtn_core.certify.check import Check
+from fbtn_core.prepare import coupling
+from fbtn_core.prepare.placement import Placement
+from fbtn_core.prepare.preparation import Preparation
+from fbtn_core.prepare.problem import Problem
+from fbtn_core.prox.base import Proximable
+from fbtn_core.result import Result
+from fbtn_core.smooth.base import SmoothTerm, checked_smooth
+from fbtn_core.smooth.quadratic import Nothing
+from fbtn_core.solver import Solver
+
+
+@dataclass(frozen=True)
+class Verification:
+    """What `verify` returns. Each number is relative, and 0 at an exact solution.
+
+    Attributes
+    ----------
+    primal : float
+        The largest violation of a constraint, as a share of the size of its row.
+    dual : float
+        The largest error in the other conditions of optimality.
+    gap : float or None
+        The duality gap, where the terms give one.
+    error : float
+        What ``tol`` bounds: the gap if there is one and the other two bear it out, and else the
+        larger of those.
+    worst : str
+        The row or column with the largest error, such as ``"row 3 of terms[0]"``.
+    """
+
+    primal: float
+    dual: float
+    gap: float | None
+    error: float
+    worst: str
+
+
+def verify(
+    f: SmoothTerm | None,
+    g: Proximable | None,
+    x: Any,
+    *,
+    terms: Iterable[Any] = (),
+    duals: Sequence[Any] | None = None,
+) -> Verification:
+    """How far x is from minimising f(x) + g(x) + Σ h(Cx).
+
+    It is the test that `solve` stops by, and depends on nothing but its arguments.
+
+    Parameters
+    ----------
+    f, g, terms
+        As for `solve`.
+    x : array or Result
+        From any solver. A `Result` brings its own duals.
+    duals : list of arrays, optional
+        One multiplier y per entry of `terms`, such that 0 ∈ ∇f + ∂g + Σ C'y. So y is positive at
+        an upper bound and negative at a lower one. Multipliers that are needed but not given are
+        found by a solve from x.
+    """
+    result = x if isinstance(x, Result) else None
+    x = inputs.real_array("x", result.x if result else x)
+    f = Nothing() if f is None else checked_smooth("f", f)
+    if f.shape is not None and f.shape != tuple(x.shape):
+        raise ValueError(f"x has shape {tuple(x.shape)}, but f needs x of shape {f.shape}")
+    g, pairs = coupling.checked_g(g), coupling.checked_pairs(terms)
+    own_duals = result is not None and duals is None
+    duals = result.duals if result and own_duals else duals
+    if duals is not None and (not isinstance(duals, list | tuple) or len(duals) != len(pairs)):
+        raise ValueError(f"duals must be a list with one array for each of the {len(pairs)} terms")
+    place = Placement(f, g, x, pairs)
+    with place.active():
+        preparation = Preparation(place, f, pairs, place.bring(x))
+        problem, z = preparation.problem_at(g, place.bring(x))
+        given = coupling.placed_duals("duals", duals or (), preparation.dual_shapes, place)
+        of_parts = problem.shared_out(given)
+        if len(of_parts) > len(given):  # they are missing, or a sum has been taken apart
+            if not (result and own_duals and problem.fits(result._of_parts)):
+                result = Solver(f, g, x, terms=pairs).run(g)
+            found = list(map(place.bring, result._of_parts or result.duals))
+            of_parts = problem.shared_out(given, found)
+        check = _check(problem, z, of_parts)
+        return Verification(check.primal, check.dual, check.gap, check.error, check.worst[0])
+
+
+def _check(problem: Problem, z: Array, duals: Sequence[Array]) -> Check:
+    """Of the presolved problem, and of the rows that the presolve took out."""
+
+    def judged(each: Problem, multipliers: Sequence[Array]) -> Check:
+        spans = each.origin and each.origin.spans(z)
+        return Check(each, each.f.at(z).refined(), each.g.value(z), multipliers, spans=spans)
+
+    check, largest = judged(problem, problem.reduced(duals)), problem.backend.largest
+    if problem.reduction is None:
+        return check
+    # Those rows need no test if x meets them, and their multipliers are the ones that follow.
+    pairs = zip(problem.restored(check.point, check.duals), duals, strict=True)
+    excess = (abs(own - given) > math.sqrt(problem.eps) * abs(own) for own, given in pairs)
+    if check.penalty < math.inf and not any(map(largest, (1.0 * each for each in excess))):
+        return check
+    whole = judged(problem.whole, duals)
+    return whole if whole.error >= check.error / 2 else check
