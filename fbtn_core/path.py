@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from fbtn_core import inputs
-from fbtn_core.backends import backend_of
+from fbtn_core.backends import Array
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prepare.preparation import Preparation
 from fbtn_core.prox.base import Proximable, checked_term
+from fbtn_core.prox.box import Box
 from fbtn_core.prox.norms import L1
 from fbtn_core.result import Result, Status
 from fbtn_core.smooth.base import SmoothTerm, checked_smooth
@@ -107,32 +108,42 @@ def _check_maker(make_g: Any) -> None:
 def lambda_max(f: SmoothTerm, make_g: Callable[[float], Proximable]) -> float:
     """The smallest value for which x = 0 minimises f + make_g(value).
 
-    Raises ValueError if no value makes zero a solution, as for a ridge or an unpenalised entry.
+    Entries that no value penalises are fitted first, and it is the others that must be zero.
+    Raises ValueError if no value makes them so, as for a ridge.
     """
     _check_maker(make_g)
     place = Placement(
         checked_smooth("f", f), checked_term("the result of make_g", make_g(1.0)), None
     )
     with place.active():
-        zeros, preparation = place.zeros(), Preparation(place, f)
-        # Any norm will do here: it keeps every entry where it is.
-        descent = -preparation.problem_at(L1(), zeros)[0].f.at(zeros).gradient
-    largest = backend_of(descent).largest
+        backend, x, preparation = place.backend, place.zeros(), Preparation(place, f)
 
-    def zero_is_optimal(value: float) -> bool:
-        return largest(place.nonsmooth(make_g(value), zeros).proximal(descent, 1.0).point) == 0
+        def descent_at(x: Array) -> Array:
+            # Any norm will do here: it keeps every entry where it is.
+            return -preparation.problem_at(L1(), x)[0].f.at(x).gradient
 
-    size = largest(descent)
-    low, high = size / _SEARCH_RANGE, size * _SEARCH_RANGE
-    with place.active():
-        if zero_is_optimal(low):
+        def moved(value: float, descent: Array) -> Array:
+            return place.nonsmooth(make_g(value), x).proximal(descent, 1.0).point
+
+        descent = descent_at(x)
+        size = backend.largest(descent)
+        low, high = size / _SEARCH_RANGE, size * _SEARCH_RANGE
+        probes = [size * sign + x for sign in (1, -1)]
+        up, down = (moved(high, probe) == probe for probe in probes) if size else (x != 0, x != 0)
+        free = up | down
+        if backend.xp.any(free) and not backend.xp.all(free):
+            lower = place.export(backend.xp.where(down, x - math.inf, x))
+            upper = place.export(backend.xp.where(up, x + math.inf, x))
+            fit = warn_if_unfinished(Solver(f, None).run(Box(lower, upper)))
+            descent = backend.xp.where(free, 0.0, descent_at(place.bring(fit.x)))
+        if not backend.largest(moved(low, descent)):
             return 0.0
-        if not zero_is_optimal(high):
+        if backend.largest(moved(high, descent)):
             raise ValueError(
                 "this penalty has no λmax: no value makes x = 0 a solution. "
                 "Pass the values yourself"
             )
         for _ in range(_BISECTIONS):
             middle = math.sqrt(low) * math.sqrt(high)
-            low, high = (low, middle) if zero_is_optimal(middle) else (middle, high)
+            low, high = (middle, high) if backend.largest(moved(middle, descent)) else (low, middle)
     return high

@@ -37,10 +37,9 @@ class Iterate:
         """What falls while a solver makes progress, even if the error does not yet."""
         return self.error
 
-    @property
-    def steepness(self) -> float:
-        """The largest entry of the proximal gradient, in the units of the data."""
-        return math.inf
+    def is_level(self, slope: float) -> bool:
+        """Whether no entry of the proximal gradient is larger, in the units of the data."""
+        return False
 
     def descends_from(self, other: Iterate, share: float = 0.0) -> bool:
         """Whether the objective is lower than there, by this share of it and beyond rounding."""

@@ -102,12 +102,11 @@ def of_columns(
         parts = clip(parts, scaling.slope_floor(diagonal) / unit, _CEILING * typical)
         length = xp.maximum(length, scaling.least_length * unit)
     size, length = xp.maximum(abs(point.gradient), parts), positive(g.tied(length))
-    if g.by_entry:
-        size = force = positive(size)
-    else:  # a huge force that holds its entry at zero must not blunt the step for the others
-        force = g.tied(xp.where(x > 0, size, 0.0))
-        force = positive(xp.where(force > 0, force, g.tied(size)))
-        size = xp.where(parts > 0, size, xp.maximum(size, force))
+    size, force = positive(size), positive(size + noise)
+    if not g.by_entry:  # a huge force that holds its entry at zero must not blunt the others' step
+        moving = g.tied(xp.where(x > 0, force, 0.0))
+        force = xp.where(moving > 0, moving, g.tied(force))
+        size = xp.where(parts > 0, size, force)
 
     _, push = nearest_pair(g, point.x, -slope, force / length)
     residual = slope + push

@@ -117,8 +117,9 @@ def _separating(here: Candidate, ray: Sequence[Array]) -> list[Array]:
         for length in (abs(here.x) + scaling.length * scaling.unit, 100 * radius):
             own = _normal(problem.own, here.x, -pull, length)
             support = sum(
-                backend.dot(u, foot) + backend.dot(abs(u), abs(foot)) / reach**1.3
-                for u, foot in (*normals, own)
+                backend.dot(u, foot)
+                + backend.dot(abs(u), abs(foot) + scaling.least_length / unit) / reach**1.3
+                for (u, foot), unit in zip([*normals, own], scaling.row_units, strict=True)
             )
             sizes = problem.own.tied(parts)
             left = backend.xp.maximum(abs(pull + own[0]) - rounding * sizes, 0.0)

@@ -113,7 +113,7 @@ class Driver:
             polished = self._polished > max(_POLISHING, iteration / 2)
             if polished or (within_tol and iterate.final(previous, limits.tol)):
                 return Status.CONVERGED
-            if previous and limits.gradient_tol and iterate.steepness <= limits.gradient_tol:
+            if previous and limits.gradient_tol and iterate.is_level(limits.gradient_tol):
                 self._best = iterate
                 raise Stop(Status.CONVERGED, "no entry of the gradient exceeds gradient_tol")
             if self._idle >= limits.patience:

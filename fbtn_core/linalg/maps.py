@@ -17,6 +17,7 @@ _NORM_PROBES = 8
 _CHANCE = 6.0  # its square is hardly ever more than this factor too large
 # An operator's cost is unknown; assume that of a sparse matrix with this many entries a line.
 _ASSUMED_ENTRIES = 20
+_ADJOINT_TOL = 1e-5  # an operator may work in float32 inside, whatever it is given
 _SAMPLED_ROWS = 32  # that tell how full a dense array is
 
 
@@ -28,9 +29,13 @@ class OperatorMap(LinearMap):
     """
 
     def __init__(
-        self, operator: Any, backend: Backend = NUMPY, precision: str | None = None
+        self,
+        operator: Any,
+        backend: Backend = NUMPY,
+        precision: str | None = None,
+        is_users: bool = False,
     ) -> None:
-        self._operator, self._backend = operator, backend
+        self._operator, self._backend, self.is_users = operator, backend, is_users
         self.shape = (int(operator.shape[0]), int(operator.shape[1]))
         self.work = 3 * cost.CALL + cost.SPARSE_ENTRY * _ASSUMED_ENTRIES * sum(self.shape)
         single = str(getattr(operator, "dtype", "")).endswith("float32")
@@ -45,8 +50,8 @@ class OperatorMap(LinearMap):
         if self.home() is NUMPY:
             on_host = backend.to_host(x)
             # The copy guards against operators that return one buffer again and again.
-            return backend.from_host(np.array(product(on_host), dtype=on_host.dtype))
-        return backend.xp.astype(product(x), x.dtype)
+            return backend.from_host(np.array(_real(product(on_host)), dtype=on_host.dtype))
+        return backend.xp.astype(_real(product(x)), x.dtype)
 
     def apply(self, x: Array) -> Array:
         return self._product(self._operator.matvec, x)
@@ -78,10 +83,39 @@ class OperatorMap(LinearMap):
     def to(self, backend: Backend, precision: str) -> LinearMap:
         if backend is self._backend and precision == self.precision:
             return self
-        return OperatorMap(self._operator, backend, precision)
+        return OperatorMap(self._operator, backend, precision, self.is_users)
 
     def home(self) -> Backend | None:
         return NUMPY if isinstance(self._operator, scipy.sparse.linalg.LinearOperator) else None
+
+
+def _real(product: Any) -> Any:
+    if "complex" in str(getattr(product, "dtype", "")):
+        raise TypeError("an operator returned complex numbers; only real ones are supported")
+    return product
+
+
+def check_adjoint(name: str, matrix: LinearMap, like: Array) -> None:
+    """The dot test, <Au, v> = <u, A'v>. With v = Au both sides are sums that hardly cancel."""
+    backend, generator = backend_of(like), np.random.default_rng(0)
+    u, w = (
+        backend.from_host(generator.standard_normal(size).astype(backend.precision(like)))
+        for size in reversed(matrix.shape)
+    )
+    image = matrix.apply(u)
+    length = backend.norm(image)
+    # Some of another vector keeps a matrix that is only the adjoint on the range from passing.
+    v = image / (length or 1.0) + w / (2 * backend.norm(w))
+    back = matrix.adjoint(v)
+    forward, backward = backend.dot(image, v), backend.dot(u, back)
+    allowed = _ADJOINT_TOL * length + 10 * backend.eps(like) * backend.norm(u) * backend.norm(back)
+    if abs(forward - backward) > allowed:
+        ratio = backward / forward if forward else math.inf
+        raise ValueError(
+            f"the rmatvec of {name} is not the adjoint of its matvec: the ratio of <u, rmatvec(v)> "
+            f"to <matvec(u), v> is {ratio:.7g}, and must be 1. A transform such as the DCT or FFT "
+            'needs norm="ortho" for its inverse to be its adjoint'
+        )
 
 
 def takes_arrays_of(backend: Backend, matrix: LinearMap) -> bool:
@@ -110,7 +144,7 @@ def as_linear_map(name: str, matrix: Any, vector_as_row: bool = False) -> Linear
         inputs.check_dimensions(name, tuple(matrix.shape), (2,))
         if "complex" in str(getattr(matrix, "dtype", "")):
             raise TypeError(f"{name} is complex; only real numbers are supported")
-        return OperatorMap(matrix)
+        return OperatorMap(matrix, is_users=True)
     entries = inputs.as_real(name, matrix)
     entries = entries[None, :] if vector_as_row and entries.ndim == 1 else entries
     inputs.check_dimensions(name, tuple(entries.shape), (2,))
@@ -167,6 +201,8 @@ def checked_column_norms(name: str, matrix: LinearMap, weights: Array | None = N
         raise ValueError(f"{name} contains NaN")
     if math.isinf(largest):
         raise ValueError(f"{name} contains inf, or numbers whose squares overflow")
+    if isinstance(matrix, OperatorMap) and matrix.is_users:
+        check_adjoint(name, matrix, norms)
     return norms
 
 

@@ -10,12 +10,12 @@ from fbtn_core.backends import Array, backend_of
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.entries import entries_of, is_editable
 
-_RUIZ_PASSES = 8
+_RUIZ_PASSES = 8, 40  # from the user's units, and from those of the least squares
 _BALANCED = 4.0  # the passes end once the columns' squared norms are within this factor
 _UNLIKE = 30.0  # units further apart than this may have misled Ruiz's iteration
 _MOST_COLUMNS, _MOST_ENTRIES = 200, 200_000  # for the least squares, which are dense
 _DATA_WEIGHT = 1e-3  # of a cost or a bound: they decide only what the matrices leave open
-_NEGLIGIBLE = 1e-13  # of its row: such an entry is rounding
+ROUNDED = 0.7  # a datum below this power of eps may be a zero that was rounded
 
 
 def equilibrated(
@@ -23,14 +23,14 @@ def equilibrated(
 ) -> tuple[Array, list[Array]]:
     """The units of x, and those of each term's rows. f has this gradient and Hessian diagonal."""
     backend, size = backend_of(diagonal), diagonal.shape[0]
-    unit, row_units = _ruiz(diagonal, terms, backend.xp.ones_like(diagonal))
+    unit, row_units = _ruiz(diagonal, terms, backend.xp.ones_like(diagonal), _RUIZ_PASSES[0])
     rows = sum(term.zeros.shape[0] for term in terms)
     small = size <= _MOST_COLUMNS and size * rows <= _MOST_ENTRIES
     if not (small and backend.largest(unit) > _UNLIKE * backend.least(unit)):
         return unit, row_units
     if backend.xp is not np or not all(t.matrix is None or is_editable(t) for t in terms):
         return unit, row_units
-    return _ruiz(diagonal, terms, _by_logarithms(diagonal, gradient, terms) ** 2)
+    return _ruiz(diagonal, terms, _by_logarithms(diagonal, gradient, terms) ** 2, _RUIZ_PASSES[1])
 
 
 def _by_logarithms(diagonal: Array, gradient: Array, terms: Sequence[Coupled]) -> Array:
@@ -39,19 +39,20 @@ def _by_logarithms(diagonal: Array, gradient: Array, terms: Sequence[Coupled]) -
     Ruiz's iteration is content once each row and column has one large entry, so along a chain
     of rows its errors multiply. The bounds are one more column here, and the costs one more row.
     """
-    size = len(diagonal)
+    size, rounding = len(diagonal), backend_of(diagonal).eps(diagonal) ** ROUNDED
     tables = [np.array([np.append(np.sqrt(diagonal), 0), np.append(abs(gradient), 0)])]
     shares = [np.array([1.0, _DATA_WEIGHT])]
     for term in terms:
         table, (row, column, value) = np.zeros((len(term.zeros), size + 1)), entries_of(term)
         labels = term.labels
         np.maximum.at(table, (labels[row], column), abs(value))
-        table[table < _NEGLIGIBLE * table.max(axis=1, keepdims=True)] = 0.0
         for level in term.levels:
             np.maximum.at(table[:, size], labels, np.where(np.isfinite(level), abs(level), 0.0))
         tables.append(table)
         shares.append(np.ones(len(table)))
     table = np.concatenate(tables, dtype=float)
+    for data in (table[1], table[:, size]):
+        data[data < rounding * min(data.max(), 1.0)] = 0.0
     weights = (table > 0) * np.concatenate(shares)[:, None]
     weights[:, size] *= _DATA_WEIGHT
     logs = np.log(np.where(table > 0, table, 1.0))
@@ -63,7 +64,9 @@ def _by_logarithms(diagonal: Array, gradient: Array, terms: Sequence[Coupled]) -
     return np.exp(np.clip(found - found.mean(), -limit, limit)).astype(diagonal.dtype)
 
 
-def _ruiz(diagonal: Array, terms: Sequence[Coupled], unit: Array) -> tuple[Array, list[Array]]:
+def _ruiz(
+    diagonal: Array, terms: Sequence[Coupled], unit: Array, passes: int
+) -> tuple[Array, list[Array]]:
     """From these squared units, in the Euclidean norm, with a root of the Hessian as more rows."""
     backend = backend_of(diagonal)
     xp, size = backend.xp, diagonal.shape[0]
@@ -80,7 +83,7 @@ def _ruiz(diagonal: Array, terms: Sequence[Coupled], unit: Array) -> tuple[Array
     # The passes work on the squares of the units. Flat entries leave the Hessian no rows to count.
     curved_entries = max(int(xp.count_nonzero(diagonal)), 1)
     rows = {k: row_weights(k, unit) for k in coupled}
-    for _ in range(_RUIZ_PASSES):
+    for _ in range(passes):
         curved = diagonal * unit
         squares = curved / (backend.total(curved) / curved_entries or 1.0)
         squares = sum((squared[k][1](rows[k]) * unit for k in coupled), squares)  # type: ignore[index]

@@ -11,11 +11,10 @@ import numpy as np
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.linalg.curvature import random_like
 from fbtn_core.prepare.coupled import Coupled
-from fbtn_core.prepare.equilibration import equilibrated
+from fbtn_core.prepare.equilibration import ROUNDED, equilibrated
 from fbtn_core.smooth.base import Point
 
 _OUTLIER = 1e3  # times the median: a larger datum counts as no more than this
-_ROUNDED = 0.8  # power of eps
 _SAMPLE = 1000  # data that stand for all in a median
 
 
@@ -77,7 +76,7 @@ class Scaling:
         length = length or 1.0
 
         steepness = [_steepness(term, u, length) for term, u in pairs]
-        slope = max(costs.typical, *steepness) or curvature * length or 1.0
+        slope = max(costs.typical, *steepness) or kinks.typical or curvature * length or 1.0
         ridge = max(backend.largest(t.pieces.ridge / u**2) if t.pieces else 0.0 for t, u in pairs)
         least_length = _least(bounds.least, pushed)
         least_slope = _least(costs.least, kinks.least, *steepness)
@@ -125,7 +124,7 @@ class _Data:
         backend = backend_of(pairs[0][0])
         written = abs(backend.to_host(backend.xp.concat([each for each, _ in pairs])))
         sizes = abs(backend.to_host(backend.xp.concat([each * unit for each, unit in pairs])))
-        used, rounding = (sizes > 0) & (sizes < math.inf), backend.eps(pairs[0][0]) ** _ROUNDED
+        used, rounding = (sizes > 0) & (sizes < math.inf), backend.eps(pairs[0][0]) ** ROUNDED
         written, sizes = written[used], sizes[used].astype(float)
         if len(sizes) and written.min() < rounding:
             sizes = sizes[(written > rounding) | (sizes > rounding * max(beside, sizes.max()))]

@@ -76,7 +76,9 @@ def _fuse(one: StructuredTerm, other: StructuredTerm, like: Array) -> Structured
     if both := one.plus(other) or (pieces and GroupSum.of(one, pieces)):
         return both
     if pieces and one.separable and one.blocks() is None and _only(pieces, "lower", "upper"):
-        return Bounded(one, other)._around(one)
+        # If the box misses the domain, the two stay apart and a solve proves it.
+        both = Bounded(one, other)._around(one)
+        return both if both.proximal(like, 1.0).value < math.inf else None
     ridge = _ridge_of(other)
     return None if ridge is None else Regularized(one, ridge)._around(one)
 

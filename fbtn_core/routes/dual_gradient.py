@@ -37,7 +37,7 @@ def dual_gradient(start: Estimate, solver: LinearSolver, tol: float) -> Iterator
     by_entry = problem.g.rescalable and problem.g.blocks() is None
     if not (by_entry or _is_even(problem.diagonal)):
         return
-    budget = _newton_work(problem, suits(start)) / sum(map(_step_work, problem.terms))
+    budget = _newton_work(problem, suits(start)) / sum(map(_step_work, problem.whole.terms))
     if budget < _FEWEST_STEPS:
         return
     dual, errors = _Dual(start), {0: start.merit}
@@ -62,7 +62,7 @@ def _step_work(term: Coupled) -> float:
 def _newton_work(problem: Problem, on_path: bool) -> float:
     """Of a whole solve, with a factorisation's cost estimated from the width of the rows."""
     size, work = problem.own.zeros.shape[0], 0.0
-    for term in problem.terms:
+    for term in problem.whole.terms:
         entries = None if term.matrix is None else term.matrix.sparse()
         if entries is not None:
             rows = entries.tocsr()

@@ -54,9 +54,11 @@ class Landing(Candidate):
     def local(self) -> GradientStep:
         return GradientStep(self.point, self.metric)
 
-    @property
-    def steepness(self) -> float:
-        return self.problem.backend.largest(self.metric.inward(self.local.violation))
+    def is_level(self, slope: float) -> bool:
+        # Where f has flattened out the solver's step is so long that it hides the slope of g.
+        largest = self.problem.backend.largest
+        level = largest(self.metric.inward(self.local.violation)) <= slope
+        return level and largest(self.check.columns.residual) <= slope
 
     def certified(self, tol: float) -> bool:
         if self.error <= tol:

@@ -125,7 +125,17 @@ class Router:
         iterates = (
             self._named(self._method, self._classic(start)) if self._classic else self._auto(start)
         )
+        iterates = itertools.chain(self._origin_if_optimal(start), iterates)
         return iterates if start.problem.has_gap else watch_divergence(start, iterates)
+
+    def _origin_if_optimal(self, start: Landing) -> Iterator[Landing]:
+        """If f is least at zero, x has no scale but its own. So no x near zero is near enough."""
+        problem, origin = start.problem, start.problem.reference
+        if origin is None or origin is start.point or problem.backend.largest(origin.gradient):
+            return
+        landing = start.following(origin, problem.g.value(origin.x))
+        if landing.penalty < math.inf and landing.error <= self._tol:
+            yield landing
 
     def _named(self, name: str, iterates: Iterator[C]) -> Iterator[C]:
         for iterate in iterates:

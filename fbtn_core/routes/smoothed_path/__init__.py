@@ -30,6 +30,8 @@ _DIVERGING = 1e4  # or fewer, if x or the multipliers have grown this much and m
 _SETTLED = 1e-7  # the error at which it shows which links hold, if tol is looser
 _LARGEST_CONE = 32  # entries: turning a cone fills each of its rows with the entries of all
 _OFF_CENTRE = 10.0  # times the gap: a larger residual asks for a step that only centres
+_CRAWLING, _ROOM = 0.1, 1e4  # with such an error at the first report, start again further inside
+_TINY = 30  # unknowns, with which no working set pays
 _NEAR = 1e-3  # a start with a smaller residual may need the semismooth steps alone
 
 
@@ -81,15 +83,19 @@ def suits(start: Estimate) -> bool:
         return False
     *terms, own = problem.parts
     matrices = [term.matrix for term in terms if term.matrix is not None]
-    rows = sum(term.zeros.shape[0] for term in terms)
+    # Bounds that were written as rows mark a program, whose x is seldom sparse.
+    rows = sum(term.zeros.shape[0] for term in problem.whole.terms)
     if own.pieces is None or not all(term.pieces for term in terms):
         if not all(map(cheap_to_copy, matrices)):  # as each step does, to turn the cones' rows
             return False
-        return 2 * (rows if problem.f.lipschitz == 0 else sum(map(_tying_rows, matrices))) > size
+        return (
+            size <= _TINY
+            or 2 * (rows if problem.f.lipschitz == 0 else sum(map(_tying_rows, matrices))) > size
+        )
     dense = sum(matrix.work for matrix in matrices) + start.point.hessian.work > rows * size / 5
     if not (dense and 2 * rows <= size):
         return True
-    flat = all_zero(own.pieces.ridge, problem.modulus)
+    flat = problem.diagonal is not None and all_zero(own.pieces.ridge, problem.diagonal)
     return problem.diagonal is not None and not (flat and all(term.is_box for term in terms))
 
 
@@ -126,6 +132,10 @@ def _follow(program: Program, start: Estimate, tol: float, of_x: float) -> Itera
             yield (estimate := program.estimate(path.here, cheap=True))
             if path.error > _NEAR:
                 check_rays(previous, estimate, program.by_term(path.dy))
+            if program.cones and path.error > _CRAWLING and step == _REPORT:
+                # From a start that is far smaller than the solution, steps in cones stay short.
+                path = InteriorPoint(program, path.here, of_x, room=_ROOM * path.size)
+                lowest = path.errors
             previous, size = estimate, path.size
         if exhausted:
             return

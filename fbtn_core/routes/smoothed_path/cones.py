@@ -82,14 +82,14 @@ class ConePairs(Pairs):
         root = np.sqrt(np.maximum(head - length, _ROUNDING * head) * (head + length))
         return head / root, tail / self._tails.spread(root), root
 
-    def begin(self, excess: Array, y: Array) -> None:
+    def begin(self, excess: Array, y: Array, room: float) -> None:
         s, t, tails = self._per_pair(-excess), self._per_pair(y), self._tails
         (s_head, s_tail), (t_head, t_tail) = self._parts(s), self._parts(t)
         norm, ball, length = self._is_norm, self._is_ball, tails.norms(s_tail)
         if (cone := ~(norm | ball)).any():
             forces = tails.norms(t_tail)[cone]
-            room, t_room = shifts_inside((s_head - length)[cone], t_head[cone] - forces)
-            s_head[cone], t_head[cone] = length[cone] + room, forces + t_room
+            s_room, t_room = shifts_inside((s_head - length)[cone], t_head[cone] - forces, room)
+            s_head[cone], t_head[cone] = length[cone] + s_room, forces + t_room
         if norm.any():
             s_head[norm] = length[norm] + np.mean(length[norm]) + INSIDE / 10
             t_head[norm] = self._weight[norm]

@@ -9,7 +9,7 @@ import numpy as np
 from fbtn_core.backends import NUMPY, Array
 from fbtn_core.errors import FactorizationError
 from fbtn_core.routes.smoothed_path import damping
-from fbtn_core.routes.smoothed_path.pairs import Pairs, SlopePairs
+from fbtn_core.routes.smoothed_path.pairs import INSIDE, Pairs, SlopePairs
 from fbtn_core.routes.smoothed_path.program import Program, State
 
 _LEAD = 0.01  # the gap stays above this share of what infeasibility adds to it
@@ -24,7 +24,7 @@ class NoProgress(Exception):
 
 
 class InteriorPoint:
-    """The state of the path. `of_x` is the first damping of x.
+    """The state of the path. `of_x` is the first damping of x, and `room` the least first slack.
 
     Attributes
     ----------
@@ -37,13 +37,13 @@ class InteriorPoint:
         The last step of the multipliers.
     """
 
-    def __init__(self, program: Program, start: State, of_x: float) -> None:
+    def __init__(self, program: Program, start: State, of_x: float, room: float = INSIDE) -> None:
         self._program, self._slopes = program, SlopePairs(program.links)
         self._kinds: list[Pairs] = [self._slopes, *filter(None, [program.cones])]
         self._damping, self.dy = damping.Damping(of_x), 0 * start.y
-        self._begin(start)
+        self._begin(start, room)
 
-    def _begin(self, start: State) -> None:
+    def _begin(self, start: State, room: float) -> None:
         """From least squares on all the links, shifted into the interior."""
         program, links = self._program, self._program.links
         kinked = np.isfinite(links.low - links.high)
@@ -60,7 +60,7 @@ class InteriorPoint:
         dx, dy = program.step(start.dual, start.excess)
         here = program.at(start.x + dx * program.quadratic, np.where(kinked, middle, dy))
         for pairs in self._kinds:
-            pairs.begin(here.excess, here.y)
+            pairs.begin(here.excess, here.y, room)
         self._arrive(program.at(here.x, here.y))
 
     def _arrive(self, here: State) -> None:

@@ -33,8 +33,8 @@ class Pairs(ABC):
     to_boundary = 0.995
 
     @abstractmethod
-    def begin(self, excess: Array, y: Array) -> None:
-        """From the links' least squares, shifted into the interior. `y` is changed to match."""
+    def begin(self, excess: Array, y: Array, room: float) -> None:
+        """From the links' least squares, shifted inside by at least `room`. `y` is made to match."""
 
     @abstractmethod
     def per_link(self, per_pair: Array) -> Array:
@@ -78,7 +78,7 @@ class SlopePairs(Pairs):
         """The adjoint of `per_link`."""
         return np.concatenate([per_link[self._links.lows], -per_link[self._links.highs]])
 
-    def begin(self, excess: Array, y: Array) -> None:
+    def begin(self, excess: Array, y: Array, room: float) -> None:
         links = self._links
         slopes = np.concatenate([links.low[links.lows], -links.high[links.highs]])
         s, t = self._per_pair(-excess), self._per_pair(y) - slopes
@@ -86,7 +86,7 @@ class SlopePairs(Pairs):
         if not bound.all():
             s[~bound] = np.maximum(s[~bound], 0) + np.mean(abs(s[~bound])) + INSIDE / 10
         if bound.any():
-            s[bound], t[bound] = shifts_inside(s[bound], t[bound])
+            s[bound], t[bound] = shifts_inside(s[bound], t[bound], room)
             np.copyto(y, self.per_link(t), where=self.per_link(1.0 * bound) != 0)
         self.s, self.t = s, t
 
@@ -109,8 +109,8 @@ class SlopePairs(Pairs):
         return self.per_link(1.0 * (self.s > self.t), np.add) == 0
 
 
-def shifts_inside(s: Array, t: Array) -> tuple[Array, Array]:
+def shifts_inside(s: Array, t: Array, room: float) -> tuple[Array, Array]:
     """Mehrotra's shifts to positive pairs of like products. A distant bound gets a tiny t."""
-    s, t = (each + max(-1.5 * each.min(), INSIDE) for each in (s, t))
+    s, t = (each + max(-1.5 * each.min(), room) for each in (s, t))
     near = np.minimum(s, np.median(s) / INSIDE)
     return s + near @ t / (2 * t.sum()), (t + near @ t / (2 * near.sum())) * near / s

@@ -13,6 +13,7 @@ import scipy.sparse
 from fbtn_core.extend import Array
 
 Sparse = Any  # a scipy.sparse.csr_array
+_CANCELLED = np.finfo(float).eps  # of its parts: a smaller sum is their rounding
 
 
 @dataclass(eq=False)
@@ -70,8 +71,12 @@ class Affine:
         for part in parts:
             for source, coefficients in part.terms.items():
                 shared[source].append(coefficients)
-        terms = {source: sparse_sum(each) for source, each in shared.items()}
-        return cls(terms, np.sum([part.offset for part in parts], axis=0))
+        terms = {source: _sum_without_noise(each) for source, each in shared.items()}
+        offsets = [part.offset for part in parts]
+        offset = np.sum(offsets, axis=0)
+        if len(parts) > 1:
+            offset[abs(offset) < _CANCELLED * np.sum(np.abs(offsets), axis=0)] = 0.0
+        return cls(terms, offset)
 
     @property
     def size(self) -> int:
@@ -180,6 +185,17 @@ def selected_columns(matrix: Any) -> Array | None:
 def is_identity(matrix: Any) -> bool:
     index = selected_columns(matrix) if matrix.shape[0] == matrix.shape[1] else None
     return index is not None and np.array_equal(index, np.arange(len(index)))
+
+
+def _sum_without_noise(matrices: Sequence[Sparse]) -> Sparse:
+    """Coefficients that cancel but for rounding, as 0.1 + 0.2 - 0.3 does, give zero."""
+    total = sparse_sum(matrices)
+    if len(matrices) == 1 or not total.nnz:
+        return total
+    largest = sum(abs(each.data).max(initial=0) for each in matrices)
+    if abs(total.data).min() >= _CANCELLED * largest:
+        return total
+    return total.multiply(abs(total) > _CANCELLED * sparse_sum(list(map(abs, matrices)))).tocsr()
 
 
 def sparse_sum(matrices: Sequence[Sparse]) -> Sparse:

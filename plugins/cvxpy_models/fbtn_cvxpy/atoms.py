@@ -69,6 +69,8 @@ def plainer(atom: Any) -> Any | None:
     z = atom.args[0]
     if isinstance(atom, cp.sigma_max | cp.normNuc) and 1 in z.shape:
         return cp.norm2(cp.vec(z, order="C"))
+    if (inner := _positive_part_of(atom)) is not None and inner.is_nonneg():
+        return inner
     if not isinstance(atom, cp.max):
         return None
     if z.size == atom.size:
@@ -123,7 +125,10 @@ def _quad_form(atom: Any, weight: Array) -> Any:
     x, P = atom.args
     if x.is_constant():
         return cp.sum(cp.multiply(np.outer(constant(x), constant(x)), P))
-    return QuadraticForm(weight.item() + _zeros(x), _zeros(x), P.value), x
+    # A concave form comes with a negative weight.
+    return QuadraticForm(
+        abs(weight.item()) + _zeros(x), _zeros(x), P.value if weight.item() >= 0 else -P.value
+    ), x
 
 
 @_rule(cp.huber)

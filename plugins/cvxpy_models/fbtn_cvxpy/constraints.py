@@ -60,6 +60,8 @@ def read_constraint(constraint: Any, model: Model) -> Dual:
     for kind, read in _CONES.items():
         if isinstance(constraint, kind):
             return read(constraint, model)
+    if type(constraint).__name__ == "SvecPSD":  # only a perspective brings one
+        return _packed_semidefinite(constraint, model)
     if type(constraint) in ApproxCone2Cone.CANON_METHODS:
         main, others = ApproxCone2Cone.CANON_METHODS[type(constraint)](constraint, constraint.args)
         for each in (main, *others):
@@ -191,6 +193,19 @@ def _semidefinite(constraint: Any, model: Model) -> Dual:
         return -(normals + np.swapaxes(normals, -1, -2)) / 2
 
     return dual
+
+
+def _packed_semidefinite(constraint: Any, model: Model) -> Dual:
+    """Clarabel's layout: upper triangles by columns, with √2 off the diagonal."""
+    order = constraint.cone_sizes()[0]
+    places = np.zeros((order, order), int)
+    places[np.tril_indices(order)] = np.arange(order * (order + 1) // 2)
+    places, scales = np.maximum(places, places.T), np.where(np.eye(order), 1, 0.5**0.5).ravel()
+    packed, cone = model.affine(constraint.args[0]), operator("psd_cone")()
+    for first in range(0, packed.size, places.max() + 1):
+        matrix = packed.take(first + places.ravel()).scaled(scales)
+        model.add_part(Whole(cone, (order, order), Rank.SPECTRAL, is_constraint=True), matrix)
+    return lambda _: None
 
 
 _CONES: dict[type, Callable[[Any, Model], Dual]] = {

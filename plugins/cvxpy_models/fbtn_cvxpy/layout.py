@@ -124,6 +124,11 @@ def is_free(leaf: Leaf) -> bool:
     return np.array_equal(_free_entries(leaf.expression), np.arange(leaf.size))
 
 
+def has_zeros(leaf: Leaf) -> bool:
+    """Whether an attribute holds some entries of the variable at zero."""
+    return bool(np.any(_free_entries(leaf.expression) < 0))
+
+
 def _free_entries(variable: Any) -> Array:
     """Counts the entries that are free, giving equal ones one number, and zeros -1."""
     numbers, attributes = numbering(variable.shape), variable.attributes

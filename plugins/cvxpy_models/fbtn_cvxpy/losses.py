@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
@@ -163,6 +164,17 @@ class Softmax(Loss):
     has_best_intercept = takes_outputs
 
 
+class NotConvex(cp.SolverError, ValueError):  # type: ignore[misc]
+    def __str__(self) -> str:
+        return (
+            "FBTN cannot solve this model: the matrix of a quad_form is not semidefinite, though "
+            "it was assumed to be. So the problem is not convex"
+        )
+
+
+_PLAINLY = 1e-5  # of the largest eigenvalue: a negative one that is larger is no rounding
+
+
 @dataclass(eq=False)
 class QuadraticForm(Loss):
     """weight r'Pr, for r = z + offset. The weights are all the same."""
@@ -171,10 +183,14 @@ class QuadraticForm(Loss):
     ordered = True
 
     def smooth(self, A: Any, outputs: tuple[int, ...], intercept: bool) -> SmoothTerm:
-        P, weight = self.P if self.P.diagonal().sum() > 0 else -self.P, abs(self.weight[0])
+        P, weight = self.P, self.weight[0]
+        if weight and P.diagonal().sum() < 0:
+            raise NotConvex
         if 2 * A.shape[0] <= A.shape[1] and isinstance(A, np.ndarray | Assembled):
             # As in a factor model: A'PA would be large, and of low rank.
             values, vectors = np.linalg.eigh(P.toarray() if scipy.sparse.issparse(P) else P)
+            if values[0] < -_PLAINLY * values[-1]:
+                raise NotConvex
             root = vectors * np.sqrt(np.maximum(values, 0.0))
             rows = as_linear_map("A", A).adjoint(root).T
             return 2 * weight * fbtn.LeastSquares(rows, -self.offset @ root)

@@ -10,12 +10,15 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse
 from cvxpy import settings
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.error import ParameterError
 from cvxpy.reductions.solution import Solution
+from cvxpy.transforms.indicator import indicator
 
 import fbtn_core as fbtn
 from fbtn_cvxpy.affine import Affine, Leaf
@@ -33,6 +36,7 @@ _STATUSES = {
     fbtn.Status.UNBOUNDED: cp.UNBOUNDED,
 }
 _INACCURATE = 1e-4  # a stalled solve with a larger error has failed
+_SAME_VALUE = 1e-7
 _FINITE_AT_ZERO = (cp.entr, cp.rel_entr, cp.kl_div, cp.xexp, Power, GeoMean, Pnorm)
 # What CVXPY asks of a solving chain when it unpacks a result.
 _CHAIN = SimpleNamespace(
@@ -86,8 +90,9 @@ def solve(
     else:
         solution = Solution(status, -sense * math.inf, {}, {}, facts)
     problem.unpack_results(solution, _CHAIN, None)
-    if status == cp.OPTIMAL and not math.isfinite(problem.value):
-        problem._value = float(_value_in_domain(problem.objective.expr))
+    if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        _correct_value(problem, model, values)
+    _keep_diagonals_sparse(problem)
     solution.opt_val = problem.value
     return problem.value
 
@@ -130,23 +135,56 @@ def _check(problem: Any) -> None:
 
 
 def _status(result: fbtn.Result) -> str:
-    error = result.residual if result.gap is None else min(result.gap, result.residual)
+    # As for `verify`, a gap excuses a residual up to its root.
+    residual = result.residual
+    error = residual if result.gap is None else min(residual, max(result.gap, residual**2))
     failed = result.status is fbtn.Status.STALLED and not error <= _INACCURATE
     if failed or result.status not in _STATUSES:
         raise cp.SolverError(f"FBTN failed, with the status {result.status}: {result.message}")
     return _STATUSES[result.status]
 
 
-def _value_in_domain(expression: Any) -> Any:
-    """A constraint holds to within tol, so an argument that must not be negative may just be."""
-    with np.errstate(all="ignore"):
-        if expression.is_affine() or np.all(np.isfinite(expression.value)):
-            return expression.value
-        arguments = list(map(_value_in_domain, expression.args))
-        value = expression.numeric(arguments)
-        if isinstance(expression, _FINITE_AT_ZERO) and not np.all(np.isfinite(value)):
-            return expression.numeric([np.maximum(each, 0.0) for each in arguments])
-        return value
+def _correct_value(problem: Any, model: Model, values: Any) -> None:
+    """CVXPY evaluates the objective by itself, and offers no way to tell it better."""
+    if model.bounds or not math.isfinite(problem.value):
+        with np.errstate(all="ignore"):
+            value = np.asarray(_value_at_edge(problem.objective.expr, model, values)).item()
+        if math.isfinite(value) and not math.isclose(value, problem.value, rel_tol=_SAME_VALUE):
+            problem._value = value
+
+
+def _value_at_edge(expression: Any, model: Model, values: Any) -> Any:
+    """As the solver sees it. At the edge of its domain, an atom's own formula can give anything.
+
+    A constraint holds only to within tol, so an argument that must not be negative may just be.
+    """
+    if (bound := model.bounds.get(getattr(expression, "id", -1))) is not None:
+        return bound.value(values).reshape(expression.shape)
+    if isinstance(expression, indicator):
+        return 0.0
+    if expression.is_affine() or not isinstance(expression, Atom):
+        return expression.value
+    arguments = [_value_at_edge(each, model, values) for each in expression.args]
+    value = expression.numeric(arguments)
+    if isinstance(expression, _FINITE_AT_ZERO) and not np.all(np.isfinite(value)):
+        return expression.numeric([np.maximum(each, 0.0) for each in arguments])
+    return value
+
+
+def _domain(expression: Any) -> list[Any]:
+    """CVXPY's own fails on an indicator."""
+    if isinstance(expression, indicator):
+        return list(expression.args)
+    if not isinstance(expression, Atom):
+        return list(expression.domain)
+    return [*expression._domain(), *(each for z in expression.args for each in _domain(z))]
+
+
+def _keep_diagonals_sparse(problem: Any) -> None:
+    """As CVXPY's solvers do. It comes last, since few atoms can evaluate such a value."""
+    for variable in problem.variables():
+        if variable.attributes["diag"] and variable.value is not None:
+            variable.save_value(scipy.sparse.diags_array(variable.value.diagonal()))
 
 
 def _duals(problem: Any, model: Model, values: Any, divisor: float = 1.0) -> dict[int, Any]:
@@ -157,7 +195,7 @@ def _duals(problem: Any, model: Model, values: Any, divisor: float = 1.0) -> dic
 def _certificate(problem: Any, **keywords: Any) -> dict[int, Any]:
     """Farkas multipliers: those of the least squared violation of the constraints."""
     model = Model()
-    for constraint in [*problem.constraints, *problem.objective.expr.domain]:
+    for constraint in [*problem.constraints, *_domain(problem.objective.expr)]:
         model.require(constraint)
     slacks: list[Leaf] = []
     for part in model.parts:

@@ -11,6 +11,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
+from cvxpy.utilities.solver_context import SolverInfo
 
 import fbtn_core as fbtn
 from fbtn_core.extend import Array
@@ -34,6 +35,8 @@ class Model:
         For each constraint's id, what gives its multiplier in CVXPY's layout.
     lifted : list of str
         The atoms that took their conic form.
+    bounds : dict
+        For the id of each of them, the expression that stands for it.
     """
 
     slopes: Slopes = field(default_factory=Slopes)
@@ -41,6 +44,7 @@ class Model:
     variables: dict[int, Leaf] = field(default_factory=dict)
     duals: dict[int, Dual] = field(default_factory=dict)
     lifted: list[str] = field(default_factory=list)
+    bounds: dict[int, Affine] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._products = Products()
@@ -104,10 +108,14 @@ class Model:
                 "fbtn_cvxpy.add_atom serves it, but only as a summand of the objective"
             )
         self.lifted.append(name)
-        bound, constraints = CANON_METHODS[kind](atom, list(map(self._stand_in, atom.args)))
+        form, arguments = CANON_METHODS[kind], list(map(self._stand_in, atom.args))
+        # A perspective takes its cones in the layout of some solver, which has to be known.
+        context = {"solver_context": SolverInfo(cp.CLARABEL)} if kind is cp.perspective else {}
+        bound, constraints = form(atom, arguments, **context)
         for constraint in constraints:
             self.require(constraint)
-        return self.affine(bound)
+        self.bounds[atom.id] = self.affine(bound)
+        return self.bounds[atom.id]
 
     def _stand_in(self, argument: Any) -> Any:
         """An expression that CVXPY takes as affine, and that is read as the argument is."""

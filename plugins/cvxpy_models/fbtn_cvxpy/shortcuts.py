@@ -9,7 +9,7 @@ import numpy as np
 
 from fbtn_cvxpy.affine import Affine, Leaf, Product, Slopes, selected_columns
 from fbtn_cvxpy.functions import Whole
-from fbtn_cvxpy.layout import is_free
+from fbtn_cvxpy.layout import has_zeros, is_free
 from fbtn_cvxpy.losses import Loss, Residuals
 from fbtn_cvxpy.parts import Part
 
@@ -31,7 +31,8 @@ def without_implied(parts: Sequence[Part]) -> list[Part]:
 def kept_symmetric(parts: Sequence[Part]) -> set[Any]:
     """The variables that a term is finite on only where they are symmetric."""
     spectral = [part for part in parts if _is_a(part, "psd_cone", "neg_log_det", "spectral")]
-    return {part.argument.bare_source() for part in spectral}
+    sources = {part.argument.bare_source() for part in spectral}
+    return {each for each in sources if isinstance(each, Leaf) and not has_zeros(each)}
 
 
 class Regression(NamedTuple):

@@ -9,10 +9,13 @@ import scipy
 
 import fbtn_core as fbtn
 from fbtn_core.extend import (
+    NUMPY,
     Array,
     Backend,
     FactorizationError,
+    Pieces,
     StructuredTerm,
+    cost,
     indicator,
     require_memory,
 )
@@ -22,6 +25,8 @@ from fbtn_prox_polyhedral.subspace import complement_projector, reflector, row_s
 _EPS = float(np.finfo(float).eps)
 _PARALLEL = 1e-10  # a row with less than this outside the span of the equalities is constant
 _ALLOWANCES = (1, 10, 100)  # rounding errors, of the size of x
+_LARGE = 100_000  # entries, from which a projection takes some hundredths of a second
+_SOLVED = 1e-12  # of the worst violation
 _PASSES = 4  # later ones remove the rounding errors of a far-away v
 
 
@@ -81,6 +86,8 @@ class Polyhedron(StructuredTerm):
         worst = np.max(violation, initial=0)
         if not worst > 0:
             return np.zeros(len(violation), dtype=bool)
+        if (active := self._by_pivoting(violation / worst)) is not None:
+            return active
         # A row with a huge slack cannot bind, and would only spoil the scaling.
         system = np.vstack([self._tangents.T, np.maximum(violation / worst, -1 / np.sqrt(_EPS))])
         target = np.zeros(len(system))
@@ -92,6 +99,15 @@ class Polyhedron(StructuredTerm):
             raise FactorizationError(
                 f"the projection onto the polyhedron failed: {error}"
             ) from None
+
+    def _by_pivoting(self, violation: Array) -> Array | None:
+        """The same rows for a large set, by the core's kernel. SciPy's would ignore a time limit."""
+        tangents, kernel = self._tangents, NUMPY.minimise_pieces
+        if kernel is None or tangents.size < _LARGE or len(tangents) > cost.LARGEST_DENSE:
+            return None
+        gram, slope = tangents @ tangents.T, -np.maximum(violation, -1 / np.sqrt(_EPS))
+        y, reached = kernel(gram, slope, 0 * slope, Pieces(lower=0.0), _SOLVED, 0.0)
+        return y > 0 if reached else None
 
     def _project(self, v: Array) -> tuple[Array, Array]:
         """The projection, and a basis of the normals of its face."""
