@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 KERNELS := $(wildcard fbtn_core/backends/kernels/* plugins/*/fbtn_*/*.c)
 
-.PHONY: demo test test-kernels test-sklearn test-frameworks test-gpu lint docs pictures bench sweep
+.PHONY: demo test test-kernels test-sklearn test-cvxpy test-frameworks test-gpu lint docs pictures bench sweep
 
 demo: .venv/core.stamp
 	$(BIN)/fbtn demo
@@ -17,6 +17,10 @@ test-kernels: .venv/test.stamp
 # scikit-learn's own tests, from its installed package, with our estimators in place of its own.
 test-sklearn: .venv/test.stamp
 	$(BIN)/python -m tests.sklearn_suite
+
+# CVXPY's own tests, from its wheel. FBTN does each solve, and Clarabel's verdict is compared.
+test-cvxpy: .venv/test.stamp
+	$(BIN)/python -m tests.cvxpy_suite
 
 # Real PyTorch and JAX, which are large. TORCH may name a build for the CPU alone.
 TORCH ?= torch

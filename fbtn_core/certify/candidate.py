@@ -11,7 +11,7 @@ from fbtn_core.certify.check import ROUNDINGS, Check
 from fbtn_core.certify.iterate import FINAL_RESIDUAL, Iterate
 from fbtn_core.support.lazy import lazy
 
-_FAR_BELOW = 1e4  # rounding level counts as final if it is this far below tol, as in float64
+_FAR_BELOW = 1e4  # a residual near rounding counts as final if it is this far below tol
 
 
 class Candidate(Iterate):
@@ -21,6 +21,7 @@ class Candidate(Iterate):
         super().__init__(check.point, sum(check.values))
         self.check, self.problem, self.penalty = check, check.problem, check.penalty
         self.duals: Sequence[Array] = check.duals
+        self.trusted = check.problem.f.trusted
 
     @property
     def gap(self) -> float | None:  # type: ignore[override]
@@ -48,9 +49,11 @@ class Candidate(Iterate):
     def certified(self, tol: float) -> bool:
         if self.error <= tol:
             self._check_afresh(tol)
-        if self.error <= tol and not self.problem.f.trusted:
-            audit_gradient(self.problem.f, self.point, tol)
         return self.error <= tol
+
+    def audit(self, tol: float) -> None:
+        if not self.trusted:
+            audit_gradient(self.problem.f, self.point, tol)
 
     def proven(self, tol: float) -> bool:
         return self.check.bound <= tol
@@ -59,7 +62,11 @@ class Candidate(Iterate):
         if self.proven(tol):
             return self.residual <= FINAL_RESIDUAL * tol
         rounding = ROUNDINGS * self.problem.eps
-        if self.residual <= rounding and (previous is None or rounding < tol / _FAR_BELOW):
+        if previous is not None:  # a prox that is no formula may add up many rounding errors
+            rounding = min(
+                rounding * (1 if self.problem.own.pieces else ROUNDINGS), tol / _FAR_BELOW
+            )
+        if self.residual <= rounding:
             return True
         return previous is not None and not self.descends_from(previous, tol)
 

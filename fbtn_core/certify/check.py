@@ -11,8 +11,9 @@ import math
 from collections.abc import Sequence
 
 from fbtn_core.backends import Array
+from fbtn_core.certify.columns import of_columns
 from fbtn_core.certify.gap import duality_gap
-from fbtn_core.certify.misfit import Misfit, of_columns, of_rows
+from fbtn_core.certify.misfit import Misfit, of_rows
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.problem import Problem
 from fbtn_core.smooth.base import Point
@@ -66,7 +67,10 @@ class Check:
         found = [self.point.value, self.penalty]
         for k, term in enumerate(self.problem.terms):
             value = 0.0 if term.is_box else term.h.value(self.images[k])
-            found.append(value if value < math.inf else term.h.value(self.rows[k].z))
+            if value == math.inf:
+                z = term.nearest(self.images[k]).point if term.pieces else self.rows[k].z
+                value = term.h.value(z)
+            found.append(value)
         return [found[0], *(0.0 if each == math.inf else each for each in found[1:])]
 
     @lazy
@@ -144,13 +148,16 @@ class Check:
 
     @lazy
     def error(self) -> float:
-        """What tol bounds. A gap can be the square of the residual, but cannot excuse more."""
+        """What tol bounds: the gap, as far as the residual bears it out."""
         residual = self.residual
         if math.isnan(residual):
             return math.inf
         if self.gap is None or math.isnan(self.gap):
             return residual
-        error = max(self.gap, min(residual, max(self.bound, residual**2)))
+        # One entry's share of the gap is about its residual squared. A smaller gap is diluted.
+        entries = sum(term.zeros.shape[0] for term in self.problem.parts)
+        diluted = residual**2 > entries * self.gap
+        error = max(self.gap, min(residual, max(self.bound, diluted * residual**2)))
         # At an objective near zero, or a weight near rounding, the gap is all noise.
         return min(error, residual) if residual <= ROUNDINGS * self.problem.eps else error
 
@@ -165,8 +172,12 @@ class Check:
         return list(map(outside, self.problem.parts, [*self.images, self.point.x]))
 
     def _largest_error(self, violated: bool) -> float:
-        pairs, where = zip(self._misfits, self._violated, strict=True), self._backend.xp.where
-        return max(self._backend.largest(where(v == violated, m.errors, 0.0)) for m, v in pairs)
+        backend, largest = self._backend, 0.0
+        for misfit, mask in zip(self._misfits, self._violated, strict=True):
+            mask = mask if misfit.index is None else backend.take(mask, misfit.index)
+            errors = backend.xp.where(mask == violated, misfit.errors, 0.0)
+            largest = max(largest, backend.largest(errors))
+        return largest
 
     @lazy
     def primal(self) -> float:
@@ -182,5 +193,4 @@ class Check:
     def worst(self) -> tuple[str, bool]:
         """The row or column with the largest error in words, and whether rounding swamps it."""
         part, misfit = max(enumerate(self._misfits), key=lambda each: each[1].error)
-        row = int(self._backend.xp.argmax(misfit.errors))
-        return self.problem.name_of(part, row), misfit.swamped
+        return self.problem.name_of(part, misfit.worst), misfit.swamped

@@ -88,7 +88,9 @@ def _too_curved_to_hide(here: Check, metric: Metric, tol: float) -> bool:
     # The Hessian's norm is at most its order times its diagonal, which the step is made for.
     order = hessian.per_output()[0].size if share else math.inf
     rounding = ROUNDINGS * here.problem.eps * columns.size
-    slope = order * backend.norm(metric.outward(abs(columns.residual) + rounding))
+    scale = 1.0 if metric.scale is None else metric.scale
+    scale = scale if columns.index is None else backend.largest(scale + 0 * here.point.x)
+    slope = order * backend.norm(scale * (abs(columns.residual) + rounding))
     return slope * slope <= 2 * least * tol * min(here.reach, abs(sum(here.values)))
 
 

@@ -21,6 +21,7 @@ class Iterate:
     gap: float | None = None
     step: float | None = None
     envelope: float | None = None
+    trusted = True  # it needs no `audit`
 
     def __init__(self, point: Point, objective: float) -> None:
         self.point, self.objective = point, objective
@@ -53,6 +54,9 @@ class Iterate:
     def certified(self, tol: float) -> bool:
         """Whether the error is within `tol`, after any checks that are too dear to make always."""
         return False
+
+    def audit(self, tol: float) -> None:
+        """Stop if the user's own code has misled the test."""
 
     def proven(self, tol: float) -> bool:
         """Whether a duality gap bounds the error, so that no lower point can be hiding."""

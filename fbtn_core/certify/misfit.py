@@ -6,48 +6,93 @@ floor. Where its parts cancel, they count up to a ceiling, so that a far x excus
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from typing import NamedTuple
-
 from fbtn_core.backends import Array, all_zero, backend_of
-from fbtn_core.prepare.lagrangian import nearest_pair
+from fbtn_core.prepare.coupled import Coupled
+from fbtn_core.prepare.lagrangian import Penalised
 from fbtn_core.prepare.problem import Problem
 from fbtn_core.prox.entrywise import clip
-from fbtn_core.smooth.base import Point
 
-_CEILING = 100.0  # times the typical datum
-_ALLOWANCE = 4.0  # rounding errors that a residual is forgiven
+CEILING = 100.0  # times the typical datum
+ALLOWANCE = 4.0  # rounding errors that a residual is forgiven
 _SWAMPING = 1.5  # where rounding takes a share of a datum, this power of it counts as an error
 
 
-class Misfit(NamedTuple):
-    """Of the rows of one term, or of the columns."""
+class Misfit:
+    """Of the rows of one term, or of the columns.
 
-    residual: Array  # without what rounding explains
-    size: Array
-    partner: Array  # the size of each row's multiplier, or of each column's entry of x
-    errors: Array
-    error: float  # the largest
-    rounding: float  # the largest share of a datum that rounding takes
-    effect: float  # on the objective
-    z: Array | None = None  # of rows: near Cx, in the domain of h
+    Attributes
+    ----------
+    residual : array
+        Without what rounding explains.
+    size, partner : array
+        That of each row and of its multiplier; or that of each column and of its entry of x.
+    rounding : float
+        The largest share of a datum that is `lost` in rounding.
+    effect : float
+        What the residual is worth in the objective.
+    z : array or None
+        For rows that are not pieces: near Cx, and in the domain of h.
+    index : array or None
+        The columns that it covers, if not all.
+    """
+
+    effect = 0.0
+
+    def __init__(
+        self,
+        residual: Array,
+        size: Array,
+        partner: Array,
+        lost: Array | None,
+        z: Array | None = None,
+        index: Array | None = None,
+    ) -> None:
+        self.residual, self.size, self.partner, self.z, self.index = (
+            residual,
+            size,
+            partner,
+            z,
+            index,
+        )
+        self._backend = backend_of(residual)
+        share = self._backend.largest(residual / size)
+        self.rounding = 0.0 if lost is None else self._backend.largest(lost)
+        self.misses, least = share / (1 + share), min(self.rounding, 1.0) ** _SWAMPING
+        self.swamped, self.error = least > 0 and least >= self.misses, max(self.misses, least)
+        self._lost = lost if self.swamped else None
 
     @property
-    def swamped(self) -> bool:
-        return 0 < self.error <= min(self.rounding, 1.0) ** _SWAMPING
+    def errors(self) -> Array:
+        return abs(self.residual) / (self.size + abs(self.residual))
+
+    @property
+    def worst(self) -> int:
+        row = int(self._backend.xp.argmax(self._lost if self.swamped else self.errors))
+        return row if self.index is None else int(self.index[row])
 
 
-def _errors(residual: Array, size: Array, lost: Array) -> tuple[Array, float, float]:
-    backend, distance = backend_of(residual), abs(residual)
-    errors = distance / (size + distance)
-    error, rounding = backend.largest_of(errors, lost)
-    if (least := min(rounding, 1.0) ** _SWAMPING) > error:
-        return lost * (least / rounding), least, rounding
-    return errors, error, rounding
+def natural_residual(
+    term: Coupled, v: Array, slope: Array, penalty: Array
+) -> tuple[Array, Array | None, Array]:
+    """penalty (v - z), for the prox z of v - slope / penalty. It is 0 if -slope is a subgradient.
+
+    Then z, and the penalty as it was rounded. Pieces need no prox, and give no z.
+    """
+    if (p := term.pieces) is None:
+        split = Penalised(term, penalty).split(v, -slope)
+        return slope + split.multiplier, split.z, split.penalty
+    residual = slope = slope if all_zero(p.ridge) else slope + p.ridge * v
+    if not term.is_box:
+        offset = v if isinstance(p.kink, float) and not p.kink else v - p.kink
+        residual = clip(penalty * offset, slope + p.left, slope + p.right)
+    if not term.h.finite:
+        residual = clip(residual, penalty * (v - p.upper), penalty * (v - p.lower))
+    if residual.dtype != v.dtype:
+        residual = term.backend.xp.astype(residual, v.dtype)
+    return residual, None, penalty
 
 
-def _beyond(residual: Array, rounding: Array) -> Array:
+def beyond(residual: Array, rounding: Array) -> Array:
     return residual - clip(residual, -rounding, rounding)
 
 
@@ -60,101 +105,25 @@ def positive(sizes: Array) -> Array:
 def of_rows(problem: Problem, k: int, image: Array, y: Array, x: Array, spans: Array) -> Misfit:
     """Of term k. Each entry of x has been rounded as a number of the size of its span."""
     term, scaling, xp = problem.terms[k], problem.scaling, problem.backend.xp
-    unit, own = scaling.row_units[k], abs(image)
+    unit, own, is_penalty = scaling.row_units[k], abs(image), term.h.finite
     # The offset of a constraint is its bound. That of a penalty may be an outlier.
-    parts = term.tied(xp.maximum(term.row_sizes(x), own if term.h.finite else own + term.offsets))
+    parts = term.tied(xp.maximum(term.row_sizes(x), own if is_penalty else own + term.offsets))
     if problem.reference:
         typical = scaling.usual_length / unit
-        size = xp.maximum(own, clip(parts, scaling.least_length / unit, _CEILING * typical))
+        # A penalty cannot be broken, and what it is off by shows in the objective.
+        floor = (scaling.length if is_penalty else scaling.least_length) / unit
+        size = xp.maximum(own, clip(parts, floor, CEILING * typical))
         force = term.tied(xp.maximum(abs(y), scaling.least_slope * unit))
     else:
         typical = size = positive(parts)
         force = term.tied(positive(abs(y)))
-    z, _ = nearest_pair(term, image, y, force / term.tied(size))
-    parts = parts if spans is x else parts + term.tied(term.row_sizes(spans))
+    residual, z, penalty = natural_residual(term, image, -y, force / term.tied(size))
     noise = problem.eps * (parts + term.offsets)
     lost = noise / xp.maximum(own, xp.minimum(size, typical))
     if term.pieces:  # a bound of zero has no digits to lose
         lost = xp.where(term.resting_point == 0, 0.0, lost)
-    residual = _beyond(image - z, _ALLOWANCE * noise)
-    effect = abs(problem.backend.dot(y, residual))
-    return Misfit(residual, size, force, *_errors(residual, size, lost), effect, z)
-
-
-def of_columns(
-    problem: Problem,
-    point: Point,
-    slope: Array,
-    duals: Sequence[Array],
-    diagonal: Array,
-    spans: Array,
-) -> Misfit:
-    """`slope` is ∇f + Σ C'y, and `diagonal` that of the Hessian."""
-    backend, g, eps = problem.backend, problem.own, problem.eps
-    xp, x = backend.xp, abs(point.x)
-    parts, length, typical, noise, guess = _parts_of_gradient(problem, point, diagonal, spans)
-    for term, y in zip(problem.terms, duals, strict=True):
-        forces = term.column_sizes(term.tied(abs(y)))
-        parts, noise = parts + forces, noise + forces
-    if problem.needs_floors:
-        scaling, unit = problem.scaling, problem.scaling.unit
-        typical = scaling.penalty * scaling.length / unit
-        parts = clip(parts, scaling.slope_floor(diagonal) / unit, _CEILING * typical)
-        length = xp.maximum(length, scaling.least_length * unit)
-    size, length = xp.maximum(abs(point.gradient), parts), positive(g.tied(length))
-    size, force = positive(size), positive(size + noise)
-    if not g.by_entry:  # a huge force that holds its entry at zero must not blunt the others' step
-        moving = g.tied(xp.where(x > 0, force, 0.0))
-        force = xp.where(moving > 0, moving, g.tied(force))
-        size = xp.where(parts > 0, size, force)
-
-    _, push = nearest_pair(g, point.x, -slope, force / length)
-    residual = slope + push
-    lost = 0 * x if typical is None else eps * noise / xp.maximum(typical, size)
-    if problem.terms and problem.reference:  # a cost of zero has no digits to lose
-        lost = xp.where(problem.reference.gradient == 0, 0.0, lost)
-    if not all_zero(g.offsets):
-        lost = xp.maximum(lost, eps * g.offsets / length)
-    if not g.pieces:  # the rounding of its prox
-        noise = noise + xp.where(push != 0, force * (1 + g.offsets / length), 0.0)
-    # Where a guess at the rounding in the gradient would excuse too much, f is asked for it.
-    if backend.largest(xp.minimum(abs(residual), eps * guess) / size) > eps**0.75:
-        known = point.gradient_magnitudes()
-        guess = guess if known is None else xp.minimum(guess, known)
-    residual = _beyond(residual, _ALLOWANCE * eps * (size + noise + guess))
-
-    effect = 0.0
-    if backend.largest(residual):  # it acts over the size of x, or until curvature has used it up
-        distance = abs(residual)
-        descent = backend.dot(
-            distance, distance / positive(xp.maximum(diagonal, distance / length))
-        )
-        effect = descent + abs(backend.dot(push, residual * (length / force)))
-    return Misfit(residual, size, length, *_errors(residual, size, lost), effect)
-
-
-def _parts_of_gradient(
-    problem: Problem, point: Point, diagonal: Array, spans: Array
-) -> tuple[Array, Array, Array | None, Array, Array]:
-    """For each column: the size of Hx, that of x, and the typical slope if the data has one.
-
-    Then the sizes whose rounding is in the gradient: for certain, and at the most.
-    """
-    backend, f, reference = problem.backend, problem.f, problem.reference
-    xp, x, own = backend.xp, abs(point.x), abs(point.gradient)
-    at_zero = abs(reference.gradient) if reference else own
-    # Entry j of Hx is at most root_j times the norm of root * x. That bound needs no product.
-    root = xp.sqrt(diagonal)
-    give = xp.where(root > 0, 1 / root, 0.0)
-    scaled, noise = root * x, own + diagonal * x
-    moved, data, any_data = backend.largest_of(scaled, give * xp.maximum(own, at_zero), at_zero)
-    typical = root * data if reference and any_data else None
-    parts = root * (moved if typical is None else min(moved or data, data))
-    if reference:  # the bound may be far too large for a column that others hardly touch
-        parts = xp.minimum(parts, _CEILING * problem.own.tied(at_zero + noise))
-    if spans is not point.x:
-        noise = noise + root * backend.largest(root * spans)
-    if f.has_conjugate and not f.quadratic:  # a loss may flatten out for ever. Here that ends
-        noise = noise + root * data
-    guess = root * (backend.norm(scaled) + math.sqrt(abs(point.value)) * f.has_conjugate)
-    return parts, xp.maximum(x, parts * give * give), typical, noise, guess
+    if spans is not x:
+        noise = noise + problem.eps * term.tied(term.row_sizes(spans))
+    misfit = Misfit(beyond(residual / penalty, ALLOWANCE * noise), size, force, lost, z)
+    misfit.effect = abs(problem.backend.dot(y, misfit.residual))
+    return misfit

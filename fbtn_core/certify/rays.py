@@ -18,6 +18,7 @@ from fbtn_core.smooth.base import Point
 
 _REACH = -0.45  # a ray rules out solutions up to this power of eps times the typical size
 _NOISE = (0.0, 0.75, 0.5, 0.25)  # entries below these powers of eps times the largest, in turn
+_STRAY = 0.3  # a row or column may miss by this power of eps of its own size
 _ROUNDINGS = 32  # that a sum along a ray is forgiven
 _GROWTH = 1.5  # without terms, the ray is tried whenever x has moved this much further
 
@@ -79,8 +80,8 @@ def _without_noise(
 
 
 def _normal(term: Coupled, z: Array, step: Array, length: Array) -> tuple[Array, Array]:
-    """The exact normal of the domain of h that is nearest to the step, and its foot."""
-    xp, eps = term.backend.xp, term.backend.eps(z)
+    """The normal of the domain of h that is nearest to the step, and its foot."""
+    xp, eps = term.backend.xp, term.backend.eps(step)
     if term.h.finite:
         return term.zeros, term.zeros
     if p := term.pieces:
@@ -96,7 +97,7 @@ def _normal(term: Coupled, z: Array, step: Array, length: Array) -> tuple[Array,
 
 
 def _separating(here: Candidate, ray: Sequence[Array]) -> list[Array]:
-    """Farkas: normals u of the domains, with Σ C'u = 0 in each column and Σ sup u'z < 0; or none."""
+    """Farkas: normals u of the domains with Σ C'u = 0 in each column and Σ sup u'z < 0, if any."""
     problem, backend, scaling = here.problem, here.problem.backend, here.problem.scaling
     if problem.finite:
         return []
@@ -124,7 +125,7 @@ def _separating(here: Candidate, ray: Sequence[Array]) -> list[Array]:
             sizes = problem.own.tied(parts)
             left = backend.xp.maximum(abs(pull + own[0]) - rounding * sizes, 0.0)
             if support + backend.largest(radius * left) < 0 and backend.xp.all(
-                left <= sizes / reach
+                left <= sizes * problem.eps**_STRAY
             ):
                 return [u for u, _ in normals]
             promising |= support + backend.dot(left, abs(here.x)) < 0
@@ -141,24 +142,21 @@ def _descends(here: Candidate, step: Array) -> bool:
         moved = backend.largest(direction / scaling.unit)
         if not (scaling.length if problem.terms else 0.0) < moved < math.inf:
             return False
-        far = (
-            reach
-            / problem.eps
-            * max(scaling.length, backend.largest(here.x / scaling.unit))
-            / moved
-        )
         drop = -_final_slope(problem, base, direction, scaling.length / moved)
         if drop == -math.inf:
             continue
-        parts, within = backend.dot(abs(base.gradient), abs(direction)), True
-        for term, value in zip(problem.parts, [*here.check.values[2:], here.penalty], strict=True):
-            image = term.image(here.x + far * direction)
+        # So far out, no bound or kink is seen any more.
+        far = reach / problem.eps * max(scaling.length / moved, 1.0)
+        parts, within, strayed = backend.dot(abs(base.gradient), abs(direction)), True, 0.0
+        for term, unit in zip(problem.parts, scaling.row_units, strict=True):
+            image = term.image(far * direction)
             foot = term.nearest(image)
-            drop, parts = drop + (value - foot.value) / far, parts + abs(foot.value) / far
-            sizes = term.row_sizes(abs(here.x) + far * abs(direction) / reach)
-            allowed = term.tied(sizes + abs(term.resting_point))
+            drop, parts = drop - foot.value / far, parts + abs(foot.value) / far
+            at_zero = 2 * (abs(term.resting_point) + term.offsets) + scaling.length / unit
+            allowed = term.tied(term.row_sizes(far * direction) * problem.eps**_STRAY + at_zero)
             within &= bool(backend.xp.all(abs(image - foot.point) <= allowed))
-        if drop > parts / reach and within:
+            strayed += backend.largest(unit * (image - foot.point)) / far
+        if within and drop > max(parts / reach, reach * scaling.slope * strayed):
             return True
     return False
 

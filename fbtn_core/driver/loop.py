@@ -90,8 +90,10 @@ class Driver:
                 iterates = itertools.chain([start], route.iterates(start))
             status = self._follow(iterates)
             best, tol = self._best, self._limits.tol
-            if self._certified and best.proven(tol):
-                return self._converged()
+            if self._certified:
+                best.audit(tol)
+                if best.proven(tol):
+                    return messages.converged(best)
             if status is Status.MAX_ITER and not self._certified:
                 return self._unfinished(status)
             start, conclusive = route.review(best)
@@ -101,7 +103,7 @@ class Driver:
             if start is None and status is not None:
                 if not self._certified:
                     return self._unfinished(status)
-                return self._converged() if conclusive else messages.unconfirmed(best)
+                return messages.converged(best) if conclusive else messages.unconfirmed(best)
 
     def _follow(self, iterates: Iterator[Iterate]) -> Status | None:
         """Take iterates until there is a reason to end; None if they only crawl."""
@@ -164,9 +166,6 @@ class Driver:
             len(self.history), objective, iterate.error, seconds, iterate.step, iterate.envelope
         )
 
-    def _converged(self) -> Stop:
-        return messages.converged(self._best)
-
     def _unfinished(self, status: Status) -> Stop:
         if status is Status.STALLED:
             return messages.stalled(self._best, self._limits.tol)
@@ -176,5 +175,5 @@ class Driver:
         self._meter.time_limit = math.inf
         if not self._certified:
             return messages.out_of_time(self._error, self._limits.tol)
-        proven = self._best.proven(self._limits.tol)
-        return self._converged() if proven else messages.unconfirmed_in_time()
+        proven = self._best.trusted and self._best.proven(self._limits.tol)
+        return messages.converged(self._best) if proven else messages.unconfirmed_in_time()

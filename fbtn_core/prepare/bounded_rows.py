@@ -36,7 +36,9 @@ def may_simplify(terms: Collection[Coupled], size: int) -> bool:
             return True
         matrix = stored(term)
         if isinstance(matrix, np.ndarray):
-            counts = (matrix != 0).sum(axis=1)
+            counts = (
+                np.full(1, 2) if size > 1 and matrix[:, :2].all() else (matrix != 0).sum(axis=1)
+            )
         else:
             counts = np.bincount(matrix.indices, matrix.data != 0, matrix.shape[0])
         if counts.min() <= 1:

@@ -64,7 +64,7 @@ class Coupled(Design):
         return abs(y) if self.matrix is None else root_of_squares(self.squared[1], y)
 
     def column_squares(self, weights: Array) -> Array:
-        return weights if self.matrix is None else self.matrix.squared_column_norms(weights)
+        return weights if self.matrix is None else self.squared[1](weights)
 
     @lazy
     def unweighted_squares(self) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
-from fbtn_core.backends import Array, all_zero, backend_of
+from fbtn_core.backends import Array, Pieces, all_zero, backend_of
 from fbtn_core.linalg.curvature import Curvature, Sum
 from fbtn_core.linalg.moreau import moreau_hessian
 from fbtn_core.prepare.coupled import Coupled
@@ -45,25 +45,31 @@ class Penalised:
         argument, scale = image + multiplier / self.penalty, self._scale
         prox = prox_of(self._h, argument if scale is None else argument / scale, self._gamma)
         z = prox.point if scale is None else prox.point * scale
-        return Split(image, z, self.penalty * (argument - z), prox, self.penalty)
+        if self._kink is None:
+            multiplier = self.penalty * (argument - z)
+        else:  # away from the kink it is exactly a slope, without σ times the rounding of z
+            multiplier = clip(
+                self.penalty * (argument - self._kink.kink), self._kink.left, self._kink.right
+            )
+        return Split(image, z, multiplier, prox, self.penalty)
 
     def next_multiplier(self, image: Array, multiplier: Array) -> Array:
         """That of `split`, in fewer passes."""
-        if self._slopes is None:
+        if self._kink is None or not all_zero(self._kink.kink):
             return self.split(image, multiplier).multiplier
         count("prox")
         ascended = self.penalty * image
         ascended += multiplier
-        return clip(ascended, *self._slopes)
+        return clip(ascended, self._kink.left, self._kink.right)
 
     @lazy
-    def _slopes(self) -> tuple[Array | float, Array | float] | None:
-        """Those of a term that is only a kink at zero."""
-        pieces = self.term.pieces
-        if pieces is None or not self.term.h.finite:
+    def _kink(self) -> Pieces | None:
+        """The pieces of a term that is only a kink."""
+        p, zeros = self.term.pieces, self.term.zeros
+        if p is None or not (self.term.h.finite and all_zero(p.ridge)):
             return None
-        plain = all(isinstance(each, float) and each == 0 for each in (pieces.kink, pieces.ridge))
-        return (pieces.left, pieces.right) if plain else None
+        xp = self.term.backend.xp
+        return Pieces(*(e if isinstance(e, float) else xp.astype(e, zeros.dtype) for e in p))
 
     def hessian(self, split: Split, like: Array) -> Curvature:
         return moreau_hessian(split.prox, 1 / self.penalty, self.term.matrix, like)
@@ -74,24 +80,6 @@ class Penalised:
         if self._scale is None:
             return self.term.unweighted_squares / (2 * self._gamma)
         return self.term.column_squares(self.penalty / 2)
-
-
-def nearest_pair(term: Coupled, image: Array, y: Array, penalty: Array) -> tuple[Array, Array]:
-    """The z and the multiplier of a split with these penalties, for one use."""
-    if (p := term.pieces) is None:
-        return Penalised(term, penalty).split(image, y)[1:3]
-    count("prox")
-    z = argument = image + y / penalty
-    if not term.is_box:
-        above, below = argument - p.right / penalty, argument - p.left / penalty
-        if not all_zero(p.ridge):
-            above, below = (each / (1 + p.ridge / penalty) for each in (above, below))
-        z = clip(term.zeros + p.kink, above, below)
-    if not term.h.finite:
-        z = clip(z, p.lower, p.upper)
-    if z.dtype != image.dtype:
-        z = term.backend.xp.astype(z, image.dtype)
-    return z, penalty * (argument - z)
 
 
 class Lagrangian(SmoothTerm):

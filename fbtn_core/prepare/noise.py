@@ -48,7 +48,7 @@ def _suspects(term: Coupled) -> Array | None:
     zeros, matrix = term.zeros, stored(term)
     limit = _TINY * term.backend.eps(zeros) * _LARGEST_SOURCE[zeros.itemsize]
     values = abs(matrix if isinstance(matrix, np.ndarray) else matrix.data)
-    if np.count_nonzero(values < limit) == values.size - np.count_nonzero(values):
+    if values.min(initial=limit) >= limit or not values[values < limit].any():
         return None
     sizes = term.row_sizes(np.ones(matrix.shape[1], zeros.dtype))
     return ((term.pieces.lower == 0) | (term.pieces.upper == 0)) & (sizes > 0) & (sizes < limit)

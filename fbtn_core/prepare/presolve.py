@@ -17,13 +17,15 @@ from fbtn_core.prepare.bounded_rows import BoundedRows, may_simplify
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.entries import is_editable, stored, trimmed
 from fbtn_core.prepare.problem import Problem
-from fbtn_core.prox.base import StructuredTerm
+from fbtn_core.prox.base import Growth, StructuredTerm
 from fbtn_core.prox.box import Box
 from fbtn_core.prox.calculus import Shifted
 from fbtn_core.prox.piecewise import Piecewise
 from fbtn_core.prox.separable_sum import Partition
 from fbtn_core.smooth.base import Point
 from fbtn_core.smooth.squares import with_memory
+
+_ANY_BOX = Box()
 
 
 def presolved(whole: Problem) -> Problem:
@@ -38,6 +40,13 @@ def presolved(whole: Problem) -> Problem:
     if not ((g.lower == g.upper).any() or may_simplify(boxes.values(), len(whole.zeros))):
         return whole
     return _Reduction(whole, g, boxes).problem()
+
+
+def _box(lower: Array, upper: Array) -> Box:
+    """Without the checks of its arguments."""
+    bounded = np.isfinite(upper - lower).all()
+    growth = Growth.SUPERLINEAR if bounded else Growth.UNKNOWN
+    return _ANY_BOX.replaced(lower=lower, upper=upper, shape=lower.shape, growth=growth)
 
 
 class _OwnBounds:
@@ -61,7 +70,7 @@ class _OwnBounds:
             return own
         lower, upper = (each[self._index].astype(zeros.dtype) for each in (lower, upper))
         if own.is_box and not self._term.value(np.clip(zeros, lower, upper)):
-            return Coupled(Box(lower, upper), None, own.shape, own.zeros)
+            return Coupled(_box(lower, upper), None, own.shape, own.zeros)
         h: StructuredTerm = Piecewise.of(
             self._term, zeros, self._pieces._replace(lower=lower, upper=upper)
         )
@@ -111,7 +120,7 @@ class _Reduction:
         lower, upper = (each[span][kept].astype(dtype) for each in (rows.lower, rows.upper))
         same = kept.all() and self._free.all()
         matrix = term.matrix if same else trimmed(term, kept, self._free)
-        return Coupled(Box(lower, upper), matrix, lower.shape, term.zeros[kept])
+        return Coupled(_box(lower, upper), matrix, lower.shape, term.zeros[kept])
 
     def _substituted(self, k: int) -> Coupled:
         term = self.whole.terms[k]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbtn_core.backends import Array, backend_of
+from fbtn_core.backends import Array, all_zero, backend_of
 from fbtn_core.linalg.curvature import random_like
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.equilibration import ROUNDED, equilibrated
@@ -119,15 +119,15 @@ class _Data:
 
     def __init__(self, pairs: Sequence[tuple[Array, Array | float]], beside: float = 0.0) -> None:
         self.least = self.typical = 0.0
-        if not pairs:
+        if not (pairs := [pair for pair in pairs if not all_zero(pair[0])]):
             return
         backend = backend_of(pairs[0][0])
-        written = abs(backend.to_host(backend.xp.concat([each for each, _ in pairs])))
-        sizes = abs(backend.to_host(backend.xp.concat([each * unit for each, unit in pairs])))
+        written = abs(np.concatenate([backend.to_host(each) for each, _ in pairs]))
+        sizes = abs(np.concatenate([backend.to_host(each * unit) for each, unit in pairs]))
         used, rounding = (sizes > 0) & (sizes < math.inf), backend.eps(pairs[0][0]) ** ROUNDED
-        written, sizes = written[used], sizes[used].astype(float)
-        if len(sizes) and written.min() < rounding:
-            sizes = sizes[(written > rounding) | (sizes > rounding * max(beside, sizes.max()))]
+        if (used & (written < rounding)).any():
+            used &= (written > rounding) | (sizes > rounding * max(beside, sizes[used].max()))
+        sizes = sizes[used].astype(float, copy=False)
         if count := len(sizes):
             sample = np.sort(sizes[:: count // _SAMPLE + 1])
             median = float(sample[(len(sample) - 1) // 2])

@@ -48,6 +48,8 @@ class Screen:
             zeros = backend.take(self._zeros, index)
             part = with_memory(f.on_columns(index), zeros)
             self.problems = [Problem.plain(part, g.restrict(index), zeros) for g in self._penalties]
+            for each in self.problems[1:]:
+                each.reference = self.problems[0].reference
 
     def _suits(self, problem: Problem) -> bool:
         """Whether g has the blocks of the earlier ones, and is least at zero."""

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from typing import cast
 
+from fbtn_core.backends import Array
 from fbtn_core.linalg.curvature import random_like
 from fbtn_core.methods.envelope import ForwardBackward, StepSize
 from fbtn_core.methods.first_order import accelerated_steps
@@ -67,11 +68,11 @@ class ProductsOnly:
         if scale is not None:
             point = PointInUnits(InUnits(problem.f, scale), point)
         fista, error, steps = Fista(point, metric.g, metric.curvature), start.error, 0
-        current = start
+        current, probe = start, random_like(start.x, start.x.shape)
         for step in fista:
             landing = step.landing if scale is None else cast(PointInUnits, step.landing).original
             current = current.following(landing, step.prox.value)
-            newton = _newton_in_steps(step, problem.f.quadratic)
+            newton = _newton_in_steps(step, probe, problem.f.quadratic)
             behind = 3 * fista.steps > newton and fista.forecast(current.error / self._tol) > newton
             # A few steps gain so little that the driver would take them for a stall.
             if behind or current.error <= max(error / 2, self._tol) or fista.steps >= 2 * steps:
@@ -82,7 +83,6 @@ class ProductsOnly:
         self._too_slow = True
 
 
-def _newton_in_steps(step: ForwardBackward, quadratic: bool) -> float:
-    probe = random_like(step.residual, step.residual.shape)
+def _newton_in_steps(step: ForwardBackward, probe: Array, quadratic: bool) -> float:
     support = step.backend.dot(probe, step.prox.jacobian(probe))  # about the Jacobian's trace
     return min(_NEWTON_CG, _PROBES[not quadratic] * support)

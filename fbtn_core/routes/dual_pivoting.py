@@ -19,6 +19,7 @@ from fbtn_core.prox.base import prox_of
 from fbtn_core.routes.estimate import Estimate
 
 _MOST_UNKNOWNS, _MOST_ROWS = 200, 600  # beyond these, pivoting one row at a time is too slow
+_UNLIKE = 1e6  # squared sizes of rows that are further apart are evened out
 _WORST_CONDITION = 1e10  # of the Hessian, as its factor's diagonal shows it
 
 
@@ -42,21 +43,28 @@ def dual_pivoting(start: Estimate, solver: LinearSolver, tol: float) -> Iterator
     # With H⁻¹ = root' root, x moves by -root'(pull + columns y).
     blocks = [root if term.matrix is None else root @ term.matrix.dense().T for term in terms]
     columns, pull = np.concatenate(blocks, axis=1), root @ start.point.gradient
-    splits = [*start.splits, start.own_split][: len(terms)]
-    images = np.concatenate([split.image for split in splits])
-    y = np.concatenate([split.multiplier for split in splits]).clip(pieces.lower, pieces.upper)
+    images, duals = [*start.check.images, start.x], list(start.duals)
+    if problem.has_g:  # it takes up what is left of the slope, where x is at a kink or a bound
+        at_edge = (table[:3, -size:] == start.x).any(axis=0)
+        duals.append(-sum(start.check.pulls, start.point.gradient) * at_edge)
+    images = np.concatenate(images[: len(terms)])
+    y = np.concatenate(duals).clip(pieces.lower, pieces.upper)
     y = np.where(np.isfinite(np.where(y > 0, pieces.right, pieces.left)), y, 0.0)
     slope = (pull + columns @ y) @ columns - images
-    # The kernel takes the rounding of its largest row for that of all, so they get one size.
-    unit = np.ldexp(1.0, -np.frexp(np.sqrt(np.vecdot(columns.T, columns.T)))[1])
-    even = Pieces(*(np.array(pieces) * unit ** np.c_[[-1, -1, -1, 1, 1, 2]]))
-    scaled = columns * unit
-    y = unit * kernel(scaled.T @ scaled, slope * unit, y / unit, even, 0.0, 0.0)[0]
+    gram, unit = columns.T @ columns, 1.0
+    sizes = gram.diagonal()
+    if sizes.max() > _UNLIKE * sizes.min():  # the kernel takes its largest row's rounding for all
+        unit = np.ldexp(1.0, np.frexp(sizes)[1] // -2)
+        gram *= unit * unit[:, None]
+        pieces = Pieces(
+            *(each / unit for each in pieces[:3]), pieces.left * unit, pieces.right * unit
+        )
+    y = unit * kernel(gram, slope * unit, y / unit, pieces, 0.0, 0.0)[0]
     x = (start.x - (pull + columns @ y) @ root).astype(start.x.dtype)
     ends = itertools.accumulate((len(term.zeros) for term in terms), initial=0)
     duals = [y[first:end].astype(x.dtype) for first, end in itertools.pairwise(ends)]
     if problem.has_g:  # its multipliers hold x exactly on its kinks and bounds
-        gamma = 1 / problem.metric.curvature
+        gamma = 1 / problem.backend.largest(problem.scaling.diagonal)
         x = prox_of(problem.g, x + gamma * duals.pop(), gamma).point
     yield Estimate.at(problem, x, duals)
 
@@ -72,7 +80,6 @@ def _conjugate(p: Pieces) -> Pieces | None:
         np.where(bounded, p.left, 0.0),
         np.where(bounded, p.lower, p.kink),
         np.where(bounded, p.upper, p.kink),
-        p.ridge,
     )
 
 

@@ -17,6 +17,8 @@ from fbtn_core.support.lazy import lazy
 
 _FAR = 1e3  # times its typical size: an x that large is far along a flat direction
 _CLEARLY = 1e-3  # a share of the objective that rounding does not explain
+_NEGLIGIBLE = 1e-12  # an error that no row can lag behind
+_FAR_OFF = 0.1
 _NOISE = 100.0  # times the pooled residual: a smaller entry may stand for zero
 _POLISHED = 1e-4  # cheap iterations go on until this share of tol, while they still gain
 
@@ -44,6 +46,16 @@ class Estimate(Candidate):
         cls, problem: Problem, x: Array, duals: Sequence[Array], cheap: bool = False
     ) -> Estimate:
         return cls(problem, problem.f.at(x), problem.g.value(x), duals, cheap)
+
+    @classmethod
+    def first(
+        cls, problem: Problem, point: Point, penalty: float, duals: Sequence[Array]
+    ) -> Estimate:
+        """Where a solve starts. If its rows are far off, its columns need no test."""
+        start = cls(problem, point, penalty, duals)
+        if not problem.has_gap and (error := max(m.misses for m in start.check.rows)) > _FAR_OFF:
+            start.error = start.merit = start.pooled = error
+        return start
 
     @classmethod
     def cold_start(cls, problem: Problem) -> Estimate:
@@ -90,6 +102,8 @@ class Estimate(Candidate):
     def pooled(self) -> float:
         """The residual, if no row or column counted as smaller than the typical one."""
         check, scaling, backend = self.check, self.problem.scaling, self.problem.backend
+        if max(check.residual, self.problem.eps) == max(check.effect, self.problem.eps):
+            return max(check.effect, self.problem.eps)
         floors = [scaling.length / unit for unit in scaling.row_units[:-1]]
         pairs = zip(
             [*check.rows, check.columns], [*floors, scaling.slope / scaling.unit], strict=True
@@ -100,7 +114,7 @@ class Estimate(Candidate):
     @lazy
     def merit(self) -> float:  # type: ignore[override]
         """A row that is far smaller than the others has an error of 1 until nearly the end."""
-        if self.gap is not None or not self.error < math.inf:
+        if self.gap is not None or not _NEGLIGIBLE < self.error < math.inf:
             return self.error
         return math.sqrt(self.error * self.pooled)
 
@@ -120,12 +134,12 @@ class Estimate(Candidate):
     def or_cold(self) -> Estimate:
         """Zero instead, if this point is both far out and far from optimal."""
         problem, scaling, largest = self.problem, self.problem.scaling, self.problem.backend.largest
-        if self.cold or self.from_search or self.pooled < _CLEARLY or not problem.reference:
+        if self.cold or not problem.reference:
             return self
         pairs = zip(self.duals, scaling.row_units, strict=False)
         force = max(largest(y / unit) for y, unit in pairs) / scaling.penalty
         size = max(scaling.length, scaling.slope / scaling.penalty)
-        if max(largest(self.x / scaling.unit), force) < _FAR * size:
+        if max(largest(self.x / scaling.unit), force) < _FAR * size or self.pooled < _CLEARLY:
             return self
         return Estimate.cold_start(problem)
 
@@ -134,7 +148,7 @@ class Estimate(Candidate):
 
         A row that holds nothing else is as large as its own error, however small that gets.
         """
-        if self.error <= tol or not self.pooled <= tol:
+        if self.error <= tol or self.gap is not None or not self.pooled <= tol:
             return self
         problem, scaling, xp = self.problem, self.problem.scaling, self.problem.backend.xp
         x, largest = abs(self.x) / scaling.unit, problem.backend.largest

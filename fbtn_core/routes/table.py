@@ -110,7 +110,7 @@ class Router:
     def begin(self) -> Candidate:
         problem, point, penalty, duals = self._start
         if problem.terms:
-            return Estimate(problem, point, penalty, duals)
+            return Estimate.first(problem, point, penalty, duals)
         if not problem.f.quadratic:
             return Landing(problem, point, penalty)
         earlier = self._measured[1] if self._measured and self._measured[0] is problem.f else None
@@ -166,7 +166,8 @@ class Router:
                 yield from self._in_turn(start, (multipliers,))
                 return
             yield from self._with_clipped_costs(start)
-            yield from self._watching_feasibility(self._in_turn(start.or_cold(), _WITH_TERMS))
+            estimates = self._in_turn(start.or_cold(), _WITH_TERMS)
+            yield from estimates if start.problem.finite else self._watching_feasibility(estimates)
         except DescendingRay:
             if self._finds_feasible_point(start.problem):
                 raise unbounded() from None
@@ -210,7 +211,7 @@ class Router:
 
     def _is_feasible(self, estimate: Estimate) -> bool:
         check = estimate.check
-        return estimate.problem.finite or max(check.primal, check.rounding) <= self._tol
+        return max(check.primal, check.rounding) <= self._tol
 
     def _finds_feasible_point(self, whole: Problem) -> bool:
         """Solve for the constraints alone. That raises if they contradict each other."""

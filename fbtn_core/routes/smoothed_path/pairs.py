@@ -34,7 +34,7 @@ class Pairs(ABC):
 
     @abstractmethod
     def begin(self, excess: Array, y: Array, room: float) -> None:
-        """From the links' least squares, shifted inside by at least `room`. `y` is made to match."""
+        """From the links' least squares, shifted at least `room` inside. `y` follows."""
 
     @abstractmethod
     def per_link(self, per_pair: Array) -> Array:

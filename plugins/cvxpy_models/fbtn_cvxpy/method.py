@@ -147,24 +147,25 @@ def _status(result: fbtn.Result) -> str:
 def _correct_value(problem: Any, model: Model, values: Any) -> None:
     """CVXPY evaluates the objective by itself, and offers no way to tell it better."""
     if model.bounds or not math.isfinite(problem.value):
-        with np.errstate(all="ignore"):
-            value = np.asarray(_value_at_edge(problem.objective.expr, model, values)).item()
+        bounds = {key: bound.value(values) for key, bound in model.bounds.items()}
+        value = np.asarray(_value_in_domain(problem.objective.expr, bounds)).item()
         if math.isfinite(value) and not math.isclose(value, problem.value, rel_tol=_SAME_VALUE):
             problem._value = value
 
 
-def _value_at_edge(expression: Any, model: Model, values: Any) -> Any:
-    """As the solver sees it. At the edge of its domain, an atom's own formula can give anything.
+@np.errstate(all="ignore")
+def _value_in_domain(expression: Any, bounds: dict[int, Any] | None = None) -> Any:
+    """At the edge of its domain an atom's formula can give anything, so `bounds` stand for some.
 
     A constraint holds only to within tol, so an argument that must not be negative may just be.
     """
-    if (bound := model.bounds.get(getattr(expression, "id", -1))) is not None:
-        return bound.value(values).reshape(expression.shape)
     if isinstance(expression, indicator):
         return 0.0
     if expression.is_affine() or not isinstance(expression, Atom):
         return expression.value
-    arguments = [_value_at_edge(each, model, values) for each in expression.args]
+    if bounds and expression.id in bounds:
+        return bounds[expression.id].reshape(expression.shape)
+    arguments = [_value_in_domain(each, bounds) for each in expression.args]
     value = expression.numeric(arguments)
     if isinstance(expression, _FINITE_AT_ZERO) and not np.all(np.isfinite(value)):
         return expression.numeric([np.maximum(each, 0.0) for each in arguments])

@@ -101,7 +101,7 @@ class Polyhedron(StructuredTerm):
             ) from None
 
     def _by_pivoting(self, violation: Array) -> Array | None:
-        """The same rows for a large set, by the core's kernel. SciPy's would ignore a time limit."""
+        """The same for a large set, by the core's kernel. SciPy would ignore a time limit."""
         tangents, kernel = self._tangents, NUMPY.minimise_pieces
         if kernel is None or tangents.size < _LARGE or len(tangents) > cost.LARGEST_DENSE:
             return None
