@@ -22,7 +22,11 @@ SAME_VALUE = 1e-4  # relative to 1 + |value|: Clarabel's own error can be nearly
 VERDICTS = (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
 LEFT_OUT = ("nlp_tests", "test_openmp_conflict.py", "ram_limited.py")
 # Tests with a solve on which Clarabel's verdict is shown to be wrong, and how.
-CLARABEL_IS_WRONG = {}
+CLARABEL_IS_WRONG = {
+    "test_parameter_bug": "it accepts 1 ≤ x ≤ t² for t = 1 - 2⁻²⁶ and 1 - 2⁻²⁷",
+    "test_gen_lambda_max_matrix_completion": "it accepts 0.2 t ≥ 0.8 for t just below 4",
+    "test_intro": "in a lasso with the weight 1e6, FBTN's x has a lower objective",
+}
 
 own_solve = cp.Problem._solve
 

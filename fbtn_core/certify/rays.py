@@ -101,34 +101,30 @@ def _separating(here: Candidate, ray: Sequence[Array]) -> list[Array]:
     problem, backend, scaling = here.problem, here.problem.backend, here.problem.scaling
     if problem.finite:
         return []
-    reach, rounding = problem.eps**_REACH, _ROUNDINGS * problem.eps
-    radius = reach * scaling.length * scaling.unit + reach**0.4 * abs(here.x)
+    eps, reach, xp = problem.eps, problem.eps**_REACH, backend.xp
+    typical, terms = scaling.length * scaling.unit, problem.terms
     for steps in _without_noise(problem, ray, [1 / unit for unit in scaling.row_units]):
-        normals = [
-            _normal(term, misfit.z, step, abs(image))
-            for term, misfit, step, image in zip(
-                problem.terms, here.check.rows, steps, here.check.images, strict=False
-            )
-        ]
-        pairs = list(zip(problem.terms, normals, strict=True))
-        pull = sum(term.pull(u) for term, (u, _) in pairs)
-        parts = sum(term.column_sizes(term.tied(abs(u))) for term, (u, _) in pairs)
-        promising = False
+        places = [misfit.z for misfit in here.check.rows]
+        normals = list(map(_normal, terms, places, steps, map(abs, here.check.images)))
+        pull = sum(term.pull(u) for term, (u, _) in zip(terms, normals, strict=True))
+        parts = (t.column_sizes(t.tied(abs(u))) for t, (u, _) in zip(terms, normals, strict=True))
+        sizes, promising = problem.own.tied(sum(parts)), False
         # The normal of g has to balance the others. A bounded domain shows it only from far away.
-        for length in (abs(here.x) + scaling.length * scaling.unit, 100 * radius):
-            own = _normal(problem.own, here.x, -pull, length)
-            support = sum(
-                backend.dot(u, foot)
-                + backend.dot(abs(u), abs(foot) + scaling.least_length / unit) / reach**1.3
-                for (u, foot), unit in zip([*normals, own], scaling.row_units, strict=True)
-            )
-            sizes = problem.own.tied(parts)
-            left = backend.xp.maximum(abs(pull + own[0]) - rounding * sizes, 0.0)
-            if support + backend.largest(radius * left) < 0 and backend.xp.all(
-                left <= sizes * problem.eps**_STRAY
-            ):
+        for distance in (abs(here.x) + typical, reach * typical):
+            own = _normal(problem.own, here.x, -pull, distance)
+            left = xp.maximum(abs(pull + own[0]) - _ROUNDINGS * eps * sizes, 0.0)
+            margin = size = 0.0
+            for (u, foot), unit in zip([*normals, own], scaling.row_units, strict=True):
+                margin -= backend.dot(u, foot)
+                size += backend.dot(abs(u), abs(foot) + scaling.least_length / unit)
+            if not margin > size / reach**1.3:
+                continue
+            # What is left must not let a far x through. A thin margin cannot reach as far.
+            near = reach**0.4 * (abs(here.x) + typical)
+            radius = near + min(10 * margin / size, 1.0) * reach * typical
+            if backend.largest(radius * left) < margin and xp.all(left <= sizes * eps**_STRAY):
                 return [u for u, _ in normals]
-            promising |= support + backend.dot(left, abs(here.x)) < 0
+            promising |= backend.dot(left, abs(here.x)) < margin
         if not promising:
             break
     return []

@@ -147,9 +147,9 @@ def _steepness(term: Coupled, unit: Array, length: float) -> float:
     """How steep h is over a typical distance from where it is least; 0 for an indicator."""
     if term.is_box:
         return 0.0
+    if not term.pieces and (weight := _Data([(term.barrier_weights, 1.0)]).typical):
+        return weight / length
     step = random_like(term.zeros, tuple(term.zeros.shape)) * length
-    if not term.h.finite and not term.pieces and term.backend.largest(term.barrier_weights):
-        step = abs(step)
     centre = term.resting_point
     near, far = (term.nearest(centre + factor * step / unit).value for factor in (1.0, 3.0))
     slope = abs(far - near) / (2 * term.backend.total(abs(step)))

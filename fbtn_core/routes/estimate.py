@@ -148,7 +148,12 @@ class Estimate(Candidate):
 
         A row that holds nothing else is as large as its own error, however small that gets.
         """
-        if self.error <= tol or self.gap is not None or not self.pooled <= tol:
+        if self.error <= tol or self.gap is not None:
+            return self
+        if not any(self.check.values) and not self.problem.backend.largest(self.point.gradient):
+            zeros = [term.zeros for term in self.problem.terms]  # any feasible x is optimal
+            return self._or(Estimate(self.problem, self.point, self.penalty, zeros, self._cheap))
+        if not self.pooled <= tol:
             return self
         problem, scaling, xp = self.problem, self.problem.scaling, self.problem.backend.xp
         x, largest = abs(self.x) / scaling.unit, problem.backend.largest
@@ -160,5 +165,7 @@ class Estimate(Candidate):
         duals = [xp.where(term.tied(size) > slope, y, 0.0) for term, size, y in triples]
         if not problem.g.value(point) < math.inf:
             point = problem.own.nearest(point).point
-        other = Estimate.at(problem, point, duals, self._cheap)
+        return self._or(Estimate.at(problem, point, duals, self._cheap))
+
+    def _or(self, other: Estimate) -> Estimate:
         return other if other.error < self.error and math.isfinite(other.objective) else self

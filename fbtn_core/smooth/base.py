@@ -54,7 +54,7 @@ class Point(ABC):
 
     def curvature_scales(self) -> Array:
         """A cheap estimate of the Hessian's diagonal: the units of the entries of x."""
-        return self.hessian.rough_diagonal()
+        return abs(self.hessian.rough_diagonal())  # a zero may be rounded to a negative number
 
     def gradient_magnitudes(self) -> Array | None:
         """The size of the numbers whose sum is each entry of the gradient, if that is known."""

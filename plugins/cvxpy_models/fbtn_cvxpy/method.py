@@ -146,7 +146,7 @@ def _status(result: fbtn.Result) -> str:
 
 def _correct_value(problem: Any, model: Model, values: Any) -> None:
     """CVXPY evaluates the objective by itself, and offers no way to tell it better."""
-    if model.bounds or not math.isfinite(problem.value):
+    if problem.value is not None and (model.bounds or not math.isfinite(problem.value)):
         bounds = {key: bound.value(values) for key, bound in model.bounds.items()}
         value = np.asarray(_value_in_domain(problem.objective.expr, bounds)).item()
         if math.isfinite(value) and not math.isclose(value, problem.value, rel_tol=_SAME_VALUE):

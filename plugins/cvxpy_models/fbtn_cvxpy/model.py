@@ -36,7 +36,7 @@ class Model:
     lifted : list of str
         The atoms that took their conic form.
     bounds : dict
-        For the id of each of them, the expression that stands for it.
+        By their ids, what stands for those that are summands of the objective, and so is tight.
     """
 
     slopes: Slopes = field(default_factory=Slopes)
@@ -114,8 +114,7 @@ class Model:
         bound, constraints = form(atom, arguments, **context)
         for constraint in constraints:
             self.require(constraint)
-        self.bounds[atom.id] = self.affine(bound)
-        return self.bounds[atom.id]
+        return self.affine(bound)
 
     def _stand_in(self, argument: Any) -> Any:
         """An expression that CVXPY takes as affine, and that is read as the argument is."""
@@ -147,7 +146,8 @@ class Model:
         except NotInstalled:
             reading = None
         if reading is None:
-            self.slopes.add(self.affine(atom), weight)
+            self.slopes.add(bound := self.affine(atom), weight)
+            self.bounds |= {atom.id: bound} if weight.all() else {}
         elif isinstance(reading, cp.Expression):
             self._add(reading, weight)
         elif isinstance(reading, tuple) and isinstance(reading[0], Function | fbtn.Proximable):
