@@ -29,8 +29,6 @@ class Check:
 
     Parameters
     ----------
-    images : list of arrays, optional
-        Each Cx, if it is known.
     diagonal : array, optional
         The scales of the Hessian at x, if they are known.
     spans : array, optional
@@ -43,12 +41,11 @@ class Check:
         point: Point,
         penalty: float,
         duals: Sequence[Array] = (),
-        images: Sequence[Array] | None = None,
         diagonal: Array | None = None,
         spans: Array | None = None,
     ) -> None:
         self.problem, self.point, self.penalty, self.duals = problem, point, penalty, duals
-        self.images = images or [term.image(point.x) for term in problem.terms]
+        self.images = [term.image(point.x) for term in problem.terms]
         self._spans = point.x if spans is None else spans
         self._diagonal, self._backend = diagonal, problem.backend
 

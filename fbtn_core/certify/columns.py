@@ -46,7 +46,8 @@ def of_columns(
     )
     level = moved
     if data and not 0 < moved <= data:  # a far x must not make the gradient look small
-        data = max(data, backend.largest(give * own))
+        forced = take(problem.own.nearest_to_zero)
+        data = max(data, *backend.largest_of(give * own, root * forced))
         level = min(moved or data, data)
     parts = root * level
     if at_zero is not None:  # that bound is far too large for a column that others hardly touch

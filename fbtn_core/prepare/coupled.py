@@ -119,6 +119,10 @@ class Coupled(Design):
         """The projection onto the domain of h: a prox with a vanishing step."""
         return prox_of(self.h, v, self.backend.eps(v) ** 4)
 
+    @lazy
+    def nearest_to_zero(self) -> Array:
+        return self.zeros if self.h.finite else self.nearest(self.zeros).point
+
     def _steps_from_zero(self, power: float) -> tuple[Array, Array]:
         """The prox at zero with a step of this power of eps, and with a hundred times that."""
         step = self.backend.eps(self.zeros) ** power
@@ -138,7 +142,7 @@ class Coupled(Design):
     def resting_point(self) -> Array:
         """The minimiser of h nearest to zero; if h has none, the nearest point of its domain."""
         if self.is_box:
-            return self.nearest(self.zeros).point
+            return self.nearest_to_zero
         first, second = self._long_steps
         if self.backend.largest(first - second) <= _AGREEMENT * self.backend.largest(first):
             return first
@@ -157,7 +161,7 @@ class Coupled(Design):
         """The size of what the prox of h takes from its argument, and loses digits to."""
         return 0.0 if self.pieces else self.h._offsets()
 
-    @property
+    @lazy
     def levels(self) -> list[Array]:
         """The values of each row at which h bends or ends, as far as they are known."""
         if p := self.pieces:

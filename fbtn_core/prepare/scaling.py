@@ -58,23 +58,28 @@ class Scaling:
         """From f at one point, and the terms with g last."""
         backend, diagonal = backend_of(point.x), point.curvature_scales()
         unit, row_units = equilibrated(diagonal, point.gradient, terms)
-        pairs, free = list(zip(terms, row_units, strict=True)), terms[-1].free
         curvature = backend.dot(diagonal, unit * unit) / unit.shape[0]
-        costs = _Data([(point.gradient, free * unit)])
+        # A cost may be what rounding has left of the pull of a fixed unknown.
+        pulled = curvature * backend.largest(point.x / unit)
+        costs = _Data([(point.gradient, terms[-1].free * unit)], pulled)
         curved = costs.typical / curvature if curvature else 0.0
 
-        # The values of fixed unknowns say nothing about the others.
-        scales = [*row_units[:-1], free * row_units[-1]]
-        bounds = _Data(
-            [(each, u) for t, u in zip(terms, scales, strict=True) for each in t.levels], curved
-        )
-        rests = [(term.resting_point, u) for term, u in zip(terms, scales, strict=True)]
+        # Fixed unknowns and constant rows say nothing about the others.
+        live = [*map(_depends_on_x, terms[:-1]), terms[-1].free]
+        pairs = [(term, u * used) for term, u, used in zip(terms, row_units, live, strict=True)]
+        bounds = _Data([(each, u) for term, u in pairs for each in term.levels], curved)
+        rests = [(term.resting_point, u) for term, u in pairs]
         forced = _Data(rests, max(bounds.typical, curved)).typical
+        pairs = list(zip(terms, row_units, strict=True))
         kinks = _Data([(each, 1 / u) for term, u in pairs for each in term.slopes])
         pushed = _barrier_length(terms, costs.typical or kinks.typical, curvature)
         length = forced or _least(pushed, pushed and bounds.typical) or curved or bounds.typical
         length = length or 1.0
 
+        for k, used in enumerate(live[:-1]):
+            if not isinstance(used, float):
+                row_units[k] = _with_constant_rows(terms[k], row_units[k], used, length)
+        pairs = list(zip(terms, row_units, strict=True))
         steepness = [_steepness(term, u, length) for term, u in pairs]
         slope = max(costs.typical, *steepness) or kinks.typical or curvature * length or 1.0
         ridge = max(backend.largest(t.pieces.ridge / u**2) if t.pieces else 0.0 for t, u in pairs)
@@ -103,6 +108,21 @@ class Scaling:
         squares = self.unit * self.unit
         now, at_first = backend_of(squares).largest_of(diagonal * squares, self.diagonal * squares)
         return self.least_slope * (min(now / at_first, 1.0) if at_first else 1.0)
+
+
+def _depends_on_x(term: Coupled) -> Array | float:
+    """1 in the rows that do, and 0 in the others. The presolve has dealt with those of a box."""
+    if term.matrix is None or term.is_box or not term.matrix.stored:
+        return 1.0
+    sizes = term.tied(term.row_sizes(term.backend.full(term.matrix.shape[1], 1.0, term.zeros)))
+    return 1.0 if term.backend.least(sizes) else term.backend.as_real(sizes > 0, sizes)
+
+
+def _with_constant_rows(term: Coupled, unit: Array, used: Array, length: float) -> Array:
+    """No matrix gives such a row a unit. So its own data is made of the typical size."""
+    xp = term.backend.xp
+    data = sum((xp.where(xp.isinf(each), 0.0, abs(each)) for each in term.levels), term.zeros)
+    return xp.where((used == 0) & (data > 0), length / data, unit)
 
 
 def _least(*sizes: float) -> float:

@@ -35,10 +35,9 @@ class Estimate(Candidate):
         penalty: float,
         duals: Sequence[Array],
         cheap: bool = False,
-        images: Sequence[Array] | None = None,
     ) -> None:
         diagonal = problem.scaling.diagonal if problem.f.quadratic else None
-        super().__init__(Check(problem, point, penalty, duals, images, diagonal))
+        super().__init__(Check(problem, point, penalty, duals, diagonal))
         self._cheap = cheap
 
     @classmethod
@@ -65,8 +64,8 @@ class Estimate(Candidate):
     def of_splits(
         cls, problem: Problem, point: Point, penalty: float, splits: Sequence[Split], cheap: bool
     ) -> Estimate:
-        duals, images = [s.multiplier for s in splits], [s.image for s in splits]
-        estimate = cls(problem, point, penalty, duals, cheap, images)
+        """Their images may carry the rounding of many updates, so the test takes its own."""
+        estimate = cls(problem, point, penalty, [split.multiplier for split in splits], cheap)
         estimate.splits = list(splits)
         return estimate
 
