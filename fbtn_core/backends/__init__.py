@@ -5,6 +5,7 @@ from fbtn_core.backends.linear_map import Array, LinearMap
 from fbtn_core.backends.lookup import (
     all_zero,
     backend_of,
+    clip,
     host_view,
     is_array,
     namespace,
@@ -21,6 +22,7 @@ __all__ = [
     "Pieces",
     "all_zero",
     "backend_of",
+    "clip",
     "host_view",
     "is_array",
     "namespace",

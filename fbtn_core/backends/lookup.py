@@ -30,6 +30,9 @@ def use_backend(backend: Backend) -> Iterator[None]:
         _ACTIVE.reset(token)
 
 
+_SMALL = 1000  # entries; beyond, the one pass of NumPy's own clip repays its overhead
+
+
 def backend_of(array: Array) -> Backend:
     """The backend that holds an array."""
     active = _ACTIVE.get()
@@ -89,3 +92,11 @@ def all_zero(*settings: Array | float) -> bool:
         (each if isinstance(each, float) else backend_of(each).largest(each)) == 0
         for each in settings
     )
+
+
+def clip(x: Array, lower: Array | float, upper: Array | float) -> Array:
+    """Faster than ``clip`` on small arrays, and never waits for a GPU."""
+    if type(x) is np.ndarray and x.size > _SMALL:
+        return x.clip(lower, upper)
+    xp = np if type(x) is np.ndarray else namespace(x)
+    return xp.minimum(xp.maximum(x, lower), upper)

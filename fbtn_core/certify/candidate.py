@@ -32,7 +32,7 @@ class Candidate(Iterate):
         return self.check.residual
 
     @lazy
-    def error(self) -> float:  # type: ignore[override]
+    def error(self) -> float:
         """The gap alone, where there is one, until `certified` needs the whole test."""
         gap = self.check.gap
         return self.check.error if gap is None or math.isnan(gap) else gap
@@ -68,7 +68,7 @@ class Candidate(Iterate):
             )
         if self.residual <= rounding:
             return True
-        return previous is not None and not self.descends_from(previous, tol)
+        return previous is not None and not self.is_below(previous.objective, tol)
 
     def reconsider(self, tol: float) -> None:
         self.error = min(self.error, self.check.error)

@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from fbtn_core.backends import Array, all_zero
+from fbtn_core.backends import Array, all_zero, clip
 from fbtn_core.certify.misfit import ALLOWANCE, CEILING, Misfit, beyond, natural_residual, positive
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.problem import Problem
 from fbtn_core.prox.base import prox_of
-from fbtn_core.prox.entrywise import clip
 from fbtn_core.smooth.base import Point
 
 _FLATTENED = 2.0**-52  # of its gradient at zero: the slope of a loss that counts as none
@@ -40,11 +39,8 @@ def of_columns(
     # The parts of ∇f. Entry j of Hx is at most root_j ‖root * x‖, which needs no product.
     length, root = abs(x), xp.sqrt(diagonal)
     give, scaled, noise = xp.where(root > 0, 1 / root, 0.0), root * length, own + diagonal * length
-    moved, data = (
-        backend.largest(scaled),
-        0.0 if at_zero is None else backend.largest(give * at_zero),
-    )
-    level = moved
+    level = moved = backend.largest(scaled)
+    data = 0.0 if at_zero is None else backend.largest(give * at_zero)
     if data and not 0 < moved <= data:  # a far x must not make the gradient look small
         forced = take(problem.own.nearest_to_zero)
         data = max(data, *backend.largest_of(give * own, root * forced))

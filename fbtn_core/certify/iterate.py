@@ -42,13 +42,13 @@ class Iterate:
         """Whether no entry of the proximal gradient is larger, in the units of the data."""
         return False
 
-    def descends_from(self, other: Iterate, share: float = 0.0) -> bool:
-        """Whether the objective is lower than there, by this share of it and beyond rounding."""
-        return self.objective < other.objective - max(share, 16 * self._eps) * abs(other.objective)
+    def is_below(self, objective: float, share: float = 0.0) -> bool:
+        """Whether its objective is lower, by this share and beyond rounding."""
+        return self.objective < objective - max(share, 16 * self._eps) * abs(objective)
 
     def better_than(self, other: Iterate) -> bool:
-        return self.descends_from(other) or (
-            not other.descends_from(self) and self.merit < other.merit
+        return self.is_below(other.objective) or (
+            not other.is_below(self.objective) and self.merit < other.merit
         )
 
     def certified(self, tol: float) -> bool:

@@ -6,11 +6,10 @@ floor. Where its parts cancel, they count up to a ceiling, so that a far x excus
 
 from __future__ import annotations
 
-from fbtn_core.backends import Array, all_zero, backend_of
+from fbtn_core.backends import Array, all_zero, backend_of, clip
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.lagrangian import Penalised
 from fbtn_core.prepare.problem import Problem
-from fbtn_core.prox.entrywise import clip
 
 CEILING = 100.0  # times the typical datum
 ALLOWANCE = 4.0  # rounding errors that a residual is forgiven
@@ -47,13 +46,8 @@ class Misfit:
         z: Array | None = None,
         index: Array | None = None,
     ) -> None:
-        self.residual, self.size, self.partner, self.z, self.index = (
-            residual,
-            size,
-            partner,
-            z,
-            index,
-        )
+        self.residual, self.size, self.partner = residual, size, partner
+        self.z, self.index = z, index
         self._backend = backend_of(residual)
         share = self._backend.largest(residual / size)
         self.rounding = 0.0 if lost is None else self._backend.largest(lost)

@@ -77,7 +77,7 @@ class Driver:
             self._meter.time_limit = waited + _GRACE
 
     def _restart(self, start: Iterate) -> None:
-        self._best, self._deepest, self._certified = start, start, False
+        self._best, self._deepest, self._certified = start, start.objective, False
         self._error = self._lowest = self._halved = math.inf
         self._idle = self._crawling = self._polished = 0
 
@@ -138,19 +138,17 @@ class Driver:
         tol, best = self._limits.tol, self._best
         if not math.isfinite(iterate.objective):
             raise messages.not_finite(iterate, iteration)
-        progressed = iterate.merit < _IMPROVEMENT * self._lowest or iterate.descends_from(
-            self._deepest
-        )
+        progressed = iterate.merit < _IMPROVEMENT * self._lowest or iterate.is_below(self._deepest)
         if not progressed or iterate.error == math.inf:
             iterate.reconsider(tol)
         within_tol = iterate.certified(tol)
         self._idle = 0 if progressed else self._idle + 1
         self._lowest = min(self._lowest, iterate.merit)
-        self._deepest = min(self._deepest, iterate, key=lambda each: each.objective)
+        self._deepest = min(self._deepest, iterate.objective)
         self._crawling += 1
         if iterate.merit < self._halved / 2:
             self._halved, self._crawling = iterate.merit, 0
-        if self._certified and iterate.descends_from(best, MISLEADING * tol):
+        if self._certified and iterate.is_below(best.objective, MISLEADING * tol):
             self._certified, self._polished = False, 0
         if within_tol > self._certified or (
             within_tol == self._certified and iterate.better_than(best)

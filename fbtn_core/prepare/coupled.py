@@ -6,13 +6,12 @@ import math
 from collections.abc import Callable
 from typing import Self
 
-from fbtn_core.backends import Array, LinearMap, all_zero, backend_of
+from fbtn_core.backends import Array, LinearMap, all_zero, backend_of, clip
 from fbtn_core.linalg.curvature import random_like
 from fbtn_core.linalg.maps import root_of_squares, squared_entries
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.prox.base import Conic, Prox, Shape, StructuredTerm, prox_of
 from fbtn_core.prox.calculus import Shifted
-from fbtn_core.prox.entrywise import clip
 from fbtn_core.prox.piecewise import Piecewise
 from fbtn_core.smooth.design import Design, Move, Rows, first_row, least_reached, sample
 from fbtn_core.support.lazy import lazy

@@ -57,7 +57,8 @@ def with_entries(term: Coupled, change: Callable[[Array, Array, Array], Array]) 
     """An editable term with the values ``change(row, column, value)``."""
     matrix = stored(term).copy()
     if isinstance(matrix, np.ndarray):
-        matrix[:] = change(*np.indices(matrix.shape), matrix)
+        rows, columns = np.indices(matrix.shape)
+        matrix[:] = change(rows, columns, matrix)
         return Coupled(term.h, DenseMap(NUMPY, matrix), term.shape, term.zeros)
     column = np.arange(matrix.shape[1]).repeat(np.diff(matrix.indptr))
     matrix.data[:] = change(matrix.indices, column, matrix.data)

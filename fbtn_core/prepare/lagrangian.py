@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
-from fbtn_core.backends import Array, Pieces, all_zero, backend_of
+from fbtn_core.backends import Array, Pieces, all_zero, backend_of, clip
 from fbtn_core.linalg.curvature import Curvature, Sum
 from fbtn_core.linalg.moreau import moreau_hessian
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prox.base import Prox, prox_of
-from fbtn_core.prox.entrywise import clip
 from fbtn_core.smooth.base import Point, SmoothTerm, between
 from fbtn_core.support.lazy import lazy
 from fbtn_core.support.meter import count

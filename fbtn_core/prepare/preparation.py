@@ -94,7 +94,8 @@ class Preparation:
         terms = [part for part in with_columns if isinstance(part, Coupled)]
         data = [part for part in with_columns if part not in terms]
         found = []
-        for part in data or sorted(terms, key=lambda term: -term.zeros.shape[0])[:1]:
+        tall = [term for term in terms if term.zeros.shape[0] > self.zeros.shape[0]]
+        for part in data or sorted(tall, key=lambda term: -term.zeros.shape[0])[:1]:
             for anchor in () if part.intercept else origins.constant_columns(part):
                 move = origins.centring(part, anchor, self._place.shape[1:])
                 if move is None:

@@ -131,7 +131,7 @@ class _Reduction:
             return Coupled(h, matrix, term.shape, term.zeros)
         offset = -(stored(term) @ self.fixed)
         if isinstance(h, Shifted):
-            h, offset = h.inner, offset + h.offset
+            offset, h = offset + h.offset, h.inner
         h = Piecewise.shifted(h, offset) or Shifted(h, offset)._around(h)
         return Coupled(h, matrix, term.shape, term.zeros)
 

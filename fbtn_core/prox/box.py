@@ -4,10 +4,10 @@ import math
 from typing import Any, ClassVar
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, Pieces, backend_of, is_array
+from fbtn_core.backends import Array, Pieces, backend_of, clip, is_array
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox
-from fbtn_core.prox.entrywise import Entrywise, clip
+from fbtn_core.prox.entrywise import Entrywise
 
 
 class Box(Entrywise):

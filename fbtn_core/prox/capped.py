@@ -9,10 +9,9 @@ import math
 from typing import Self
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, backend_of
+from fbtn_core.backends import Array, backend_of, clip
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox, Shape, StructuredTerm, indicator
-from fbtn_core.prox.entrywise import clip
 
 
 def _project(v: Array, k: float, cap: float) -> tuple[Array, Array, Array]:

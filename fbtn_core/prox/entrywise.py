@@ -9,8 +9,6 @@ import numpy as np
 from fbtn_core.backends import Array, backend_of, namespace
 from fbtn_core.prox.base import Shape, StructuredTerm, flat, shape_error
 
-_SMALL = 1000  # entries; beyond, the one pass of NumPy's own clip repays its overhead
-
 
 class PerEntry(StructuredTerm):
     """A term whose parameters are floats, or arrays that broadcast against x.
@@ -69,14 +67,6 @@ class Entrywise(PerEntry):
     """A sum of one function per entry."""
 
     separable = rescalable = True
-
-
-def clip(x: Array, lower: Array | float, upper: Array | float) -> Array:
-    """Faster than ``clip`` on small arrays, and never waits for a GPU."""
-    if type(x) is np.ndarray and x.size > _SMALL:
-        return x.clip(lower, upper)
-    xp = np if type(x) is np.ndarray else namespace(x)
-    return xp.minimum(xp.maximum(x, lower), upper)
 
 
 def weighted_sum(weight: Array | float, values: Array) -> float:

@@ -6,11 +6,10 @@ import math
 from collections.abc import Sequence
 from typing import Any, Self
 
-from fbtn_core.backends import Array, Pieces, backend_of
+from fbtn_core.backends import Array, Pieces, backend_of, clip
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox, StructuredTerm
 from fbtn_core.prox.calculus import Rule
-from fbtn_core.prox.entrywise import clip
 from fbtn_core.prox.piecewise import Piecewise
 
 

@@ -3,10 +3,10 @@
 from typing import Any, ClassVar
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, Pieces, backend_of
+from fbtn_core.backends import Array, Pieces, backend_of, clip
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox
-from fbtn_core.prox.entrywise import Entrywise, clip, scale_into
+from fbtn_core.prox.entrywise import Entrywise, scale_into
 
 
 class _Kinked(Entrywise):

@@ -4,10 +4,10 @@ import math
 from typing import Any, ClassVar
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, Pieces, all_zero, backend_of
+from fbtn_core.backends import Array, Pieces, all_zero, backend_of, clip
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox, StructuredTerm
-from fbtn_core.prox.entrywise import Entrywise, clip, scale_into, weighted_sum
+from fbtn_core.prox.entrywise import Entrywise, scale_into, weighted_sum
 
 
 def soft_threshold(v: Array, threshold: Array | float) -> Array:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from typing import ClassVar
 
-from fbtn_core.backends import Array, Pieces, backend_of
+from fbtn_core.backends import Array, Pieces, backend_of, clip
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox, StructuredTerm
-from fbtn_core.prox.entrywise import Entrywise, clip
+from fbtn_core.prox.entrywise import Entrywise
 
 
 class Piecewise(Entrywise):

@@ -82,6 +82,7 @@ class _Dual:
 
     def __init__(self, start: Estimate) -> None:
         problem = self._problem = start.problem
+        assert problem.diagonal is not None
         self._terms, self._inverse = problem.terms, 1 / problem.diagonal
         self._free = start.x - self._inverse * start.point.gradient  # the minimiser of f
         self._root = self._inverse**0.5

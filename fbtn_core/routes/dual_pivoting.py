@@ -47,18 +47,16 @@ def dual_pivoting(start: Estimate, solver: LinearSolver, tol: float) -> Iterator
     if problem.has_g:  # it takes up what is left of the slope, where x is at a kink or a bound
         at_edge = (table[:3, -size:] == start.x).any(axis=0)
         duals.append(-sum(start.check.pulls, start.point.gradient) * at_edge)
-    images = np.concatenate(images[: len(terms)])
     y = np.concatenate(duals).clip(pieces.lower, pieces.upper)
     y = np.where(np.isfinite(np.where(y > 0, pieces.right, pieces.left)), y, 0.0)
-    slope = (pull + columns @ y) @ columns - images
+    slope = (pull + columns @ y) @ columns - np.concatenate(images[: len(terms)])
     gram, unit = columns.T @ columns, 1.0
     sizes = gram.diagonal()
     if sizes.max() > _UNLIKE * sizes.min():  # the kernel takes its largest row's rounding for all
         unit = np.ldexp(1.0, np.frexp(sizes)[1] // -2)
         gram *= unit * unit[:, None]
-        pieces = Pieces(
-            *(each / unit for each in pieces[:3]), pieces.left * unit, pieces.right * unit
-        )
+        points, slopes = pieces[:3], pieces[3:5]
+        pieces = Pieces(*[each / unit for each in points] + [each * unit for each in slopes])
     y = unit * kernel(gram, slope * unit, y / unit, pieces, 0.0, 0.0)[0]
     x = (start.x - (pull + columns @ y) @ root).astype(start.x.dtype)
     ends = itertools.accumulate((len(term.zeros) for term in terms), initial=0)

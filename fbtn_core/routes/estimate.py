@@ -75,11 +75,16 @@ class Estimate(Candidate):
         return not any(map(self.problem.backend.largest, self.duals))
 
     @lazy
+    def _size(self) -> float:
+        """Of x, as a multiple of its typical size."""
+        scaling = self.problem.scaling
+        return self.problem.backend.largest(self.x / scaling.unit) / scaling.length
+
+    @lazy
     def splits(self) -> list[Split]:
         """One prox turns each multiplier into an exact subgradient."""
-        problem, scaling = self.problem, self.problem.scaling
+        problem, size = self.problem, self._size
         # σ turns the rounding of Cx into an error in y, so it falls where x is unusually large.
-        size = problem.backend.largest(self.x / scaling.unit) / scaling.length
         far = _FAR < size < math.inf
         parts = problem.penalised([1 / size] * len(self.duals)) if far else problem.natural
         triples = zip(parts, self.check.images, self.duals, strict=True)
@@ -111,7 +116,7 @@ class Estimate(Candidate):
         return max(*map(backend.largest, errors), check.effect, self.problem.eps)
 
     @lazy
-    def merit(self) -> float:  # type: ignore[override]
+    def merit(self) -> float:
         """A row that is far smaller than the others has an error of 1 until nearly the end."""
         if self.gap is not None or not _NEGLIGIBLE < self.error < math.inf:
             return self.error
@@ -126,14 +131,15 @@ class Estimate(Candidate):
         return self.merit < other.merit
 
     def final(self, previous: Iterate | None, tol: float) -> bool:
-        if previous is None or not self._cheap:
+        # Far out, a small share of a row is still much next to the data.
+        if previous is None or not (self._cheap or self._size > _FAR):
             return True
         return self.residual <= _POLISHED * tol or self.residual > previous.residual / 2
 
     def or_cold(self) -> Estimate:
         """Zero instead, if this point is both far out and far from optimal."""
         problem, scaling, largest = self.problem, self.problem.scaling, self.problem.backend.largest
-        if self.cold or not problem.reference:
+        if not problem.reference:
             return self
         pairs = zip(self.duals, scaling.row_units, strict=False)
         force = max(largest(y / unit) for y, unit in pairs) / scaling.penalty

@@ -26,7 +26,7 @@ def proximal_newton(current: Landing, steps: ModelSteps, tol: float) -> Iterator
     steps.begin(problem.g, current.point, current.local)
     if (corner := _far_corner(current, steps)) is not None:
         following = _descend(corner, steps, tol)
-        if following is not None and following.descends_from(current):
+        if following is not None and following.is_below(current.objective):
             yield (current := following)
     while (following := _descend(current, steps, tol)) is not None:
         yield (current := following)

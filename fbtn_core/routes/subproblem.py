@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 
-from fbtn_core.backends import Array
+from fbtn_core.backends import Array, clip
 from fbtn_core.certify.flat_directions import THOROUGH_ORDER, flattest
 from fbtn_core.linalg.line_search import line_minimum
 from fbtn_core.linalg.newton import solve_damped
@@ -14,7 +14,6 @@ from fbtn_core.linalg.undamped import TwoPass
 from fbtn_core.prepare.gradient_step import GradientStep
 from fbtn_core.prepare.lagrangian import LagrangianPoint
 from fbtn_core.prepare.metric import Metric
-from fbtn_core.prox.entrywise import clip
 from fbtn_core.routes.estimate import Estimate
 from fbtn_core.routes.model import Goal
 from fbtn_core.routes.model_steps import ModelSteps

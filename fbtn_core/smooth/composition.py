@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 from typing import Self, cast
 
-from fbtn_core.backends import Array, Backend, LinearMap, backend_of, namespace
+from fbtn_core.backends import Array, Backend, LinearMap, backend_of, clip, namespace
 from fbtn_core.linalg.curvature import Curvature, Diagonal
 from fbtn_core.linalg.gram import Gram, TiedGram
 from fbtn_core.linalg.identity import IdentityMap
 from fbtn_core.linalg.maps import checked_column_norms, root_of_squares, takes_arrays_of
 from fbtn_core.prox.base import Shape, flat
-from fbtn_core.prox.entrywise import clip
 from fbtn_core.smooth.base import Point, SmoothTerm, between
 from fbtn_core.smooth.design import (
     Design,

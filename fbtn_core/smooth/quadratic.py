@@ -15,7 +15,12 @@ from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.cg import conjugate_gradient
 from fbtn_core.linalg.curvature import Action, Curvature, Dense, Diagonal, random_like
 from fbtn_core.linalg.gram import RemoteSymmetric, SparseSymmetric
-from fbtn_core.linalg.maps import as_linear_map, checked_column_norms, takes_arrays_of
+from fbtn_core.linalg.maps import (
+    as_linear_map,
+    checked_column_norms,
+    sparse_if_mostly_zeros,
+    takes_arrays_of,
+)
 from fbtn_core.prox.base import Shape, flat
 from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.smooth.expansion import Expansion
@@ -51,6 +56,7 @@ class _CountedDense(Dense):
 def _curvature(matrix: LinearMap, like: Array) -> Curvature:
     if not matrix.stored:
         return Action(matrix.apply, like, matrix.work)
+    matrix = sparse_if_mostly_zeros(matrix)
     entries = matrix.sparse()
     if entries is None and isinstance(matrix, Resident):
         return RemoteSymmetric(matrix, like)
