@@ -186,7 +186,7 @@ class Solver:
 
     def run(self, g: Proximable | None) -> Result:
         with self._place.active(), Meter() as meter:
-            problem = self._problem = self._preparation.problem(coupling.checked_g(g))
+            problem = self._problem = self._prepared(coupling.checked_g(g))
             driver = Driver(self._limits(problem), meter, self._observers)
             self._router.solvers = []
             while True:
@@ -199,6 +199,12 @@ class Solver:
                         best.x, best, status, message, driver.history, meter, self._router.solvers
                     )
                 problem = self._problem = wider
+
+    def _prepared(self, g: Proximable) -> Problem:
+        """An earlier solution may rest on targets that would be clipped."""
+        if self._last is None and self._warm_start is not None and self._warm_start.converged:
+            return self._preparation.problem_at(g, self._preparation.x0)[0]
+        return self._preparation.problem(g)
 
     def path(self, penalties: Sequence[Proximable]) -> Iterator[Result]:
         """`run` for each g in turn. On wide data, most of them read only a few columns."""

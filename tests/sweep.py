@@ -130,7 +130,9 @@ def judge(seed, generate=random_problem):
         try:
             result = fbtn.solve(*problem.arguments, time_limit=TIME_LIMIT, **problem.keywords)
         except Exception as error:
-            return Verdict(problem.label, "crash", False, repr(error))
+            # A linear solver that is named may decline a system that it is not made for.
+            outcome = "declined" if "cannot take this problem" in str(error) else "crash"
+            return Verdict(problem.label, outcome, False, repr(error))
         if fault := unverified(problem, result):
             return Verdict(problem.label, "false converged", False, fault)
         if found is None:

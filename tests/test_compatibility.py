@@ -111,6 +111,7 @@ def test_results_of_format_2():
         np.testing.assert_allclose(x, stored["x"][name], rtol=1e-12)
         assert result.converged == (name != "unfinished") and result.message in repr(result)
         assert pickle.loads(pickle.dumps(result)).counts == result.counts
+        assert result.solvers == ()
     f, path = fbtn.LeastSquares(stored["X"], stored["y"], intercept=True), stored["path"]
     for value, result in zip(path.values, path, strict=True):
         assert fbtn.solve(f, fbtn.L1(value), warm_start=result).iterations == 0

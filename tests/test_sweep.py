@@ -9,7 +9,7 @@ import pytest
 import fbtn_core as fbtn
 from tests.awkward_problems import awkward_problem
 from tests.random_problems import random_problem
-from tests.sweep import is_fault, judge, judge_either
+from tests.sweep import is_fault, is_finished, judge, judge_either, judge_planted
 
 # The later seeds each once showed a kind of fault.
 SEEDS = [*range(60), 111, 146, 151, 161, 166, 181, 187, 296, 363, 1004, 1810, 1816, 1968, 2095]
@@ -56,3 +56,14 @@ def test_threads_and_pickled_terms_repeat_a_solve(seed):
     for other in others:
         np.testing.assert_array_equal(other.x, first.x)
         assert (other.status, other.counts) == (first.status, first.counts)
+
+
+# The later seeds each once showed a kind of fault.
+@pytest.mark.parametrize("seed", [*range(150), 23158, 23705])
+def test_a_planted_problem_gets_its_verdict(seed):
+    verdict = judge_planted(seed)
+    assert is_finished(verdict), verdict
+
+
+def test_separable_classes_in_float32_are_not_called_solved():
+    assert not is_fault(judge_either(53475))

@@ -43,7 +43,7 @@ class Candidate(Iterate):
         margin = tol - 2 * check.error
         if check.error <= tol and margin < ROUNDINGS * max(check.rounding, self.problem.eps):
             point = self.problem.f.at(self.x).refined()
-            self.check = Check(self.problem, point, self.penalty, self.duals)
+            self.check = Check(self.problem, point, self.penalty, self.duals, spans=check.spans)
         self.error = self.check.error
 
     def certified(self, tol: float) -> bool:

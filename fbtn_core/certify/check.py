@@ -14,7 +14,6 @@ from fbtn_core.backends import Array
 from fbtn_core.certify.columns import of_columns
 from fbtn_core.certify.gap import duality_gap
 from fbtn_core.certify.misfit import Misfit, of_rows
-from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.problem import Problem
 from fbtn_core.smooth.base import Point
 from fbtn_core.support.lazy import lazy
@@ -46,7 +45,7 @@ class Check:
     ) -> None:
         self.problem, self.point, self.penalty, self.duals = problem, point, penalty, duals
         self.images = [term.image(point.x) for term in problem.terms]
-        self._spans = point.x if spans is None else spans
+        self.spans = spans
         self._diagonal, self._backend = diagonal, problem.backend
 
     @lazy
@@ -73,12 +72,12 @@ class Check:
     @lazy
     def rows(self) -> list[Misfit]:
         pairs = enumerate(zip(self.images, self.duals, strict=True))
-        return [of_rows(self.problem, k, *pair, self.point.x, self._spans) for k, pair in pairs]
+        return [of_rows(self.problem, k, *pair, self.point.x, self.spans) for k, pair in pairs]
 
     @lazy
     def columns(self) -> Misfit:
         slope = sum(self.pulls, self.point.gradient)
-        return of_columns(self.problem, self.point, slope, self.duals, self.diagonal, self._spans)
+        return of_columns(self.problem, self.point, slope, self.duals, self.diagonal, self.spans)
 
     @property
     def _misfits(self) -> list[Misfit]:
@@ -159,32 +158,29 @@ class Check:
         return min(error, residual) if residual <= ROUNDINGS * self.problem.eps else error
 
     @lazy
-    def _violated(self) -> list[Array]:
-        """For each term and g, a mask of the rows that lie outside its domain."""
-
-        def outside(term: Coupled, image: Array) -> Array:
-            nearest = image if term.h.value(image) < math.inf else term.nearest(image).point
-            return term.tied(abs(image - nearest)) > 0
-
-        return list(map(outside, self.problem.parts, [*self.images, self.point.x]))
-
-    def _largest_error(self, violated: bool) -> float:
-        backend, largest = self._backend, 0.0
-        for misfit, mask in zip(self._misfits, self._violated, strict=True):
-            mask = mask if misfit.index is None else backend.take(mask, misfit.index)
-            errors = backend.xp.where(mask == violated, misfit.errors, 0.0)
-            largest = max(largest, backend.largest(errors))
-        return largest
+    def _outside(self) -> list[Array]:
+        """For each term and g, how far each row lies outside its domain, as a share of its size."""
+        shares, sizes = [], [*(each.size for each in self.rows), self.columns.partner]
+        rows = zip(self.problem.parts, [*self.images, self.point.x], self._misfits, strict=True)
+        for (term, v, misfit), size in zip(rows, sizes, strict=True):
+            off = abs(v - (v if term.h.value(v) < math.inf else term.nearest(v).point))
+            off = off if misfit.index is None else self._backend.take(off, misfit.index)
+            shares.append(self._backend.xp.minimum(off / size, misfit.errors))
+        return shares
 
     @lazy
     def primal(self) -> float:
-        """The largest error of a constraint that is not met."""
-        return self._largest_error(violated=True)
+        """The largest error that a broken constraint explains."""
+        return max(map(self._backend.largest, self._outside))
 
     @lazy
     def dual(self) -> float:
         """The rest of the residual."""
-        return self.residual if self.residual > self.primal else self._largest_error(violated=False)
+        where, largest = self._backend.xp.where, self._backend.largest
+        if self.residual > self.primal:
+            return self.residual
+        pairs = zip(self._misfits, self._outside, strict=True)
+        return max(largest(where(share > 0, 0.0, each.errors)) for each, share in pairs)
 
     @lazy
     def worst(self) -> tuple[str, bool]:

@@ -22,7 +22,7 @@ def of_columns(
     slope: Array,
     duals: Sequence[Array],
     diagonal: Array,
-    spans: Array,
+    spans: Array | None,
 ) -> Misfit:
     """`slope` is ∇f + Σ C'y, and `diagonal` that of the Hessian."""
     backend, xp, f, eps = problem.backend, problem.backend.xp, problem.f, problem.eps
@@ -84,7 +84,7 @@ def of_columns(
     if backend.largest(xp.minimum(abs(residual), eps * guess) / size) > eps**0.75:
         known = point.gradient_magnitudes()
         guess = guess if known is None else xp.minimum(guess, take(known))
-    if spans is not point.x:
+    if spans is not None:
         noise = noise + root * backend.largest(root * take(spans))
     residual = beyond(residual, ALLOWANCE * eps * (noise + guess))
 

@@ -96,7 +96,9 @@ def positive(sizes: Array) -> Array:
     return backend.xp.maximum(sizes, backend.eps(sizes) ** 3 * (backend.largest(sizes) or 1.0))
 
 
-def of_rows(problem: Problem, k: int, image: Array, y: Array, x: Array, spans: Array) -> Misfit:
+def of_rows(
+    problem: Problem, k: int, image: Array, y: Array, x: Array, spans: Array | None
+) -> Misfit:
     """Of term k. Each entry of x has been rounded as a number of the size of its span."""
     term, scaling, xp = problem.terms[k], problem.scaling, problem.backend.xp
     unit, own, is_penalty = scaling.row_units[k], abs(image), term.h.finite
@@ -116,7 +118,7 @@ def of_rows(problem: Problem, k: int, image: Array, y: Array, x: Array, spans: A
     lost = noise / xp.maximum(own, xp.minimum(size, typical))
     if term.pieces:  # a bound of zero has no digits to lose
         lost = xp.where(term.resting_point == 0, 0.0, lost)
-    if spans is not x:
+    if spans is not None:
         noise = noise + problem.eps * term.tied(term.row_sizes(spans))
     misfit = Misfit(beyond(residual / penalty, ALLOWANCE * noise), size, force, lost, z)
     misfit.effect = abs(problem.backend.dot(y, misfit.residual))

@@ -139,7 +139,7 @@ class Driver:
         if not math.isfinite(iterate.objective):
             raise messages.not_finite(iterate, iteration)
         progressed = iterate.merit < _IMPROVEMENT * self._lowest or iterate.is_below(self._deepest)
-        if not progressed or iterate.error == math.inf:
+        if not progressed or iterate.error == math.inf or iteration >= self._limits.max_iter:
             iterate.reconsider(tol)
         within_tol = iterate.certified(tol)
         self._idle = 0 if progressed else self._idle + 1

@@ -27,6 +27,7 @@ from typing import TypeVar, cast
 from fbtn_core.backends import Array
 from fbtn_core.backends.models import is_smooth
 from fbtn_core.certify.candidate import Candidate
+from fbtn_core.certify.check import Check
 from fbtn_core.certify.flat_directions import search
 from fbtn_core.certify.iterate import Review
 from fbtn_core.certify.rays import DescendingRay, Infeasible, unbounded, watch_divergence
@@ -108,6 +109,14 @@ class Router:
         self._start, self._wary = (problem, point, penalty, duals), False
 
     def begin(self) -> Candidate:
+        start = self._first()
+        if origin := start.problem.origin:  # it was rounded in the user's unknowns
+            check = start.check
+            spans = origin.spans(start.x)
+            start.check = Check(check.problem, check.point, check.penalty, check.duals, spans=spans)
+        return start
+
+    def _first(self) -> Candidate:
         problem, point, penalty, duals = self._start
         if problem.terms:
             return Estimate.first(problem, point, penalty, duals)

@@ -205,3 +205,9 @@ def test_the_advice_on_an_unfinished_fit_names_the_estimators_own_arguments(rng)
     with pytest.warns(fbtn.ConvergenceWarning, match="Raise max_iter") as caught:
         ours.SparseLogisticRegression(max_iter=1).fit(X, X[:, 0] > 0)
     assert not any(word in str(caught[0].message) for word in ("warm_start", "method", "x0"))
+
+
+def test_a_warm_refit_to_the_opposite_classes_forgets_the_first_fit():
+    X, y = [[-2], [-1], [1], [2]], np.array([0, 0, 1, 1])
+    model = ours.LogisticRegression(C=100, tol=1e-10, warm_start=True)
+    assert model.fit(X, 1 - y).fit(X, y).coef_.item() == pytest.approx(3.945, abs=1e-3)

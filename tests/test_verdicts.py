@@ -1,0 +1,119 @@
+"""Small problems on which a pooled residual gives a false verdict, and what a result says."""
+
+import numpy as np
+import pytest
+import scipy.fft
+from scipy.optimize import minimize
+from scipy.sparse.linalg import LinearOperator
+
+import fbtn_core as fbtn
+from fbtn_core import Box, Linear
+from fbtn_prox_cones import NegLog
+from fbtn_prox_polyhedral import Polyhedron
+
+INF = np.inf
+
+
+def optimum(f, g, *terms):
+    result = fbtn.solve(f, g, terms=terms)
+    assert result.converged
+    assert fbtn.verify(f, g, result, terms=terms).error <= 1e-8
+    return result.objective
+
+
+def test_a_logarithm_of_cx():
+    A = np.array([[1, 2], [3, 1], [1, 1.0]])
+    found = optimum(Linear(A.sum(0)), fbtn.NonNegative(), (NegLog(), A))
+    assert found == pytest.approx(3.079012, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_poisson_regression_with_the_identity_link(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.random((40, 4)) * 10.0 ** (seed - 2)
+    counts = 1.0 + rng.poisson(5, 40)
+
+    def loss(z):
+        means = A / A.max() @ z
+        return (means - counts * np.log(means)).sum()
+
+    best = minimize(loss, np.ones(4), bounds=[(1e-12, None)] * 4, tol=1e-14).fun
+    found = optimum(Linear(A.sum(0)), fbtn.NonNegative(), (NegLog(counts), A))
+    assert found == pytest.approx(best, rel=1e-7)
+
+
+@pytest.mark.parametrize("large", [1e4, 1e8, 1e12])
+def test_one_large_unknown_hides_no_row(large):
+    g, C = Box([large, 0, 0], [large, INF, INF]), [[0, 1, 2], [1, 1, 0.0]]
+    assert optimum(Linear([0, 1.0, 1]), g, (Box([1, 0], INF), C)) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("large", [1e6, 1e12, 1e18])
+def test_one_large_cost_hides_no_other(large):
+    found = optimum(Linear([1, large]), Box([-8, 0], INF), (Box(-INF, 5), [1.0, 1]))
+    assert found == pytest.approx(-8)
+
+
+@pytest.mark.parametrize("units", [(1e-4, 1e4), (1e5, 1e-5), (1e-6, 1.0)])
+def test_mixed_units(units):
+    d = np.array(units)
+    f = fbtn.Quadratic([[5, -3], [-3, 23]] * d * d[:, None], [16, -29] * d)
+    rows = Box([-INF, -INF, -INF, 2], [1, 4, -7, INF]), [[-3, 0], [1, 0], [-5, 3], [1, 0]] * d
+    assert optimum(f, Box([-INF, -9] / d, [2, 11] / d), rows) == pytest.approx(18.5)
+
+
+WRONG_ADJOINTS = [
+    LinearOperator((1, 1), lambda x: x, lambda y: 2 * y, dtype=float),
+    LinearOperator((8, 8), scipy.fft.dct, scipy.fft.idct, dtype=float),
+]
+
+
+@pytest.mark.parametrize("operator", WRONG_ADJOINTS)
+def test_a_wrong_adjoint_is_refused(operator):
+    b = np.full(operator.shape[0], 3.0)
+    with pytest.raises(ValueError, match="adjoint"):
+        fbtn.solve(fbtn.LeastSquares(operator, b), fbtn.L1(1))
+    with pytest.raises(ValueError, match="adjoint"):
+        fbtn.solve(fbtn.LeastSquares(None, b), terms=[(fbtn.L1(1), operator)])
+
+
+def test_an_operator_that_returns_complex_numbers_is_refused():
+    operator = LinearOperator((1, 1), lambda x: x * (1 + 1j), lambda y: y * (1 - 1j), dtype=float)
+    with pytest.raises((TypeError, ValueError), match="complex"):
+        fbtn.solve(fbtn.LeastSquares(operator, [3.0]), fbtn.L1(1))
+
+
+def test_a_path_starts_where_the_penalised_entries_vanish():
+    rng, factors = np.random.default_rng(0), np.array([0, 1, 1, 2.0])
+    A, b = rng.standard_normal((20, 4)), rng.standard_normal(20)
+    path = fbtn.solve_path(fbtn.LeastSquares(A, b), lambda a: fbtn.L1(a * factors), 5)
+    residual = b - A[:, 0] * (A[:, 0] @ b) / (A[:, 0] @ A[:, 0])
+    assert path.values[0] == pytest.approx(max(abs(residual @ A)[1:] / factors[1:]), rel=1e-5)
+
+
+def test_the_time_limit_reaches_into_the_projection_on_a_polyhedron():
+    rng = np.random.default_rng(0)
+    g = Polyhedron(rng.standard_normal((1500, 700)), np.ones(1500))
+    with pytest.warns(fbtn.ConvergenceWarning):
+        result = fbtn.solve(fbtn.LeastSquares(None, 10 * rng.standard_normal(700)), g, time_limit=0)
+    assert result.status == "time_limit"
+
+
+def test_a_result_names_its_solvers():
+    rng = np.random.default_rng(0)
+    f = fbtn.LeastSquares(rng.standard_normal((20, 5)), rng.standard_normal(20))
+    rows = [(Box(-INF, -1), rng.standard_normal((3, 5)))]
+    assert fbtn.solve(f, fbtn.L1(1)).solvers == ("proximal_newton",)
+    assert fbtn.solve(f, fbtn.L1(1), method="fista").solvers == ("fista",)
+    assert fbtn.solve(f, terms=rows, linear_solver="cg").solvers == ("augmented_lagrangian",)
+
+
+def test_a_stall_names_the_worst_row():
+    rng = np.random.default_rng(0)
+    f = fbtn.LeastSquares(rng.standard_normal((20, 5)), rng.standard_normal(20))
+    with pytest.warns(fbtn.ConvergenceWarning, match=r"The worst is (row|entry) \d of"):
+        result = fbtn.solve(
+            f, terms=[(Box(1, 1), [1, -1, 0, 0, 0.0]), (Box(1e18, INF), np.eye(5)[0] + 1)]
+        )
+    assert result.status == "stalled"
+    assert "loosen" not in result.message
