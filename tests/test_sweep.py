@@ -65,5 +65,10 @@ def test_a_planted_problem_gets_its_verdict(seed):
     assert is_finished(verdict), verdict
 
 
+@pytest.mark.parametrize("seed", [24699, 27362, 302186, 303597, 309000, 312358])
+def test_a_point_far_along_many_optima_gets_no_false_verdict(seed):
+    assert not is_fault(judge_planted(seed))
+
+
 def test_separable_classes_in_float32_are_not_called_solved():
     assert not is_fault(judge_either(53475))

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from fbtn_core.backends import Array
+from fbtn_core.backends import Array, all_zero
 from fbtn_core.certify.columns import of_columns
 from fbtn_core.certify.gap import duality_gap
 from fbtn_core.certify.misfit import Misfit, of_rows
@@ -108,9 +108,15 @@ class Check:
             return 0.0
         problem, point, dot = self.problem, self.point, self._backend.dot
         slopes = abs(point.gradient) + abs((problem.reference or point).gradient)
-        parts = self.reach + dot(abs(point.x), slopes) + self.least_objective
+        objective, reach, x = abs(sum(self.values)), self.reach, point.x
+        if problem.needs_floors and not all_zero(forced := problem.own.nearest_to_zero):
+            # What the bounds force on the objective is a constant, and excuses nothing.
+            constant, x = dot(forced, (problem.reference or point).gradient), x - forced
+            objective = min(objective, abs(sum(self.values) - constant))
+            reach = min(reach, abs(sum(map(abs, self.values)) - abs(constant)))
+        parts = reach + dot(abs(x), slopes) + self.least_objective
         share = _CANCELLATION[self._backend.precision(point.x) or "float64"]
-        return effect / (max(min(abs(sum(self.values)), self.reach), share * parts) + effect)
+        return effect / (max(min(objective, reach), share * parts) + effect)
 
     @lazy
     def rounding(self) -> float:

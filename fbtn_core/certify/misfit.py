@@ -13,7 +13,7 @@ from fbtn_core.prepare.problem import Problem
 
 CEILING = 100.0  # times the typical datum
 ALLOWANCE = 4.0  # rounding errors that a residual is forgiven
-_SWAMPING = 1.5  # where rounding takes a share of a datum, this power of it counts as an error
+_SWAMPING = 4 / 3  # where rounding takes a share of a datum, this power of it counts as an error
 
 
 class Misfit:

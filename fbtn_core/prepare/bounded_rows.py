@@ -128,6 +128,10 @@ class BoundedRows:
         ends = np.array([self.lower[row], self.upper[row]]) / value
         low, high, blur = ends.min(axis=0), ends.max(axis=0), self._blur.copy()
         floor, cap = self.floor.copy(), self.cap.copy()
+        # A bound that is tighter by its rounding alone is not tighter.
+        rounding = 2 * self._eps * self.moved[row] / abs(value)
+        low = np.where(low - rounding <= floor[column], np.minimum(low, floor[column]), low)
+        high = np.where(high + rounding >= cap[column], np.maximum(high, cap[column]), high)
         np.maximum.at(floor, column, low)
         np.minimum.at(cap, column, high)
         np.maximum.at(blur, column, self.moved[row] / abs(value))
