@@ -1,9 +1,10 @@
-"""Judges many random problems: ``python -m tests.sweep [COUNT [FIRST [PROCESSES]]]``."""
+"""Judges many random problems: ``python -m tests.sweep [COUNT [FIRST [PROCESSES [SECONDS]]]]``."""
 
 import pickle
 import sys
 import warnings
 from collections import Counter
+from functools import partial
 from multiprocessing import Pool
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ SLACK = {"float64": 1e-6, "float32": 2e-3}
 X_SLACK = {"float64": 1e-4, "float32": 1e-2}  # and a unique x by this share
 FARTHEST = {"float64": 1e11, "float32": 1e4}  # beyond this, a solution is not judged
 TIME_LIMIT = 60  # seconds; a solve this long counts as a fault
+KNOWN = (534750, 748750)  # their minimum is near zero or not attained; every sweep has them
 
 
 class Verdict(NamedTuple):
@@ -101,9 +103,9 @@ def unverified(problem, result):
     return None
 
 
-def judge_planted(seed):
+def judge_planted(seed, seconds=TIME_LIMIT):
     problem = planted_problem(seed)
-    expected, keywords = problem.planted.status, problem.keywords | {"time_limit": TIME_LIMIT}
+    expected, keywords = problem.planted.status, problem.keywords | {"time_limit": seconds}
     with warnings.catch_warnings(action="ignore"):
         try:
             start = problem.wrong and fbtn.solve(*problem.wrong, **keywords, max_iter=8)
@@ -123,12 +125,12 @@ def judge_planted(seed):
     return Verdict(problem.label, outcome, True, detail)
 
 
-def judge(seed, generate=random_problem):
+def judge(seed, generate=random_problem, seconds=TIME_LIMIT):
     problem = generate(seed)
     with warnings.catch_warnings(action="ignore"):
         found = reference(problem)
         try:
-            result = fbtn.solve(*problem.arguments, time_limit=TIME_LIMIT, **problem.keywords)
+            result = fbtn.solve(*problem.arguments, time_limit=seconds, **problem.keywords)
         except Exception as error:
             # A linear solver that is named may decline a system that it is not made for.
             outcome = "declined" if "cannot take this problem" in str(error) else "crash"
@@ -159,14 +161,14 @@ def judge(seed, generate=random_problem):
     return Verdict(problem.label, outcome, must_converge, detail)
 
 
-def judge_either(seed):
+def judge_either(seed, seconds=TIME_LIMIT):
     """Two of five problems are in awkward units, and the others on awkward data."""
-    return judge(seed, random_problem if seed % 5 < 2 else awkward_problem)
+    return judge(seed, random_problem if seed % 5 < 2 else awkward_problem, seconds)
 
 
-def judge_any(seed):
+def judge_any(seed, seconds):
     """Nine of ten problems are planted, and CVXPY judges the others."""
-    return judge_planted(seed) if seed % 10 else judge_either(seed // 10)
+    return judge_planted(seed, seconds) if seed % 10 else judge_either(seed // 10, seconds)
 
 
 def is_finished(verdict):
@@ -177,12 +179,13 @@ def is_fault(verdict):
     return verdict.outcome.startswith("false") or verdict.outcome in ("crash", "time_limit")
 
 
-def main(count=5000, first=0, processes=None):
+def main(count=5000, first=0, processes=None, seconds=TIME_LIMIT):
+    seeds, verdicts = [*KNOWN, *range(first, first + count)], []
     with threadpool_limits(1), Pool(processes) as pool:
-        verdicts = pool.map(judge_any, range(first, first + count), chunksize=5)
-    for verdict in verdicts:
-        if is_fault(verdict) or (verdict.must_converge and not is_finished(verdict)):
-            print(f"{verdict.label}: {verdict.outcome}: {verdict.detail}")
+        for verdict in pool.imap(partial(judge_any, seconds=seconds), seeds, chunksize=5):
+            verdicts.append(verdict)
+            if is_fault(verdict) or (verdict.must_converge and not is_finished(verdict)):
+                print(f"{verdict.label}: {verdict.outcome}: {verdict.detail}", flush=True)
     required = [is_finished(verdict) for verdict in verdicts if verdict.must_converge]
     print(dict(Counter(verdict.outcome for verdict in verdicts)))
     print(f'"auto" in float64 finished {sum(required)} of {len(required)}')
