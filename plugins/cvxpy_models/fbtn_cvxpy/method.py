@@ -169,6 +169,8 @@ def _value_in_domain(expression: Any, bounds: dict[int, Any] | None = None) -> A
     value = expression.numeric(arguments)
     if isinstance(expression, _FINITE_AT_ZERO) and not np.all(np.isfinite(value)):
         return expression.numeric([np.maximum(each, 0.0) for each in arguments])
+    if isinstance(expression, cp.log):  # only a weight of zero lets it reach its edge
+        return np.nan_to_num(value, nan=0.0, neginf=0.0)
     return value
 
 

@@ -61,6 +61,11 @@ def weight_of_zero():
     return 0, cp.square(x) + 0 * cp.square(x - 1)
 
 
+def logarithm_with_a_weight_of_zero():
+    x = V(2, nonneg=True)
+    return -np.log(3), -np.array([1, 0]) @ cp.log(x), cp.sum(x) <= 3
+
+
 def positive_part_of_a_square():
     x = V()
     return 9.9999e-6, 1e-5 * cp.square(x) + cp.pos(cp.square(x - 1))
@@ -83,6 +88,7 @@ def perspective_of_a_matrix():
         logarithm_beside_a_kink,
         far_up_a_parabola,
         weight_of_zero,
+        logarithm_with_a_weight_of_zero,
         positive_part_of_a_square,
         perspective_of_a_matrix,
     ],
