@@ -59,15 +59,20 @@ def test_threads_and_pickled_terms_repeat_a_solve(seed):
 
 
 # The later seeds each once showed a kind of fault.
-@pytest.mark.parametrize("seed", [*range(150), 23158, 23705])
+@pytest.mark.parametrize("seed", [*range(150), 23158, 23705, 1008595, 1010207])
 def test_a_planted_problem_gets_its_verdict(seed):
     verdict = judge_planted(seed)
     assert is_finished(verdict), verdict
 
 
-@pytest.mark.parametrize("seed", [24699, 27362, 302186, 303597, 309000, 312358])
+@pytest.mark.parametrize("seed", [24699, 27362, 302186, 303597, 309000, 312358, 1008877, 1027004])
 def test_a_point_far_along_many_optima_gets_no_false_verdict(seed):
     assert not is_fault(judge_planted(seed))
+
+
+@pytest.mark.parametrize("seed", [100959, 101418, 102192, 102597, 102612])
+def test_quantile_regression_on_wide_data_with_offsets(seed):
+    assert judge(seed, awkward_problem).outcome == "converged"
 
 
 def test_separable_classes_in_float32_are_not_called_solved():

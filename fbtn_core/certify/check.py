@@ -10,10 +10,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from fbtn_core.backends import Array, all_zero
+from fbtn_core.backends import Array, all_zero, clip
 from fbtn_core.certify.columns import of_columns
 from fbtn_core.certify.gap import duality_gap
-from fbtn_core.certify.misfit import Misfit, of_rows
+from fbtn_core.certify.misfit import CEILING, Misfit, of_rows
 from fbtn_core.prepare.problem import Problem
 from fbtn_core.smooth.base import Point
 from fbtn_core.support.lazy import lazy
@@ -114,6 +114,9 @@ class Check:
             constant, x = dot(forced, (problem.reference or point).gradient), x - forced
             objective = min(objective, abs(sum(self.values) - constant))
             reach = min(reach, abs(sum(map(abs, self.values)) - abs(constant)))
+        if problem.needs_floors:
+            ceiling = CEILING * problem.scaling.usual_length * problem.scaling.unit
+            x = clip(x, -ceiling, ceiling)
         parts = reach + dot(abs(x), slopes) + self.least_objective
         share = _CANCELLATION[self._backend.precision(point.x) or "float64"]
         return effect / (max(min(objective, reach), share * parts) + effect)

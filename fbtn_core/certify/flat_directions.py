@@ -109,7 +109,10 @@ class _Search:
         self._start, self._penalty, self._metric = point, here.penalty, metric
         self._backend, self._order, self._wary = backend_of(point.x), order, wary
         self._eps, self._reach = self._backend.eps(point.x), min(abs(point.value), here.reach)
-        self._rooted = point.term.has_conjugate
+        self._rooted, self._costs = (
+            point.term.has_conjugate,
+            abs(metric.outward(here.point.gradient)),
+        )
         share = flattest(self._eps, self._rooted)
         self._flattest, self._matters = share * metric.curvature, MISLEADING * matters
         self._steps_left = _STEPS_PER_ENTRY * min(point.x.shape[0], order) + _SPARE_STEPS
@@ -141,7 +144,7 @@ class _Search:
         if self._rooted:
             # The errors of the residuals have random signs, so little of their sum is left.
             energy = math.sqrt(energy * self._reach) / 10 + self._eps * energy
-        return self._matters + 10 * self._eps * energy
+        return self._matters + 10 * self._eps * (energy + self._backend.dot(self._costs, abs(z)))
 
     def _along(
         self, point: Point, x: Array, slope: float, rise: float

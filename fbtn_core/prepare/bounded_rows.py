@@ -199,9 +199,9 @@ class BoundedRows:
         return y + np.bincount(leaders, factors * y[rows], len(y))
 
     def shared_out(
-        self, y: Array, x: Array, slope: Array, share_of_g: Callable[[Array, Array], Array] | None
+        self, y: Array, x: Array, slopes: Array, share_of_g: Callable[..., Array] | None
     ) -> Array:
-        """Each multiplier goes to the row that gave its bound. `slope` is that of all the rest."""
+        """Each multiplier goes to the row that gave its bound. `slopes` are those of the rest."""
         rows, leaders, factors = self._repeated
         for sign, givers in zip((-1, 1), self._row_givers, strict=True):
             givers = givers[np.unique(leaders[givers], return_index=True)[1]]
@@ -211,8 +211,8 @@ class BoundedRows:
         entries, bounds = self._all, np.array([self.floor, self.cap]).astype(x.dtype)
         for columns in [~self.is_fixed, *reversed(self._rounds)]:
             products = entries.value * y[entries.row]
-            force = -slope - np.bincount(entries.column, products, len(x))
-            parts = abs(slope) + np.bincount(entries.column, abs(products), len(x))
+            force = -slopes.sum(axis=0) - np.bincount(entries.column, products, len(x))
+            parts = abs(slopes).sum(axis=0) + np.bincount(entries.column, abs(products), len(x))
             force -= share_of_g(x, force) if share_of_g else 0.0
             held = (x == bounds) | (abs(force) > self._eps**0.25 * parts)
             acts = columns & held & (self._givers >= 0) & np.array([force < 0, force > 0])

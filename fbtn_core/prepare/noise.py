@@ -71,6 +71,9 @@ def _noise(term: Coupled, suspects: Array, roundings: Array, name: str) -> Array
     size, digits = np.zeros(len(suspects)), np.ldexp(np.frexp(value)[0], _FEW_BITS)
     np.maximum.at(size, row, abs(value) / roundings[column])
     cancelled = np.bincount(row, digits != np.round(digits), len(suspects)) == 0
+    # Those few bits are evidence enough, even if one of the columns happens to be small.
+    own, others = (np.bincount(row, each, len(size)) for each in (abs(value), roundings[column]))
+    np.divide(own, others, out=size, where=cancelled & suspects)
     tiny = suspects & (size < _TINY)
     noise = tiny & (size > _LIKELY[0]) & (cancelled | (size < _LIKELY[1]))
     if (doubtful := np.flatnonzero(tiny & ~(noise & cancelled))).size:

@@ -90,12 +90,12 @@ class Preparation:
     def _moves(self) -> list[Move]:
         """Those along a constant column, that every part can follow or ignore."""
         with_columns = list(filter(self._has_columns, self._parts))
-        # The data is in f, or else in the tallest term. In a few rows any columns look parallel.
+        # The data is in f, or else in the tallest term. In few constraints, all columns look alike.
         terms = [part for part in with_columns if isinstance(part, Coupled)]
         data = [part for part in with_columns if part not in terms]
         found = []
-        tall = [term for term in terms if term.zeros.shape[0] > self.zeros.shape[0]]
-        for part in data or sorted(tall, key=lambda term: -term.zeros.shape[0])[:1]:
+        terms = [t for t in terms if t.h.finite or t.zeros.shape[0] > self.zeros.shape[0]]
+        for part in data or sorted(terms, key=lambda term: -term.zeros.shape[0])[:1]:
             for anchor in () if part.intercept else origins.constant_columns(part):
                 move = origins.centring(part, anchor, self._place.shape[1:])
                 if move is None:

@@ -147,9 +147,9 @@ class _Reduction:
         rows, terms = self._rows, self.whole.terms
         found, y = dict(zip(self._kept, duals, strict=True)), np.zeros(len(rows.kept))
         y[rows.kept] = np.concatenate([[], *(found[k] for k in self._spans if k in found)])
-        pulls = (terms[k].pull(dual) for k, dual in found.items() if k not in self._spans)
-        slope = sum(pulls, 0 * point.x if is_ray else point.gradient).astype(float)
-        y = rows.shared_out(y, point.x, slope, None if is_ray else self._g.share)
+        pulls = [terms[k].pull(dual) for k, dual in found.items() if k not in self._spans]
+        slopes = np.array([0 * point.x if is_ray else point.gradient, *pulls], float)
+        y = rows.shared_out(y, point.x, slopes, None if is_ray else self._g.share)
         found |= {k: y[span].astype(point.x.dtype) for k, span in self._spans.items()}
         return [found[k] for k in range(len(terms))]
 

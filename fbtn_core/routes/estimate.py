@@ -158,13 +158,16 @@ class Estimate(Candidate):
         if not any(self.check.values) and not self.problem.backend.largest(self.point.gradient):
             zeros = [term.zeros for term in self.problem.terms]  # any feasible x is optimal
             return self._or(Estimate(self.problem, self.point, self.penalty, zeros, self._cheap))
-        if not self.pooled <= tol:
+        noise = self.pooled
+        if not noise <= tol:  # in an exact fit, noise is worth much beside the objective
+            noise = _NOISE * max(each.error for each in [*self.check.rows, self.check.columns])
+        if not noise <= tol:
             return self
         problem, scaling, xp = self.problem, self.problem.scaling, self.problem.backend.xp
         x, largest = abs(self.x) / scaling.unit, problem.backend.largest
         duals = [abs(y) / unit for y, unit in zip(self.duals, scaling.row_units, strict=False)]
-        length = _NOISE * self.pooled * max(largest(x), scaling.length)
-        slope = _NOISE * self.pooled * max(*map(largest, duals), scaling.slope)
+        length = _NOISE * noise * max(largest(x), scaling.length)
+        slope = _NOISE * noise * max(*map(largest, duals), scaling.slope)
         point = xp.where(problem.own.tied(x) > length, self.x, 0.0)
         triples = zip(problem.terms, duals, self.duals, strict=True)
         duals = [xp.where(term.tied(size) > slope, y, 0.0) for term, size, y in triples]
