@@ -75,5 +75,9 @@ def test_quantile_regression_on_wide_data_with_offsets(seed):
     assert judge(seed, awkward_problem).outcome == "converged"
 
 
+def test_a_ratio_of_sizes_that_underflows_in_float32_is_no_crash():
+    assert not is_fault(judge_either(202900))
+
+
 def test_separable_classes_in_float32_are_not_called_solved():
     assert not is_fault(judge_either(53475))

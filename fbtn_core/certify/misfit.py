@@ -73,6 +73,8 @@ def natural_residual(
     Then z, and the penalty as it was rounded. Pieces need no prox, and give no z.
     """
     if (p := term.pieces) is None:
+        xp = term.backend.xp  # far out, a ratio of sizes can underflow
+        penalty = xp.maximum(penalty, float(xp.finfo(penalty.dtype).smallest_normal))
         split = Penalised(term, penalty).split(v, -slope)
         return slope + split.multiplier, split.z, split.penalty
     residual = slope = slope if all_zero(p.ridge) else slope + p.ridge * v
