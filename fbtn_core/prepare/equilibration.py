@@ -10,7 +10,7 @@ from fbtn_core.backends import Array, backend_of
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.entries import entries_of, is_editable
 
-_RUIZ_PASSES = 8, 40  # from the user's units, and from those of the least squares
+_RUIZ_PASSES = 8  # where no exact balance exists, more of them only drive the units apart
 _BALANCED = 4.0  # the passes end once the columns' squared norms are within this factor
 _UNLIKE = 30.0  # units further apart than this may have misled Ruiz's iteration
 _MOST_COLUMNS, _MOST_ENTRIES = 200, 200_000  # for the least squares, which are dense
@@ -23,14 +23,14 @@ def equilibrated(
 ) -> tuple[Array, list[Array]]:
     """The units of x, and those of each term's rows. f has this gradient and Hessian diagonal."""
     backend, size = backend_of(diagonal), diagonal.shape[0]
-    unit, row_units = _ruiz(diagonal, terms, backend.xp.ones_like(diagonal), _RUIZ_PASSES[0])
+    unit, row_units = _ruiz(diagonal, terms, backend.xp.ones_like(diagonal))
     rows = sum(term.zeros.shape[0] for term in terms)
     small = size <= _MOST_COLUMNS and size * rows <= _MOST_ENTRIES
     if not (small and backend.largest(unit) > _UNLIKE * backend.least(unit)):
         return unit, row_units
     if backend.xp is not np or not all(t.matrix is None or is_editable(t) for t in terms):
         return unit, row_units
-    return _ruiz(diagonal, terms, _by_logarithms(diagonal, gradient, terms) ** 2, _RUIZ_PASSES[1])
+    return _ruiz(diagonal, terms, _by_logarithms(diagonal, gradient, terms) ** 2)
 
 
 def _by_logarithms(diagonal: Array, gradient: Array, terms: Sequence[Coupled]) -> Array:
@@ -64,9 +64,7 @@ def _by_logarithms(diagonal: Array, gradient: Array, terms: Sequence[Coupled]) -
     return np.exp(np.clip(found - found.mean(), -limit, limit)).astype(diagonal.dtype)
 
 
-def _ruiz(
-    diagonal: Array, terms: Sequence[Coupled], unit: Array, passes: int
-) -> tuple[Array, list[Array]]:
+def _ruiz(diagonal: Array, terms: Sequence[Coupled], unit: Array) -> tuple[Array, list[Array]]:
     """From these squared units, in the Euclidean norm, with a root of the Hessian as more rows."""
     backend = backend_of(diagonal)
     xp, size = backend.xp, diagonal.shape[0]
@@ -83,7 +81,7 @@ def _ruiz(
     # The passes work on the squares of the units. Flat entries leave the Hessian no rows to count.
     curved_entries = max(int(xp.count_nonzero(diagonal)), 1)
     rows = {k: row_weights(k, unit) for k in coupled}
-    for _ in range(passes):
+    for _ in range(_RUIZ_PASSES):
         curved = diagonal * unit
         squares = curved / (backend.total(curved) / curved_entries or 1.0)
         squares = sum((squared[k][1](rows[k]) * unit for k in coupled), squares)  # type: ignore[index]

@@ -68,8 +68,7 @@ class Scaling:
         live = [*map(_depends_on_x, terms[:-1]), terms[-1].free]
         pairs = [(term, u * used) for term, u, used in zip(terms, row_units, live, strict=True)]
         bounds = _Data([(each, u) for term, u in pairs for each in term.levels], curved)
-        rests = [(term.resting_point, u) for term, u in pairs]
-        forced = _Data(rests, max(bounds.typical, curved)).typical
+        forced = _forced_length(pairs, max(bounds.typical, curved))
         pairs = list(zip(terms, row_units, strict=True))
         kinks = _Data([(each, 1 / u) for term, u in pairs for each in term.slopes])
         pushed = _barrier_length(terms, costs.typical or kinks.typical, curvature)
@@ -108,6 +107,21 @@ class Scaling:
         squares = self.unit * self.unit
         now, at_first = backend_of(squares).largest_of(diagonal * squares, self.diagonal * squares)
         return self.least_slope * (min(now / at_first, 1.0) if at_first else 1.0)
+
+
+def _forced_length(pairs: Sequence[tuple[Coupled, Array]], usual: float) -> float:
+    """How far from zero the terms, with their units, hold x.
+
+    An unknown that g holds far out says nothing about the others, unless it breaks their rows.
+    """
+    *others, (own, unit) = pairs
+    far = own.backend.xp.where(
+        abs(own.resting_point * unit) > _OUTLIER * usual, own.resting_point, 0.0
+    )
+    rests = [*((term.resting_point, u) for term, u in others), (own.resting_point - far, unit)]
+    for term, u in () if all_zero(far) else others:
+        rests.append((term.nearest(image := term.image(far)).point - image, u))
+    return _Data(rests, usual).typical
 
 
 def _depends_on_x(term: Coupled) -> Array | float:
