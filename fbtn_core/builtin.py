@@ -6,6 +6,14 @@ from fbtn_core.hooks import Factories, hookimpl
 from fbtn_core.linalg.auto import AutoSolver
 from fbtn_core.linalg.cg import ConjugateGradient
 from fbtn_core.linalg.cholesky import Cholesky
+from fbtn_core.solvers.active_set import ActiveSet
+from fbtn_core.solvers.admm import Admm
+from fbtn_core.solvers.augmented_lagrangian import AugmentedLagrangian
+from fbtn_core.solvers.classic import Fbtn, Fista, ForwardBackwardSplitting
+from fbtn_core.solvers.dual_fista import DualFista
+from fbtn_core.solvers.dual_newton import DualNewton
+from fbtn_core.solvers.interior_point import InteriorPoint, InteriorPointQR
+from fbtn_core.solvers.proximal_newton import ProximalNewton
 
 
 @hookimpl
@@ -51,6 +59,23 @@ def fbtn_smooth_terms() -> Factories:
         "linear": fbtn.Linear,
         "moreau_envelope": fbtn.MoreauEnvelope,
         "smooth": fbtn.Smooth,
+    }
+
+
+@hookimpl
+def fbtn_solvers() -> Factories:
+    return {
+        "active_set": ActiveSet,
+        "dual_newton": DualNewton,
+        "dual_fista": DualFista,
+        "admm": Admm,
+        "interior_point": InteriorPoint,
+        "interior_point_qr": InteriorPointQR,
+        "augmented_lagrangian": AugmentedLagrangian,
+        "fista": Fista,
+        "proximal_newton": ProximalNewton,
+        "fbtn": Fbtn,
+        "fbs": ForwardBackwardSplitting,
     }
 
 

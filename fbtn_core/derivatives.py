@@ -16,17 +16,17 @@ from fbtn_core.linalg.curvature import Curvature, random_like
 from fbtn_core.linalg.newton import diagonalise, reduced_system
 from fbtn_core.linalg.system import LinearSystem, Solution
 from fbtn_core.prepare import coupling
+from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prepare.lagrangian import Lagrangian, Split
 from fbtn_core.prepare.metric import Metric
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prepare.preparation import Preparation
-from fbtn_core.prepare.problem import Problem
 from fbtn_core.prox.base import Prox, Proximable
 from fbtn_core.result import Result
-from fbtn_core.routes.estimate import Estimate
-from fbtn_core.routes.multipliers import multipliers
 from fbtn_core.smooth.base import SmoothTerm, checked_smooth
 from fbtn_core.smooth.quadratic import Nothing
+from fbtn_core.solvers.augmented_lagrangian import multipliers
+from fbtn_core.solvers.primal_dual import PrimalDual
 
 _DENSE_JACOBIAN = 500  # a Jacobian known by its action is diagonalised up to this size
 _DENSE_SYSTEM = 2000  # a reduced system is decomposed up to this size; CG solves larger ones
@@ -83,7 +83,7 @@ def sensitivity(
 
 def _linearised(
     preparation: Preparation, place: Placement, g: Proximable, result: Result
-) -> tuple[Problem, Solve]:
+) -> tuple[FlatProblem, Solve]:
     problem, x = preparation.problem_at(g, place.bring(result.x))
     point = problem.f.at(x)
     if not problem.terms:
@@ -92,7 +92,7 @@ def _linearised(
         return problem, _solver(point.hessian, prox, gamma)
     duals = coupling.placed_duals("result.duals", result.duals, preparation.dual_shapes, place)
     known = list(map(place.bring, result._of_parts)) if problem.fits(result._of_parts) else []
-    here = Estimate(
+    here = PrimalDual(
         problem, point, problem.g.value(x), problem.reduced(problem.shared_out(duals, known))
     )
     if len(problem.whole.terms) > len(known or duals):  # older results lack those of a sum's parts
@@ -103,7 +103,7 @@ def _linearised(
     return problem, _through_multipliers(here)
 
 
-def _through_multipliers(here: Estimate) -> Solve:
+def _through_multipliers(here: PrimalDual) -> Solve:
     """The method of multipliers on the linearised conditions. One factor serves every round."""
     problem, largest = here.problem, here.problem.backend.largest
     parts = problem.penalised([problem.eps**-0.25] * len(here.splits))
@@ -120,10 +120,10 @@ def _through_multipliers(here: Estimate) -> Solve:
     def solve(rhs: Array) -> Array:
         changes, dx = [0 * y for y in duals], 0 * rhs
         for _ in range(_MOST_ROUNDS):
-            pulls = (
-                p.term.pull(held(s, dy)) for (p, s), dy in zip(point.pairs, changes, strict=True)
+            adjoints = (
+                p.term.adjoint(held(s, dy)) for (p, s), dy in zip(point.pairs, changes, strict=True)
             )
-            previous, dx = dx, inner(rhs - sum(pulls))
+            previous, dx = dx, inner(rhs - sum(adjoints))
             if largest(dx - previous) <= problem.eps**0.65 * gamma * largest(rhs):
                 break
             changes = [

@@ -6,7 +6,6 @@ A plain nonsmooth term needs none of them, only ``fbtn_core.Proximable`` and ``f
 from fbtn_core import cost
 from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, Pieces, backend_of, host_view
 from fbtn_core.backends.sparse import SparseMap
-from fbtn_core.certify.bounded import Bounded
 from fbtn_core.errors import FactorizationError
 from fbtn_core.inputs import (
     as_real,
@@ -32,6 +31,8 @@ from fbtn_core.registry import get_smooth
 from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.smooth.blocks import RowBlocks, rows_elsewhere
 from fbtn_core.solver import Solver, warn_if_unfinished
+from fbtn_core.solvers.base import Algorithm
+from fbtn_core.stopping.iterate import Bounded
 from fbtn_core.support.lazy import lazy
 from fbtn_core.support.memory import require_memory
 from fbtn_core.support.meter import check_time, count
@@ -40,6 +41,7 @@ from fbtn_core.term import Movable
 __all__ = [
     "NUMPY",
     "Action",
+    "Algorithm",
     "Array",
     "Backend",
     "Bounded",

@@ -24,6 +24,12 @@ def fbtn_smooth_terms() -> Factories:
 
 
 @_hookspec
+def fbtn_solvers() -> Factories:
+    """Solvers that ``method=`` may name: subclasses of ``Algorithm``."""
+    raise NotImplementedError
+
+
+@_hookspec
 def fbtn_linear_solvers() -> Factories:
     """Inner solvers: each factory takes no argument and returns a ``LinearSolver``."""
     raise NotImplementedError

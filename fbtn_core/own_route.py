@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,12 +9,11 @@ import numpy as np
 
 from fbtn_core import settings
 from fbtn_core.backends import NUMPY, Array, Backend, backend_of, use_backend
-from fbtn_core.certify.bounded import Bounded
-from fbtn_core.certify.iterate import Review
-from fbtn_core.driver.loop import DEFAULT_TOL, Driver, Limits, checked_limits
-from fbtn_core.driver.observers import chosen_observers
 from fbtn_core.result import Record, Result
-from fbtn_core.support.meter import Meter, OutOfTime
+from fbtn_core.stopping.driver import DEFAULT_TOL, Driver, Limits, checked_limits
+from fbtn_core.stopping.iterate import Bounded
+from fbtn_core.stopping.observers import chosen_observers
+from fbtn_core.support.meter import Meter
 
 _MAX_ITER, _PATIENCE = 500, 30
 
@@ -46,37 +44,18 @@ def follow(
     observers = chosen_observers(progress, callback, shown)
     working = chosen.backend or (NUMPY if home.on_host else home)
     with use_backend(working), np.errstate(all="ignore"), Meter() as meter:
-        driver, points = Driver(limits, meter, observers), _Points(route(working, tol))
-        best, status, message = driver.run(points, points.start, 0.0)
-        gap = None
-        driver.allow_grace(status)
-        with contextlib.suppress(KeyboardInterrupt, OutOfTime):
-            gap = best.gap
+        driver, points = Driver(limits, meter, observers), route(working, tol)
+        best, ending = driver.run(next(points), lambda start: points)
+        residual, gap = driver.evidence(ending.status)
     return Result(
         x=best.x,
         objective=best.objective,
-        status=status,
-        message=message,
-        residual=best.residual,
+        status=ending.status,
+        message=ending.message,
+        residual=residual,
         gap=gap,
         iterations=len(driver.history) - 1,
         history=driver.history,
         counts=dict(meter.counts),
         solvers=(name or getattr(route, "__name__", "own"),),
     )
-
-
-class _Points:
-    """As the driver wants a route. A gap leaves no flat directions to search."""
-
-    def __init__(self, points: Iterator[Bounded]) -> None:
-        self.start, self._others = next(points), points
-
-    def begin(self) -> Bounded:
-        return self.start
-
-    def iterates(self, start: Bounded) -> Iterator[Bounded]:
-        return self._others
-
-    def review(self, iterate: Bounded) -> Review:
-        return Review(None)

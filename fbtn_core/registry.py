@@ -18,6 +18,7 @@ from fbtn_core.errors import PluginWarning
 HOOKS = {
     "prox operator": "fbtn_prox_operators",
     "smooth term": "fbtn_smooth_terms",
+    "solver": "fbtn_solvers",
     "linear solver": "fbtn_linear_solvers",
     "backend": "fbtn_backends",
     "data source": "fbtn_data_sources",

@@ -2,43 +2,33 @@
 
 from __future__ import annotations
 
-import contextlib
-import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from fbtn_core import inputs, settings
 from fbtn_core.backends import Array, Backend
-from fbtn_core.certify.candidate import Candidate
-from fbtn_core.certify.iterate import Iterate
-from fbtn_core.driver.loop import DEFAULT_TOL, Driver, Limits, checked_limits
-from fbtn_core.driver.observers import chosen_observers
 from fbtn_core.errors import ConvergenceWarning
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.methods.options import Options
 from fbtn_core.prepare import coupling
+from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prepare.preparation import Preparation
-from fbtn_core.prepare.problem import Problem
 from fbtn_core.prepare.screening import Screen
 from fbtn_core.prox.base import Proximable
-from fbtn_core.registry import is_ours, near_matches, spelt_as
-from fbtn_core.result import Record, Result, Status
-from fbtn_core.routes.table import Router
+from fbtn_core.registry import is_ours
+from fbtn_core.result import Record, Result, Status, Stop
 from fbtn_core.smooth.base import Point, SmoothTerm, checked_smooth
 from fbtn_core.smooth.quadratic import Nothing
+from fbtn_core.solvers.router import Router, checked_method
+from fbtn_core.stopping.candidate import Candidate
+from fbtn_core.stopping.driver import DEFAULT_TOL, Driver, Limits, checked_limits
+from fbtn_core.stopping.observers import chosen_observers
+from fbtn_core.stopping.rays import Infeasible
 from fbtn_core.support.lazy import lazy
-from fbtn_core.support.meter import Meter, OutOfTime
+from fbtn_core.support.meter import Meter
 
-# For each method: the default max_iter, and the iterations without progress that make a stall.
-_BUDGETS = {
-    "auto": (500, 8),
-    "fbtn": (10_000, 100),
-    "fista": (100_000, 2000),
-    "fbs": (100_000, 2000),
-}
-_BUDGET_WITH_TERMS = (500, 40)
 _BATCH = 20  # values of a path that are screened together; fewer after a screen has failed
 
 
@@ -157,10 +147,7 @@ class Solver:
         options: Mapping[str, float] | None = None,
         gradient_tol: float = 0.0,
     ) -> None:
-        known = spelt_as(method, _BUDGETS) if isinstance(method, str) else None
-        if known is None:
-            raise ValueError(f"unknown method {method!r}{near_matches(method, _BUDGETS)}")
-        method = known
+        method = checked_method(method)
         checked_options = Options.parse(options)
         self._f = Nothing() if f is None else checked_smooth("f", f)
         self._x0 = _starting_point(self._f, x0, warm_start)
@@ -177,7 +164,7 @@ class Solver:
         self._gradient_tol = inputs.nonnegative("gradient_tol", gradient_tol)
         self._observers = chosen_observers(progress, callback, self._export)
         self._router = Router(method, self._linear_solver, checked_options, tol)
-        self._last: tuple[Problem, Iterate] | None = None
+        self._last: tuple[FlatProblem, Point, Sequence[Array]] | None = None
 
     @lazy
     def _preparation(self) -> Preparation:
@@ -190,17 +177,17 @@ class Solver:
             driver = Driver(self._limits(problem), meter, self._observers)
             self._router.solvers = []
             while True:
-                best, status, message = driver.run(self._router, self._start(), problem.constant)
-                self._last = problem, best
-                go_on = status in (Status.CONVERGED, Status.STALLED)
+                router = self._router
+                best, ending = driver.run(
+                    self._start(), router.iterates, router.search, problem.constant
+                )
+                self._last = problem, best.point, best.duals
+                go_on = ending.status in (Status.CONVERGED, Status.STALLED)
                 if not go_on or (wider := self._preparation.widened(best.x)) is None:
-                    driver.allow_grace(status)
-                    return self._result(
-                        best.x, best, status, message, driver.history, meter, self._router.solvers
-                    )
+                    return self._result(best.x, best, ending, driver, meter, router.solvers)
                 problem = self._problem = wider
 
-    def _prepared(self, g: Proximable) -> Problem:
+    def _prepared(self, g: Proximable) -> FlatProblem:
         """An earlier solution may rest on targets that would be clipped."""
         if self._last is None and self._warm_start is not None and self._warm_start.converged:
             return self._preparation.problem_at(g, self._preparation.x0)[0]
@@ -220,10 +207,10 @@ class Solver:
         """The results for the first of them that need no more than the screen's columns."""
         if self._last is None or self._observers or self._method != "auto":
             return []
-        problem, last = self._last
+        problem, last, _ = self._last
         ahead = map(self._preparation.problem, map(coupling.checked_g, penalties))
         with self._place.active():
-            screen, solved = Screen(last.point, ahead), []
+            screen, solved = Screen(last, ahead), []
             if not screen.problems:
                 return []
             router = Router("auto", self._linear_solver, Options(), self._tol)
@@ -232,43 +219,38 @@ class Solver:
                 with Meter() as meter:
                     driver = Driver(self._limits(part), meter, ())
                     router.solvers = []
-                    start = _taken_up(router, part, point.x, point, [])
-                    best, status, message = driver.run(router, start, 0.0)
-                if status is Status.INTERRUPTED:
+                    start = router.start(part, point.x, point, [])
+                    best, ending = driver.run(start, router.iterates, router.search)
+                if ending.status is Status.INTERRUPTED:
                     raise KeyboardInterrupt
-                if status is not Status.CONVERGED:
+                if ending.status is not Status.CONVERGED:
                     break
                 meter.counts["products"] += 1  # that of the check
-                solved.append((best, status, message, driver.history, meter, router.solvers))
+                solved.append((best, ending, driver, meter, router.solvers))
                 point = best.point
             whole = screen.confirmed([each[0].point for each in solved]) if solved else []
             if whole:
-                self._last = problem, Iterate(problem.f.at(whole[-1]), math.nan)
+                self._last = problem, problem.f.at(whole[-1]), []
             return [self._result(x, *each) for x, each in zip(whole, solved, strict=False)]
 
-    def _limits(self, problem: Problem) -> Limits:
-        if problem.whole.terms and self._method in ("fista", "fbs"):
-            raise ValueError(
-                f"method {self._method!r} cannot take terms, or a sum that has no prox; "
-                'use method="auto"'
-            )
-        most, patience = _BUDGET_WITH_TERMS if problem.terms else _BUDGETS[self._method]
+    def _limits(self, problem: FlatProblem) -> Limits:
+        most, patience = self._router.budget(problem)
         most = most if self._max_iter is None else self._max_iter
         return Limits(self._tol, most, patience, self._seconds, self._gradient_tol)
 
-    def _start(self) -> Iterate:
+    def _start(self) -> Candidate:
         """Where the last run ended, or else at the user's x0 and multipliers."""
         problem = self._problem
         if self._last is None:
             x0 = self._preparation.x0
             x = x0 if self._x0 is None else problem.inward(x0)
-            return _taken_up(self._router, problem, x, None, problem.reduced(self._warm_duals()))
-        earlier, last = self._last
+            return self._router.start(problem, x, None, problem.reduced(self._warm_duals()))
+        earlier, last, duals = self._last
         x = last.x if earlier.origin is problem.origin else problem.inward(earlier.outward(last.x))
-        point = last.point if earlier.f is problem.f and x is last.x else None
-        duals = _duals_of(earlier, last) if problem.terms else []
+        point = last if earlier.f is problem.f and x is last.x else None
+        duals = earlier.restored(last, duals) if problem.terms else []
         duals = problem.reduced(duals if problem.fits(duals) else problem.shared_out([]))
-        return _taken_up(self._router, problem, x, point, duals)
+        return self._router.start(problem, x, point, duals)
 
     def _warm_duals(self) -> list[Array]:
         problem, place, start = self._problem, self._place, self._warm_start
@@ -285,34 +267,27 @@ class Solver:
     def _result(
         self,
         x: Array,
-        best: Iterate,
-        status: Status,
-        message: str,
-        history: list[Record],
+        best: Candidate,
+        ending: Stop,
+        driver: Driver,
         meter: Meter,
         solvers: Sequence[str],
     ) -> Result:
-        problem, place = self._problem, self._place
-        residual, gap, of_parts = math.nan, None, problem.shared_out([])
-        with contextlib.suppress(KeyboardInterrupt, OutOfTime):
-            gap = best.gap
-            residual = best.residual
-        meter.time_limit = math.inf
-        if status is Status.CONVERGED and best.error <= self._tol and not (gap or 0) <= self._tol:
-            gap = None  # it is all rounding, and the residual has decided
-        if status is Status.INFEASIBLE:
-            of_parts = problem.restored(best.point, self._router.ray, is_ray=True)
-        elif of_parts:
-            of_parts = _duals_of(problem, best)
+        problem, place, history = self._problem, self._place, driver.history
+        residual, gap = driver.evidence(ending.status)
+        if isinstance(ending, Infeasible):
+            of_parts = problem.restored(best.point, ending.ray, is_ray=True)
+        else:
+            of_parts = problem.restored(best.point, best.duals)
         duals = map(place.export, problem.summed(of_parts), self._preparation.dual_shapes)
         result = Result(
             x=self._export(x),
             objective=best.objective + problem.constant,
-            status=status,
-            message=message,
+            status=ending.status,
+            message=ending.message,
             residual=residual,
             gap=gap,
-            intercept=place.export_intercept(best.intercept),
+            intercept=place.export_intercept(best.point.intercept),
             duals=list(duals),
             iterations=len(history) - 1,
             history=history,
@@ -323,24 +298,6 @@ class Solver:
             exported = tuple(place.export(each, tuple(each.shape)) for each in of_parts)
             object.__setattr__(result, "_of_parts", exported)
         return result
-
-
-def _duals_of(problem: Problem, iterate: Iterate) -> list[Array]:
-    """For each term that the problem had before its presolve."""
-    if not isinstance(iterate, Candidate):
-        return problem.shared_out([])
-    return problem.restored(iterate.point, iterate.duals)
-
-
-def _taken_up(
-    router: Router, problem: Problem, x: Array, point: Point | None, duals: Sequence[Array]
-) -> Iterate:
-    """The start near x that the router is told of. `point` is f at x, if that is known."""
-    feasible, penalty = problem.feasible(x)
-    point = problem.reference if x is problem.zeros and not problem.reduction else point
-    point = point if point and feasible is x else problem.f.at(feasible)
-    router.take_up(problem, point, penalty, duals)
-    return Iterate(point, point.value + penalty)
 
 
 def _starting_point(f: SmoothTerm, x0: Any, warm_start: Result | None) -> Array | None:

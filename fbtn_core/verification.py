@@ -9,16 +9,16 @@ from typing import Any
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array
-from fbtn_core.certify.check import Check
 from fbtn_core.prepare import coupling
+from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prepare.preparation import Preparation
-from fbtn_core.prepare.problem import Problem
 from fbtn_core.prox.base import Proximable
 from fbtn_core.result import Result
 from fbtn_core.smooth.base import SmoothTerm, checked_smooth
 from fbtn_core.smooth.quadratic import Nothing
 from fbtn_core.solver import Solver
+from fbtn_core.stopping.check import Check
 
 
 @dataclass(frozen=True)
@@ -95,10 +95,10 @@ def verify(
         return Verification(check.primal, check.dual, check.gap, check.error, check.worst[0])
 
 
-def _check(problem: Problem, z: Array, duals: Sequence[Array]) -> Check:
+def _check(problem: FlatProblem, z: Array, duals: Sequence[Array]) -> Check:
     """Of the presolved problem, and of the rows that the presolve took out."""
 
-    def judged(each: Problem, multipliers: Sequence[Array]) -> Check:
+    def judged(each: FlatProblem, multipliers: Sequence[Array]) -> Check:
         spans = each.origin and each.origin.spans(z)
         return Check(each, each.f.at(z).refined(), each.g.value(z), multipliers, spans=spans)
 

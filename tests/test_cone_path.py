@@ -6,12 +6,6 @@ import pytest
 import scipy.sparse
 
 import fbtn_core as fbtn
-from fbtn_core.routes import table
-
-
-@pytest.fixture
-def path_alone(monkeypatch):
-    monkeypatch.setattr(table, "_WITH_TERMS", (table.smoothed_path,))
 
 
 def random_term(rng, kind, z, inside):
@@ -37,7 +31,7 @@ def random_term(rng, kind, z, inside):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("kinds", [["norms"], ["balls"], ["cones"], ["norms", "balls", "cones"]])
-def test_it_agrees_with_cvxpy(kinds, sparse, seed, path_alone):
+def test_it_agrees_with_cvxpy(kinds, sparse, seed):
     rng, x = np.random.default_rng(seed), cp.Variable(24)
     inside, slope = rng.standard_normal((2, 24))
     A, b = rng.standard_normal((10, 24)), rng.standard_normal(10)
@@ -53,7 +47,7 @@ def test_it_agrees_with_cvxpy(kinds, sparse, seed, path_alone):
         h, own, bounds = random_term(rng, kind, C @ x, C @ inside)
         terms.append((h, scipy.sparse.csr_array(C) if sparse else C))
         cost, constraints = cost + own, constraints + bounds
-    result = fbtn.solve(f, g, terms=terms, tol=1e-6)
+    result = fbtn.solve(f, g, terms=terms, tol=1e-6, method="interior_point")
     expected = cp.Problem(cp.Minimize(cost), constraints).solve(cp.CLARABEL)
     assert result.converged and result.objective == pytest.approx(expected, rel=1e-6)
     np.testing.assert_allclose(result.x, x.value, atol=2e-3)

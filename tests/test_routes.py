@@ -15,7 +15,7 @@ from fbtn_core.backends import compiled
 from fbtn_core.extend import as_linear_map
 from fbtn_core.linalg.auto import AutoSolver
 from fbtn_core.linalg.quasidefinite import SuperLUFactor
-from fbtn_core.routes.smoothed_path.fill import elimination
+from fbtn_core.solvers.interior_point.fill import elimination
 from fbtn_prox_polyhedral import Simplex
 from tests.oracle import minimise
 

@@ -31,8 +31,8 @@ class Stack(LinearMap):
         return self._row_unit * np.concatenate([each.apply(x) for each in self._matrices])
 
     def adjoint(self, y: Array) -> Array:
-        pulls = (each.adjoint(own) for each, own in self._with_rows(self._row_unit * y))
-        return self._unit * sum(pulls)
+        adjoints = (each.adjoint(own) for each, own in self._with_rows(self._row_unit * y))
+        return self._unit * sum(adjoints)
 
     def squared_column_norms(self, weights: Array | None = None) -> Array:
         return self._unit**2 * sum(m.squared_column_norms(w) for m, w in self._weights(weights))

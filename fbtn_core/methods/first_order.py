@@ -14,18 +14,28 @@ def plain_steps(start: Point, size: StepSize) -> Iterator[ForwardBackward]:
         step = size.settle(step.landing)
 
 
+class Momentum:
+    """Nesterov's sequence."""
+
+    _t = 1.0
+
+    def next(self, restart: bool) -> float:
+        """The share of the last step by which to go beyond it."""
+        t = 1.0 if restart else self._t
+        self._t = (1 + math.sqrt(1 + 4 * t * t)) / 2
+        return (t - 1) / self._t
+
+
 def accelerated_steps(start: Point, size: StepSize) -> Iterator[ForwardBackward]:
     """FISTA, restarted whenever a step turns against the momentum (O'Donoghue and Candès)."""
-    previous, momentum = start, 1.0
+    previous, momentum = start, Momentum()
     step = size.settle(start)
     while True:
         yield step
         current = step.landing
-        if step.backend.dot(step.residual, current.x - previous.x) > 0:
-            momentum = 1.0
-        following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
-        ahead = current.blend(previous, (1 - momentum) / following) if momentum > 1 else current
+        share = momentum.next(restart=step.backend.dot(step.residual, current.x - previous.x) > 0)
+        ahead = current.blend(previous, -share) if share else current
         trial = size.trial(ahead)
         if trial is None:  # the momentum left the domain of f
-            ahead, following = current, 1.0
-        step, previous, momentum = size.settle(ahead, trial), current, following
+            ahead, momentum = current, Momentum()
+        step, previous = size.settle(ahead, trial), current

@@ -9,13 +9,13 @@ from __future__ import annotations
 import dataclasses
 import math
 
-from fbtn_core.prepare.problem import Problem
+from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.smooth.quadratic import Linear
 
 _HUGE, _CLIPPED = 1e4, 1e2  # times the typical slope
 
 
-def with_costs_clipped(problem: Problem) -> Problem | None:
+def with_costs_clipped(problem: FlatProblem) -> FlatProblem | None:
     """None if no cost is huge."""
     reference, scaling, backend = problem.reference, problem.scaling, problem.backend
     if reference is None or not problem.f.quadratic or not problem.g.separable:

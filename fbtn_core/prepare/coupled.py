@@ -44,7 +44,7 @@ class Coupled(Design):
     def image(self, x: Array) -> Array:
         return x if self.matrix is None else self.matrix.apply(x)
 
-    def pull(self, y: Array) -> Array:
+    def adjoint(self, y: Array) -> Array:
         """C'y."""
         return y if self.matrix is None else self.matrix.adjoint(y)
 

@@ -12,7 +12,7 @@ _LONG = 2000  # entries, from which their memory matters
 
 
 class GradientStep:
-    """From x to T(x). The C'y of further terms, their `pull`, adds to the gradient.
+    """From x to T(x). `adjoint`, the C'y of further terms, adds to the gradient.
 
     Attributes
     ----------
@@ -22,8 +22,8 @@ class GradientStep:
         The step γ that suits them.
     """
 
-    def __init__(self, point: Point, metric: Metric, pull: Array | None = None) -> None:
-        gradient = point.gradient if pull is None else point.gradient + pull
+    def __init__(self, point: Point, metric: Metric, adjoint: Array | None = None) -> None:
+        gradient = point.gradient if adjoint is None else point.gradient + adjoint
         self.metric, self.z, self.gradient = (
             metric,
             metric.inward(point.x),

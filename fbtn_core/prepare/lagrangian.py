@@ -121,13 +121,13 @@ class LagrangianPoint(Point):
         )
 
     @lazy
-    def pulls(self) -> list[Array]:
+    def adjoints(self) -> list[Array]:
         """C'y for each term."""
-        return [part.term.pull(split.multiplier) for part, split in self.pairs]
+        return [part.term.adjoint(split.multiplier) for part, split in self.pairs]
 
     @lazy
     def gradient(self) -> Array:
-        return sum(self.pulls, self.inner.gradient)
+        return sum(self.adjoints, self.inner.gradient)
 
     @lazy
     def hessian(self) -> Curvature:

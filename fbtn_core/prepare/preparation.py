@@ -11,12 +11,12 @@ from fbtn_core.linalg.shear import unit_vector
 from fbtn_core.prepare import origins
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.coupling import Pair, placed_terms
+from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prepare.noise import without_noise
 from fbtn_core.prepare.origins import Origin
 from fbtn_core.prepare.outliers import Clipping
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prepare.presolve import presolved
-from fbtn_core.prepare.problem import Problem
 from fbtn_core.prox.base import Growth, Proximable
 from fbtn_core.smooth.base import SmoothTerm
 from fbtn_core.smooth.design import Design, Move
@@ -33,7 +33,7 @@ class Preparation:
     ) -> None:
         self._place, self.zeros = place, place.zeros()
         self.x0 = self.zeros if x0 is None else x0
-        self._latest: Problem | None = None
+        self._latest: FlatProblem | None = None
         self._f = place.smooth(f, self.zeros)
         self._weights, parts = zip(*self._f._weighted_parts(), strict=True)
         self._given = list(map(as_design, parts))
@@ -46,7 +46,7 @@ class Preparation:
         self._origin: Origin | None = None
         self._clip(self._parts)
 
-    def problem(self, g: Proximable) -> Problem:
+    def problem(self, g: Proximable) -> FlatProblem:
         """The first part of a sum with no prox stays g, and the others join the terms."""
         own = placed_terms((g, None), 0, self._place, self.zeros)
         # A g that grows in all directions leaves no entry free.
@@ -58,7 +58,7 @@ class Preparation:
         self._g = [Clipping(part) for part in own]
         return self._assembled()
 
-    def widened(self, z: Array) -> Problem | None:
+    def widened(self, z: Array) -> FlatProblem | None:
         """The latest problem with less clipped, if its solution z comes near a clipped target."""
         changed = [each.widen(z) for each in self._clippings.values()]
         if any(changed):
@@ -66,7 +66,7 @@ class Preparation:
         changed += [each.widen(z) for each in self._g]
         return self._assembled() if any(changed) else None
 
-    def problem_at(self, g: Proximable, x: Array) -> tuple[Problem, Array]:
+    def problem_at(self, g: Proximable, x: Array) -> tuple[FlatProblem, Array]:
         """The problem with nothing clipped that the user's flat x comes near, and x in it."""
         problem = self.problem(g)
         z = problem.inward(x)
@@ -145,11 +145,13 @@ class Preparation:
         else:
             self._prepared_f = self._f.replaced(parts=list(zip(self._weights, smooth, strict=True)))
 
-    def _assembled(self) -> Problem:
+    def _assembled(self) -> FlatProblem:
         constant = self._constant + sum(part.constant for part in self._g)
         g, *others = (part.clipped for part in self._g)
         terms = [*self._terms, *others]
-        whole = Problem(self._prepared_f, g, terms, self._owners, constant, self._origin, self.x0)
+        whole = FlatProblem(
+            self._prepared_f, g, terms, self._owners, constant, self._origin, self.x0
+        )
         problem = presolved(whole) if terms else whole
         problem.inherit(self._latest)
         self._latest = problem

@@ -16,7 +16,7 @@ from fbtn_core.backends import Array
 from fbtn_core.prepare.bounded_rows import BoundedRows, may_simplify
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.entries import is_editable, stored, trimmed
-from fbtn_core.prepare.problem import Problem
+from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prox.base import Growth, StructuredTerm
 from fbtn_core.prox.box import Box
 from fbtn_core.prox.calculus import Shifted
@@ -28,7 +28,7 @@ from fbtn_core.smooth.squares import with_memory
 _ANY_BOX = Box()
 
 
-def presolved(whole: Problem) -> Problem:
+def presolved(whole: FlatProblem) -> FlatProblem:
     if whole.backend.xp is not np:
         return whole
     g = _OwnBounds(whole.own)
@@ -90,7 +90,7 @@ class _OwnBounds:
 
 
 class _Reduction:
-    def __init__(self, whole: Problem, g: _OwnBounds, boxes: dict[int, Coupled]) -> None:
+    def __init__(self, whole: FlatProblem, g: _OwnBounds, boxes: dict[int, Coupled]) -> None:
         self.whole, self._g = whole, g
         rows = self._rows = BoundedRows(boxes.values(), g.lower, g.upper, g.adjustable, whole.eps)
         ends = np.cumsum([0, *(len(term.zeros) for term in boxes.values())])
@@ -101,7 +101,7 @@ class _Reduction:
             k for k in range(len(whole.terms)) if k not in boxes or rows.kept[self._spans[k]].any()
         ]
 
-    def problem(self) -> Problem:
+    def problem(self) -> FlatProblem:
         whole, rows = self.whole, self._rows
         if rows.kept.all() and self._free.all():
             return whole
@@ -147,8 +147,8 @@ class _Reduction:
         rows, terms = self._rows, self.whole.terms
         found, y = dict(zip(self._kept, duals, strict=True)), np.zeros(len(rows.kept))
         y[rows.kept] = np.concatenate([[], *(found[k] for k in self._spans if k in found)])
-        pulls = [terms[k].pull(dual) for k, dual in found.items() if k not in self._spans]
-        slopes = np.array([0 * point.x if is_ray else point.gradient, *pulls], float)
+        adjoints = [terms[k].adjoint(dual) for k, dual in found.items() if k not in self._spans]
+        slopes = np.array([0 * point.x if is_ray else point.gradient, *adjoints], float)
         y = rows.shared_out(y, point.x, slopes, None if is_ray else self._g.share)
         found |= {k: y[span].astype(point.x.dtype) for k, span in self._spans.items()}
         return [found[k] for k in range(len(terms))]

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from typing import cast
 
 from fbtn_core.backends import Array, backend_of
-from fbtn_core.prepare.problem import Problem
+from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prox.base import StructuredTerm
 from fbtn_core.smooth.base import Point
 from fbtn_core.smooth.composition import Composition, ImagePoint
@@ -26,15 +26,15 @@ class Screen:
 
     Attributes
     ----------
-    problems : list of Problem
+    problems : list of FlatProblem
         The first of them, on the kept columns `index`. None, if a screen is of no use.
     """
 
-    def __init__(self, here: Point, ahead: Iterable[Problem]) -> None:
+    def __init__(self, here: Point, ahead: Iterable[FlatProblem]) -> None:
         f, backend = here.term, backend_of(here.x)
         self._here, self._backend, self._zeros = here, backend, 0 * here.x
         self._penalties: list[StructuredTerm] = []
-        self.problems: list[Problem] = []
+        self.problems: list[FlatProblem] = []
         wanted = max(_FEWEST, _ROOM * int(backend.xp.count_nonzero(here.x)))
         wide = _WIDE * wanted <= here.x.shape[0]
         if not (
@@ -47,11 +47,13 @@ class Screen:
             self._matrix, self.index = f.matrix, index
             zeros = backend.take(self._zeros, index)
             part = with_memory(f.on_columns(index), zeros)
-            self.problems = [Problem.plain(part, g.restrict(index), zeros) for g in self._penalties]
+            self.problems = [
+                FlatProblem.plain(part, g.restrict(index), zeros) for g in self._penalties
+            ]
             for each in self.problems[1:]:
                 each.reference = self.problems[0].reference
 
-    def _suits(self, problem: Problem) -> bool:
+    def _suits(self, problem: FlatProblem) -> bool:
         """Whether g has the blocks of the earlier ones, and is least at zero."""
         g, plain = problem.g, not (problem.whole.terms or problem.constant or problem.origin)
         if not (plain and as_design(problem.f) is self._here.term and g.separable):

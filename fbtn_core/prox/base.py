@@ -203,7 +203,7 @@ class StructuredTerm(Proximable):
         return None
 
     def _conic(self) -> Conic | None:
-        """This enables the smoothed path."""
+        """This enables the interior-point method."""
         pieces = self.pieces()
         return pieces and Conic(pieces)
 

@@ -1,1 +1,0 @@
-"""The evidence for a verdict: gaps, residuals, flat directions, rays and the gradient audit."""

@@ -1,1 +1,0 @@
-"""Follows a route to its end, and reports on the way."""

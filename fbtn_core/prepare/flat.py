@@ -1,0 +1,213 @@
+"""The problem that the solvers and the stopping test see, with what is known of it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from fbtn_core.backends import Array
+from fbtn_core.linalg.gram import exact_diagonal
+from fbtn_core.prepare.coupled import Coupled
+from fbtn_core.prepare.lagrangian import Penalised
+from fbtn_core.prepare.metric import Metric
+from fbtn_core.prepare.origins import Origin
+from fbtn_core.prepare.scaling import Scaling
+from fbtn_core.prox.base import Growth, StructuredTerm, prox_of
+from fbtn_core.prox.sums import Domain
+from fbtn_core.smooth.base import Point, SmoothTerm
+from fbtn_core.smooth.quadratic import Nothing
+from fbtn_core.support.lazy import lazy
+
+
+class Reduction(Protocol):
+    """The way between the multipliers of a `whole` problem and those of its presolved form."""
+
+    whole: FlatProblem
+    fixed: Array | None  # x with the values of the fixed unknowns, and zeros
+
+    def reduced(self, duals: Sequence[Array]) -> list[Array]: ...
+
+    def restored(self, point: Point, duals: Sequence[Array], is_ray: bool) -> list[Array]: ...
+
+    def source(self, term: int, row: int) -> tuple[int, int]: ...
+
+
+@dataclass(eq=False)
+class FlatProblem:
+    """min f(z) + g(z) + Σ h(Cz) + constant on flat vectors. The user's x is `outward`(z).
+
+    Nothing in it depends on an iterate.
+    """
+
+    f: SmoothTerm
+    own: Coupled  # g, as the term of the identity
+    terms: Sequence[Coupled] = ()
+    owners: Sequence[int] = ()  # for each term that came from the user's terms, the number of that
+    constant: float = 0.0
+    origin: Origin | None = None
+    x0: Array | None = None  # gives the solvers their scale, if f is not defined at zero
+    reduction: Reduction | None = None
+
+    def __post_init__(self) -> None:
+        self.g, self.zeros, self.backend = self.own.h, self.own.zeros, self.own.backend
+        self.eps = self.backend.eps(self.zeros)
+        self.parts = [*self.terms, self.own]
+        self.finite = all(term.h.finite for term in self.terms)
+
+    @classmethod
+    def plain(cls, f: SmoothTerm, g: StructuredTerm, zeros: Array) -> FlatProblem:
+        return cls(f, Coupled(g, None, tuple(zeros.shape), zeros))
+
+    @lazy
+    def reference(self) -> Point | None:
+        """f where every unknown that is not fixed is zero; None if it is not defined there."""
+        if not self.f.probe_origin:
+            return None
+        fixed = self.reduction and self.reduction.fixed
+        try:
+            point = self.f.at(self.zeros if fixed is None else fixed)
+            defined = math.isfinite(point.value + self.backend.largest(point.gradient))
+        except (ArithmeticError, ValueError):
+            return None
+        return point if defined else None
+
+    def inherit(self, earlier: FlatProblem | None) -> None:
+        """Take over its evaluation of f, if that is the same."""
+        same = earlier and earlier.f is self.f and not (earlier.reduction or self.reduction)
+        if same and "reference" in vars(earlier):
+            self.reference = vars(earlier)["reference"]
+
+    def feasible(self, x: Array) -> tuple[Array, float]:
+        """x, or a point near it in the domain of g, and the value of g there."""
+        penalty = self.g.value(x)
+        if penalty < math.inf:
+            return x, penalty
+        prox = prox_of(self.g, x, 1.0)
+        return prox.point, prox.value
+
+    @lazy
+    def sample(self) -> Point:
+        """f at a point that shows its scale, and the structure of its Hessian."""
+        return self.reference or self.f.at(self.feasible(self.inward(self.x0))[0])
+
+    @lazy
+    def scaling(self) -> Scaling:
+        return Scaling.of(self.sample, self.parts)
+
+    @lazy
+    def needs_floors(self) -> bool:
+        """Whether a row or column can vanish. Curvature gives a size to those that have it."""
+        if self.reference is None or self.terms:
+            return self.reference is not None
+        linear = self.f.quadratic and not self.f.has_conjugate
+        return linear and not self.backend.least(self.reference.curvature_scales())
+
+    @lazy
+    def diagonal(self) -> Array | None:
+        """That of the Hessian, if it is constant and has no other entry."""
+        point = self.reference if self.f.quadratic else None
+        return point and exact_diagonal(point.hessian)
+
+    @lazy
+    def modulus(self) -> float:
+        """That of f's strong convexity, if it is known."""
+        return 0.0 if self.diagonal is None else self.backend.least(self.diagonal)
+
+    @lazy
+    def has_g(self) -> bool:
+        return not (self.own.is_box and self.g.finite)
+
+    @lazy
+    def has_gap(self) -> bool:
+        if self.terms:
+            return self.finite and self.modulus > 0
+        growth = self.g.growth
+        return growth is Growth.SUPERLINEAR or (growth is Growth.LINEAR and self.f.has_conjugate)
+
+    def penalised(self, levels: Sequence[Array | float]) -> list[Penalised]:
+        """The first so many `parts`, with these multiples of the natural penalties."""
+        triples = zip(self.parts, self.scaling.row_units, levels, strict=False)
+        return [Penalised(t, self.scaling.penalty * level * u * u) for t, u, level in triples]
+
+    @lazy
+    def natural(self) -> list[Penalised]:
+        return self.penalised([1.0] * len(self.terms))
+
+    @lazy
+    def gentle(self) -> list[Penalised]:
+        """Penalties so small that a split hardly changes a multiplier."""
+        return self.penalised([self.eps**0.2] * len(self.terms))
+
+    @lazy
+    def metric(self) -> Metric:
+        """That of g's natural penalties."""
+        return Metric(self.scaling.penalty / self.scaling.unit**2, self.g)
+
+    def constraints_only(self) -> FlatProblem:
+        """With an objective of zero wherever this one is finite."""
+
+        def domain(term: Coupled) -> Coupled:
+            h = Domain(term.h).for_shape(tuple(term.zeros.shape), term.zeros)
+            return Coupled(h, term.matrix, term.shape, term.zeros)
+
+        nothing = Nothing().for_shape(tuple(self.zeros.shape), self.zeros)
+        return FlatProblem(
+            nothing, domain(self.own), [domain(t) for t in self.terms if not t.h.finite]
+        )
+
+    # The way to and from the user's terms
+
+    @property
+    def whole(self) -> FlatProblem:
+        """As it was before the presolve."""
+        return self.reduction.whole if self.reduction else self
+
+    def inward(self, x: Array) -> Array:
+        return x if self.origin is None else self.origin.inward(x)
+
+    def outward(self, z: Array) -> Array:
+        return z if self.origin is None else self.origin.outward(z)
+
+    def fits(self, of_parts: Sequence[Array]) -> bool:
+        """Whether there is one of the right size for each term of the `whole`."""
+        sizes = [term.zeros.shape[0] for term in self.whole.terms]
+        return sizes == [math.prod(each.shape) for each in of_parts]
+
+    def shared_out(self, duals: Sequence[Array], of_parts: Sequence[Array] = ()) -> list[Array]:
+        """The user's multipliers for each term of the `whole`.
+
+        The parts of a sum share one. They start from `of_parts`, or else from zero.
+        """
+        parts = list(of_parts) or [term.zeros for term in self.whole.terms]
+        if len(duals) == len(parts):
+            return list(duals)
+        missing = [y - total for y, total in zip(duals, self.summed(parts), strict=False)]
+        for part, k in enumerate(self.owners if duals else ()):
+            parts[part] = parts[part] + missing[k] / self.owners.count(k)
+        return parts
+
+    def summed(self, duals: Sequence[Array]) -> list[Array]:
+        """The other way."""
+        totals: dict[int, Array] = {}
+        for owner, dual in zip(self.owners, duals, strict=False):
+            totals[owner] = totals.get(owner, 0.0) + dual
+        return list(totals.values())
+
+    def reduced(self, duals: Sequence[Array]) -> list[Array]:
+        """The multipliers of the `whole`, for the terms that are left."""
+        return self.reduction.reduced(duals) if self.reduction else list(duals)
+
+    def restored(self, point: Point, duals: Sequence[Array], is_ray: bool = False) -> list[Array]:
+        """The other way. The objective has no part in a ray that proves infeasibility."""
+        return self.reduction.restored(point, duals, is_ray) if self.reduction else list(duals)
+
+    def name_of(self, part: int, row: int) -> str:
+        """A row of one of the `parts`, as the user knows it."""
+        if part == len(self.terms):
+            return f"entry {row} of x"
+        part, row = self.reduction.source(part, row) if self.reduction else (part, row)
+        if part >= len(self.owners):
+            return f"entry {row} of x"
+        return f"row {row} of terms[{self.owners[part]}]"

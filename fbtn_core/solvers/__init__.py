@@ -1,0 +1,1 @@
+"""The algorithms that minimise a flat problem, and the choice among them."""

@@ -1,0 +1,164 @@
+"""The interior-point method: round every kink by μ, follow μ to zero, and polish the end."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fbtn_core.backends import NUMPY, LinearMap, all_zero
+from fbtn_core.errors import FactorizationError
+from fbtn_core.linalg.maps import cheap_to_copy
+from fbtn_core.prepare.coupled import Coupled
+from fbtn_core.prepare.flat import FlatProblem
+from fbtn_core.solvers.base import PrimalDualAlgorithm
+from fbtn_core.solvers.interior_point import damping
+from fbtn_core.solvers.interior_point.central_path import CentralPath, NoProgress
+from fbtn_core.solvers.interior_point.program import Program
+from fbtn_core.solvers.interior_point.semismooth import polished
+from fbtn_core.solvers.interior_point.system import NewtonSystem, NormalEquations, cheaper_system
+from fbtn_core.solvers.primal_dual import PrimalDual
+from fbtn_core.stopping.flat_directions import THOROUGH_ORDER, flattest
+from fbtn_core.stopping.rays import check_rays
+
+_MOST_STEPS = 300
+_GAIN, _PATIENCE = 0.97, 20  # a residual or the gap must fall below that share within so many steps
+_BEYOND = 1e-5  # of tol: further gains are rounding
+_REPORT = 12  # steps between two iterates, while the path is far from its end
+_DIVERGING = 1e4  # or fewer, if x or the multipliers have grown this much and may be on a ray
+_SETTLED = 1e-7  # the error at which it shows which links hold, if tol is looser
+_LARGEST_CONE = 32  # entries: turning a cone fills each of its rows with the entries of all
+_OFF_CENTRE = 10.0  # times the gap: a larger residual asks for a step that only centres
+_CRAWLING, _ROOM = 0.1, 1e4  # with such an error at the first report, start again further inside
+_TINY = 30  # unknowns, with which no working set pays
+_NEAR = 1e-3  # a start with a smaller residual may need the semismooth steps alone
+
+
+class InteriorPoint(PrimalDualAlgorithm):
+    """Mehrotra's predictor-corrector method (1992), with Nesterov and Todd's scaling in cones."""
+
+    rank, _first_damping = 50, damping.FIRST
+
+    def _lacks(self, problem: FlatProblem) -> str | None:
+        if not can_link(problem):
+            return "it needs stored matrices on the host, and piecewise terms or small cones"
+        direct = self.linear_solver.quasidefinite is not None
+        return None if direct else 'it needs the linear solver "auto" or "sparse_direct"'
+
+    def suits(self, problem: FlatProblem) -> bool:
+        return beats_working_sets(problem)
+
+    def set_up(self, problem: FlatProblem) -> None:
+        self._program = Program(problem)
+        self._system = self._system_for(self._program, problem)
+
+    def _system_for(self, program: Program, problem: FlatProblem) -> NewtonSystem | None:
+        assert self.linear_solver.quasidefinite is not None
+        choice = self.linear_solver.quasidefinite, not self.linear_solver.automatic
+        return cheaper_system(problem.sample.hessian, program.turned_rows, program.scale, *choice)
+
+    def iterate(self, start: PrimalDual) -> Iterator[PrimalDual]:
+        if self._system is not None:
+            self._program.system = self._system
+            with contextlib.suppress(FactorizationError, NoProgress):  # the next solver takes over
+                yield from _follow(self._program, start, self.tol, self._first_damping)
+
+
+class InteriorPointQR(InteriorPoint):
+    """The same by QR, for nearly dependent columns. Damping would keep x from following them."""
+
+    rank, _first_damping = 60, flattest(2.0**-52, rooted=True)
+
+    def _lacks(self, problem: FlatProblem) -> str | None:
+        by_entry = all(term.pieces for term in problem.parts)
+        fits = by_entry and problem.zeros.shape[0] <= THOROUGH_ORDER and can_link(problem)
+        return None if fits else f"it needs piecewise terms, and at most {THOROUGH_ORDER} unknowns"
+
+    def suits(self, problem: FlatProblem) -> bool:
+        return self.linear_solver.automatic and super().suits(problem)
+
+    def _system_for(self, program: Program, problem: FlatProblem) -> NewtonSystem | None:
+        system = NormalEquations(program.rows, program.scale)
+        return system if system.sharpen() else None
+
+
+def can_link(problem: FlatProblem) -> bool:
+    return problem.backend.xp is NUMPY.xp and all(map(_can_link, problem.parts))
+
+
+def _can_link(term: Coupled) -> bool:
+    """Whether it is piecewise by entry but for small cones, and its rows are stored."""
+    matrix, form = term.matrix, term.conic
+    if form is None or not (matrix is None or matrix.stored):
+        return False
+    blocks = None if term.pieces else term.h.blocks()
+    return blocks is None or term.backend.largest(blocks.sum(term.zeros + 1)) <= _LARGEST_CONE
+
+
+def beats_working_sets(problem: FlatProblem) -> bool:
+    """Whether the working sets of the augmented Lagrangian would not be faster.
+
+    They are with a few rows beside a dense Hessian, or a few bounded rows that hold a sparse x.
+    Beside cones and a loss, rows that only pick entries do not count, as in overlapping groups.
+    """
+    size = problem.zeros.shape[0]
+    *terms, own = problem.parts
+    matrices = [term.matrix for term in terms if term.matrix is not None]
+    # Bounds that were written as rows mark a program, whose x is seldom sparse.
+    rows = sum(term.zeros.shape[0] for term in problem.whole.terms)
+    if own.pieces is None or not all(term.pieces for term in terms):
+        if not all(map(cheap_to_copy, matrices)):  # as each step does, to turn the cones' rows
+            return False
+        return (
+            size <= _TINY
+            or 2 * (rows if problem.f.lipschitz == 0 else sum(map(_tying_rows, matrices))) > size
+        )
+    dense = sum(matrix.work for matrix in matrices) + problem.sample.hessian.work > rows * size / 5
+    if not (dense and 2 * rows <= size):
+        return True
+    flat = problem.diagonal is not None and all_zero(own.pieces.ridge, problem.diagonal)
+    return problem.diagonal is not None and not (flat and all(term.is_box for term in terms))
+
+
+def _tying_rows(matrix: LinearMap) -> int:
+    entries = matrix.sparse()
+    return matrix.shape[0] if entries is None else int(np.sum(np.bincount(entries.indices) > 1))
+
+
+def _follow(program: Program, start: PrimalDual, tol: float, of_x: float) -> Iterator[PrimalDual]:
+    if start.pooled < _NEAR and not program.cones:
+        yield program.estimate(polished(program, program.inward(start)), cheap=False)
+    path, previous = CentralPath(program, program.inward(start), of_x), start
+    goal, lowest, idle = min(tol, _SETTLED), path.errors, 0
+    size, off_centre, residual = path.size, False, math.inf
+    for step in range(1, _MOST_STEPS):
+        path.step(centring_only=off_centre)
+        gained = (path.errors < _GAIN * lowest) & (path.errors > tol * _BEYOND)
+        lowest, idle = np.minimum(lowest, path.errors), 0 if gained.any() else idle + 1
+        exhausted = idle > (_PATIENCE if lowest.max() > tol else _PATIENCE // 4)
+        if path.error == math.inf:
+            return
+        if program.cones and (path.errors[-1] <= goal or exhausted):
+            yield (estimate := program.estimate(path.here, cheap=False))
+            # On the central path a cone's residual is of the size of the gap. Off it, of its root.
+            helps = not off_centre or estimate.residual < residual / 2
+            off_centre = helps and estimate.residual > _OFF_CENTRE * path.errors[-1]
+            residual = estimate.residual
+        elif path.error <= goal or exhausted:
+            # Beyond tol, more steps are only worth their while to meet constraints more closely.
+            ending = polished(program, path.here, path.holding())
+            yield program.estimate(ending, cheap=not start.problem.finite)
+            goal = path.error / 30
+        elif step % _REPORT == 0 or path.size > _DIVERGING * size:
+            yield (estimate := program.estimate(path.here, cheap=True))
+            if path.error > _NEAR:
+                check_rays(previous, estimate, program.by_term(path.dy))
+            if program.cones and path.error > _CRAWLING and step == _REPORT:
+                # From a start that is far smaller than the solution, steps in cones stay short.
+                path = CentralPath(program, path.here, of_x, room=_ROOM * path.size)
+                lowest = path.errors
+            previous, size = estimate, path.size
+        if exhausted:
+            return

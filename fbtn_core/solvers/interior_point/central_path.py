@@ -1,0 +1,157 @@
+"""Follows the minimisers of the smoothed problem to μ = 0, by Mehrotra's predictor-corrector."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fbtn_core.backends import NUMPY, Array
+from fbtn_core.errors import FactorizationError
+from fbtn_core.solvers.interior_point import damping
+from fbtn_core.solvers.interior_point.pairs import INSIDE, Pairs, SlopePairs
+from fbtn_core.solvers.interior_point.program import Program, State
+
+_LEAD = 0.01  # the gap stays above this share of what infeasibility adds to it
+_SHORT = 0.1  # after a predictor step this short, its second-order term is not to be trusted
+_MOST_HALVINGS = 8  # of a step along which f strays from its model
+
+_Move = tuple[Pairs, Array, Array]  # with their ds and dt
+
+
+class NoProgress(Exception):
+    """f is too unlike its quadratic models for steps with no line search."""
+
+
+class CentralPath:
+    """The state of the path. `of_x` is the first damping of x, and `room` the least first slack.
+
+    Attributes
+    ----------
+    here : State
+    errors : array
+        Its dual residual, primal residual and gap, each relative.
+    error : float
+        The largest of them.
+    dy : array
+        The last step of the multipliers.
+    """
+
+    def __init__(self, program: Program, start: State, of_x: float, room: float = INSIDE) -> None:
+        self._program, self._slopes = program, SlopePairs(program.links)
+        self._kinds: list[Pairs] = [self._slopes, *filter(None, [program.cones])]
+        self._damping, self.dy = damping.Damping(of_x), 0 * start.y
+        self._begin(start, room)
+
+    def _begin(self, start: State, room: float) -> None:
+        """From least squares on all the links, shifted into the interior."""
+        program, links = self._program, self._program.links
+        kinked = np.isfinite(links.low - links.high)
+        middle = np.where(kinked, (links.low + links.high) / 2, 0.0)
+        start = program.at(start.x, middle)
+        # A distant bound must not drag x along.
+        slack = np.where(start.excess < 0, links.low == 0, links.high == 0) & ~kinked
+        stiffness = np.where(slack, 1 / (1 + start.excess**2), 1.0)
+        stiffness[np.isinf(links.low) & np.isinf(links.high)] = 1 / math.sqrt(damping.FIRST)
+        if program.cones:
+            stiffness[program.cones.links] = 1.0
+        stiffness = 1 / (1 / stiffness + links.compliance)
+        program.factorise(start, float(self._damping.weights[0]), stiffness)
+        dx, dy = program.step(start.dual, start.excess)
+        here = program.at(start.x + dx * program.quadratic, np.where(kinked, middle, dy))
+        for pairs in self._kinds:
+            pairs.begin(here.excess, here.y, room)
+        self._arrive(program.at(here.x, here.y))
+
+    def _arrive(self, here: State) -> None:
+        largest, level = NUMPY.largest, self._program.links.level
+        self.here, self._primal = here, sum((p.per_link(p.s) for p in self._kinds), here.excess)
+        self._gap = sum(float(pairs.s @ pairs.t) for pairs in self._kinds)
+        residuals = largest(here.dual), largest(self._primal)
+        # These only say when to try for an end, which the certificate then judges. So rough
+        # stand-ins will do for sizes that cancel or vanish.
+        slope = max(largest(here.gradient), 1e-2 * largest(here.y)) + 1e-9
+        parts = abs(here.x @ here.gradient) + abs(here.y @ level)
+        objective = abs(here.value) + abs(here.y @ here.excess) + 1e-3 * parts + 1e-9
+        self._complementarity = abs(here.y @ self._primal)
+        sizes = np.array([slope, largest(here.x) + 1e-6, objective])
+        self._standing = np.array(residuals), sizes[:2]
+        self.errors = np.array([*residuals, self._gap + self._complementarity]) / sizes
+        worst = largest(self.errors)
+        self.error = worst if worst < math.inf else math.inf
+
+    def step(self, centring_only: bool = False) -> None:
+        """Raises FactorizationError if no damping gives a usable direction."""
+        while True:
+            try:
+                return self._step(centring_only)
+            except FactorizationError:
+                if not (self._program.system.sharpen() or self._damping.rise()):
+                    raise
+
+    def _direction(self, targets: list[Array], refine: bool) -> tuple[Array, Array, list[_Move]]:
+        aims = list(zip(self._kinds, targets, strict=True))
+        excess = sum((pairs.aim(target) for pairs, target in aims), self._primal)
+        dx, dy = self._program.step(self.here.dual, excess, refine)
+        return dx, dy, [(pairs, *pairs.follow(target, dy)) for pairs, target in aims]
+
+    def _step(self, centring_only: bool) -> None:
+        program, here, kinds = self._program, self.here, self._kinds
+        of_x, of_y = self._damping.weights.tolist()
+        compliance = sum(pairs.linearise() for pairs in kinds) + program.links.compliance + of_y
+        program.factorise(here, of_x, 1 / compliance)
+        targets = [-pairs.s for pairs in kinds]
+        count = sum(pairs.count for pairs in kinds)
+        if count and centring_only:
+            targets = [
+                pairs.centred(self._gap / count, 0 * pairs.s, 0 * pairs.t) for pairs in kinds
+            ]
+        elif count:
+            dx, _, steps = self._direction(targets, refine=False)
+            forward, back = _longest(steps, 1.0)
+            gap = sum((p.s + forward * ds) @ (p.t + back * dt) for p, ds, dt in steps)
+            centring = min((gap / self._gap) ** 3, 1.0)
+            # μ must not run ahead of feasibility, or the multipliers lose their room to move.
+            infeasibility = min(_LEAD * (self._complementarity + abs(here.dual @ dx)), self._gap)
+            mu = max(centring * self._gap, infeasibility) / count
+            trust = 1.0 if min(forward, back) > _SHORT else min(forward, back)
+            targets = [pairs.centred(mu, trust * ds, dt) for pairs, ds, dt in steps]
+        dx, dy, steps = self._direction(targets, refine=True)
+        forward, back = _longest(steps, min(pairs.to_boundary for pairs in kinds))
+        if not program.quadratic:
+            forward = back = self._within_model(dx, dy, min(forward, back))
+        for pairs, ds, dt in steps:
+            pairs.s, pairs.t = pairs.s + forward * ds, pairs.t + back * dt
+        self.dy, before = dy, self._gap
+        self._arrive(program.at(here.x + forward * dx, here.y + back * dy))
+        moves = np.array([NUMPY.largest(dx), NUMPY.largest(dy)])
+        self._damping.fall(self._gap / before if before else 0.0, moves, *self._standing)
+
+    @property
+    def size(self) -> float:
+        """That of x or of the multipliers, as the residuals are measured against."""
+        return float(self._standing[1].max())
+
+    def holding(self) -> Array:
+        """The links whose rows are heading for their levels."""
+        return self._slopes.holding()
+
+    def _within_model(self, dx: Array, dy: Array, step: float) -> float:
+        """A step along which the gradient of f changes about as its Hessian says."""
+        program, here = self._program, self.here
+        change = program.system.curvature(dx)
+        allowed = max(NUMPY.norm(change), NUMPY.norm(here.dual)) / 2
+        for _ in range(_MOST_HALVINGS):
+            trial = program.at(here.x + step * dx, here.y + step * dy)
+            strayed = NUMPY.norm(trial.gradient - here.gradient - step * change)
+            if math.isfinite(trial.value) and strayed <= step * allowed + 1e-9:
+                return step
+            step /= 2
+        raise NoProgress
+
+
+def _longest(steps: list[_Move], share: float) -> tuple[float, float]:
+    """That share of the steps at which an s, and a t, first reach the boundary; or 1."""
+    forward = max(pairs.steepness(pairs.s, ds) for pairs, ds, _ in steps)
+    back = max(pairs.steepness(pairs.t, dt) for pairs, _, dt in steps)
+    return share / max(forward, share), share / max(back, share)

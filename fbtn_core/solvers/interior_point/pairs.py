@@ -1,0 +1,116 @@
+"""The complementary pairs of the interior-point method.
+
+In each pair, t is the distance of a multiplier from its limit, and s the part of its row's excess
+on that side. Asking s t = μ in place of 0 rounds the kink.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from fbtn_core.backends import Array
+from fbtn_core.solvers.interior_point.links import Links
+
+INSIDE = 0.01  # the least distance of the first point from the boundary
+
+
+class Pairs(ABC):
+    """Pairs of one kind. A step makes ds + (s / t) dt equal to a target.
+
+    Attributes
+    ----------
+    count : int
+        How many products s t there are.
+    to_boundary : float
+        The share of the way to the boundary that a step may go.
+    """
+
+    s: Array
+    t: Array
+    count: int
+    to_boundary = 0.995
+
+    @abstractmethod
+    def begin(self, excess: Array, y: Array, room: float) -> None:
+        """From the links' least squares, shifted at least `room` inside. `y` follows."""
+
+    @abstractmethod
+    def per_link(self, per_pair: Array) -> Array:
+        """What s adds to the excess, to make the primal residual."""
+
+    @abstractmethod
+    def linearise(self) -> Array:
+        """Prepare for steps from here. Returns the compliance that s / t gives each link."""
+
+    @abstractmethod
+    def centred(self, mu: float, ds: Array, dt: Array) -> Array:
+        """The target for s t = μ, less the product of these steps."""
+
+    def aim(self, target: Array) -> Array:
+        """What a target adds to the primal residual."""
+        return self.per_link(target)
+
+    @abstractmethod
+    def follow(self, target: Array, dy: Array) -> tuple[Array, Array]:
+        """The ds and dt that go with a step of the multipliers."""
+
+    @abstractmethod
+    def steepness(self, values: Array, change: Array) -> float:
+        """One over the step that first reaches the boundary; at most 0 if none does."""
+
+
+class SlopePairs(Pairs):
+    """One for each finite slope of a link: those of the low slopes, then those of the high ones."""
+
+    def __init__(self, links: Links) -> None:
+        self._links, self._lows = links, len(links.low[links.lows])
+        self.count = self._lows + len(links.high[links.highs])
+
+    def per_link(self, per_pair: Array, combine: np.ufunc = np.subtract) -> Array:
+        links, total = self._links, np.zeros(len(self._links.low))
+        total[links.lows] = per_pair[: self._lows]
+        combine(total[links.highs], per_pair[self._lows :], out=total[links.highs])
+        return total
+
+    def _per_pair(self, per_link: Array) -> Array:
+        """The adjoint of `per_link`."""
+        return np.concatenate([per_link[self._links.lows], -per_link[self._links.highs]])
+
+    def begin(self, excess: Array, y: Array, room: float) -> None:
+        links = self._links
+        slopes = np.concatenate([links.low[links.lows], -links.high[links.highs]])
+        s, t = self._per_pair(-excess), self._per_pair(y) - slopes
+        bound = self._per_pair(1.0 * np.isfinite(links.low - links.high)) == 0
+        if not bound.all():
+            s[~bound] = np.maximum(s[~bound], 0) + np.mean(abs(s[~bound])) + INSIDE / 10
+        if bound.any():
+            s[bound], t[bound] = shifts_inside(s[bound], t[bound], room)
+            np.copyto(y, self.per_link(t), where=self.per_link(1.0 * bound) != 0)
+        self.s, self.t = s, t
+
+    def linearise(self) -> Array:
+        self._ratio = self.s / self.t
+        return self.per_link(self._ratio, np.add)
+
+    def centred(self, mu: float, ds: Array, dt: Array) -> Array:
+        return (mu - ds * dt) / self.t - self.s
+
+    def follow(self, target: Array, dy: Array) -> tuple[Array, Array]:
+        dt = self._per_pair(dy)
+        return target - self._ratio * dt, dt
+
+    def steepness(self, values: Array, change: Array) -> float:
+        return -float((change / values).min(initial=0.0))
+
+    def holding(self) -> Array:
+        """The links whose rows are heading for their levels."""
+        return self.per_link(1.0 * (self.s > self.t), np.add) == 0
+
+
+def shifts_inside(s: Array, t: Array, room: float) -> tuple[Array, Array]:
+    """Mehrotra's shifts to positive pairs of like products. A distant bound gets a tiny t."""
+    s, t = (each + max(-1.5 * each.min(), room) for each in (s, t))
+    near = np.minimum(s, np.median(s) / INSIDE)
+    return s + near @ t / (2 * t.sum()), (t + near @ t / (2 * near.sum())) * near / s

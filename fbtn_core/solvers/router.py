@@ -1,0 +1,249 @@
+"""Runs the solver that was named, or those that suit a problem in turn."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, cast
+
+from fbtn_core.backends import Array
+from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.methods.options import Options
+from fbtn_core.prepare.costs import with_costs_clipped
+from fbtn_core.prepare.flat import FlatProblem
+from fbtn_core.prepare.lagrangian import LagrangianPoint
+from fbtn_core.prepare.metric import Metric
+from fbtn_core.registry import installed, near_matches, spelt_as
+from fbtn_core.result import Status, Stop
+from fbtn_core.smooth.base import Point
+from fbtn_core.solvers.augmented_lagrangian import AugmentedLagrangian
+from fbtn_core.solvers.base import Algorithm, PrimalDualAlgorithm
+from fbtn_core.solvers.primal import Primal
+from fbtn_core.solvers.primal_dual import PrimalDual
+from fbtn_core.solvers.proximal_newton import ProximalNewton
+from fbtn_core.stopping.candidate import Candidate
+from fbtn_core.stopping.flat_directions import search
+from fbtn_core.stopping.rays import DescendingRay, Infeasible, unbounded, watch_divergence
+from fbtn_core.support.lazy import lazy
+
+_FIRST_RANK = 10  # of our solvers
+_LOST = 10  # iterations that do not halve the error
+_SIDE_ITERATIONS = 30  # that a problem gets which only serves the real one
+
+
+def checked_method(method: Any) -> str:
+    if method == "auto":
+        return method
+    names = ["auto", *installed().entries["solver"]]
+    if (known := spelt_as(method, names) if isinstance(method, str) else None) is None:
+        raise ValueError(f"unknown method {method!r}{near_matches(method, names)}")
+    return known
+
+
+class Router:
+    """Serves one problem after another, with the same instances of the solvers.
+
+    Attributes
+    ----------
+    solvers : list of str
+        Those that have given a point since it was last cleared, in order.
+    """
+
+    def __init__(self, method: str, solver: LinearSolver, options: Options, tol: float) -> None:
+        self._method, self._solver, self._options, self._tol = method, solver, options, tol
+        self._measured: tuple[object, Metric] | None = None  # a quadratic f, and its last metric
+        self._set_up: dict[str, FlatProblem] = {}
+        self.solvers: list[str] = []
+
+    @lazy
+    def _algorithms(self) -> dict[str, Algorithm]:
+        built = {name: entry.factory() for name, entry in installed().entries["solver"].items()}
+        for name, each in built.items():
+            each.tol, each.linear_solver, each._options = self._tol, self._solver, self._options
+            each.named = name == self._method
+        return dict(sorted(built.items(), key=lambda item: item[1].rank))
+
+    def _named_for(self, problem: FlatProblem) -> Algorithm | None:
+        """None if the choice is ours, as it also is if the presolve has left the solver no work."""
+        named = self._algorithms.get(self._method)
+        if named is None or (self._method == "fbtn" and problem.terms):
+            return None
+        if (cause := named.refusal(problem)) is None:
+            return named
+        if problem.terms or not problem.whole.terms:
+            raise ValueError(
+                f'method {self._method!r} refuses this problem: {cause}. Use method="auto"'
+            )
+        return None
+
+    def _chosen(self, problem: FlatProblem) -> Iterator[str]:
+        if self._named_for(problem):
+            return iter([self._method])
+        return (name for name, each in self._algorithms.items() if _suits(each, problem))
+
+    def budget(self, problem: FlatProblem) -> tuple[int, int]:
+        """The default max_iter and patience: ours, unless a plugin's solver is to run first."""
+        ours = PrimalDualAlgorithm if problem.terms else ProximalNewton
+        others = (each for each in self._algorithms.values() if each.rank < _FIRST_RANK)
+        first = self._named_for(problem) or next((a for a in others if _suits(a, problem)), ours)
+        return first.max_iter, first.patience
+
+    def start(
+        self, problem: FlatProblem, x: Array, point: Point | None, duals: Sequence[Array]
+    ) -> Candidate:
+        """In the domain of g, near x. `point` is f at x, if that is known."""
+        feasible, penalty = problem.feasible(x)
+        point = problem.reference if x is problem.zeros and not problem.reduction else point
+        point = point if point and feasible is x else problem.f.at(feasible)
+        self._wary, start = False, self._first(problem, point, penalty, duals)
+        if problem.origin:  # it was rounded in the user's unknowns
+            start.check.spans = problem.origin.spans(feasible)
+        return start
+
+    def _first(
+        self, problem: FlatProblem, point: Point, penalty: float, duals: Sequence[Array]
+    ) -> Candidate:
+        if problem.terms:
+            start = PrimalDual(problem, point, penalty, duals)
+            start.is_start = True
+            return start
+        if not problem.f.quadratic:
+            return Primal(problem, point, penalty)
+        earlier = self._measured[1] if self._measured and self._measured[0] is problem.f else None
+        diagonal = earlier.diagonal if earlier else point.curvature_scales()
+        self._measured = problem.f, Metric(diagonal, problem.g, earlier)
+        return Primal(problem, point, penalty, self._measured[1])
+
+    def iterates(self, start: Candidate) -> Iterator[Candidate]:
+        if isinstance(start, PrimalDual):
+            return self._with_terms(start)
+        iterates = self._without_terms(cast(Primal, start))
+        return iterates if start.problem.has_gap else watch_divergence(start, iterates)
+
+    def _run(self, name: str, start: Candidate) -> Iterator[Any]:
+        algorithm, problem = self._algorithms[name], start.problem
+        if self._set_up.get(name) is not problem:
+            algorithm.set_up(problem)
+            self._set_up[name] = problem
+        latest = start
+        for found in algorithm.iterate(start):
+            if self.solvers[-1:] != [name]:
+                self.solvers.append(name)
+            yield (latest := found if isinstance(found, Candidate) else _taken(name, found, latest))
+
+    def _without_terms(self, best: Primal) -> Iterator[Primal]:
+        problem, origin = best.problem, best.problem.reference
+        # If f is least at zero, x has no scale but its own. So no x near zero is near enough.
+        if origin and origin is not best.point and not problem.backend.largest(origin.gradient):
+            at_zero = best.following(origin, problem.g.value(origin.x))
+            if at_zero.penalty < math.inf and at_zero.error <= self._tol:
+                yield at_zero
+        for name in self._chosen(problem):
+            for candidate in self._run(name, best):
+                yield candidate
+                best = candidate if candidate.better_than(best) else best
+
+    def _with_terms(self, start: PrimalDual) -> Iterator[PrimalDual]:
+        try:
+            if start.from_search:  # no other solver can go on from such a point
+                yield from self._in_turn(start, AugmentedLagrangian)
+                return
+            yield from self._with_clipped_costs(start)
+            iterates = self._in_turn(start.or_cold())
+            yield from iterates if start.problem.finite else self._watching_feasibility(iterates)
+        except DescendingRay:
+            if self._finds_feasible_point(start.problem):
+                raise unbounded() from None
+            cause = "the objective falls along a ray, but no x was found that meets the constraints"
+            raise Stop(Status.STALLED, f"{cause}. The problem is unbounded or infeasible") from None
+
+    def _in_turn(self, best: PrimalDual, only: type | None = None) -> Iterator[PrimalDual]:
+        """Each solver from the best point so far, until one of them reaches tol."""
+        names = (name for name, each in self._algorithms.items() if type(each) is only)
+        for name in names if only else self._chosen(best.problem):
+            start = best
+            for found in self._run(name, start):
+                yield (found := found.cleaned(self._tol))
+                best = min(best, found, key=lambda each: (each.error > self._tol, each.merit))
+            if best is not start and best.error <= self._tol:
+                return
+
+    def _with_clipped_costs(self, start: PrimalDual) -> Iterator[PrimalDual]:
+        """Points of an easier problem, as long as they may solve this one too."""
+        problem, easier = start.problem, with_costs_clipped(start.problem)
+        if easier is None:
+            return
+        first = PrimalDual.at(easier, start.x, start.duals).or_cold()
+        with contextlib.suppress(DescendingRay):
+            for each in itertools.islice(self._in_turn(first), _SIDE_ITERATIONS):
+                yield PrimalDual.at(problem, each.x, each.duals)
+                if each.error <= self._tol / 100:
+                    return
+
+    def _watching_feasibility(self, iterates: Iterator[PrimalDual]) -> Iterator[PrimalDual]:
+        """If the solvers lose their way before any point is feasible, ask whether one exists."""
+        lowest, idle = math.inf, 0
+        for each in iterates:
+            yield each
+            lowest, idle = (each.merit, 0) if each.merit < lowest / 2 else (lowest, idle + 1)
+            if idle >= _LOST or each.check.rounding > self._tol:
+                if not self._is_feasible(each):
+                    self._finds_feasible_point(each.problem)
+                break
+        yield from iterates
+
+    def _is_feasible(self, iterate: PrimalDual) -> bool:
+        return max(iterate.check.primal, iterate.check.rounding) <= self._tol
+
+    def _finds_feasible_point(self, whole: FlatProblem) -> bool:
+        """Solve for the constraints alone. That raises if they contradict each other."""
+        problem = whole.constraints_only()
+        if not problem.terms:
+            return True
+        start = PrimalDual.cold_start(problem)
+        side = Router("auto", self._solver, self._options, self._tol)
+        side.solvers, iterates = self.solvers, itertools.chain([start], side._in_turn(start))
+        try:
+            return any(map(self._is_feasible, itertools.islice(iterates, 2 * _SIDE_ITERATIONS)))
+        except Infeasible as proof:
+            ray = iter(proof.ray)
+            raise Infeasible([t.zeros if t.h.finite else next(ray) for t in whole.terms]) from None
+
+    def search(self, here: Candidate) -> tuple[Candidate | None, bool]:
+        """That of the flat directions, as the driver wants it."""
+        metric = here.metric if isinstance(here, Primal) else here.problem.metric
+        point, penalty, conclusive = search(here.check, metric, self._tol, self._wary)
+        if point is None:
+            return None, conclusive
+        self._wary = True
+        self.solvers.append("flat_directions")
+        if isinstance(here, Primal):
+            return here.following(point, penalty), True
+        lower = cast(LagrangianPoint, point)
+        found = PrimalDual.of_splits(here.problem, lower.inner, penalty, lower.splits, False)
+        found.from_search = True
+        return found, True
+
+
+def _suits(algorithm: Algorithm, problem: FlatProblem) -> bool:
+    return algorithm.refusal(problem) is None and algorithm.suits(problem)
+
+
+def _taken(name: str, found: Any, latest: Candidate) -> Candidate:
+    """A copy of what a solver has yielded, since it may go on to overwrite that."""
+    problem = latest.problem
+    x, duals = found if isinstance(found, tuple) else (found, ())
+    shapes = [tuple(getattr(each, "shape", ())) for each in (x, *duals)]
+    wanted = [tuple(each.zeros.shape) for each in (problem.own, *problem.terms)]
+    if shapes != wanted:
+        raise ValueError(
+            f"the solver {name!r} must yield x, and a multiplier for each term, "
+            f"in the shapes {wanted}, but gave {shapes}"
+        )
+    x, *duals = (problem.backend.xp.astype(each, problem.zeros.dtype) for each in (x, *duals))
+    x, penalty = problem.feasible(x)
+    if isinstance(latest, Primal):
+        return latest.following(problem.f.at(x), penalty)
+    return PrimalDual(problem, problem.f.at(x), penalty, duals)

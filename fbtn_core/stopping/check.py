@@ -1,0 +1,202 @@
+"""The one test of optimality: a pure function of the problem, x and the multipliers.
+
+x is optimal if each multiplier y is a subgradient of its h at Cx, and -(∇f + Σ C'y) is one of g
+at x. One prox finds a pair nearby for which that is exactly true. The error is the distance to
+it, with each row and column measured by its own size. docs/statuses.md has the formulas.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from fbtn_core.backends import Array, clip
+from fbtn_core.prepare.flat import FlatProblem
+from fbtn_core.smooth.base import Point
+from fbtn_core.stopping.columns import of_columns
+from fbtn_core.stopping.gap import duality_gap
+from fbtn_core.stopping.misfit import CEILING, Misfit, of_rows
+from fbtn_core.support.lazy import lazy
+
+ROUNDINGS = 200  # a residual within so many is as small as the precision allows
+_CANCELLATION = {"float64": 1e-3, "float32": 0.3}  # of its parts: the least size of an objective
+_CONSTANT_SHARE = 100.0  # an objective this many times what x can change is mostly constant
+
+
+class Check:
+    """x with the value `penalty` of g, and one flat multiplier for each term.
+
+    Parameters
+    ----------
+    diagonal : array, optional
+        The scales of the Hessian at x, if they are known.
+    spans : array, optional
+        The size of the numbers that each entry of x was rounded as, if that is not its own.
+    """
+
+    def __init__(
+        self,
+        problem: FlatProblem,
+        point: Point,
+        penalty: float,
+        duals: Sequence[Array] = (),
+        diagonal: Array | None = None,
+        spans: Array | None = None,
+    ) -> None:
+        self.problem, self.point, self.penalty, self.duals = problem, point, penalty, duals
+        self._diagonal, self.spans, self._backend = diagonal, spans, problem.backend
+
+    def afresh(self, point: Point) -> Check:
+        """Of the same x, with nothing that an earlier point has told."""
+        return Check(self.problem, point, self.penalty, self.duals, spans=self.spans)
+
+    @lazy
+    def images(self) -> list[Array]:
+        return [term.image(self.point.x) for term in self.problem.terms]
+
+    @lazy
+    def diagonal(self) -> Array:
+        return self.point.curvature_scales() if self._diagonal is None else self._diagonal
+
+    @lazy
+    def adjoints(self) -> list[Array]:
+        """C'y for each term."""
+        return [term.adjoint(y) for term, y in zip(self.problem.terms, self.duals, strict=True)]
+
+    @lazy
+    def values(self) -> list[float]:
+        """Of f, g and each h. A constraint holds only up to the residual, so it is valued at z."""
+        found = [self.point.value, self.penalty]
+        for k, term in enumerate(self.problem.terms):
+            value = 0.0 if term.is_box else term.h.value(self.images[k])
+            if value == math.inf:
+                z = term.nearest(self.images[k]).point if term.pieces else self.rows[k].z
+                value = term.h.value(z)
+            found.append(value)
+        return [found[0], *(0.0 if each == math.inf else each for each in found[1:])]
+
+    @lazy
+    def rows(self) -> list[Misfit]:
+        pairs = enumerate(zip(self.images, self.duals, strict=True))
+        return [of_rows(self.problem, k, *pair, self.point.x, self.spans) for k, pair in pairs]
+
+    @lazy
+    def columns(self) -> Misfit:
+        slope = sum(self.adjoints, self.point.gradient)
+        return of_columns(self.problem, self.point, slope, self.duals, self.diagonal, self.spans)
+
+    @property
+    def _misfits(self) -> list[Misfit]:
+        return [*self.rows, self.columns]
+
+    def release(self) -> None:
+        """Free the long vectors. They are computed again if anything still needs them."""
+        vars(self).pop("columns", None)
+
+    @lazy
+    def reach(self) -> float:
+        """The size of the objective, without a constant that dwarfs all that x can change."""
+        changeable = sum(self._backend.dot(each.size, each.partner) for each in self._misfits)
+        return min(sum(map(abs, self.values)), _CONSTANT_SHARE * changeable)
+
+    @property
+    def least_objective(self) -> float:
+        """What stands in for an objective that vanishes."""
+        if not self.problem.needs_floors:
+            return 0.0
+        return self.problem.scaling.slope_floor(self.diagonal) * self.problem.scaling.least_length
+
+    @lazy
+    def effect(self) -> float:
+        """What the residuals are worth, as a share of the objective."""
+        effect = self.columns.effect + sum(each.effect for each in self.rows)
+        if not effect:
+            return 0.0
+        problem, point, dot = self.problem, self.point, self._backend.dot
+        at_zero = (problem.reference or point).gradient
+        objective, reach, x = abs(sum(self.values)), self.reach, point.x
+        if problem.needs_floors:  # neither what the bounds force, nor a far x, excuses anything
+            ceiling = CEILING * problem.scaling.usual_length * problem.scaling.unit
+            forced = problem.own.nearest_to_zero
+            constant, x = dot(forced, at_zero), clip(x - forced, -ceiling, ceiling)
+            objective = min(objective, abs(sum(self.values) - constant))
+            reach = min(reach, abs(sum(map(abs, self.values)) - abs(constant)))
+        parts = reach + dot(abs(x), abs(point.gradient) + abs(at_zero)) + self.least_objective
+        share = _CANCELLATION[self._backend.precision(point.x) or "float64"]
+        return effect / (max(min(objective, reach), share * parts) + effect)
+
+    @lazy
+    def rounding(self) -> float:
+        """The largest share of a datum that rounding takes. Far out, it takes them whole."""
+        return max(each.rounding for each in self._misfits)
+
+    @lazy
+    def residual(self) -> float:
+        errors = [self.effect, *(each.error for each in self._misfits)]
+        return max(errors) if math.isfinite(sum(errors) + self.point.value) else math.nan
+
+    @lazy
+    def gap(self) -> float | None:
+        """(primal - dual) / |primal|."""
+        if not (self.problem.has_gap and math.isfinite(self.point.value + self.penalty)):
+            return None
+        gap = duality_gap(self.problem, self.point, self.values, self.images, self.duals)
+        if objective := sum(self.values):
+            return abs(gap / objective)
+        return 0.0 if gap == 0 and self.residual == 0 else math.inf  # both may have underflowed
+
+    @lazy
+    def bound(self) -> float:
+        """The gap, as a share of that part of the objective which x can change."""
+        if self.gap is None or math.isnan(self.gap):
+            return math.inf
+        size = abs(sum(self.values))
+        if self.gap == 0 or size <= self.reach:
+            return self.gap
+        return self.gap * size / self.reach if self.reach else math.inf
+
+    @lazy
+    def error(self) -> float:
+        """What tol bounds: the gap, as far as the residual bears it out."""
+        residual = self.residual
+        if math.isnan(residual):
+            return math.inf
+        if self.gap is None or math.isnan(self.gap):
+            return residual
+        # One entry's share of the gap is about its residual squared. A smaller gap is diluted.
+        entries = sum(term.zeros.shape[0] for term in self.problem.parts)
+        diluted = residual**2 > entries * self.gap
+        error = max(self.gap, min(residual, max(self.bound, diluted * residual**2)))
+        # At an objective near zero, or a weight near rounding, the gap is all noise.
+        return min(error, residual) if residual <= ROUNDINGS * self.problem.eps else error
+
+    @lazy
+    def _outside(self) -> list[Array]:
+        """For each term and g, how far each row lies outside its domain, as a share of its size."""
+        shares, sizes = [], [*(each.size for each in self.rows), self.columns.partner]
+        rows = zip(self.problem.parts, [*self.images, self.point.x], self._misfits, strict=True)
+        for (term, v, misfit), size in zip(rows, sizes, strict=True):
+            off = abs(v - (v if term.h.value(v) < math.inf else term.nearest(v).point))
+            off = off if misfit.index is None else self._backend.take(off, misfit.index)
+            shares.append(self._backend.xp.minimum(off / size, misfit.errors))
+        return shares
+
+    @lazy
+    def primal(self) -> float:
+        """The largest error that a broken constraint explains."""
+        return max(map(self._backend.largest, self._outside))
+
+    @lazy
+    def dual(self) -> float:
+        """The rest of the residual."""
+        where, largest = self._backend.xp.where, self._backend.largest
+        if self.residual > self.primal:
+            return self.residual
+        pairs = zip(self._misfits, self._outside, strict=True)
+        return max(largest(where(share > 0, 0.0, each.errors)) for each, share in pairs)
+
+    @lazy
+    def worst(self) -> tuple[str, bool]:
+        """The row or column with the largest error in words, and whether rounding swamps it."""
+        part, misfit = max(enumerate(self._misfits), key=lambda each: each[1].error)
+        return self.problem.name_of(part, misfit.worst), misfit.swamped
