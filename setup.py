@@ -9,7 +9,7 @@ kernels = Extension(
     "fbtn_core.backends._kernels",
     sources=["fbtn_core/backends/kernels/module.c"],
     depends=sorted(glob("fbtn_core/backends/kernels/*.h")),
-    extra_compile_args=[] if sys.platform == "win32" else ["-O3"],
+    extra_compile_args=[] if sys.platform == "win32" else ["-O3", "-fno-math-errno"],
     py_limited_api=True,
     optional=True,
 )

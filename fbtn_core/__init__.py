@@ -5,7 +5,9 @@ from fbtn_core.errors import BackendError, ConvergenceWarning, PluginWarning
 from fbtn_core.hooks import hookimpl
 from fbtn_core.methods.envelope import Envelope
 from fbtn_core.operators import finite_differences, selection
+from fbtn_core.parameter import Parameter
 from fbtn_core.path import lambda_max, solve_path
+from fbtn_core.problem.problem import Problem
 from fbtn_core.prox.base import Prox, Proximable
 from fbtn_core.prox.box import Box, NonNegative
 from fbtn_core.prox.calculus import Regularized, Scaled, Shifted, Tilted
@@ -16,7 +18,8 @@ from fbtn_core.prox.groups import GroupL2, L2Norm, SparseGroup
 from fbtn_core.prox.kinks import Hinge, Pinball
 from fbtn_core.prox.norms import L1, ElasticNet, SquaredL2, Zero
 from fbtn_core.prox.separable_sum import SeparableSum
-from fbtn_core.registry import get_prox
+from fbtn_core.prox.soft_box import SoftBox
+from fbtn_core.registry import get_prox, get_smooth
 from fbtn_core.result import Result, Status
 from fbtn_core.settings import config
 from fbtn_core.smooth.custom import Smooth
@@ -60,9 +63,11 @@ __all__ = [
     "MoreauEnvelope",
     "Multinomial",
     "NonNegative",
+    "Parameter",
     "Pinball",
     "PluginWarning",
     "Poisson",
+    "Problem",
     "Prox",
     "Proximable",
     "Quadratic",
@@ -73,6 +78,7 @@ __all__ = [
     "SeparableSum",
     "Shifted",
     "Smooth",
+    "SoftBox",
     "SparseGroup",
     "SquaredHinge",
     "SquaredL2",
@@ -84,6 +90,7 @@ __all__ = [
     "config",
     "finite_differences",
     "get_prox",
+    "get_smooth",
     "hookimpl",
     "lambda_max",
     "selection",

@@ -29,6 +29,7 @@ def fbtn_prox_operators() -> Factories:
         "hinge": fbtn.Hinge,
         "pinball": fbtn.Pinball,
         "box": fbtn.Box,
+        "soft_box": fbtn.SoftBox,
         "non_negative": fbtn.NonNegative,
         "l2_ball": fbtn.L2Ball,
         "second_order_cone": fbtn.SecondOrderCone,

@@ -28,9 +28,10 @@ from fbtn_core.prox.base import Growth, StructuredTerm, flatten, indicator, valu
 from fbtn_core.prox.capped import CappedSimplex, SumLargest
 from fbtn_core.prox.simplex import L1Ball, LInfNorm, Max, Simplex
 from fbtn_core.registry import get_smooth
+from fbtn_core.result import warn_if_unfinished
 from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.smooth.blocks import RowBlocks, rows_elsewhere
-from fbtn_core.solver import Solver, warn_if_unfinished
+from fbtn_core.solver import Solver
 from fbtn_core.solvers.base import Algorithm
 from fbtn_core.stopping.iterate import Bounded
 from fbtn_core.support.lazy import lazy

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 import numbers
-import sys
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -18,14 +17,14 @@ from fbtn_core.prepare.preparation import Preparation
 from fbtn_core.prox.base import Proximable, checked_term
 from fbtn_core.prox.box import Box
 from fbtn_core.prox.norms import L1
-from fbtn_core.result import Result, Status
+from fbtn_core.result import Result, Status, warn_if_unfinished
 from fbtn_core.smooth.base import SmoothTerm, checked_smooth
-from fbtn_core.solver import Solver, warn_if_unfinished
+from fbtn_core.solver import Solver
+from fbtn_core.support.display import Bar
 
 _SPAN = 1e-3  # an automatic path ends at this share of λmax
 _SEARCH_RANGE = 1e30  # λmax is sought within this factor of the gradient's size
 _BISECTIONS = 60  # of the logarithm over that range: down to rounding
-_BAR_WIDTH = 30
 
 
 class Path(list[Result]):
@@ -74,27 +73,18 @@ def solve_path(
     # Building every term first means that a bad value costs no finished solves.
     penalties = [checked_term("the result of make_g", make_g(value)) for value in values]
     solver = Solver(f, penalties[0] if penalties else None, **keywords)
+    bar = Bar("path", len(values)) if progress else None
     with contextlib.suppress(KeyboardInterrupt):
         for value, result in zip(values, solver.path(penalties), strict=True):
             path.append(warn_if_unfinished(result))
             path.values.append(value)
-            if progress:
-                _show(path, len(values))
+            if bar:
+                bar.show(len(path), sum(each.converged for each in path))
             if result.status is Status.INTERRUPTED:
                 break
-    if progress:
-        print()
+    if bar:
+        bar.close()
     return path
-
-
-def _show(path: Path, total: int) -> None:
-    # Returning to the line's start redraws it in terminals and in notebooks alike.
-    bar = "#" * (_BAR_WIDTH * len(path) // total)
-    converged = sum(result.converged for result in path)
-    sys.stdout.write(
-        f"\rpath [{bar:<{_BAR_WIDTH}}] {len(path)}/{total} solved, {converged} converged"
-    )
-    sys.stdout.flush()
 
 
 def _check_maker(make_g: Any) -> None:
@@ -116,7 +106,7 @@ def lambda_max(f: SmoothTerm, make_g: Callable[[float], Proximable]) -> float:
         checked_smooth("f", f), checked_term("the result of make_g", make_g(1.0)), None
     )
     with place.active():
-        backend, x, preparation = place.backend, place.zeros(), Preparation(place, f)
+        backend, x, preparation = place.backend, place.zeros, Preparation(place, f)
 
         def descent_at(x: Array) -> Array:
             # Any norm will do here: it keeps every entry where it is.

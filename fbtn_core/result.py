@@ -3,9 +3,15 @@
 from __future__ import annotations
 
 import enum
+import math
+import operator
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from fbtn_core.backends import Array
+from fbtn_core.backends import Array, namespace
+from fbtn_core.errors import ConvergenceWarning
 
 
 class Status(enum.StrEnum):
@@ -109,6 +115,11 @@ class Result:
         """Whether the error that `verify` gives is within the tolerance."""
         return self.status is Status.CONVERGED
 
+    def _with_parts(self, of_parts: Sequence[Array]) -> Result:
+        if of_parts:
+            object.__setattr__(self, "_of_parts", tuple(of_parts))
+        return self
+
     def __repr__(self) -> str:
         rows = {
             "status": f"{self.status}: {self.message}",
@@ -123,3 +134,85 @@ class Result:
         }
         lines = [f"  {name:<11}{text}" for name, text in rows.items() if text is not None]
         return "\n".join(["Result", *lines])
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class BatchResult:
+    """What ``Problem.solve_batch`` returns: the fields of `Result`, with the members in front.
+
+    ``batch[i]`` is the `Result` of one member, without its counts and earlier records.
+
+    Attributes
+    ----------
+    x : array
+        NaN for a member that an interrupted batch has not reached.
+    objective, status, residual, iterations : NumPy arrays
+    gap : NumPy array
+        NaN where there is none.
+    intercept : array or None
+    duals : list of arrays
+    """
+
+    x: Array
+    objective: Array
+    status: Array
+    residual: Array
+    gap: Array
+    intercept: Array | None
+    duals: list[Array]
+    iterations: Array
+    # The message and the solvers of each member that the kernel has not certified.
+    _notes: dict[int, tuple[str, tuple[str, ...]]]
+
+    @property
+    def converged(self) -> Array:
+        """For each member, whether it has."""
+        return self.status == Status.CONVERGED
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __iter__(self) -> Iterator[Result]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, member: int) -> Result:
+        k = range(len(self))[operator.index(member)]
+        objective, residual, gap = (float(e[k]) for e in (self.objective, self.residual, self.gap))
+        status, iterations = self.status[k], int(self.iterations[k])
+        error = residual if math.isnan(gap) else gap
+        usual = f"the error {error:.1e} is within tol", ("active_set",)
+        unreached = "the batch was interrupted before this member", ()
+        message, solvers = self._notes.get(k, usual if status is Status.CONVERGED else unreached)
+
+        def own(stack: Array) -> Array:
+            return (
+                float(stack[k])
+                if stack.ndim == 1
+                else namespace(stack).asarray(stack[k, ...], copy=True)
+            )
+
+        return Result(
+            x=own(self.x),
+            objective=objective,
+            status=status,
+            message=message,
+            residual=residual,
+            gap=None if math.isnan(gap) else gap,
+            intercept=None if self.intercept is None else own(self.intercept),
+            duals=list(map(own, self.duals)),
+            iterations=iterations,
+            history=[Record(iterations, objective, error, math.nan)],
+            counts={},
+            solvers=solvers,
+        )
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{number} {status}" for status, number in Counter(self.status).items())
+        return f"BatchResult({counts or 'no members'}; x of shape {tuple(self.x.shape)})"
+
+
+def warn_if_unfinished(result: Result, category: type[Warning] = ConvergenceWarning) -> Result:
+    """Warn, at the caller's caller, unless the solve converged or was interrupted."""
+    if result.status not in (Status.CONVERGED, Status.INTERRUPTED):
+        warnings.warn(f"{result.status}: {result.message}", category, stacklevel=3)
+    return result

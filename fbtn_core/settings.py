@@ -9,13 +9,12 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from fbtn_core import inputs
 from fbtn_core.backends import Backend
 from fbtn_core.linalg.system import LinearSolver
-from fbtn_core.registry import close_names, installed, near_matches
+from fbtn_core.registry import close_names, installed, is_ours, near_matches
 
 KEYS = ("backend", "linear_solver", "tol")
 _VARIABLES = {f"FBTN_{key.upper()}": key for key in KEYS}
@@ -30,13 +29,25 @@ class _Default(str):
 UNLESS_CONFIGURED = _Default("auto")
 
 
-@dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
     """What the sources agreed on; None where all were silent."""
 
     backend: Backend | None
-    linear_solver: LinearSolver
+    linear_solver: str | LinearSolver
     tol: float | None
+
+    def new_linear_solver(self) -> LinearSolver:
+        chosen = self.linear_solver
+        return installed().get("linear solver", chosen)() if isinstance(chosen, str) else chosen
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.linear_solver == "auto" or self.new_linear_solver().automatic
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether the linear solver is."""
+        return self.linear_solver == "auto" or is_ours(type(self.new_linear_solver()))
 
 
 def config(**settings: Any) -> AbstractContextManager[None]:
@@ -67,7 +78,7 @@ def resolve(**arguments: Any) -> Settings:
     backend, solver = chosen.get("backend"), chosen.get("linear_solver", "auto")
     return Settings(
         _named_backend(backend) if isinstance(backend, str) else backend,
-        installed().get("linear solver", solver)() if isinstance(solver, str) else solver,
+        solver,
         chosen.get("tol"),
     )
 

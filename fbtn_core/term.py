@@ -2,13 +2,17 @@
 
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from fbtn_core.backends import NUMPY, Backend, LinearMap, backend_of, is_array
-from fbtn_core.support.display import remembering_arguments
+from fbtn_core.parameter import RECIPE, taking_parameters
+from fbtn_core.support.display import shown_arguments
+
+# For each argument: its fields, each as (name, factor) or (name, factor, base).
+Verbatim = Mapping[str, Sequence[tuple[Any, ...]]]
 
 _PLAIN = {float, int, bool, str, type(None)}
 
@@ -20,8 +24,8 @@ class Movable:
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        if "__init__" in vars(cls) and cls._shows_arguments and not cls.__name__.startswith("_"):
-            cls.__init__ = remembering_arguments(cls.__init__)  # type: ignore[method-assign]
+        if "__init__" in vars(cls) and cls._shows_arguments:
+            cls.__init__ = _remembering(cls.__init__)  # type: ignore[method-assign]
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({getattr(self, '_fbtn_arguments', '')})"
@@ -46,7 +50,32 @@ class Movable:
             twin.__dict__ = vars(self) | attributes
         else:
             vars(twin := copy.copy(self)).update(attributes)
+        vars(twin).pop(RECIPE, None)  # which would undo the change
         return twin
+
+    def _verbatim(self) -> Verbatim | None:
+        """The arguments that are, up to a factor and a base, fields of the term in a kernel.
+
+        Their parameters change with no call of ``__init__``. A subclass has to say so itself.
+        """
+        return vars(type(self)).get("_fields_of")
+
+
+def _remembering(init: Callable[..., None]) -> Callable[..., None]:
+    """Wraps an ``__init__``, so that it takes parameters and the object shows its arguments."""
+
+    @functools.wraps(init)
+    def wrapped(self: Any, *arguments: Any, **keywords: Any) -> None:
+        if type(self).__init__ is not wrapped:  # it serves a subclass
+            return init(self, *arguments, **keywords)
+        recipe, values, named = taking_parameters(type(self), arguments, keywords)
+        init(self, *values, **named)
+        # Only the text is kept, so no data outlives its use.
+        vars(self)["_fbtn_arguments"] = shown_arguments(arguments, keywords)
+        if recipe:
+            vars(self)[RECIPE] = recipe
+
+    return wrapped
 
 
 @functools.cache

@@ -10,6 +10,7 @@ import scipy
 from fbtn_core import cost, inputs
 from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of, frameworks
 from fbtn_core.backends.dense import CHUNK_ENTRIES, DenseMap
+from fbtn_core.support.keeper import kept, kept_while_building
 from fbtn_core.support.meter import count
 
 # Random probes give each column norm of an operator to within a factor of about two.
@@ -129,6 +130,7 @@ def takes_arrays_of(backend: Backend, matrix: LinearMap) -> bool:
     return True
 
 
+@kept_while_building
 def as_linear_map(name: str, matrix: Any, vector_as_row: bool = False) -> LinearMap:
     """Wrap a dense array, a sparse matrix or an operator. Its entries are not checked."""
     if isinstance(matrix, LinearMap):
@@ -187,6 +189,7 @@ def _cast(matrix: Any, precision: type) -> Any:
     )
 
 
+@kept_while_building
 def checked_column_norms(name: str, matrix: LinearMap, weights: Array | None = None) -> Array:
     """The squared column norms. Computing them is also the one pass that finds NaN and inf."""
     try:
@@ -213,6 +216,7 @@ def cheap_to_copy(matrix: LinearMap) -> bool:
     return matrix.sparse() is not None or math.prod(matrix.shape) <= CHUNK_ENTRIES
 
 
+@kept
 def squared_entries(matrix: LinearMap) -> tuple[Callable[[Array], Array], ...]:
     """The products with the matrix of squared entries and with its transpose, for repeated use."""
     if not (matrix.home() is NUMPY and cheap_to_copy(matrix)):
@@ -230,6 +234,7 @@ def root_of_squares(sums: Callable[[Array], Array], v: Array) -> Array:
     return size * backend.xp.sqrt(sums(shares * shares))
 
 
+@kept
 def sparse_if_mostly_zeros(matrix: LinearMap) -> LinearMap:
     """A sparse copy of a large NumPy array whose products are far cheaper that way."""
     if not (isinstance(matrix, DenseMap) and matrix.backend is NUMPY):

@@ -22,6 +22,13 @@ class Options:
     zeta: float = 1e-3  # the damping is zeta ‖∇φ‖^nu
     nu: float = 1.0
 
+    def changed(self) -> dict[str, Any]:
+        """Those that differ from their defaults."""
+        pairs = ((field.name, field.default) for field in fields(self))
+        return {
+            name: getattr(self, name) for name, default in pairs if getattr(self, name) != default
+        }
+
     @classmethod
     def parse(cls, options: Mapping[str, Any] | None) -> Options:
         if options is None:

@@ -13,22 +13,27 @@ import scipy
 from fbtn_core import inputs
 from fbtn_core.backends import NUMPY, Array, LinearMap, host_view
 from fbtn_core.linalg.maps import as_linear_map, checked_column_norms, sparse_if_mostly_zeros
+from fbtn_core.parameter import Parameter
 from fbtn_core.prepare.coupled import Coupled
+from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prox.base import Proximable, Shape, checked_term
 from fbtn_core.prox.box import Box
 from fbtn_core.prox.norms import Zero
 from fbtn_core.smooth.block_map import BlockMap
 from fbtn_core.smooth.blocks import rows_elsewhere, source_of
+from fbtn_core.support.keeper import kept
 
 Pair = tuple[Proximable, LinearMap | None]
+
+_ZERO = Zero()
 
 
 def checked_g(g: Any) -> Proximable:
     """None, or SciPy's ``Bounds``, may stand for a term."""
     if _is_from_scipy(g, "LinearConstraint"):
         raise TypeError("g cannot be a LinearConstraint; pass it as terms=[constraint]")
-    return Zero() if g is None else _box(g) if _is_from_scipy(g, "Bounds") else checked_term("g", g)
+    return _ZERO if g is None else _box(g) if _is_from_scipy(g, "Bounds") else checked_term("g", g)
 
 
 def _is_from_scipy(value: Any, name: str) -> bool:
@@ -47,11 +52,18 @@ def _box(limits: Any) -> Box:
     )
 
 
-def checked_pairs(terms: Any) -> list[Pair]:
+def listed_terms(terms: Any) -> list[Any]:
     if isinstance(terms, Proximable):
         raise TypeError("terms must be a list of pairs (h, C), such as [(h, None)]")
-    listed = [terms] if _is_from_scipy(terms, "LinearConstraint") else terms or ()
-    return [_checked_pair(pair, f"terms[{number}]") for number, pair in enumerate(listed)]
+    return [terms] if _is_from_scipy(terms, "LinearConstraint") else list(terms or ())
+
+
+def checked_pairs(terms: Any) -> list[Pair]:
+    return [_checked_pair(pair, f"terms[{k}]") for k, pair in enumerate(listed_terms(terms))]
+
+
+def are_same(pairs: Sequence[Pair], others: Sequence[Pair]) -> bool:
+    return all(a[0] is b[0] and a[1] is b[1] for a, b in zip(pairs, others, strict=True))
 
 
 def _checked_pair(pair: Any, name: str) -> Pair:
@@ -64,6 +76,7 @@ def _checked_pair(pair: Any, name: str) -> Pair:
             f"{name} must be a pair (h, C), with C = None for the identity, or a LinearConstraint"
         )
     h, given = pair
+    given = given.value if isinstance(given, Parameter) else given
     h = _box(h) if _is_from_scipy(h, "Bounds") else checked_term(f"h of {name}", h)
     if given is None:
         return h, None
@@ -76,10 +89,12 @@ def _checked_pair(pair: Any, name: str) -> Pair:
     return h, matrix
 
 
-def placed_terms(pair: Pair, number: int, place: Placement, like: Array) -> list[Coupled]:
-    """One for each part of h, given x = 0. C acts on the flat x, or else on each of its columns."""
-    h, matrix = pair
-    shape = place.shape
+@kept
+def placed_terms(
+    h: Proximable, matrix: LinearMap | None, number: int, place: Placement
+) -> list[Coupled]:
+    """One for each part of h. C acts on the flat x, or else on each of its columns."""
+    shape, like = place.shape, place.zeros
     if matrix is not None:
         rows, columns = matrix.shape
         if columns == math.prod(shape):
@@ -97,6 +112,7 @@ def placed_terms(pair: Pair, number: int, place: Placement, like: Array) -> list
     return [Coupled(part, matrix, shape, zeros) for part in place.parts(h, like, shape)]
 
 
+@kept
 def _on_each_column(matrix: LinearMap, columns: int) -> LinearMap:
     entries = matrix.sparse()
     if entries is None:
@@ -115,3 +131,27 @@ def placed_duals(
     if given != list(shapes):
         raise ValueError(f"{name} have the shapes {given}, but the terms need {shapes}")
     return [place.bring(each) for each in arrays]
+
+
+def start_duals(
+    duals: Sequence[Any],
+    of_parts: Sequence[Array],
+    shapes: Sequence[Shape],
+    problem: FlatProblem,
+    place: Placement,
+) -> list[Array]:
+    """From those of a result, one for each term that the problem had before its presolve."""
+    placed = placed_duals("warm_start.duals", duals, shapes, place)
+    return problem.shared_out(
+        placed, list(map(place.bring, of_parts if problem.fits(of_parts) else ()))
+    )
+
+
+def exported_duals(
+    of_parts: Sequence[Array], shapes: Sequence[Shape], problem: FlatProblem, place: Placement
+) -> tuple[list[Array], tuple[Array, ...]]:
+    """The other way. Those of the parts are given only where a sum has been taken apart."""
+    if len(of_parts) == len(shapes):
+        return list(map(place.export, of_parts, shapes)), ()
+    duals = list(map(place.export, problem.summed(of_parts), shapes))
+    return duals, tuple(place.export(each, tuple(each.shape)) for each in of_parts)

@@ -12,6 +12,7 @@ from fbtn_core.backends import NUMPY, Array, LinearMap
 from fbtn_core.backends.dense import DenseMap
 from fbtn_core.linalg.maps import cheap_to_copy
 from fbtn_core.prepare.coupled import Coupled
+from fbtn_core.support.keeper import keep
 
 
 class Entries(NamedTuple):
@@ -68,6 +69,11 @@ def with_entries(term: Coupled, change: Callable[[Array, Array, Array], Array]) 
 
 def trimmed(term: Coupled, rows: Array, columns: Array) -> LinearMap:
     """Only these rows, with zeros outside these columns. Both are masks."""
+    key = trimmed, term.matrix, rows.tobytes(), columns.tobytes()
+    return keep(key, lambda: _trimmed(term, rows, columns))
+
+
+def _trimmed(term: Coupled, rows: Array, columns: Array) -> LinearMap:
     matrix = np.eye(0) if term.matrix is None else stored(term)
     if term.matrix is not None and isinstance(matrix, np.ndarray):
         return DenseMap(NUMPY, matrix[rows] * columns)

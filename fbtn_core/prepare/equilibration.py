@@ -9,6 +9,7 @@ import numpy as np
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.entries import entries_of, is_editable
+from fbtn_core.support.keeper import keep
 
 _RUIZ_PASSES = 8  # where no exact balance exists, more of them only drive the units apart
 _BALANCED = 4.0  # the passes end once the columns' squared norms are within this factor
@@ -23,7 +24,11 @@ def equilibrated(
 ) -> tuple[Array, list[Array]]:
     """The units of x, and those of each term's rows. f has this gradient and Hessian diagonal."""
     backend, size = backend_of(diagonal), diagonal.shape[0]
-    unit, row_units = _ruiz(diagonal, terms, backend.xp.ones_like(diagonal))
+    # Bounds and weights play no part in this, so it serves for as long as the matrices do.
+    ties = (each for term in terms for each in (term.matrix, None if term.by_entry else term.h))
+    key = _ruiz, diagonal.tobytes() if backend.xp is np else diagonal, *ties
+    unit, found = keep(key, lambda: _ruiz(diagonal, terms, backend.xp.ones_like(diagonal)))
+    row_units = list(found)
     rows = sum(term.zeros.shape[0] for term in terms)
     small = size <= _MOST_COLUMNS and size * rows <= _MOST_ENTRIES
     if not (small and backend.largest(unit) > _UNLIKE * backend.least(unit)):

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from fbtn_core.backends import Array
+from fbtn_core.backends import NUMPY, Array
 from fbtn_core.linalg.gram import exact_diagonal
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.lagrangian import Penalised
+from fbtn_core.prepare.lifting import Lifting
 from fbtn_core.prepare.metric import Metric
 from fbtn_core.prepare.origins import Origin
 from fbtn_core.prepare.scaling import Scaling
@@ -95,6 +96,10 @@ class FlatProblem:
     @lazy
     def scaling(self) -> Scaling:
         return Scaling.of(self.sample, self.parts)
+
+    @lazy
+    def lifting(self) -> Lifting | None:
+        return Lifting.of(self.own, self.terms, or_conic=True) if self.backend is NUMPY else None
 
     @lazy
     def needs_floors(self) -> bool:

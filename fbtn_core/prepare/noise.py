@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fbtn_core.backends import Array
+from fbtn_core.backends import NUMPY, Array
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.entries import entries_of, is_editable, stored, with_entries
 
@@ -41,12 +41,17 @@ def without_noise(terms: Sequence[Coupled], owners: Sequence[int]) -> list[Coupl
     return cleaned
 
 
+def largest_noise(like: Array) -> float:
+    """The size of a row that is real, whatever its columns are."""
+    return _TINY * NUMPY.eps(like) * _LARGEST_SOURCE[like.itemsize]
+
+
 def _suspects(term: Coupled) -> Array | None:
     """A mask of the rows that are tiny and have a bound of zero; None if no entry is tiny."""
     if not (term.pieces and term.is_box and is_editable(term)):
         return None
     zeros, matrix = term.zeros, stored(term)
-    limit = _TINY * term.backend.eps(zeros) * _LARGEST_SOURCE[zeros.itemsize]
+    limit = largest_noise(zeros)
     values = abs(matrix if isinstance(matrix, np.ndarray) else matrix.data)
     if values.min(initial=limit) >= limit or not values[values < limit].any():
         return None

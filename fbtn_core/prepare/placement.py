@@ -14,6 +14,8 @@ from fbtn_core.prepare.steering import can_steer, steered
 from fbtn_core.prox.base import Proximable, Shape, StructuredTerm, flat, flatten
 from fbtn_core.prox.sums import TermSum
 from fbtn_core.smooth.base import SmoothTerm
+from fbtn_core.support.keeper import kept
+from fbtn_core.support.lazy import lazy
 from fbtn_core.support.memory import require_memory
 
 VECTORS = 12  # of the size of x: the fewest that any solve holds
@@ -70,18 +72,21 @@ class Placement:
             with use_backend(self.backend):
                 yield
 
+    @kept
     def moved(self, item: Item) -> Item:
         """A term or a matrix that acts on the backend's vectors."""
         if self.backend is self.guest:
             return item.to(self.backend, self.precision)
         return steered(item, self.guest, self.precision)
 
+    @lazy
     def zeros(self) -> Array:
         xp = self.backend.xp
         return xp.zeros(
             math.prod(self.shape), dtype=getattr(xp, self.precision), device=self.backend.device
         )
 
+    @kept
     def smooth(self, f: SmoothTerm, like: Array) -> SmoothTerm:
         return self.moved(f).for_shape(self.shape, like)
 

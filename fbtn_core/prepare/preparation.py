@@ -31,13 +31,13 @@ class Preparation:
     def __init__(
         self, place: Placement, f: SmoothTerm, pairs: Sequence[Pair] = (), x0: Array | None = None
     ) -> None:
-        self._place, self.zeros = place, place.zeros()
+        self._place, self.zeros = place, place.zeros
         self.x0 = self.zeros if x0 is None else x0
         self._latest: FlatProblem | None = None
         self._f = place.smooth(f, self.zeros)
         self._weights, parts = zip(*self._f._weighted_parts(), strict=True)
         self._given = list(map(as_design, parts))
-        placed = [placed_terms(pair, k, place, self.zeros) for k, pair in enumerate(pairs)]
+        placed = [placed_terms(*pair, k, place) for k, pair in enumerate(pairs)]
         self._owners = [k for k, parts in enumerate(placed) for _ in parts]
         terms = without_noise([term for parts in placed for term in parts], self._owners)
         self.dual_shapes = [parts[0].shape for parts in placed]
@@ -48,7 +48,7 @@ class Preparation:
 
     def problem(self, g: Proximable) -> FlatProblem:
         """The first part of a sum with no prox stays g, and the others join the terms."""
-        own = placed_terms((g, None), 0, self._place, self.zeros)
+        own = placed_terms(g, None, 0, self._place)
         # A g that grows in all directions leaves no entry free.
         moves = self._moves if all(part.h.growth is Growth.UNKNOWN for part in own) else ()
         move = next((each for each in moves if all(self._ignores(p, each) for p in own)), None)

@@ -24,6 +24,7 @@ from fbtn_core.prox.piecewise import Piecewise
 from fbtn_core.prox.separable_sum import Partition
 from fbtn_core.smooth.base import Point
 from fbtn_core.smooth.squares import with_memory
+from fbtn_core.support.keeper import keep
 
 _ANY_BOX = Box()
 
@@ -37,7 +38,9 @@ def presolved(whole: FlatProblem) -> FlatProblem:
         for k, term in enumerate(whole.terms)
         if term.is_box and (is_editable(term) or (term.matrix is None and g.adjustable.all()))
     }
-    if not ((g.lower == g.upper).any() or may_simplify(boxes.values(), len(whole.zeros))):
+    matrices = may_simplify, *(term.matrix for term in boxes.values())
+    hopeful = keep(matrices, lambda: may_simplify(boxes.values(), len(whole.zeros)))
+    if not (hopeful or (g.lower == g.upper).any()):
         return whole
     return _Reduction(whole, g, boxes).problem()
 
@@ -92,7 +95,10 @@ class _OwnBounds:
 class _Reduction:
     def __init__(self, whole: FlatProblem, g: _OwnBounds, boxes: dict[int, Coupled]) -> None:
         self.whole, self._g = whole, g
-        rows = self._rows = BoundedRows(boxes.values(), g.lower, g.upper, g.adjustable, whole.eps)
+        rows = self._rows = keep(
+            (BoundedRows, whole.own, *boxes.values()),
+            lambda: BoundedRows(boxes.values(), g.lower, g.upper, g.adjustable, whole.eps),
+        )
         ends = np.cumsum([0, *(len(term.zeros) for term in boxes.values())])
         self._spans = {k: slice(*ends[place : place + 2]) for place, k in enumerate(boxes)}
         self._free = ~rows.is_fixed

@@ -5,6 +5,7 @@ from __future__ import annotations
 import enum
 import importlib
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -13,6 +14,7 @@ from fbtn_core import inputs
 from fbtn_core.backends import Array, Pieces, backend_of, namespace
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.linalg.segments import Segments
+from fbtn_core.parameter import as_recipe
 from fbtn_core.support.lazy import lazy
 from fbtn_core.support.meter import count
 from fbtn_core.term import Movable
@@ -83,6 +85,7 @@ class Proximable(Movable, ABC):
     _shows_arguments = True
     __array_ufunc__ = None  # so that a NumPy number times a term reaches __rmul__
 
+    @as_recipe(operator.add)
     def __add__(self, other: Any) -> Proximable:
         if isinstance(other, int) and other == 0:  # the start of sum()
             return self
@@ -93,9 +96,11 @@ class Proximable(Movable, ABC):
     def __radd__(self, other: Any) -> Proximable:
         return self.__add__(other)
 
+    @as_recipe(operator.mul)
     def __mul__(self, factor: Any) -> Proximable:
         return _algebra().multiple(self, inputs.nonnegative("the factor of a term", factor))
 
+    @as_recipe(operator.truediv)
     def __truediv__(self, divisor: Any) -> Proximable:
         return self * (1 / inputs.positive("the divisor of a term", divisor))
 
@@ -200,6 +205,18 @@ class StructuredTerm(Proximable):
 
         Apart from their ridge, the pieces must be positively homogeneous. This enables sweeps.
         """
+        return None
+
+    def as_terms(self, like: Array) -> list[tuple[StructuredTerm, Any]] | None:
+        """A term without `pieces` as a sum of pairs (h, C) whose h have them, if it is that.
+
+        `like` is a NumPy vector of the size of x, and the first C is None. This gives a simplex,
+        say, the solvers for linear constraints.
+        """
+        return None
+
+    def _of_one_column(self) -> StructuredTerm | None:
+        """If x is a matrix, and the term is the sum of one term over its columns: that one."""
         return None
 
     def _conic(self) -> Conic | None:

@@ -8,6 +8,7 @@ from fbtn_core.backends import Array, Pieces, backend_of, clip, is_array
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox
 from fbtn_core.prox.entrywise import Entrywise
+from fbtn_core.term import Verbatim
 
 
 class Box(Entrywise):
@@ -20,6 +21,7 @@ class Box(Entrywise):
     """
 
     powers: ClassVar[dict[str, int]] = {"lower": -1, "upper": -1}
+    _fields_of: ClassVar[Verbatim] = {"lower": [("lower", 1)], "upper": [("upper", 1)]}
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         self.lower = inputs.parameter("lower", -math.inf if lower is None else lower, infinite=True)
@@ -55,6 +57,8 @@ class Box(Entrywise):
 
 class NonNegative(Box):
     """The indicator of x ≥ 0."""
+
+    _fields_of: ClassVar[Verbatim] = {}
 
     def __init__(self) -> None:
         super().__init__(0.0, math.inf)

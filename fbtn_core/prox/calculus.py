@@ -6,9 +6,10 @@ import math
 from typing import Any, ClassVar, Self
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, Pieces, backend_of
+from fbtn_core.backends import Array, Pieces, all_zero, backend_of
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.linalg.segments import Segments
+from fbtn_core.parameter import recipe_of
 from fbtn_core.prox.base import (
     Conic,
     Growth,
@@ -22,6 +23,7 @@ from fbtn_core.prox.base import (
 )
 from fbtn_core.prox.entrywise import PerEntry
 from fbtn_core.prox.piecewise import Piecewise
+from fbtn_core.term import Verbatim
 
 
 class Rule(PerEntry):
@@ -66,6 +68,15 @@ class Rule(PerEntry):
         inner = self.inner.pieces_and_norms() if self._keeps_origin else None
         pieces = inner and self._own_pieces(inner[0])
         return inner and pieces and (pieces, self.factor * inner[1])
+
+    def as_terms(self, like: Array) -> list[tuple[StructuredTerm, Any]] | None:
+        """The first term takes what the rule adds, and all take its factor."""
+        terms = self.inner.as_terms(like) if self._keeps_origin else None
+        if terms is None:
+            return None
+        (first, _), *others = terms
+        scaled = [(Scaled(h, self.factor)._around(h), matrix) for h, matrix in others]
+        return [(self._around(first), None), *scaled]
 
     def _conic(self) -> Conic | None:
         inner = self.inner._conic() if self._keeps_cones else None
@@ -158,14 +169,26 @@ class Shifted(Rule):
     def _offsets(self) -> Array | float:
         return abs(self.offset) + self.inner._offsets()
 
+    def as_terms(self, like: Array) -> list[tuple[StructuredTerm, Any]] | None:
+        terms, offset = self.inner.as_terms(like), 0 * like + self.offset
+        moved = [(h, C, offset if C is None else C @ offset) for h, C in terms or ()]
+        return terms and [(Shifted(h, by).for_shape(by.shape, by), C) for h, C, by in moved]
+
+    def _verbatim(self) -> Verbatim | None:
+        simple = type(self) is Shifted and isinstance(self.g, PerEntry) and not recipe_of(self.g)
+        p = self.g.pieces() if simple and "_fields_of" in vars(type(self.g)) else None  # type: ignore[attr-defined]
+        if p is None or not all_zero(p.ridge):
+            return None
+        return {"offset": [("lower", 1, p.lower), ("upper", 1, p.upper), ("kink", 1, p.kink)]}
+
     def _own_pieces(self, p: Pieces) -> Pieces:
-        offset, pull = self.offset, p.ridge * self.offset
+        offset, slope = self.offset, p.ridge * self.offset
         return Pieces(
             p.lower + offset,
             p.upper + offset,
             p.kink + offset,
-            p.left - pull,
-            p.right - pull,
+            p.left - slope,
+            p.right - slope,
             p.ridge,
         )
 

@@ -68,6 +68,9 @@ class ManyKinks(StructuredTerm):
         form = Eigenform(backend.as_real(moves, v) / shrinkage)
         return Prox(point, lambda: self.value(point), eigenform=lambda: form)
 
+    def as_terms(self, like: Array) -> list[tuple[StructuredTerm, Any]]:
+        return [(part, None) for part in self.parts]
+
     def restrict(self, index: Array, scale: Array | None = None) -> Self:
         return type(self)([part.restrict(index, scale) for part in self.parts])
 
@@ -84,6 +87,10 @@ class Bounded(Rule):
 
     def restrict(self, index: Array, scale: Array | None = None) -> Self:
         return super().restrict(index, scale).replaced(box=self.box.restrict(index, scale))
+
+    def as_terms(self, like: Array) -> list[tuple[StructuredTerm, Any]] | None:
+        terms = self.inner.as_terms(like)
+        return terms and [(self.box, None), *terms]
 
     def value(self, x: Array) -> float:
         return self.inner.value(x) + self.box.value(x)

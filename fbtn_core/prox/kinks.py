@@ -7,6 +7,7 @@ from fbtn_core.backends import Array, Pieces, backend_of, clip
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox
 from fbtn_core.prox.entrywise import Entrywise, scale_into
+from fbtn_core.term import Verbatim
 
 
 class _Kinked(Entrywise):
@@ -46,12 +47,16 @@ class _Kinked(Entrywise):
 class Hinge(_Kinked):
     """g(x) = Σ weight max(0, 1 - x). The weight is one number, or one per entry."""
 
+    _fields_of: ClassVar[Verbatim] = {}
+
     def __init__(self, weight: Any = 1.0) -> None:
         super().__init__(-inputs.weights("weight", weight), 0.0, 1.0)
 
 
 class Pinball(_Kinked):
     """g(x) = Σ max(quantile x, (quantile - 1) x): the quantile loss of x = observed - predicted."""
+
+    _fields_of: ClassVar[Verbatim] = {}
 
     def __init__(self, quantile: Any = 0.5) -> None:
         level = inputs.parameter("quantile", quantile)

@@ -8,6 +8,9 @@ from fbtn_core.backends import Array, Pieces, all_zero, backend_of, clip
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox, StructuredTerm
 from fbtn_core.prox.entrywise import Entrywise, scale_into, weighted_sum
+from fbtn_core.term import Verbatim
+
+_SLOPES = [("left", -1), ("right", 1)]
 
 
 def soft_threshold(v: Array, threshold: Array | float) -> Array:
@@ -31,6 +34,7 @@ class Zero(Entrywise):
     """g(x) = 0."""
 
     finite = True
+    _fields_of: ClassVar[Verbatim] = {}
 
     def value(self, x: Array) -> float:
         return 0.0
@@ -52,6 +56,7 @@ class L1(Entrywise):
     """
 
     powers: ClassVar[dict[str, int]] = {"weight": 1}
+    _fields_of: ClassVar[Verbatim] = {"weight": _SLOPES}
 
     def __init__(self, weight: Any = 1.0) -> None:
         self.weight = inputs.weights("weight", weight, infinite=True)
@@ -80,6 +85,7 @@ class ElasticNet(Entrywise):
     """g(x) = Σ l1 |x| + l2 x²/2. Each weight is one number, or one per entry."""
 
     powers: ClassVar[dict[str, int]] = {"l1": 1, "l2": 2}
+    _fields_of: ClassVar[Verbatim] = {"l1": _SLOPES, "l2": [("ridge", 1)]}
 
     def __init__(self, l1: Any = 1.0, l2: Any = 1.0) -> None:
         self.l1 = inputs.weights("l1", l1, infinite=True)
@@ -115,6 +121,8 @@ class ElasticNet(Entrywise):
 
 class SquaredL2(ElasticNet):
     """g(x) = Σ weight x²/2. The weight is one number, or one per entry."""
+
+    _fields_of: ClassVar[Verbatim] = {"weight": [("ridge", 1)]}
 
     def __init__(self, weight: Any = 1.0) -> None:
         super().__init__(0.0, inputs.weights("weight", weight))

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from fbtn_core import inputs
-from fbtn_core.backends import NUMPY, Array, Backend, backend_of, namespace
+from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of, namespace
 from fbtn_core.linalg.curvature import Curvature, Rescaled, Sum
+from fbtn_core.parameter import as_recipe
 from fbtn_core.prox.base import Shape, flat
 from fbtn_core.support.lazy import lazy
 from fbtn_core.support.meter import check_time
@@ -70,6 +72,16 @@ class Point(ABC):
 
 def between(a: Array, b: Array, t: float) -> Array:
     return a + t * (b - a)
+
+
+class Stored(NamedTuple):
+    """x'Hx/2 + q'x + loss(Ax), where each part may be missing."""
+
+    H: LinearMap | None = None
+    q: Array | None = None
+    A: LinearMap | None = None
+    loss: Any = None
+    intercept: bool = False
 
 
 class SmoothTerm(Movable, ABC):
@@ -137,9 +149,14 @@ class SmoothTerm(Movable, ABC):
         point, unflatten = self._point(x)
         return lambda d: unflatten(point.hessian.apply(flat(inputs.as_real("d", d))))
 
+    def _stored(self) -> Stored | None:
+        """Its data, if that describes it fully."""
+        return None
+
     def _weighted_parts(self) -> Sequence[tuple[float, SmoothTerm]]:
         return [(1.0, self)]
 
+    @as_recipe(operator.add)
     def __add__(self, other: Any) -> SmoothTerm:
         if isinstance(other, int) and other == 0:  # the start of sum()
             return self
@@ -150,10 +167,12 @@ class SmoothTerm(Movable, ABC):
             )
         return Combination([*self._weighted_parts(), *other._weighted_parts()])
 
+    @as_recipe(operator.mul)
     def __mul__(self, factor: Any) -> SmoothTerm:
         checked = inputs.nonnegative("the factor of a smooth term", factor)
         return Combination([(checked * weight, term) for weight, term in self._weighted_parts()])
 
+    @as_recipe(operator.truediv)
     def __truediv__(self, divisor: Any) -> SmoothTerm:
         return self * (1 / inputs.positive("the divisor of a smooth term", divisor))
 

@@ -11,7 +11,7 @@ from fbtn_core.linalg.gram import Gram, TiedGram
 from fbtn_core.linalg.identity import IdentityMap
 from fbtn_core.linalg.maps import checked_column_norms, root_of_squares, takes_arrays_of
 from fbtn_core.prox.base import Shape, flat
-from fbtn_core.smooth.base import Point, SmoothTerm, between
+from fbtn_core.smooth.base import Point, SmoothTerm, Stored, between
 from fbtn_core.smooth.design import (
     Design,
     Move,
@@ -62,6 +62,9 @@ class Composition(SmoothTerm, Design):
 
     def at(self, x: Array) -> Point:
         return ImagePoint(self, x, self.image(x))
+
+    def _stored(self) -> Stored:
+        return Stored(A=self.matrix, loss=self.loss, intercept=self.intercept)
 
     def image(self, x: Array) -> Array:
         assert self.shape is not None

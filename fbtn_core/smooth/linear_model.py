@@ -15,12 +15,13 @@ from fbtn_core.backends import NUMPY, Array, backend_of, host_view, is_array, na
 from fbtn_core.linalg.identity import IdentityMap
 from fbtn_core.linalg.maps import as_linear_map
 from fbtn_core.prox.base import Shape, flat
-from fbtn_core.registry import installed
-from fbtn_core.smooth.base import Point, SmoothTerm
+from fbtn_core.registry import installed, is_ours
+from fbtn_core.smooth.base import Point, SmoothTerm, Stored
 from fbtn_core.smooth.blocks import Block, RowBlocks, rows_elsewhere, source_of
 from fbtn_core.smooth.composition import Composition
 from fbtn_core.smooth.loss import Loss
 from fbtn_core.smooth.remote import RemoteComposition
+from fbtn_core.term import Verbatim
 
 
 def data_source(A: Any) -> tuple[Any | None, Any]:
@@ -56,6 +57,7 @@ class LinearModel(SmoothTerm):
 
     has_conjugate = True
     _targets_name, _takes_labels = "y", False
+    _has_offset = True
     _loss: Callable[[Array, Array | None], Loss]
 
     def __init__(
@@ -69,7 +71,7 @@ class LinearModel(SmoothTerm):
     ) -> None:
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError(f"intercept must be True or False, not {intercept!r}")
-        self.intercept = bool(intercept)
+        self.intercept, self._has_offset = bool(intercept), offset is not None
         whole_shape = None
         if A is None:
             A, y, sample_weight, whole_shape = self._on_identity(y, sample_weight)
@@ -139,6 +141,16 @@ class LinearModel(SmoothTerm):
 
     def at(self, x: Array) -> Point:
         return self._composition.at(x)
+
+    def _stored(self) -> Stored | None:
+        return None if as_design(self) is self else self._composition._stored()
+
+    def _verbatim(self) -> Verbatim | None:
+        if not is_ours(type(self)):
+            return None
+        fields = {"A": [("design", 1)], "sample_weight": [("weights", 1)]}
+        encoded = self._takes_labels or self._has_offset
+        return fields if encoded else fields | {self._targets_name: [("targets", 1)]}
 
     def _precision(self, of_matrix: str | None, A: Any, y: Any) -> str | None:
         return of_matrix

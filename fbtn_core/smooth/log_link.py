@@ -30,7 +30,7 @@ class _LogLink(Loss):
 
 
 class PoissonLoss(_LogLink):
-    power = 1.0
+    power, _compiled = 1.0, ("poisson", 0.0)
 
     def _common(self, z: Array) -> Pair:
         return z, namespace(z).exp(z)
@@ -52,7 +52,7 @@ class PoissonLoss(_LogLink):
 
 
 class GammaLoss(_LogLink):
-    power = 2.0
+    power, _compiled = 2.0, ("gamma", 0.0)
 
     def _common(self, z: Array) -> Pair:
         """The logarithm of each target over its mean, and that ratio."""
@@ -79,7 +79,7 @@ class GammaLoss(_LogLink):
 class TweedieLoss(_LogLink):
     def __init__(self, targets: Array, weights: Array | None, power: float) -> None:
         super().__init__(targets, weights)
-        self.power = power
+        self.power, self._compiled = power, ("tweedie", power)
 
     def _common(self, z: Array) -> Pair:
         """The part that falls with z, and the one that rises."""

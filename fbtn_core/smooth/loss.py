@@ -33,10 +33,12 @@ class Loss(Movable, ABC):
         The size of z - target from which ℓ is a straight line, if it ever is.
     """
 
+    by_entry = True  # it is a sum over the entries of z
     quadratic = exact_guess = of_residuals = ignores_shift = False
     linear_beyond: float | None = None
     offset: Array | None = None
     typical_curvature = 1.0
+    _compiled: tuple[str, float] | None = None  # its name in the kernels, and its one constant
 
     def __init__(self, targets: Array, weights: Array | None) -> None:
         self.targets = targets

@@ -15,6 +15,7 @@ Pair = tuple[Array, Array]
 
 class SquaredLoss(Loss):
     quadratic = exact_guess = of_residuals = True
+    _compiled = "squares", 0.0
 
     def _common(self, z: Array) -> Array:
         return z - self.targets
@@ -40,6 +41,7 @@ class HuberLoss(Loss):
     def __init__(self, targets: Array, weights: Array | None, delta: float) -> None:
         super().__init__(targets, weights)
         self.delta = self.linear_beyond = delta
+        self._compiled = "huber", delta
 
     def _common(self, z: Array) -> Pair:
         """The residual, and the same held within ±delta."""
@@ -73,6 +75,7 @@ class SquaredHingeLoss(Loss):
     """Targets are ±1."""
 
     typical_curvature = 2.0
+    _compiled = "squared_hinge", 0.0
 
     def _common(self, z: Array) -> Array:
         return namespace(z).maximum(1 - self.targets * z, 0.0)
@@ -91,6 +94,7 @@ class LogisticLoss(Loss):
     """Targets are ±1."""
 
     typical_curvature = 0.25
+    _compiled = "logistic", 0.0
 
     def _common(self, z: Array) -> Pair:
         """The log odds of an error, and the odds of the less likely class."""
@@ -122,6 +126,7 @@ class LogisticLoss(Loss):
 class MultinomialLoss(Loss):
     """Targets are one-hot rows."""
 
+    by_entry = False
     typical_curvature = 0.25
 
     def _common(self, z: Array) -> Pair:

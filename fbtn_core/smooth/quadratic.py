@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy
@@ -22,9 +22,11 @@ from fbtn_core.linalg.maps import (
     takes_arrays_of,
 )
 from fbtn_core.prox.base import Shape, flat
-from fbtn_core.smooth.base import Point, SmoothTerm
+from fbtn_core.smooth.base import Point, SmoothTerm, Stored
 from fbtn_core.smooth.expansion import Expansion
+from fbtn_core.support.keeper import keep, kept
 from fbtn_core.support.meter import count
+from fbtn_core.term import Verbatim
 
 # Asymmetry or a negative eigenvalue up to this share of ‖H‖ passes as rounding in the data.
 _PLAINLY_WRONG = 1e-5
@@ -45,6 +47,9 @@ class Nothing(SmoothTerm):
 
     def at(self, x: Array) -> Point:
         return self._expansion.at(x)
+
+    def _stored(self) -> Stored:
+        return Stored()
 
 
 class _CountedDense(Dense):
@@ -76,6 +81,7 @@ class Linear(SmoothTerm):
 
     quadratic = True
     lipschitz: float | None = 0.0
+    _fields_of: ClassVar[Verbatim] = {"q": [("linear", 1)]}
     _expansion: Expansion  # set by for_shape
 
     def __init__(self, q: Any) -> None:
@@ -96,6 +102,9 @@ class Linear(SmoothTerm):
     def at(self, x: Array) -> Point:
         return self._expansion.at(x)
 
+    def _stored(self) -> Stored | None:
+        return Stored(getattr(self, "H", None), self.q) if type(self).at is Linear.at else None
+
 
 class Quadratic(Linear):
     """f(x) = x'Hx/2 + q'x.
@@ -110,6 +119,7 @@ class Quadratic(Linear):
 
     lipschitz = None
     _checked = True
+    _fields_of: ClassVar[Verbatim] = {"H": [("hessian", 1)], "q": [("linear", 1)]}
 
     def __init__(self, H: Any, q: Any = None) -> None:
         self.H = as_linear_map("H", H)
@@ -130,9 +140,10 @@ class Quadratic(Linear):
     def _hessian(self, like: Array) -> Curvature:
         if not self._checked:  # an operator has waited for its arrays
             _check_semidefinite(self.H, backend_of(like))
-        return _curvature(self.H, like)
+        return keep((Quadratic, self.H, backend_of(like)), lambda: _curvature(self.H, like))
 
 
+@kept
 def _check_semidefinite(matrix: LinearMap, home: Backend) -> None:
     """Refuse a matrix that is plainly not symmetric and positive semidefinite."""
     size = matrix.shape[0]

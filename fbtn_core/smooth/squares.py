@@ -17,6 +17,7 @@ from fbtn_core.prox.base import flat
 from fbtn_core.smooth.base import Point, SmoothTerm, between
 from fbtn_core.smooth.composition import Composition, ImagePoint
 from fbtn_core.smooth.outputs import SameOutputs
+from fbtn_core.support.keeper import keep
 from fbtn_core.support.lazy import lazy
 
 _LOST_DIGITS = 0.2  # the share of them that may cancel in an expansion
@@ -48,7 +49,10 @@ class _Squares(Composition):
 
     def __init__(self, data: Composition, like: Array) -> None:
         vars(self).update(vars(data))
-        self.gram = KeptGram(data.matrix, data.loss.row_weights, like, data.intercept)
+        self.gram = keep(
+            (KeptGram, data.matrix, data.loss.weights, data.intercept),
+            lambda: KeptGram(data.matrix, data.loss.row_weights, like, data.intercept),
+        )
         self.outputs = like.shape[0] // self.gram.size
         self.curvature: Curvature = self.gram
         self.scales = self.spreads

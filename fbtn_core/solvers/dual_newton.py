@@ -42,7 +42,7 @@ class DualNewton(PrimalDualAlgorithm):
     rank = 20
 
     def _lacks(self, problem: FlatProblem) -> str | None:
-        term, *others, own = problem.parts
+        term, *others = problem.terms
         if others or problem.backend.xp is not np or not (term.matrix and term.matrix.stored):
             return "it needs one term, whose C is stored on the host"
         if not (problem.finite and term.pieces and all_zero(term.pieces.ridge)):

@@ -29,7 +29,7 @@ class ModelSteps:
         self.solver = ModelSolver(solver)
         self._working: WorkingSet | None = None
         self._hessian: ModelHessian | None = None
-        self._made_of: tuple[Any, Array | None, Array | None] = None, None, None
+        self._made_of: tuple[Any, Any, Array | None, Array | None] = None, None, None, None
 
     def begin(self, g: StructuredTerm, point: Point, local: GradientStep) -> None:
         self._g, self._working = g, WorkingSet(g, point, self._working)
@@ -63,8 +63,9 @@ class ModelSteps:
 
     def _hessian_on(self, working: WorkingSet, point: Point, metric: Metric) -> ModelHessian:
         """In the metric's units. That of a quadratic f serves for as long as the set does."""
-        index, (source, earlier_index, scale) = working.index, self._made_of
-        same = point.term.quadratic and point.term is source and metric.scale is scale
+        index, (f, hessian, earlier_index, scale) = working.index, self._made_of
+        same = point.term.quadratic and (point.term is f or point.hessian is hessian)
+        same = same and metric.scale is scale
         if self._hessian is None or not same or index is not earlier_index:
             whole, scale = point.hessian, metric.scale
             part = _restricted(whole, index, scale)
@@ -72,7 +73,7 @@ class ModelSteps:
             if formed_anew and whole.dense_work(whole.size) < 2 * part.dense_work(part.size):
                 working.abandon()  # its few columns hold most of the data
             self._hessian = ModelHessian(part, serves_again=point.term.quadratic)
-            self._made_of = point.term, index, scale
+            self._made_of = point.term, whole if point.term.quadratic else None, index, scale
             self.solver.restart()
             self.solver.kernels.factor.follow(earlier_index, index, same)
         return self._hessian

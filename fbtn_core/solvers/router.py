@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -53,7 +54,9 @@ class Router:
 
     def __init__(self, method: str, solver: LinearSolver, options: Options, tol: float) -> None:
         self._method, self._solver, self._options, self._tol = method, solver, options, tol
-        self._measured: tuple[object, Metric] | None = None  # a quadratic f, and its last metric
+        self._measured: tuple[object, object, Metric] | None = (
+            None  # f, its constant Hessian, its metric
+        )
         self._set_up: dict[str, FlatProblem] = {}
         self.solvers: list[str] = []
 
@@ -111,10 +114,11 @@ class Router:
             return start
         if not problem.f.quadratic:
             return Primal(problem, point, penalty)
-        earlier = self._measured[1] if self._measured and self._measured[0] is problem.f else None
+        f, hessian, earlier = self._measured or (None, None, None)
+        earlier = earlier if f is problem.f or hessian is point.hessian else None
         diagonal = earlier.diagonal if earlier else point.curvature_scales()
-        self._measured = problem.f, Metric(diagonal, problem.g, earlier)
-        return Primal(problem, point, penalty, self._measured[1])
+        self._measured = problem.f, point.hessian, Metric(diagonal, problem.g, earlier)
+        return Primal(problem, point, penalty, self._measured[2])
 
     def iterates(self, start: Candidate) -> Iterator[Candidate]:
         if isinstance(start, PrimalDual):
@@ -151,7 +155,7 @@ class Router:
                 yield from self._in_turn(start, AugmentedLagrangian)
                 return
             yield from self._with_clipped_costs(start)
-            iterates = self._in_turn(start.or_cold())
+            iterates = itertools.chain(self._lifted(first := start.or_cold()), self._in_turn(first))
             yield from iterates if start.problem.finite else self._watching_feasibility(iterates)
         except DescendingRay:
             if self._finds_feasible_point(start.problem):
@@ -169,6 +173,21 @@ class Router:
                 best = min(best, found, key=lambda each: (each.error > self._tol, each.merit))
             if best is not start and best.error <= self._tol:
                 return
+
+    def _lifted(self, start: PrimalDual) -> Iterator[PrimalDual]:
+        """Points of the same problem with a simplex, say, written as bounds and a row."""
+        problem, lifting = start.problem, start.problem.lifting
+        if lifting is None or lifting.is_plain:
+            return
+        lifted = dataclasses.replace(problem, own=lifting.own, terms=lifting.terms, reduction=None)
+        first = PrimalDual.at(lifted, lifted.feasible(start.x)[0], lifting.lifted(start.duals))
+        try:
+            for each in itertools.islice(self._in_turn(first), _SIDE_ITERATIONS):
+                yield PrimalDual.at(
+                    problem, problem.feasible(each.x)[0], lifting.restored(each.duals)
+                )
+        except Infeasible as proof:
+            raise Infeasible(lifting.restored(proof.ray)) from None
 
     def _with_clipped_costs(self, start: PrimalDual) -> Iterator[PrimalDual]:
         """Points of an easier problem, as long as they may solve this one too."""

@@ -53,7 +53,7 @@ class Driver:
     """Runs solvers to their end. The history and the limits go on from one run to the next."""
 
     def __init__(self, limits: Limits, meter: Meter, observers: Sequence[Observer]) -> None:
-        self._limits, self._meter, self._observers = limits, meter, observers
+        self._limits, self.meter, self._observers = limits, meter, observers
         self.history: list[Record] = []
 
     def run(
@@ -66,7 +66,7 @@ class Driver:
         """The point to return, and the ending. `constant` adds to each objective."""
         self._constant, self._best, self._certified, self._error = constant, start, False, math.inf
         try:
-            self._meter.time_limit = self._limits.seconds + _GRACE
+            self.meter.time_limit = self._limits.seconds + _GRACE
             ending = self._solve(start, iterates, search)
         except Stop as stop:
             ending = stop.with_traceback(None)
@@ -77,7 +77,7 @@ class Driver:
         except (FactorizationError, OverflowError) as error:
             ending = messages.broke_down(error)
         finally:
-            self._meter.time_limit = math.inf
+            self.meter.time_limit = math.inf
         if not self.history:
             self.history.append(self._record(start, math.inf))
         return self._best, ending
@@ -86,12 +86,12 @@ class Driver:
         """The best point's residual and gap, unless finding them would outlast the limits."""
         best, tol, residual, gap = self._best, self._limits.tol, math.nan, None
         if status is not Status.CONVERGED:
-            waited = self._meter.seconds if status is Status.INTERRUPTED else self._limits.seconds
-            self._meter.time_limit = waited + _GRACE
+            waited = self.meter.seconds if status is Status.INTERRUPTED else self._limits.seconds
+            self.meter.time_limit = waited + _GRACE
         with contextlib.suppress(KeyboardInterrupt, OutOfTime):
             gap = best.gap
             residual = best.residual
-        self._meter.time_limit = math.inf
+        self.meter.time_limit = math.inf
         only_rounding = status is Status.CONVERGED and best.error <= tol and not (gap or 0) <= tol
         return residual, None if only_rounding else gap
 
@@ -128,7 +128,7 @@ class Driver:
         for iterate in iterates:
             iteration = len(self.history)
             within_tol = self._consider(iterate, iteration)
-            self._meter.time_limit = limits.seconds
+            self.meter.time_limit = limits.seconds
             polished = self._polished > max(_POLISHING, iteration / 2)
             if polished or (within_tol and iterate.final(previous, limits.tol)):
                 return Status.CONVERGED
@@ -142,7 +142,7 @@ class Driver:
             # A small residual that is slow to halve is the mark of a flat direction.
             if self._crawling >= limits.patience and iterate.residual <= _NEARLY * limits.tol:
                 return None
-            self._meter.check_time()
+            self.meter.check_time()
             previous = iterate
         if math.isnan(self._best.residual):
             raise messages.not_a_number()
@@ -179,11 +179,11 @@ class Driver:
         return within_tol
 
     def _record(self, iterate: Iterate, error: float) -> Record:
-        objective, seconds = iterate.objective + self._constant, self._meter.seconds
+        objective, seconds = iterate.objective + self._constant, self.meter.seconds
         return Record(len(self.history), objective, error, seconds, iterate.step, iterate.envelope)
 
     def _out_of_time(self) -> Stop:
-        self._meter.time_limit, best = math.inf, self._best
+        self.meter.time_limit, best = math.inf, self._best
         if not self._certified:
             return messages.out_of_time(self._error, self._limits.tol)
         audited = best.check is None or best.check.problem.f.trusted

@@ -6,9 +6,13 @@ from fbtn_core.stopping.iterate import Iterate
 _BROKEN = 1e-4  # of its size: a constraint that is off by more is plainly not met
 
 
+def within_tol(error: float, is_gap: bool) -> str:
+    return f"the {'duality gap' if is_gap else 'residual'} {error:.1e} is within tol"
+
+
 def converged(best: Iterate) -> Stop:
-    name = "the duality gap" if best.gap is not None and best.gap <= best.error else "the residual"
-    return Stop(Status.CONVERGED, f"{name} {best.error:.1e} is within tol")
+    is_gap = best.gap is not None and best.gap <= best.error
+    return Stop(Status.CONVERGED, within_tol(best.error, is_gap))
 
 
 def _short_of(error: float, tol: float) -> str:

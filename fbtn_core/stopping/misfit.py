@@ -123,5 +123,8 @@ def of_rows(
     if spans is not None:
         noise = noise + problem.eps * term.tied(term.row_sizes(spans))
     misfit = Misfit(beyond(residual / penalty, ALLOWANCE * noise), size, force, lost, z)
-    misfit.effect = abs(problem.backend.dot(y, misfit.residual))
+    # Errors in straight rows may offset each other. In curved ones, each does its own harm.
+    shares = y * misfit.residual
+    curved = term.by_entry and not term.pieces
+    misfit.effect = abs(problem.backend.total(abs(shares) if curved else shares))
     return misfit

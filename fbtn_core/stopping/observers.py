@@ -35,14 +35,14 @@ class ProgressTable:
 def chosen_observers(
     progress: bool, callback: Callable[[Record], Any] | None, export: Callable[[Array], Array]
 ) -> list[Observer]:
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be callable, not {type(callback).__name__}")
     shown: list[Observer] = [ProgressTable()] if progress else []
     return shown if callback is None else [*shown, _calling(callback, export)]
 
 
 def _calling(callback: Callable[[Record], Any], export: Callable[[Array], Array]) -> Observer:
     """Calls back after each iteration. Returning True or raising StopIteration ends the solve."""
-    if not callable(callback):
-        raise TypeError(f"callback must be callable, not {type(callback).__name__}")
 
     def observe(record: Record, iterate: Iterate) -> None:
         if record.iteration == 0:

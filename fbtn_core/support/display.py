@@ -1,11 +1,19 @@
-"""Short descriptions of terms: their arguments, with arrays by shape."""
+"""What users see: terms with their arrays by shape, and a bar of progress."""
 
 import functools
 import inspect
-from collections.abc import Callable
+import math
+import time
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 _MOST_ITEMS = 4  # of a list that are shown
+_BAR_WIDTH, _REDRAW = 30, 0.1  # characters, and seconds
+
+
+@functools.lru_cache(64)
+def _of_shape(shape: tuple[int, ...]) -> str:
+    return f"<{' × '.join(map(str, shape))}>"
 
 
 def brief(value: Any) -> str:
@@ -13,10 +21,10 @@ def brief(value: Any) -> str:
         return f"{value:g}"
     if value is None or isinstance(value, int | str):
         return repr(value)
-    if hasattr(value, "dtype") and getattr(value, "shape", None) == ():
+    if (shape := getattr(value, "shape", None)) == () and hasattr(value, "dtype"):
         return brief(float(value))
-    if hasattr(value, "shape") and not hasattr(value, "replaced"):
-        return f"<{' × '.join(map(str, value.shape))}>"
+    if shape is not None and not hasattr(value, "replaced") and not hasattr(value, "is_parameter"):
+        return _of_shape(tuple(shape))
     if isinstance(value, list | tuple):
         if len(value) > _MOST_ITEMS:
             return f"<{len(value)}>"
@@ -25,15 +33,29 @@ def brief(value: Any) -> str:
     return value.__name__ if inspect.isroutine(value) else repr(value)
 
 
-def remembering_arguments(init: Callable[..., None]) -> Callable[..., None]:
-    """Wraps an ``__init__``, so that the object can show how it was first called."""
+def shown_arguments(arguments: Sequence[Any], keywords: Mapping[str, Any]) -> str:
+    return ", ".join([*map(brief, arguments), *[f"{k}={brief(v)}" for k, v in keywords.items()]])
 
-    @functools.wraps(init)
-    def wrapped(self: Any, *arguments: Any, **keywords: Any) -> None:
-        init(self, *arguments, **keywords)
-        if type(self).__init__ is wrapped:
-            # Only the text is kept, so no data outlives its use.
-            shown = [*map(brief, arguments), *[f"{k}={brief(v)}" for k, v in keywords.items()]]
-            vars(self)["_fbtn_arguments"] = ", ".join(shown)
 
-    return wrapped
+class Bar:
+    """Shows how many of some solves are done. It redraws one line, in notebooks too."""
+
+    def __init__(self, label: str, total: int) -> None:
+        self._label, self._total, self._shown_at = label, total, -math.inf
+
+    def show(self, done: int, converged: int) -> None:
+        self._latest = done, converged
+        if time.perf_counter() > self._shown_at + _REDRAW:
+            self._draw()
+
+    def _draw(self) -> None:
+        (done, converged), self._shown_at = self._latest, time.perf_counter()
+        bar = "#" * (_BAR_WIDTH * done // max(self._total, 1))
+        counts = f"{done}/{self._total} solved, {converged} converged"
+        print(f"\r{self._label} [{bar:<{_BAR_WIDTH}}] {counts}", end="", flush=True)
+
+    def close(self) -> None:
+        self._draw()
+        print()
+
+    _latest = 0, 0

@@ -20,9 +20,9 @@ class OutOfTime(BaseException):
 class Meter:
     """The counts and the clock of one solve: of what happens inside its ``with`` block."""
 
-    def __init__(self) -> None:
+    def __init__(self, started: float | None = None) -> None:
         self.counts = defaultdict(int, products=0, prox=0, cg_steps=0, factorizations=0)
-        self._started = time.perf_counter()
+        self._started = started or time.perf_counter()
         self.time_limit = math.inf
 
     def __enter__(self) -> "Meter":

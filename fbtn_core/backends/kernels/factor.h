@@ -21,7 +21,7 @@ static double *factor_row(const Factor *f, index_t i) { return f->entries + i * 
 static double pivot_root(double pivot, double floor) { return sqrt(pivot > floor ? pivot : floor); }
 
 /* Factorises in place the upper triangle that the caller has written to the rows. */
-static void factor_compute(Factor *f, const double *floors, Budget *budget) {
+WIDE static void factor_compute(Factor *f, const double *floors, Budget *budget) {
     const index_t n = f->size;
     for (index_t first = 0; first < n; first += PANEL) {
         const index_t last = first + PANEL < n ? first + PANEL : n;

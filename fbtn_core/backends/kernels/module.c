@@ -1,33 +1,13 @@
-/* The Python face of the kernels. Their callers, compiled.py and compiled_models.py, check dtypes and shapes. */
+/* The Python face of the kernels. Their callers check dtypes and shapes. */
 #define PY_SSIZE_T_CLEAN
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 
 #include "outputs.h"
+#include "small_python.h"
 #include "sparse.h"
 #include "sweeps.h"
-
-/* Runs Python's signal handlers and the caller's check. An exception from either ends the kernel. */
-static int python_raises(Budget *budget) {
-    PyEval_RestoreThread(budget->thread);
-    PyObject *answer = PyErr_CheckSignals() < 0 ? NULL : PyObject_CallNoArgs(budget->caller);
-    const int raised = answer == NULL;
-    Py_XDECREF(answer);
-    budget->thread = PyEval_SaveThread();
-    return raised;
-}
-
-/* Lets other threads run until `end_kernel`. */
-static Budget begin_kernel(PyObject *check, double most_work) {
-    return (Budget){0, most_work, 0, python_raises, check, PyEval_SaveThread(), 0};
-}
-
-/* Releases the buffers, a list that ends in NULL. Returns whether the kernel ran to its end. */
-static int end_kernel(Budget *budget, Py_buffer **buffers) {
-    PyEval_RestoreThread(budget->thread);
-    while (*buffers) PyBuffer_Release(*buffers++);
-    return !budget->stopped;
-}
+#include "without_gil.h"
 
 /* An empty buffer stands for an absent array. */
 static const void *optional(const Py_buffer *buffer) { return buffer->len ? buffer->buf : NULL; }
@@ -97,16 +77,14 @@ static PyObject *py_sweep(PyObject *self, PyObject *args) {
     return outcome < 0 ? PyErr_NoMemory() : Py_BuildValue("in", outcome, sweeps.sweeps);
 }
 
-WIDE static void factorise(Factor *factor, const double *floors, Budget *budget) { factor_compute(factor, floors, budget); }
-
 static PyObject *py_cholesky(PyObject *self, PyObject *args) {
     Py_buffer rows, floors;
     PyObject *check;
     if (!PyArg_ParseTuple(args, "w*y*O", &rows, &floors, &check)) return NULL;
     Budget budget = begin_kernel(check, INFINITY);
-    factorise(&(Factor){rows.buf, reals(&floors), reals(&floors)}, floors.buf, &budget);
+    factor_compute(&(Factor){rows.buf, reals(&floors), reals(&floors)}, floors.buf, &budget);
     if (!end_kernel(&budget, (Py_buffer *[]){&rows, &floors, NULL})) return NULL;
-    Py_RETURN_NONE;
+    return Py_NewRef(Py_None);
 }
 
 static PyObject *py_sparse_product(PyObject *self, PyObject *args) {
@@ -116,7 +94,7 @@ static PyObject *py_sparse_product(PyObject *self, PyObject *args) {
     Budget budget = begin_kernel(NULL, INFINITY);
     (adjoint ? sparse_adjoint : sparse_apply)(starts.len / 4 - 1, starts.buf, rows.buf, values.buf, vector.buf, result.buf);
     end_kernel(&budget, (Py_buffer *[]){&values, &rows, &starts, &vector, &result, NULL});
-    Py_RETURN_NONE;
+    return Py_NewRef(Py_None);
 }
 
 static PyObject *py_sparse_gram(PyObject *self, PyObject *args) {
@@ -127,7 +105,7 @@ static PyObject *py_sparse_gram(PyObject *self, PyObject *args) {
     Budget budget = begin_kernel(check, INFINITY);
     sparse_gram(reals(&weights), starts.buf, columns.buf, values.buf, weights.buf, n, gram.buf, &budget);
     if (!end_kernel(&budget, (Py_buffer *[]){&starts, &columns, &values, &weights, &gram, NULL})) return NULL;
-    Py_RETURN_NONE;
+    return Py_NewRef(Py_None);
 }
 
 /* None unless the argument is a contiguous array of doubles. */
@@ -135,7 +113,7 @@ static PyObject *py_largest(PyObject *self, PyObject *array) {
     Py_buffer view;
     if (PyObject_GetBuffer(array, &view, PyBUF_ANY_CONTIGUOUS | PyBUF_FORMAT) < 0) {
         PyErr_Clear();
-        Py_RETURN_NONE;
+        return Py_NewRef(Py_None);
     }
     const int suits = view.format && strcmp(view.format, "d") == 0;
     const double largest = suits ? largest_magnitude(reals(&view), view.buf) : 0;
@@ -151,6 +129,8 @@ static PyMethodDef methods[] = {
     {"sweep", py_sweep, METH_VARARGS, NULL},
     {"sparse_product", py_sparse_product, METH_VARARGS, NULL},
     {"sparse_gram", py_sparse_gram, METH_VARARGS, NULL},
+    {"small_problem", py_small_problem, METH_VARARGS, NULL},
+    {"small_solve", py_small_solve, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

@@ -10,6 +10,7 @@ typedef struct {
     const double *lower, *upper;       /* the domain of each entry */
     const double *kink, *left, *right; /* its one kink, and the slopes on either side */
     const double *ridge;               /* the kernels treat it as part of the Hessian's diagonal */
+    const double *below, *above;       /* the slopes beyond the bounds, if they are not infinite */
 } Pieces;
 
 /* From a table with a row per field. */
@@ -20,11 +21,13 @@ static Pieces pieces_of(const double *table, index_t stride) {
 static double clip(double x, double low, double high) { return x < low ? low : x > high ? high : x; }
 
 static double slope_above(const Pieces *p, index_t j, double x) {
-    return x >= p->upper[j] ? INFINITY : x >= p->kink[j] ? p->right[j] : p->left[j];
+    if (x >= p->upper[j]) return p->above ? p->above[j] : INFINITY;
+    return p->below && x < p->lower[j] ? p->below[j] : x >= p->kink[j] ? p->right[j] : p->left[j];
 }
 
 static double slope_below(const Pieces *p, index_t j, double x) {
-    return x <= p->lower[j] ? -INFINITY : x <= p->kink[j] ? p->left[j] : p->right[j];
+    if (x <= p->lower[j]) return p->below ? p->below[j] : -INFINITY;
+    return p->above && x > p->upper[j] ? p->above[j] : x <= p->kink[j] ? p->left[j] : p->right[j];
 }
 
 /* The subgradient of least magnitude: negative if the entry should rise, positive if it should fall. */
@@ -33,7 +36,7 @@ static double least_subgradient(const Pieces *p, index_t j, double x, double gra
     return rising < 0 ? rising : falling > 0 ? falling : 0;
 }
 
-/* The minimiser of the piece plus a parabola that has this gradient at x, and the curvature 1 / step. */
+/* Within the bounds, the minimiser of the piece plus a parabola with this gradient at x and the curvature 1 / step. */
 static double piece_minimum(const Pieces *p, index_t j, double x, double gradient, double step) {
     const double above = x - (gradient + p->right[j]) * step, below = x - (gradient + p->left[j]) * step;
     return clip(clip(p->kink[j], above, below), p->lower[j], p->upper[j]);

@@ -21,6 +21,9 @@ typedef struct {
     index_t *members;                          /* the free entries; -1 for one that has left the model */
     Factor factor;                             /* of their block. Both may come from an earlier call */
     index_t sweeps, pivots, factorisations;
+    const double *units;                       /* that each violation is multiplied by, if any */
+    const double *(*row)(void *, index_t);     /* in place of `hessian`: forms a row of it when that is needed */
+    void *rows_of;
 } Model;
 
 /* Each free entry is confined to the linear piece that it was on when it joined. */
@@ -38,7 +41,9 @@ enum {
     FACTOR_SPEED = 2    /* a factorisation multiplies this much faster than a sweep */
 };
 
-static double diagonal(const Model *m, index_t j) { return m->hessian[j * m->n + j] + m->pieces.ridge[j]; }
+static const double *hessian_row(const Model *m, index_t j) { return m->row ? m->row(m->rows_of, j) : m->hessian + j * m->n; }
+
+static double diagonal(const Model *m, index_t j) { return hessian_row(m, j)[j] + m->pieces.ridge[j]; }
 
 static int is_free(const Model *m, index_t j) {
     return slope_above(&m->pieces, j, m->x[j]) == slope_below(&m->pieces, j, m->x[j]);
@@ -52,12 +57,14 @@ static index_t count_free(const Model *m) {
 
 static double violation(const Model *m, index_t j) { return least_subgradient(&m->pieces, j, m->x[j], m->gradient[j]); }
 
+static double violation_size(const Model *m, index_t j) { return fabs(violation(m, j)) * (m->units ? m->units[j] : 1); }
+
 /* The entry with the largest violation, or -1 if all are within the goal. */
 static index_t worst_entry(const Model *m) {
     index_t worst = -1;
     double largest = m->goal;
     for (index_t j = 0; j < m->n; j++) {
-        const double size = fabs(violation(m, j));
+        const double size = violation_size(m, j);
         if (size > largest) largest = size, worst = j;
     }
     return worst;
@@ -71,7 +78,7 @@ static index_t sweep(Model *m) {
         if (violation(m, j) == 0 || !(curvature > 0)) continue;
         const int was_free = is_free(m, j);
         m->x[j] = piece_minimum(&m->pieces, j, old, m->gradient[j], 1 / curvature);
-        add_row(m->n, m->gradient, m->x[j] - old, m->hessian + j * m->n);
+        add_row(m->n, m->gradient, m->x[j] - old, hessian_row(m, j));
         m->gradient[j] += (m->x[j] - old) * m->pieces.ridge[j];
         spend(m->budget, (double)m->n);
         changes += was_free != is_free(m, j);
@@ -86,7 +93,7 @@ static int sweep_while_cheaper(Model *m) {
     while (can_afford_more(m->budget)) {
         const index_t changes = sweep(m), worst = worst_entry(m);
         if (worst < 0) return 1;
-        const double now = fabs(violation(m, worst)), before = earlier[m->sweeps % RATE_WINDOW];
+        const double now = violation_size(m, worst), before = earlier[m->sweeps % RATE_WINDOW];
         earlier[m->sweeps % RATE_WINDOW] = now;
         /* A sweep costs about as much as a pivot, which changes one entry. */
         if (changes >= FEWEST_CHANGES && m->sweeps < MOST_SWEEPS) continue;
@@ -107,13 +114,18 @@ static void enlist(Model *m, Face *face, index_t slot, index_t j, int rising) {
     face->slope[slot] = on_right ? m->pieces.right[j] : m->pieces.left[j];
     face->low[slot] = bends && on_right ? fmax(m->pieces.kink[j], m->pieces.lower[j]) : m->pieces.lower[j];
     face->high[slot] = bends && !on_right ? fmin(m->pieces.kink[j], m->pieces.upper[j]) : m->pieces.upper[j];
+    if (!m->pieces.above) return;
+    if (rising ? m->x[j] >= m->pieces.upper[j] : m->x[j] > m->pieces.upper[j])
+        face->slope[slot] = m->pieces.above[j], face->low[slot] = m->pieces.upper[j], face->high[slot] = INFINITY;
+    else if (rising ? m->x[j] < m->pieces.lower[j] : m->x[j] <= m->pieces.lower[j])
+        face->slope[slot] = m->pieces.below[j], face->low[slot] = -INFINITY, face->high[slot] = m->pieces.lower[j];
 }
 
 static void join_face(Model *m, Face *face, index_t j) {
     const index_t size = m->factor.size;
-    const double floor = m->jitter * diagonal(m, j);
+    const double floor = m->jitter * diagonal(m, j), *row = hessian_row(m, j);
     enlist(m, face, size, j, violation(m, j) < 0);
-    for (index_t i = 0; i < size; i++) face->step[i] = m->hessian[j * m->n + m->members[i]];
+    for (index_t i = 0; i < size; i++) face->step[i] = row[m->members[i]];
     factor_append(&m->factor, face->step, diagonal(m, j) + floor, floor);
 }
 
@@ -157,7 +169,8 @@ static void open_face(Model *m, Face *face) {
     for (index_t i = 0; i < size; i++) {
         const index_t j = m->members[i];
         double *row = factor_row(&m->factor, i);
-        for (index_t k = i; k < size; k++) row[k] = m->hessian[j * m->n + m->members[k]];
+        const double *whole = hessian_row(m, j);
+        for (index_t k = i; k < size; k++) row[k] = whole[m->members[k]];
         face->step[i] = m->jitter * diagonal(m, j);
         row[i] = diagonal(m, j) + face->step[i];
     }
@@ -198,7 +211,7 @@ static void apply_moves(Model *m, double *moved) {
     int held = 0;
     for (index_t j = 0; j < m->n; j++) {
         if (moved[j] == 0) continue;
-        rows[held] = m->hessian + j * m->n, factors[held++] = moved[j];
+        rows[held] = hessian_row(m, j), factors[held++] = moved[j];
         m->gradient[j] += moved[j] * m->pieces.ridge[j];
         moved[j] = 0;
         spend(m->budget, (double)m->n);
@@ -208,7 +221,7 @@ static void apply_moves(Model *m, double *moved) {
 }
 
 /* Returns whether the goal was reached, with no more than `most_free` entries free. */
-static int pivot_to_goal(Model *m, Face *face, index_t most_free) {
+WIDE static int pivot_to_goal(Model *m, Face *face, index_t most_free) {
     /* Rounding can make a step fall short, or an entry join and leave for ever. */
     index_t refinements = 0, rounds = 10 * m->n + 20;
     const double spent = m->budget->spent;
@@ -229,15 +242,21 @@ static int pivot_to_goal(Model *m, Face *face, index_t most_free) {
     return 0;
 }
 
+/* In 6 n zeros, which it leaves fit for another call, and n bytes. */
+static Face face_in(double *vectors, char *marks, index_t n) {
+    return (Face){vectors, vectors + n, vectors + 2 * n, vectors + 3 * n, vectors + 4 * n, vectors + 5 * n, marks};
+}
+
+static int minimise_on(Model *m, Face *face) {
+    return (count_free(m) < SMALL_FACE && pivot_to_goal(m, face, SMALL_FACE)) || sweep_while_cheaper(m) ||
+           pivot_to_goal(m, face, m->n);
+}
+
 /* Returns 1 if the goal was reached, 0 if not, and -1 if memory ran out. */
 WIDE static int minimise_model(Model *m) {
-    const size_t n = (size_t)m->n;
-    double *vectors = calloc(6 * n, sizeof(double));
-    Face face = {vectors, vectors + n, vectors + 2 * n, vectors + 3 * n, vectors + 4 * n, vectors + 5 * n, calloc(n, 1)};
-    int outcome = -1;
-    if (vectors && face.is_member)
-        outcome = (count_free(m) < SMALL_FACE && pivot_to_goal(m, &face, SMALL_FACE)) || sweep_while_cheaper(m) ||
-                  pivot_to_goal(m, &face, m->n);
+    double *vectors = calloc(6 * (size_t)m->n, sizeof(double));
+    Face face = face_in(vectors, calloc((size_t)m->n, 1), m->n);
+    const int outcome = vectors && face.is_member ? minimise_on(m, &face) : -1;
     free(vectors), free(face.is_member);
     return outcome;
 }

@@ -7,9 +7,9 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* Builds a function twice, with all that it calls, and picks the AVX2 version at load time where the CPU has it. */
+/* Builds a function twice, with all that it calls but other such functions, and picks the AVX2 version at load time where the CPU has it. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 12
-#define WIDE __attribute__((target_clones("arch=x86-64-v3", "default"), flatten))
+#define WIDE __attribute__((target_clones("arch=x86-64-v3", "default"), flatten, noinline))
 #else
 #define WIDE
 #endif
@@ -30,6 +30,27 @@ static double weighted_dot(index_t n, const double *a, const double *weights, co
 }
 
 static double dot(index_t n, const double *a, const double *b) { return weighted_dot(n, a, NULL, b); }
+
+/* The products of `a` with four vectors, which reads it a quarter as often. */
+static void four_dots(index_t n, const double *a, const double *const *rows, double *sums) {
+    const double *p = rows[0], *q = rows[1], *r = rows[2], *s = rows[3];
+    double lanes[4][8] = {{0}};
+    index_t i = 0;
+    for (; i + 8 <= n; i += 8)
+        for (int k = 0; k < 8; k++)
+            lanes[0][k] += a[i + k] * p[i + k], lanes[1][k] += a[i + k] * q[i + k],
+            lanes[2][k] += a[i + k] * r[i + k], lanes[3][k] += a[i + k] * s[i + k];
+    for (int j = 0; j < 4; j++) {
+        sums[j] = 0;
+        for (int k = 0; k < 4; k++) sums[j] += lanes[j][k] + lanes[j][k + 4];
+        for (index_t k = i; k < n; k++) sums[j] += a[k] * rows[j][k];
+    }
+}
+
+/* Unlike fmax and fmin, these are one instruction. */
+static double greater(double a, double b) { return a > b ? a : b; }
+
+static double lesser(double a, double b) { return a < b ? a : b; }
 
 /* Without their signs, doubles are ordered as their bits are, and NaN comes last. */
 WIDE static double largest_magnitude(index_t n, const double *a) {

@@ -42,6 +42,9 @@ class Halfspace(_Cut):
     def value(self, x: Array) -> float:
         return indicator(*self._excess(x), x)
 
+    def as_terms(self, like: Array) -> list[tuple[StructuredTerm, Any]]:
+        return [(fbtn.Zero(), None), (fbtn.Box(None, self.b), self.a[None, :])]
+
     def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
         backend = backend_of(v)
         ones = backend.xp.ones_like(v)
@@ -86,6 +89,10 @@ class BoxHyperplane(_Cut):
         excess, scale = self._excess(x)
         inside = backend_of(x).xp.all((x >= self.lower) & (x <= self.upper))
         return indicator(abs(excess), scale, x) if inside else math.inf
+
+    def as_terms(self, like: Array) -> list[tuple[StructuredTerm, Any]]:
+        box = fbtn.Box(self.lower, self.upper)
+        return [(box, None), (fbtn.Box(self.b, self.b), self.a[None, :])]
 
     def _clip(self, x: Array) -> Array:
         xp = backend_of(x).xp

@@ -1,0 +1,169 @@
+/* The test of stopping/check.py for a small problem, at a far smaller error than it asks for.
+ *
+ * That margin stands in for the equilibration and the presolve. A point that is far out, or that
+ * could hide a flat direction, is refused, and the general solvers deal with its problem.
+ */
+#ifndef FBTN_SMALL_CHECK_H
+#define FBTN_SMALL_CHECK_H
+
+#include <float.h>
+
+#include "small_set_up.h"
+
+#define CEILING 100.0 /* as in stopping/misfit.py */
+#define EXACT (50 * DBL_EPSILON) /* a residual that needs no gap beside it */
+#define FIRM 1e-9 /* a multiplier with this share of its column's size holds its entry for certain */
+
+typedef struct {
+    double goal;      /* for the error of each row and column */
+    double tol;       /* for the gap */
+    double far;       /* times the typical datum: the largest x and y */
+    double noise;     /* the size of a row that may be rounding errors */
+    double most_work; /* for one problem */
+    int max_iter, has_gap;
+} Demands;
+
+static double share_of(double residual, double size) { return residual == 0 ? 0 : residual / (size + residual); }
+
+/* Unlike `greater`, it passes NaN on. */
+static double worse(double error, double other) { return other > error || isnan(other) ? other : error; }
+
+static double largest_in_units(const Small *p, index_t count, const double *v) {
+    double largest = 0;
+    for (index_t i = 0; i < count; i++) largest = worse(largest, fabs(v[i]) * p->units[i]);
+    return largest;
+}
+
+/* The largest error of a row. Adds what the residuals are worth, and the squares of each column's forces. */
+static double row_error(const Small *p, double *effect, double *forces) {
+    const Pieces g = primal_pieces(p);
+    const double *x = p->slot[X], *y = p->slot[Y];
+    const double rounding = DBL_EPSILON * (double)p->n * largest_in_units(p, p->n, x);
+    double error = 0, low, high;
+    for (index_t i = p->n; i < p->n + p->m; i++) {
+        places_of(&g, i, y[i], &low, &high);
+        const double excess = greater(low - p->z[i], p->z[i] - high);
+        if (y[i] == 0 && excess * p->units[i] < -rounding) continue;
+        const Row row = row_of(p, i - p->n);
+        double squares = 0, movable = 0, entries = 0;
+        for (index_t e = 0; e < row.count; e++) {
+            const index_t j = column_at(row, e);
+            const double square = pow(row.values[e] * x[j], 2);
+            squares += square, movable += square * p->movable[j], entries += row.values[e] != 0;
+            forces[j] += pow(row.values[e] * y[i], 2);
+        }
+        /* A fixed unknown, as a big-M switch is, adds to the rounding but not to the size. */
+        const double residual = greater(excess + DBL_EPSILON * sqrt(squares), 0);
+        const double size = greater(sqrt(entries > 1 ? movable : squares), p->length_least / p->units[i]);
+        error = worse(error, share_of(residual, size)), *effect += fabs(y[i]) * residual;
+    }
+    return error;
+}
+
+/* Writes the residual and the size of each column. Returns the largest error. */
+static double column_error(const Small *p, const double *forces, double *residuals, double *sizes) {
+    const Pieces g = primal_pieces(p);
+    const double *x = p->slot[X], *slope = p->slope;
+    double moved = 0, data = 0, error = 0;
+    for (index_t j = 0; j < p->n; j++) {
+        const double root = sizes[j] = sqrt(p->diagonal[j]);
+        if (!(root > 0) || (p->intercept && j == p->n - 1)) continue;
+        moved = greater(moved, root * fabs(x[j]));
+        data = greater(data, greater(fabs(p->at_zero[j]), fabs(p->gradient[j])) / root);
+        data = greater(data, root * fabs(clip(0, g.lower[j], g.upper[j])));
+    }
+    const double level = moved > 0 && !(data > 0 && data < moved) ? moved : data;
+    for (index_t j = 0; j < p->n; j++) {
+        const double own = fabs(p->gradient[j]), touched = fabs(p->at_zero[j]) + own + p->diagonal[j] * fabs(x[j]);
+        double size = lesser(sizes[j] * level, CEILING * touched) + sqrt(forces[j]);
+        if (p->intercept && j == p->n - 1) size = sizes[j] * greater(level, data) + touched;
+        sizes[j] = greater(greater(size, own), p->m ? p->slope_least * p->units[j] : 0);
+        residuals[j] = isnan(slope[j]) ? NAN : fabs(least_subgradient(&g, j, x[j], slope[j]));
+        error = worse(error, share_of(residuals[j], sizes[j]));
+    }
+    return error;
+}
+
+/* The value of the pieces, without their ridge. */
+static double pieces_value(const Small *p) {
+    const Pieces g = primal_pieces(p);
+    double value = 0;
+    for (index_t i = 0; i < p->n + p->m; i++) {
+        const double offset = clip(p->z[i], g.lower[i], g.upper[i]) - g.kink[i];
+        value += offset == 0 ? 0 : (offset > 0 ? g.right[i] : g.left[i]) * offset;
+    }
+    return value;
+}
+
+/* A bound on the duality gap; infinite if g does not grow so as to give one. */
+static double duality_gap(const Small *p, const double *residuals, const double *sizes) {
+    const Pieces g = primal_pieces(p);
+    const int is_loss = p->loss && !(p->loaded & (BIT(HESSIAN) | BIT(LINEAR)));
+    const double *x = p->slot[X];
+    double gap = 0, shrinkage = 0, shrunk = p->loss_value - p->least_loss;
+    for (index_t j = 0; j < p->n - p->intercept; j++) {
+        const int is_free = slope_below(&g, j, x[j]) == slope_above(&g, j, x[j]);
+        const double residual = residuals[j] + is_free * 4 * DBL_EPSILON * sizes[j];
+        double reach = g.left[j] < g.right[j] ? fabs(x[j] - g.kink[j]) : 0;
+        if (p->shift[j] > 0) {
+            gap += residual * residual / (2 * p->shift[j]);
+            continue;
+        }
+        /* Towards an open end, the dual point has to shrink until the slope there outweighs it. */
+        for (int side = -1; side < 2; side += 2) {
+            const double end = side < 0 ? g.lower[j] : g.upper[j], steepness = side < 0 ? -g.left[j] : g.right[j];
+            if (isfinite(end)) reach = greater(reach, fabs(x[j] - end));
+            else if (!(is_loss && steepness > 0)) return INFINITY;
+            else shrinkage = greater(shrinkage, residual / steepness);
+        }
+        gap += residual * reach, shrunk += fabs(p->slope[j]) * reach;
+    }
+    return gap + (shrinkage > 0 ? shrinkage * shrunk : 0);
+}
+
+/* Whether f curves clearly in all the entries that are not firmly held. For a problem without rows. */
+static int has_no_flat_direction(Small *p, const double *sizes) {
+    const Pieces g = primal_pieces(p);
+    const double *x = p->slot[X];
+    index_t size = 0, *loose = p->members + p->n; /* past those of the face */
+    if (p->loss <= SQUARES && p->definite < 0) p->definite = factorise_hessian(p, 0);
+    if (p->definite > 0) return 1;
+    for (index_t j = 0; j < p->n; j++) {
+        const double margin = lesser(p->slope[j] + slope_above(&g, j, x[j]), -p->slope[j] - slope_below(&g, j, x[j]));
+        if (!(margin > FIRM * sizes[j])) loose[size++] = j;
+    }
+    return factorise_block(p, p->hessian, p->shift, loose, size, least_share(p));
+}
+
+static int is_far_out(const Small *p, double far) {
+    double force = 0;
+    for (index_t i = p->n; i < p->n + p->m; i++) force = worse(force, fabs(p->slot[Y][i]) / p->units[i]);
+    const double length = largest_in_units(p, p->n - p->intercept, p->slot[X]);
+    return !(length <= far * p->length_typical && force <= far * p->slope_typical);
+}
+
+typedef struct {
+    double error, row_effect, *residuals, *sizes;
+} Misfit;
+
+/* Of the point that has been evaluated. */
+WIDE static Misfit misfit_of(Small *p) {
+    const Pieces g = primal_pieces(p);
+    Misfit found = {0, 0, p->work[1], p->work[2]};
+    double *forces = p->work[3], worth = p->slope_least * p->length_least;
+    fill(p->n, forces, 0);
+    found.error = row_error(p, &found.row_effect, forces);
+    found.error = worse(found.error, column_error(p, forces, found.residuals, found.sizes));
+    if (!p->m) return found;
+    double effect = found.row_effect;
+    for (index_t i = 0; i < p->n + p->m; i++) {
+        if (g.left[i] != 0 || g.right[i] != 0) worth += fabs(p->slot[Y][i] * (p->z[i] - g.kink[i]));
+        if (i >= p->n) continue;
+        worth += p->movable[i] * fabs(p->z[i]) * (fabs(p->gradient[i]) + fabs(p->at_zero[i]));
+        effect += found.residuals[i] * fabs(p->z[i]);
+    }
+    found.error = worse(found.error, share_of(effect, 5 * worth));
+    return found;
+}
+
+#endif

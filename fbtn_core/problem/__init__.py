@@ -1,0 +1,1 @@
+"""`Problem`: the user's arguments, what is kept between solves, and batches."""

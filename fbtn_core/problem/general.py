@@ -1,0 +1,175 @@
+"""A solve of any problem: prepare it, run the solvers under the driver, and build the result."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from fbtn_core.backends import Array
+from fbtn_core.prepare import coupling
+from fbtn_core.prepare.flat import FlatProblem
+from fbtn_core.prepare.placement import Placement
+from fbtn_core.prepare.preparation import Preparation
+from fbtn_core.problem.model import Model
+from fbtn_core.problem.request import Request, Start
+from fbtn_core.problem.screening import Screen
+from fbtn_core.prox.base import Proximable
+from fbtn_core.result import Result, Status, Stop
+from fbtn_core.smooth.base import Point
+from fbtn_core.solvers.router import Router
+from fbtn_core.stopping.candidate import Candidate
+from fbtn_core.stopping.driver import Driver, Limits
+from fbtn_core.stopping.observers import chosen_observers
+from fbtn_core.stopping.rays import Infeasible
+from fbtn_core.support.meter import Meter
+
+
+class _Run(NamedTuple):
+    best: Candidate
+    ending: Stop
+    driver: Driver
+    solvers: list[str]
+
+
+class GeneralSolver:
+    """Serves one model after another, and keeps all that they have in common."""
+
+    def __init__(self, request: Request, place: Placement, tol: float) -> None:
+        self._request, self._place, self._tol = request, place, tol
+        self._router = self._new_router()
+        self._model: Model | None = None
+        self._last: tuple[FlatProblem, Point, Sequence[Array]] | None = None
+
+    def _new_router(self) -> Router:
+        request = self._request
+        return Router(
+            request.method, request.settings.new_linear_solver(), request.options, self._tol
+        )
+
+    def prepare(self, model: Model, start: Start | None) -> None:
+        """Without a `start`, the solve goes on from the last solution. Any refusal happens here."""
+        place, earlier = self._place, self._model
+        same = earlier and earlier.f is model.f and coupling.are_same(earlier.pairs, model.pairs)
+        self._model, self._given = None, start or (None if same else self.last())
+        x0 = None if self._given is None else place.bring(self._given.x)
+        if not same:
+            self._preparation = Preparation(place, model.f, model.pairs, x0)
+        if self._given and self._given.converged:  # it may rest on targets that would be clipped
+            self._problem = self._preparation.problem_at(model.g, x0)[0]
+        else:
+            self._problem = self._preparation.problem(model.g)
+        self._model = model
+
+    def solve(self, meter: Meter) -> Result:
+        request, before = self._request, self._last
+        observers = chosen_observers(request.progress, request.callback, self._export)
+        driver = Driver(self._limits(self._router, self._problem), meter, observers)
+        self._router.solvers = []
+        while True:
+            run = _driven(self._router, self._start(), driver)
+            self._last, self._given = (self._problem, run.best.point, run.best.duals), None
+            go_on = run.ending.status in (Status.CONVERGED, Status.STALLED)
+            if not go_on or (wider := self._preparation.widened(run.best.x)) is None:
+                break
+            self._problem = wider
+        result = self._result(run.best.x, run)
+        self._last = self._last if self.has_solution(result) else before
+        return result
+
+    def has_solution(self, result: Result) -> bool:
+        """Whether that is a point to go on from."""
+        return result.status not in (Status.INFEASIBLE, Status.UNBOUNDED, Status.NOT_FINITE)
+
+    def last(self) -> Start | None:
+        if self._last is None:
+            return None
+        (problem, point, duals), place = self._last, self._place
+        x, intercept = (
+            place.export(problem.outward(point.x)),
+            place.export_intercept(point.intercept),
+        )
+        return Start(x, *self._exported(problem, problem.restored(point, duals)), intercept, True)
+
+    def screened(self, penalties: Sequence[Proximable]) -> list[Result]:
+        """The results for the first of these g that need only a few columns of wide data."""
+        if self._last is None or self._request.is_observed or self._request.method != "auto":
+            return []
+        problem, last, _ = self._last
+        screen = Screen(last, map(self._preparation.problem, penalties))
+        if not screen.problems:
+            return []
+        point = screen.problems[0].f.at(self._place.backend.take(last.x, screen.index))
+        router, runs = self._new_router(), []
+        for part in screen.problems:
+            with Meter() as meter:
+                router.solvers, driver = [], Driver(self._limits(router, part), meter, ())
+                run = _driven(router, router.start(part, point.x, point, []), driver)
+            if run.ending.status is Status.INTERRUPTED:
+                raise KeyboardInterrupt
+            if run.ending.status is not Status.CONVERGED:
+                break
+            meter.counts["products"] += 1  # that of the check
+            runs.append(run)
+            point = run.best.point
+        whole = screen.confirmed([run.best.point for run in runs]) if runs else []
+        if whole:
+            self._last = problem, problem.f.at(whole[-1]), []
+        return list(map(self._result, whole, runs))
+
+    def _limits(self, router: Router, problem: FlatProblem) -> Limits:
+        request, (most, patience) = self._request, router.budget(problem)
+        most = most if request.max_iter is None else request.max_iter
+        return Limits(self._tol, most, patience, request.seconds, request.gradient_tol)
+
+    def _start(self) -> Candidate:
+        problem, place, given = self._problem, self._place, self._given
+        if given is not None:
+            shapes = self._preparation.dual_shapes
+            duals = coupling.start_duals(given.duals, given.of_parts, shapes, problem, place)
+            x = problem.inward(place.bring(given.x))
+            return self._router.start(problem, x, None, problem.reduced(duals))
+        if self._last is None:
+            duals = problem.reduced(problem.shared_out([]))
+            return self._router.start(problem, problem.zeros, None, duals)
+        earlier, last, latest = self._last
+        x = last.x if earlier.origin is problem.origin else problem.inward(earlier.outward(last.x))
+        point = last if earlier.f is problem.f and x is last.x else None
+        duals = earlier.restored(last, latest) if problem.terms else []
+        duals = problem.reduced(duals if problem.fits(duals) else problem.shared_out([]))
+        return self._router.start(problem, x, point, duals)
+
+    def _export(self, z: Array) -> Array:
+        return self._place.export(self._problem.outward(z))
+
+    def _exported(
+        self, problem: FlatProblem, of_parts: list[Array]
+    ) -> tuple[list[Array], tuple[Array, ...]]:
+        return coupling.exported_duals(
+            of_parts, self._preparation.dual_shapes, problem, self._place
+        )
+
+    def _result(self, x: Array, run: _Run) -> Result:
+        problem, (best, ending, driver, solvers) = self._problem, run
+        residual, gap = driver.evidence(ending.status)
+        is_ray = isinstance(ending, Infeasible)
+        found = problem.restored(best.point, getattr(ending, "ray", best.duals), is_ray)
+        duals, of_parts = self._exported(problem, found)
+        return Result(
+            x=self._export(x),
+            objective=best.objective + problem.constant,
+            status=ending.status,
+            message=ending.message,
+            residual=residual,
+            gap=gap,
+            intercept=self._place.export_intercept(best.point.intercept),
+            duals=duals,
+            iterations=len(driver.history) - 1,
+            history=driver.history,
+            counts=dict(driver.meter.counts),
+            solvers=tuple(solvers),
+        )._with_parts(of_parts)
+
+
+def _driven(router: Router, start: Candidate, driver: Driver) -> _Run:
+    best, ending = driver.run(start, router.iterates, router.search, start.problem.constant)
+    return _Run(best, ending, driver, router.solvers)

@@ -1,0 +1,139 @@
+"""The results of many solves as they come in, and the kernel's loop over them."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from fbtn_core.backends import NUMPY, Array, backend_of, small
+from fbtn_core.backends.small import Report, SmallKernel, Source
+from fbtn_core.backends.threads import in_parallel, threads_for
+from fbtn_core.prepare.placement import Placement
+from fbtn_core.problem.compiled import SOLVERS, CompiledSolver
+from fbtn_core.prox.base import Shape
+from fbtn_core.result import BatchResult, Result, Status
+from fbtn_core.support.display import Bar
+
+# A chunk is one call of the kernel: nanoseconds, and its fewest and most members.
+_CHUNK_WORK, _FEWEST, _MOST = 4e6, 16, 1024
+_MEMBER_WORK = 2000.0  # nanoseconds that even the smallest takes
+
+
+class Members:
+    """On the host. A member that has not been solved is ``interrupted``, and holds NaN."""
+
+    def __init__(
+        self, size: int, shape: Shape, dual_shapes: Sequence[Shape], precision: str
+    ) -> None:
+        self.size, self.done, self.converged = size, np.zeros(size, bool), 0
+        self.x, *self.duals = (
+            np.full((size, *each), np.nan, precision) for each in (shape, *dual_shapes)
+        )
+        self.objective, self.residual, self.gap = (np.full(size, np.nan) for _ in range(3))
+        self.iterations, self.status = np.zeros(size, np.int64), np.empty(size, object)
+        self.status.fill(Status.INTERRUPTED)
+        self.intercept: Array | None = None
+        self.notes: dict[int, tuple[str, tuple[str, ...]]] = {}
+        self._solved, self._lock = 0, threading.Lock()
+
+    def put(self, member: int, result: Result) -> None:
+        for stack, array in zip([self.x, *self.duals], [result.x, *result.duals], strict=True):
+            stack[member] = _on_host(array)
+        if result.intercept is not None:
+            intercept = _on_host(result.intercept)
+            self._intercepts(np.shape(intercept))[member] = intercept
+        self.objective[member], self.residual[member] = result.objective, result.residual
+        self.gap[member] = math.nan if result.gap is None else result.gap
+        self.iterations[member], self.status[member] = result.iterations, result.status
+        if not (result.converged and result.solvers == SOLVERS):
+            self.notes[member] = result.message, result.solvers
+        self.done[member] = True
+        self._solved, self.converged = self._solved + 1, self.converged + result.converged
+
+    def _intercepts(self, shape: Shape) -> Array:
+        if self.intercept is None:
+            self.intercept = np.full((self.size, *shape), np.nan, self.x.dtype if shape else float)
+        return self.intercept
+
+    def put_certified(self, first: int, table: Array, compiled: CompiledSolver) -> None:
+        """From the kernel's output for the members from `first` on."""
+        certified = table[:, -small.REPORT] == small.CERTIFIED
+        chosen: slice | Array = slice(first, first + len(table))
+        if not certified.all():
+            chosen, table = first + certified.nonzero()[0], table[certified]
+        report, problem = Report(*table[:, -small.REPORT :].T), compiled.problem
+        found = [table[:, : len(problem.zeros)], *problem.summed(compiled.form.duals(table))]
+        with self._lock:
+            for stack, rows in zip([self.x, *self.duals], found, strict=True):
+                stack[chosen] = rows.reshape(-1, *stack.shape[1:])
+            if compiled.form.sizes.intercept:
+                self._intercepts(())[chosen] = report.intercept
+            self.objective[chosen], self.residual[chosen] = report.objective, report.residual
+            self.gap[chosen], self.iterations[chosen] = report.gap, report.iterations
+            self.status[chosen], self.done[chosen] = _CONVERGED, True
+            self._solved, self.converged = self._solved + len(table), self.converged + len(table)
+
+    def solve_in_kernel(
+        self,
+        compiled: CompiledSolver,
+        shared: list[Source],
+        stacked: Callable[[slice], list[Source]],
+        threads: int | None,
+        bar: Bar | None,
+    ) -> None:
+        """Each chunk begins at the start in `shared`, so the threads have no effect on the results."""
+        work = compiled.form.work + _MEMBER_WORK
+        length = min(max(int(_CHUNK_WORK / work), _FEWEST), _MOST)
+        firsts, ending = iter(range(0, self.size, length)), threading.Event()
+
+        def run(thread: int) -> None:
+            kernel = SmallKernel(compiled.form.sizes)
+            try:
+                while not ending.is_set() and (first := next(firsts, None)) is not None:
+                    count = min(length, self.size - first)
+                    sources = stacked(slice(first, first + count))
+                    self.put_certified(
+                        first, kernel.solve(shared, compiled.demands, sources, count), compiled
+                    )
+                    self.show(None if thread else bar)
+            except BaseException:
+                ending.set()
+                raise
+
+        chunks = math.ceil(self.size / length)
+        in_parallel(run, max(min(threads or threads_for(work * self.size), chunks), 1))
+
+    def unsolved(self) -> Iterator[int]:
+        for first in range(0, self.size, _MOST):
+            yield from (first + (~self.done[first : first + _MOST]).nonzero()[0]).tolist()
+
+    def show(self, bar: Bar | None) -> None:
+        if bar:
+            bar.show(self._solved, self.converged)
+
+    def result(self, place: Placement) -> BatchResult:
+        def exported(stack: Array) -> Array:
+            return place.home.adopt(stack, NUMPY, place.precision)
+
+        return BatchResult(
+            x=exported(self.x),
+            objective=self.objective,
+            status=self.status,
+            residual=self.residual,
+            gap=self.gap,
+            intercept=self.intercept if np.ndim(self.intercept) < 2 else exported(self.intercept),
+            duals=list(map(exported, self.duals)),
+            iterations=self.iterations,
+            _notes=self.notes,
+        )
+
+
+_CONVERGED = np.empty((), object)  # NumPy would take the status itself for a string
+_CONVERGED[()] = Status.CONVERGED
+
+
+def _on_host(value: Array | float) -> Array | float:
+    return value if isinstance(value, float) else backend_of(value).to_host(value)

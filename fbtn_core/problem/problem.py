@@ -1,0 +1,328 @@
+"""`Problem`: checks the arguments once, and then solves for any values of the parameters."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import threading
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from types import MappingProxyType
+from typing import Any
+
+from fbtn_core import inputs, settings
+from fbtn_core.backends import Backend
+from fbtn_core.errors import ConvergenceWarning
+from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.prepare.placement import Placement
+from fbtn_core.problem.columns import Columns
+from fbtn_core.problem.compiled import CompiledSolver, may_compile
+from fbtn_core.problem.general import GeneralSolver
+from fbtn_core.problem.members import Members
+from fbtn_core.problem.model import Blame, Model, Template
+from fbtn_core.problem.request import Request, Start
+from fbtn_core.problem.series import Series
+from fbtn_core.prox.base import Proximable
+from fbtn_core.result import BatchResult, Record, Result, Status, warn_if_unfinished
+from fbtn_core.smooth.base import SmoothTerm
+from fbtn_core.stopping.driver import DEFAULT_TOL
+from fbtn_core.support.display import Bar
+from fbtn_core.support.keeper import Keeper
+from fbtn_core.support.lazy import lazy
+from fbtn_core.support.meter import Meter
+
+
+class Problem:
+    """A problem that is solved again and again, with other values of its `Parameter` objects.
+
+    The arguments are those of `solve`. The problem keeps whatever no changed parameter touches,
+    so arrays that are not parameters must not be overwritten while it is in use. Solves from
+    several threads take turns.
+    """
+
+    def __init__(
+        self,
+        f: SmoothTerm | None,
+        g: Proximable | None = None,
+        x0: Any = None,
+        *,
+        terms: Iterable[Any] = (),
+        method: str = "auto",
+        linear_solver: str | LinearSolver | None = settings.UNLESS_CONFIGURED,
+        backend: str | Backend | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        warm_start: Result | None = None,
+        callback: Callable[[Record], Any] | None = None,
+        progress: bool = False,
+        options: Mapping[str, float] | None = None,
+    ) -> None:
+        limits = max_iter, time_limit, callback, progress, options
+        request = Request.checked(method, linear_solver, backend, tol, *limits)
+        template = Template(f, g, terms)
+        self._begin(request, template, Start.checked(template.first.f, x0, warm_start))
+
+    def _begin(self, request: Request, template: Template, start: Start | None) -> None:
+        self._request, self._template = request, template
+        chosen, x0 = request.settings, start and start.x
+        self._place = Placement(
+            *template.first[:2], x0, template.first.pairs, chosen.backend, chosen.is_ours
+        )
+        self._tol = chosen.tol or DEFAULT_TOL[self._place.precision]
+        self._values = {name: each.value for name, each in template.parameters.items()}
+        self._keeper = Keeper(enabled=bool(self._values))
+        self._repeated = bool(self._values)  # its set-up is likely to serve many solves
+        self._lock = threading.RLock()
+        self._may_compile = may_compile(request, self._place)
+        self._compiled: CompiledSolver | None = None
+        # The last solution stays with the solver that found it, until another one needs it.
+        self._holder: object = None
+        self._last: Callable[[], Start | None] = lambda: start
+
+    def _twin(self, template: Template, start: Start | None, **changes: Any) -> Problem:
+        """With the same keywords, but for these changes, and nothing kept."""
+        twin = object.__new__(Problem)
+        twin._begin(self._request._replace(**changes), template, start)
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        request, (f, g, terms) = self._request, self._template.given
+        keywords = request.settings._asdict() | {
+            "method": request.method,
+            "max_iter": request.max_iter,
+            "time_limit": request.seconds,
+            "callback": request.callback,
+            "progress": request.progress,
+            "options": request.options.changed(),
+        }
+        start = self._last()
+        return {
+            "terms": (f, g, terms),
+            "keywords": keywords,
+            "values": self._values,
+            "start": start and tuple(start),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        start = state["start"] and Start(*state["start"])
+        self._begin(Request.checked(**state["keywords"]), Template(*state["terms"]), start)
+        self._values = state["values"]
+
+    def __repr__(self) -> str:
+        names = ", ".join(self._values) or "none"
+        return f"Problem(x of shape {self._place.shape}; parameters: {names})"
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """A copy of the present value of each parameter, by its name."""
+        return MappingProxyType(copy.deepcopy(self._values))
+
+    def solve(self, /, **values: Any) -> Result:
+        """Give parameters new values by their names, and solve from the last solution.
+
+        The other parameters keep their values. If a value is refused, all of them do.
+
+        Warns
+        -----
+        ConvergenceWarning
+            For every ending but ``converged`` and ``interrupted``.
+        """
+        return warn_if_unfinished(self._solve(values))
+
+    def _solve(self, given: Mapping[str, Any], member: int | None = None) -> Result:
+        began, template = time.perf_counter(), self._template
+        changes = {name: template.parameter(name).checked(given[name], member) for name in given}
+        with self._lock:
+            values, compiled = self._values | changes, self._compiled
+            bound = compiled.bindings(template) if compiled and changes else {}
+            try:
+                if compiled and changes.keys() <= bound.keys():
+                    sources = [
+                        b.source(value) for name, value in changes.items() for b in bound[name]
+                    ]
+                    result = self._by_kernel(compiled, sources, began)
+                    result = result or self._solve_model(values, changes, member, began, False)
+                else:
+                    result = self._solve_model(values, changes, member, began, True)
+            except BaseException:
+                self._compiled = None  # it may hold the values that were refused
+                raise
+            self._values = values
+            return result
+
+    def _built(self, values: Mapping[str, Any]) -> Model:
+        with self._keeper.building():
+            return self._template.built(values)
+
+    def _solve_model(
+        self,
+        model: Model | Mapping[str, Any],
+        changed: Iterable[str] = (),
+        member: int | None = None,
+        began: float | None = None,
+        compiles: bool = True,
+        splits: bool = True,
+    ) -> Result:
+        """By the first of these that succeeds: the kernel, column by column, the general solvers."""
+        began, blame = began or time.perf_counter(), Blame(list(changed), member)
+        self._keeper.forget_unused()
+        with blame:
+            model = model if isinstance(model, Model) else self._built(model)
+        with self._keeper, self._place.active():
+            if compiles:
+                with blame:
+                    self._compiled = compiled = self._compile(model, self._place, self._compiled)
+                if compiled and (result := self._by_kernel(compiled, [], began)):
+                    return result
+            with blame:
+                columns = splits and self._request.max_iter != 0 and Columns.of(model, self._place)
+            if columns and (result := self._by_columns(columns, began)):
+                return result
+            with Meter(began) as meter:
+                general = self._general
+                with blame:
+                    general.prepare(model, None if self._holder is general else self._last())
+                result = general.solve(meter)
+        if general.has_solution(result):
+            self._holder, self._last = general, general.last
+        return result
+
+    @lazy
+    def _general(self) -> GeneralSolver:
+        return GeneralSolver(self._request, self._place, self._tol)
+
+    def _compile(
+        self, model: Model, place: Placement, earlier: CompiledSolver | None
+    ) -> CompiledSolver | None:
+        if not self._may_compile:
+            return None
+        return CompiledSolver.of(model, place, self._request, self._tol, self._repeated, earlier)
+
+    def _by_kernel(
+        self, compiled: CompiledSolver, sources: list[Any], began: float
+    ) -> Result | None:
+        if self._holder is not compiled.kernel or compiled.is_fresh:
+            sources = sources + compiled.start(self._last())
+        if (row := compiled.solve(sources, began)) is None:
+            return None
+        self._holder, self._last = compiled.kernel, partial(compiled.start_from, row)
+        return compiled.result(row)
+
+    def _by_columns(self, columns: Columns, began: float) -> Result | None:
+        request = self._request
+
+        def twin(model: Model, start: Start | None = None) -> Problem:
+            left = max(request.seconds - (time.perf_counter() - began), 0.0)
+            found = self._twin(Template(*model), start, seconds=left)
+            found._repeated = columns.count > 2
+            return found
+
+        def compile_one(model: Model) -> CompiledSolver | None:
+            one = twin(model)
+            return one._compile(model, one._place, None)
+
+        def solve(model: Model, start: Start | None) -> Result:
+            return twin(model, start)._solve_model(model, splits=False)
+
+        result = (
+            None if request.is_observed else columns.solve(self._last(), compile_one, solve, began)
+        )
+        if result and result.converged:
+            start = copy.deepcopy(Start.of(result))
+            self._holder, self._last = None, lambda: start
+        return result
+
+    def solve_batch(
+        self, /, *, threads: int | None = None, progress: bool | None = None, **values: Any
+    ) -> BatchResult:
+        """Solve for many values at once. The problem's own values and last solution stay.
+
+        Each member meets ``tol`` by itself, and has the problem's limits to itself. Ctrl-C ends
+        the batch, and leaves the members that are not solved as ``interrupted``.
+
+        Parameters
+        ----------
+        threads : int, optional
+            For the members that loop in C. By default as many as BLAS may use, if they pay.
+        progress : bool, optional
+            Show a bar. By default as the problem says.
+        **values
+            For some parameters, the values of all members along a first axis; for a sparse one,
+            a list of matrices.
+
+        Warns
+        -----
+        ConvergenceWarning
+            Once, if any member ends otherwise than ``converged`` or ``interrupted``.
+        """
+        threads = None if threads is None else inputs.whole_number("threads", threads, 1)
+        series = {name: Series(self._template.parameter(name), values[name]) for name in values}
+        if len(sizes := {name: each.size for name, each in series.items()}) == 0:
+            raise ValueError("solve_batch needs the values of at least one parameter")
+        if len(set(sizes.values())) > 1:
+            raise ValueError(f"the parameters have different numbers of members: {sizes}")
+        with self._lock:
+            start = self._last()
+            twin = self._twin(self._template, start, progress=False)
+            twin._values = self._values
+        size = max(sizes.values())
+        bar = (
+            Bar("batch", size)
+            if (self._request.progress if progress is None else progress)
+            else None
+        )
+        members = twin._solve_members(series, size, start, threads, bar)
+        if bar:
+            members.show(bar)
+            bar.close()
+        batch = members.result(self._place)
+        _warn_of_members(batch, members)
+        return batch
+
+    def _solve_members(
+        self,
+        series: Mapping[str, Series],
+        size: int,
+        start: Start | None,
+        threads: int | None,
+        bar: Bar | None,
+    ) -> Members:
+        place, model = self._place, self._built(self._values)
+        with self._keeper, place.active():
+            compiled = self._compile(model, place, None)
+            shapes = compiled.shapes if compiled else model.as_given(place)[1]
+            shared = compiled.form.sources() + compiled.start(start) if compiled else []
+        members = Members(size, place.shape, shapes, place.precision)
+        bound = compiled.bindings(self._template) if compiled else {}
+
+        def stacked(some: slice) -> list[Any]:
+            chunks = {name: each.chunk(some) for name, each in series.items()}
+            return [binding.source(chunks[name]) for name in series for binding in bound[name]]
+
+        with contextlib.suppress(KeyboardInterrupt):
+            if compiled and all(name in bound and each.on_host for name, each in series.items()):
+                members.solve_in_kernel(compiled, shared, stacked, threads, bar)
+            for member in members.unsolved():
+                result = self._solve({name: each[member] for name, each in series.items()}, member)
+                members.put(member, result)
+                members.show(bar)
+                if result.status is Status.INTERRUPTED:
+                    break
+        return members
+
+
+def _warn_of_members(batch: BatchResult, members: Members) -> None:
+    ended = (Status.CONVERGED, Status.INTERRUPTED)
+    if unfinished := [k for k in sorted(members.notes) if batch.status[k] not in ended]:
+        counts = Counter(str(batch.status[k]) for k in unfinished)
+        warnings.warn(
+            f"{len(unfinished)} of {len(batch)} members did not converge "
+            f"({', '.join(f'{number} {status}' for status, number in counts.items())}). "
+            f"Member {unfinished[0]}: {members.notes[unfinished[0]][0]}",
+            ConvergenceWarning,
+            stacklevel=3,
+        )

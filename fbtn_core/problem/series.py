@@ -1,0 +1,64 @@
+"""The values of a parameter for all the members of a batch."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fbtn_core import inputs
+from fbtn_core.backends import Array, host_view
+from fbtn_core.parameter import Parameter
+
+
+class Series:
+    """Checked, but not copied.
+
+    Attributes
+    ----------
+    on_host : bool
+        The values are one NumPy array.
+    """
+
+    def __init__(self, parameter: Parameter, values: Any) -> None:
+        self._parameter, label = parameter, f"parameter {parameter.name!r}"
+        in_a_list = isinstance(values, list | tuple)
+        if inputs.is_sparse(parameter.value) and not in_a_list:
+            raise TypeError(
+                f"{label} is sparse, so a batch takes a list with a matrix for each member"
+            )
+        if in_a_list and (inputs.is_sparse(parameter.value) or any(map(np.ndim, values[:1]))):
+            for member, value in enumerate(values):
+                parameter.checked(value, member)
+            self._values, self.size, self.on_host = (
+                values,
+                len(values),
+                isinstance(parameter.value, np.ndarray),
+            )
+            return
+        plain = type(values) is np.ndarray and values.dtype.kind in "biuf"
+        self._values = values = values if plain else host_view(inputs.as_real(label, values))
+        shape, self.on_host = tuple(values.shape), type(values) is np.ndarray
+        if not shape or shape[1:] != parameter.shape:
+            wanted = ", ".join(map(str, ("members", *parameter.shape)))
+            raise ValueError(f"{label} must have shape ({wanted}) in a batch, not {shape}")
+        self.size = shape[0]
+        if self.size and (not self.on_host or math.isnan(values.max())):
+            for member in range(self.size):
+                parameter.checked(self[member], member)
+
+    def __getitem__(self, member: int) -> Any:
+        return (
+            self._values[member]
+            if isinstance(self._values, list | tuple)
+            else self._values[member, ...]
+        )
+
+    def chunk(self, members: slice) -> Array:
+        """Of values on the host, in the precision of the parameter."""
+        values = self._values[members]
+        values = (
+            [host_view(each) for each in values] if isinstance(values, list | tuple) else values
+        )
+        return np.require(values, getattr(self._parameter.value, "dtype", float), "A")
