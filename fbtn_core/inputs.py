@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fbtn_core.backends import Array, backend_of, frameworks, host_view, is_array
+from fbtn_core.backends import NUMPY, Array, backend_of, frameworks, host_view, is_array
 
 
 def is_sparse(value: object) -> bool:
@@ -89,6 +89,8 @@ def weights(name: str, value: Any, *, infinite: bool = False) -> Array | float:
 
 
 def smallest(values: Array | float) -> float:
+    if type(values) is np.ndarray:
+        return NUMPY.least(values)
     return values if isinstance(values, float) else backend_of(v := host_view(values)).least(v)
 
 

@@ -58,7 +58,7 @@ class Parameter:
         )
         inputs.check_dimensions(label, tuple(first.shape), None)
         self._first = first
-        self._value = self.checked(first)
+        self._value = self._checked(first)
         self._first = first if isinstance(self._value, float) else self._value
 
     @property
@@ -95,12 +95,12 @@ class Parameter:
 
     __rmul__ = _refuse
 
-    def checked(self, value: Any, member: int | None = None) -> Any:
+    def _checked(self, value: Any, member: int | None = None) -> Any:
         """A copy of a value that is like the first, or an error that says how it is not."""
         first = self._first
-        if type(value) is type(first) is np.ndarray and value.shape == first.shape != ():
-            if value.dtype is first.dtype and not math.isnan(NUMPY.largest(copy := value.copy())):
-                return copy
+        alike = type(value) is type(first) is np.ndarray and value.dtype is first.dtype
+        if alike and value.shape == first.shape != () and not math.isnan(NUMPY.largest(value)):
+            return value.copy()
         label = self._label(member)
         if inputs.is_sparse(first):
             return _on_pattern(label, value, first)
@@ -231,7 +231,8 @@ def taking_parameters(
     given, named = list(map(_listed, arguments)), {k: _listed(v) for k, v in keywords.items()}
     if not (found := parameters_in([*given, *named.values()])):
         return None, given, named
-    return Recipe(function, given, named, found), *_mapped((given, named), _first_value)
+    values, named_values = _mapped((given, named), _first_value)
+    return Recipe(function, given, named, found), values, named_values
 
 
 def _listed(item: Any) -> Any:

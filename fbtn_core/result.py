@@ -207,7 +207,7 @@ class BatchResult:
         )
 
     def __repr__(self) -> str:
-        counts = ", ".join(f"{number} {status}" for status, number in Counter(self.status).items())
+        counts = ", ".join(f"{n} {status}" for status, n in Counter(map(str, self.status)).items())
         return f"BatchResult({counts or 'no members'}; x of shape {tuple(self.x.shape)})"
 
 

@@ -6,7 +6,7 @@ import functools
 import inspect
 import os
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
@@ -70,9 +70,11 @@ def _overriding(settings: Mapping[str, Any]) -> Iterator[None]:
 
 def resolve(**arguments: Any) -> Settings:
     """Combine the arguments of `solve` with the weaker sources."""
-    arguments = {key: value for key, value in arguments.items() if value is not UNLESS_CONFIGURED}
-    chosen = {**(_OVERRIDES.get() or {}), **checked_settings(arguments, "solve()")}
-    for key, (value, source) in {**_from_file(), **_from_environment()}.items():
+    given = {k: v for k, v in arguments.items() if v is not None and v is not UNLESS_CONFIGURED}
+    chosen = {**(_OVERRIDES.get() or {}), **(given and checked_settings(given, "solve()"))}
+    # Listing os.environ decodes every name, which takes longer than a small solve.
+    variables = _our_variables(tuple(getattr(os.environ, "_data", os.environ)))
+    for key, (value, source) in (_from_file(variables) | _from_environment(variables)).items():
         if key not in chosen:
             chosen[key] = _checked(key, value, source)
     backend, solver = chosen.get("backend"), chosen.get("linear_solver", "auto")
@@ -125,10 +127,9 @@ def _checked(key: str, value: Any, source: str) -> Any:
     return value
 
 
-def _from_environment() -> dict[str, tuple[Any, str]]:
+def _from_environment(variables: Iterable[str]) -> dict[str, tuple[Any, str]]:
     found = {}
-    # Listing os.environ decodes every name, which takes longer than a small solve.
-    for variable in _our_variables(tuple(getattr(os.environ, "_data", os.environ))):
+    for variable in filter(_VARIABLES.__contains__, variables):
         key, source = _VARIABLES[variable], f"the environment variable {variable}"
         if text := os.environ[variable].strip():
             found[key] = (_number_or_text(text) if key == "tol" else text, source)
@@ -141,7 +142,7 @@ def _our_variables(names: tuple[str | bytes, ...]) -> list[str]:
     for variable in ours:
         if variable not in _VARIABLES and variable != "FBTN_CONFIG":
             _refuse_misspelling(variable, f"the environment variable {variable}")
-    return [name for name in ours if name in _VARIABLES]
+    return ours
 
 
 def _refuse_misspelling(variable: str, source: str) -> None:
@@ -161,8 +162,8 @@ def _number_or_text(text: str) -> float | str:
         return text
 
 
-def _from_file() -> dict[str, tuple[Any, str]]:
-    named = os.environ.get("FBTN_CONFIG")
+def _from_file(variables: Collection[str]) -> dict[str, tuple[Any, str]]:
+    named = os.environ["FBTN_CONFIG"] if "FBTN_CONFIG" in variables else None
     path = named or "fbtn.toml"
     if not named and not (os.access(path, os.F_OK) and os.path.isfile(path)):
         return {}

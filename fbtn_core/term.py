@@ -9,12 +9,14 @@ import numpy as np
 
 from fbtn_core.backends import NUMPY, Backend, LinearMap, backend_of, is_array
 from fbtn_core.parameter import RECIPE, taking_parameters
+from fbtn_core.registry import is_ours
 from fbtn_core.support.display import shown_arguments
 
 # For each argument: its fields, each as (name, factor) or (name, factor, base).
 Verbatim = Mapping[str, Sequence[tuple[Any, ...]]]
 
-_PLAIN = {float, int, bool, str, type(None)}
+_PLAIN = {float, int, bool, str, type(None), type(NUMPY)}
+_DTYPES = {name: np.dtype(name) for name in ("float32", "float64")}
 
 
 class Movable:
@@ -24,7 +26,8 @@ class Movable:
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        if "__init__" in vars(cls) and cls._shows_arguments:
+        internal = cls.__name__.startswith("_") and is_ours(cls)
+        if "__init__" in vars(cls) and cls._shows_arguments and not internal:
             cls.__init__ = _remembering(cls.__init__)  # type: ignore[method-assign]
 
     def __repr__(self) -> str:
@@ -36,9 +39,11 @@ class Movable:
         Arrays are found in the attributes, also inside lists, tuples, dicts and other terms.
         Return ``self`` instead if the arrays must stay on the host.
         """
-        changes = {}
+        changes, in_place = {}, _DTYPES[precision] if backend is NUMPY else None
         for name, old in vars(self).items():
-            if type(old) not in _PLAIN and (new := moved(old, backend, precision)) is not old:
+            if type(old) in _PLAIN or (type(old) is np.ndarray and old.dtype is in_place):
+                continue
+            if (new := moved(old, backend, precision)) is not old:
                 changes[name] = new
         return self.replaced(**changes) if changes else self
 
@@ -67,7 +72,8 @@ def _remembering(init: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(init)
     def wrapped(self: Any, *arguments: Any, **keywords: Any) -> None:
         if type(self).__init__ is not wrapped:  # it serves a subclass
-            return init(self, *arguments, **keywords)
+            init(self, *arguments, **keywords)
+            return
         recipe, values, named = taking_parameters(type(self), arguments, keywords)
         init(self, *values, **named)
         # Only the text is kept, so no data outlives its use.
@@ -98,9 +104,9 @@ def moved(value: Any, backend: Backend, precision: str) -> Any:
     """`value` on the backend; the very same object if nothing in it had to move."""
     if type(value) is np.ndarray and backend is NUMPY and value.dtype.kind == "f":
         return backend.adopt(value, backend, precision)
-    if type(value) in _PLAIN or value is NUMPY:
+    if type(value) in _PLAIN or (type(value) is tuple and _PLAIN.issuperset(map(type, value))):
         return value
-    if isinstance(value, Movable | LinearMap):
+    if isinstance(value, (Movable, LinearMap)):
         return value.to(backend, precision)
     if is_array(value):
         if getattr(value.dtype, "kind", "f") not in "biuf":

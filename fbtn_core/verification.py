@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array
@@ -13,6 +15,9 @@ from fbtn_core.prepare import coupling
 from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prepare.preparation import Preparation
+from fbtn_core.problem.columns import Columns
+from fbtn_core.problem.model import Model
+from fbtn_core.problem.request import Start
 from fbtn_core.prox.base import Proximable
 from fbtn_core.result import Result
 from fbtn_core.smooth.base import SmoothTerm, checked_smooth
@@ -82,6 +87,8 @@ def verify(
         raise ValueError(f"duals must be a list with one array for each of the {len(pairs)} terms")
     place = Placement(f, g, x, pairs)
     with place.active():
+        if (by_columns := _by_columns(Model(f, g, pairs), place, x, duals)) is not None:
+            return by_columns
         preparation = Preparation(place, f, pairs, place.bring(x))
         problem, z = preparation.problem_at(g, place.bring(x))
         given = coupling.placed_duals("duals", duals or (), preparation.dual_shapes, place)
@@ -95,20 +102,44 @@ def verify(
         return Verification(check.primal, check.dual, check.gap, check.error, check.worst[0])
 
 
+def _by_columns(
+    model: Model, place: Placement, x: Array, duals: Sequence[Any] | None
+) -> Verification | None:
+    """Of the worst group, if x has independent columns of unlike sizes."""
+    columns = Columns.of(model, place)
+    if columns is None or len(groups := columns.groups(np.arange(columns.count))) == 1:
+        return None
+    found = []
+    for group in groups:
+        (f, g, pairs), own = columns.model(group), columns.start(Start(x, duals or ()), group)
+        assert own is not None
+        check = verify(f, g, own.x, terms=pairs, duals=own.duals if duals else None)
+        found.append(
+            replace(check, worst=f"{check.worst}, among the columns like column {group[0]}")
+        )
+    return max(found, key=lambda check: check.error)
+
+
 def _check(problem: FlatProblem, z: Array, duals: Sequence[Array]) -> Check:
     """Of the presolved problem, and of the rows that the presolve took out."""
 
-    def judged(each: FlatProblem, multipliers: Sequence[Array]) -> Check:
+    def judged(each: FlatProblem, z: Array, multipliers: Sequence[Array]) -> Check:
         spans = each.origin and each.origin.spans(z)
         return Check(each, each.f.at(z).refined(), each.g.value(z), multipliers, spans=spans)
 
-    check, largest = judged(problem, problem.reduced(duals)), problem.backend.largest
     if problem.reduction is None:
-        return check
+        return judged(problem, z, duals)
+    # A solver that saw rows in place of some bounds has met those only up to rounding.
+    backend, inside = problem.backend, problem.feasible(z)[0]
+    rounded = backend.xp.all(abs(inside - z) <= problem.eps**0.75 * abs(z))
+    check, largest = (
+        judged(problem, inside if rounded else z, problem.reduced(duals)),
+        backend.largest,
+    )
     # Those rows need no test if x meets them, and their multipliers are the ones that follow.
     pairs = zip(problem.restored(check.point, check.duals), duals, strict=True)
     excess = (abs(own - given) > math.sqrt(problem.eps) * abs(own) for own, given in pairs)
     if check.penalty < math.inf and not any(map(largest, (1.0 * each for each in excess))):
         return check
-    whole = judged(problem.whole, duals)
+    whole = judged(problem.whole, z, duals)
     return whole if whole.error >= check.error / 2 else check

@@ -16,6 +16,7 @@ from fbtn_core.errors import BackendError
 from fbtn_core.registry import installed
 
 _ACTIVE: ContextVar[Backend] = ContextVar("fbtn_backend", default=NUMPY)
+_SCALARS = float, int, str, np.generic, type(None)
 _BY_HOME: dict[tuple[type, str], Backend] = {}
 
 
@@ -29,6 +30,8 @@ def use_backend(backend: Backend) -> Iterator[None]:
     finally:
         _ACTIVE.reset(token)
 
+
+active_backend = _ACTIVE.get
 
 _SMALL = 1000  # entries; beyond, the one pass of NumPy's own clip repays its overhead
 
@@ -67,7 +70,7 @@ def namespace(array: Array) -> Any:
 def is_array(value: object) -> bool:
     """Whether `value` is a dense array of some array API library."""
     return isinstance(value, np.ndarray) or (
-        not isinstance(value, float | int | str | np.generic | None)
+        not isinstance(value, _SCALARS)
         and array_api_compat.is_array_api_obj(value)
         and not array_api_compat.is_pydata_sparse_array(value)
         and not array_api_compat.is_dask_array(value)
@@ -76,10 +79,12 @@ def is_array(value: object) -> bool:
 
 def host_view(value: Any) -> Any:
     """An array or a stored matrix as NumPy's, if that takes no copy. Anything else as it is."""
+    if value is None or type(value) is np.ndarray:
+        return value
     if isinstance(value, LinearMap):
         shared = (home := value.home()) is not None and home.on_host
         return value.to(NUMPY, value.precision or "float64") if shared else value
-    if type(value) is np.ndarray or not is_array(value) or frameworks.is_sparse(value):
+    if not is_array(value) or frameworks.is_sparse(value):
         return value
     backend = backend_of(value)
     # NumPy has no type for the shortest floating-point numbers.

@@ -19,6 +19,7 @@ from fbtn_core.support.meter import check_time
 _GATHER_PENALTY = 24, 4
 # Below this many entries a product takes less time than looking for zeros in x.
 _SMALL_MATRIX = 1 << 15
+_SHORT = 1000
 _SMALL_ORDER = 900  # up to which the kernel factorises faster than NumPy, which copies twice
 _DTYPES = {name: np.dtype(name) for name in ("float32", "float64")}
 
@@ -85,7 +86,9 @@ class NumpyBackend(Backend):
         return float(np.maximum.reduce(np.abs(array), None, initial=0)) if found is None else found
 
     def least(self, array: Array) -> float:
-        return float(np.minimum.reduce(array, axis=None))
+        # On a short vector, finding the place takes less time than setting up a reduction.
+        short = array.ndim == 1 and len(array) < _SHORT
+        return float(array[array.argmin()] if short else np.minimum.reduce(array, axis=None))
 
     def nonzero(self, vector: Array) -> Array:
         return vector.nonzero()[0]

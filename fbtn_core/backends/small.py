@@ -21,6 +21,7 @@ HESSIAN, DESIGN, ROWS, LINEAR, TARGETS, WEIGHTS, OFFSET, LOWER, *_, CONSTANT, X,
 )
 LOSSES = (None, "squares", "huber", "squared_hinge", "logistic", "poisson", "gamma", "tweedie")
 NO_POINT, UNCERTIFIED, CERTIFIED = range(3)
+NO_GAP, GAP_FROM_G, GAP_FROM_F = range(3)
 HISTORY = 2 * 31  # an objective and an error for the start, and for each iteration
 
 # (field, values, first, count, factor): the values fill so many entries, or rows of a matrix.
@@ -45,7 +46,7 @@ class Demands(NamedTuple):
     noise: float
     most_work: float
     max_iter: int
-    has_gap: bool
+    gap: int
 
 
 class Report(NamedTuple):

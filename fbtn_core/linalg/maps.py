@@ -133,9 +133,10 @@ def takes_arrays_of(backend: Backend, matrix: LinearMap) -> bool:
 @kept_while_building
 def as_linear_map(name: str, matrix: Any, vector_as_row: bool = False) -> LinearMap:
     """Wrap a dense array, a sparse matrix or an operator. Its entries are not checked."""
-    if isinstance(matrix, LinearMap):
+    plain = type(matrix) is np.ndarray
+    if not plain and isinstance(matrix, LinearMap):
         return matrix
-    if inputs.is_sparse(matrix):
+    if not plain and inputs.is_sparse(matrix):
         backend: Backend = NUMPY
         if frameworks.is_sparse(matrix):
             matrix, values = frameworks.sparse_on_host(name, matrix)

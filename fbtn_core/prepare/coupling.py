@@ -27,13 +27,16 @@ from fbtn_core.support.keeper import kept
 Pair = tuple[Proximable, LinearMap | None]
 
 _ZERO = Zero()
+_SQUARABLE = 1e140  # sums of the squares of such entries do not overflow
 
 
 def checked_g(g: Any) -> Proximable:
     """None, or SciPy's ``Bounds``, may stand for a term."""
+    if g is None or isinstance(g, Proximable):
+        return _ZERO if g is None else g
     if _is_from_scipy(g, "LinearConstraint"):
         raise TypeError("g cannot be a LinearConstraint; pass it as terms=[constraint]")
-    return _ZERO if g is None else _box(g) if _is_from_scipy(g, "Bounds") else checked_term("g", g)
+    return _box(g) if _is_from_scipy(g, "Bounds") else checked_term("g", g)
 
 
 def _is_from_scipy(value: Any, name: str) -> bool:
@@ -53,6 +56,8 @@ def _box(limits: Any) -> Box:
 
 
 def listed_terms(terms: Any) -> list[Any]:
+    if type(terms) in (list, tuple):
+        return list(terms)
     if isinstance(terms, Proximable):
         raise TypeError("terms must be a list of pairs (h, C), such as [(h, None)]")
     return [terms] if _is_from_scipy(terms, "LinearConstraint") else list(terms or ())
@@ -67,23 +72,30 @@ def are_same(pairs: Sequence[Pair], others: Sequence[Pair]) -> bool:
 
 
 def _checked_pair(pair: Any, name: str) -> Pair:
-    if _is_from_scipy(pair, "LinearConstraint"):
-        pair = _box(pair), pair.A
-    elif _is_from_scipy(pair, "Bounds"):
-        pair = _box(pair), None
-    elif not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise TypeError(
-            f"{name} must be a pair (h, C), with C = None for the identity, or a LinearConstraint"
-        )
+    if not (isinstance(pair, (tuple, list)) and len(pair) == 2):
+        if not (_is_from_scipy(pair, "LinearConstraint") or _is_from_scipy(pair, "Bounds")):
+            raise TypeError(
+                f"{name} must be a pair (h, C), with C = None for the identity, "
+                "or a LinearConstraint"
+            )
+        pair = _box(pair), getattr(pair, "A", None)
     h, given = pair
+    if not isinstance(h, Proximable):
+        h = _box(h) if _is_from_scipy(h, "Bounds") else checked_term(f"h of {name}", h)
     given = given.value if isinstance(given, Parameter) else given
-    h = _box(h) if _is_from_scipy(h, "Bounds") else checked_term(f"h of {name}", h)
     if given is None:
         return h, None
-    if getattr(given, "ndim", None) == 2 and (rows := rows_elsewhere(given)) is not None:
+    plain = type(given) is np.ndarray
+    if (
+        not plain
+        and getattr(given, "ndim", None) == 2
+        and (rows := rows_elsewhere(given)) is not None
+    ):
         return h, BlockMap(source_of(given), rows)
     matrix = as_linear_map(f"C of {name}", given, vector_as_row=True)
     matrix = sparse_if_mostly_zeros(matrix)
+    if plain and given.dtype == float and NUMPY.largest(given) < _SQUARABLE:
+        return h, matrix
     if matrix.home() is not None:  # any other operator waits for the arrays of the solve
         checked_column_norms(f"C of {name}", host_view(matrix))
     return h, matrix
@@ -95,6 +107,8 @@ def placed_terms(
 ) -> list[Coupled]:
     """One for each part of h. C acts on the flat x, or else on each of its columns."""
     shape, like = place.shape, place.zeros
+    if h is _ZERO:
+        return [Coupled(_ZERO, None, shape, like)]
     if matrix is not None:
         rows, columns = matrix.shape
         if columns == math.prod(shape):

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
 
 from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of, use_backend
+from fbtn_core.backends.lookup import active_backend
 from fbtn_core.prepare.steering import can_steer, steered
 from fbtn_core.prox.base import Proximable, Shape, StructuredTerm, flat, flatten
 from fbtn_core.prox.sums import TermSum
@@ -47,23 +48,34 @@ class Placement:
     ) -> None:
         maps = [matrix for _, matrix in terms if matrix is not None]
         given = None if x0 is None else backend_of(x0)
-        homes = [given, f.home, *(matrix.home() for matrix in maps)]
-        self.home = next((home for home in homes if home not in (None, NUMPY)), NUMPY) or NUMPY
+        homes, precisions = [given, f.home], [f.precision, given.precision(x0) if given else None]
+        for matrix in maps:
+            homes.append(matrix.home())
+            precisions.append(matrix.precision)
+        if given and given.defaults_to_float32():  # so nobody may have chosen it
+            precisions.append(precisions.pop(1))
+        self.home = next((home for home in homes if home and home is not NUMPY), NUMPY)
         self.backend = self.guest = backend or self.home
-        of_start, of_maps = [given and given.precision(x0)], [each.precision for each in maps]
-        unchosen = given and given.defaults_to_float32()
-        precisions = [f.precision, *(of_maps + of_start if unchosen else of_start + of_maps)]
-        self.precision = next((each for each in precisions if each), "float64")
+        self.precision = next(filter(None, precisions), "float64")
         self.shape = _shape(f, g, x0, terms)
-        if steerable and can_steer(self.guest, self.shape, f, g, list(terms)):
+        if (
+            steerable
+            and self.guest is not NUMPY
+            and can_steer(self.guest, self.shape, f, g, list(terms))
+        ):
             self.backend = NUMPY
         if self.backend is NUMPY:
             advice = "Use fewer unknowns, float32 data, or a machine with more memory"
             require_memory("x", self.shape, self.precision, advice, VECTORS)
 
-    @contextmanager
-    def active(self) -> Iterator[None]:
+    def active(self) -> AbstractContextManager[Any]:
         """Surrounds the work. Overflow is no error in it, since results are checked."""
+        return (
+            np.errstate(all="ignore") if self.guest is NUMPY is active_backend() else self._active()
+        )
+
+    @contextmanager
+    def _active(self) -> Iterator[None]:
         with ExitStack() as stack, np.errstate(all="ignore"):
             if self.guest is not NUMPY:
                 stack.enter_context(self.guest.in_precision(self.precision))
@@ -110,7 +122,9 @@ class Placement:
         """A copy of a flat vector, shaped, and of the kind that the user passed in."""
         shape = self.shape if shape is None else shape
         if type(vector) is np.ndarray:
-            shaped = vector.reshape(shape).copy()
+            shaped = vector.reshape(shape).astype(self.precision, "C")
+            if self.home is NUMPY:
+                return shaped
         else:
             shaped = self.backend.xp.reshape(vector, shape, copy=True)
         return self.home.adopt(shaped, self.backend, self.precision)
@@ -129,8 +143,10 @@ def _shape(
 ) -> Shape:
     if x0 is not None:
         return tuple(x0.shape)
+    if f.shape is not None:
+        return tuple(f.shape)
     widths = [(matrix.shape[1],) for _, matrix in terms if matrix is not None]
-    for shape in [f.shape, *widths, g.shape, *(h.shape for h, matrix in terms if matrix is None)]:
+    for shape in [*widths, g.shape, *(h.shape for h, matrix in terms if matrix is None)]:
         if shape is not None:
             return tuple(shape)
     raise ValueError("no term tells the shape of x; pass x0")

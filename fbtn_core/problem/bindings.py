@@ -49,12 +49,12 @@ def _fits(parameter: Parameter, binding: Binding, form: SmallForm) -> bool:
     """Whether its values are on the host, and need no broadcasting but that of one number."""
     value = parameter.value
     if isinstance(value, float):
-        return binding.field > small.ROWS and np.ndim(binding.base) == 0
+        return binding.field > small.ROWS and not getattr(binding.base, "shape", ())
     if type(value) is not np.ndarray or value.ndim > 2:
         return False
     if binding.field <= small.ROWS:
         return value.size == binding.size * (form.sizes.unknowns - form.sizes.intercept)
-    return value.size == binding.size and np.shape(binding.base) in ((), value.shape)
+    return value.size == binding.size and getattr(binding.base, "shape", ()) in ((), value.shape)
 
 
 def _arguments(term: Any) -> Iterator[tuple[Parameter, list[tuple[Any, ...]]]]:

@@ -5,10 +5,9 @@ Each column then meets tol by itself, however large the others are.
 
 from __future__ import annotations
 
+import dataclasses
 import math
-import time
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -28,8 +27,10 @@ from fbtn_core.smooth.composition import Composition
 from fbtn_core.smooth.linear_model import as_design
 from fbtn_core.solvers.small_form import constant_of
 from fbtn_core.stopping import messages
+from fbtn_core.support.meter import now
 
 _ALIKE = 32.0  # targets whose sizes are within this factor may share one test
+_DECISIVE = (Status.INFEASIBLE, Status.INTERRUPTED)  # such an ending of one column is the whole's
 
 
 class Columns:
@@ -117,87 +118,62 @@ class Columns:
             return None
         shapes = [parts[0].shape[:1] for parts in self._parts[:-1]]
         members = Members(self.count, place.shape[:1], shapes, place.precision)
-        if compiled and (stacked := self._stacked(compiled, start)) is not None:
-            shared = compiled.unloaded + compiled.start(None)
-            members.solve_in_kernel(
-                compiled,
-                shared,
-                lambda some: [(a, b[some], *c) for a, b, *c in stacked],
-                None,
-                None,
-            )  # type: ignore[misc]
-        left = everything[~members.done]
-        results = []
-        for choice in left.tolist() if self._matrices else self.groups(left):
-            results.append((choice, solve(self.model(choice), self.start(start, choice))))
-            if results[-1][1].status is Status.INTERRUPTED:
-                break
-        return self._joined(members, results, start, time.perf_counter() - began)
+        if compiled and (stacked := self._stacked(compiled, start)):
 
-    def _stacked(self, compiled: CompiledSolver, start: Start | None) -> list[Source] | None:
-        """All that differs between the columns, with a row for each."""
-        form, loss, sources = compiled.form, self._f.loss, []
-        for field, values in ((small.TARGETS, loss.targets), (small.OFFSET, loss.offset)):
-            if values is not None:
-                sources.append((field, values.T, 0, len(values), 1.0))
-        tables = [term for parts in self._parts for term in parts]
-        varying = [term for term in tables if term.pieces and _varies(term, term.pieces)]
-        if varying and (len(tables) > len(self._parts) or not form.lifting.is_plain):
-            return None
-        for term, first in zip(tables, form.firsts, strict=False):
-            for field, values in enumerate(
-                term.pieces if term in varying and term.pieces else (), small.LOWER
-            ):
-                if not isinstance(values, float):
-                    sources.append((field, values.reshape(term.shape).T, first, term.shape[0], 1.0))
+            def sources(some: slice) -> list[Source]:
+                return [(field, rows[some], at, rows.shape[1], 1.0) for field, rows, at in stacked]
+
+            members.solve_in_kernel(compiled, compiled.unloaded + compiled.start(None), sources)
+        left = everything[~members.done]
+        for choice in left.tolist() if self._matrices else self.groups(left):
+            result = solve(self.model(choice), self.start(start, choice))
+            for column, own in _by_column(choice, result):
+                members.put(column, own)
+            if result.status is Status.INTERRUPTED:
+                break
+        return self._joined(members, now() - began)
+
+    def _stacked(
+        self, compiled: CompiledSolver, start: Start | None
+    ) -> list[tuple[int, Array, int]]:
+        """Each field that differs between the columns: its rows for them, and their place in it."""
+        form, loss = compiled.form, self._f.loss
+        terms = [term for parts in self._parts for term in parts]
+        one_to_one = len(terms) == len(self._parts) and form.lifting.is_plain
+        fields = [(small.TARGETS, loss.targets, 0), (small.OFFSET, loss.offset, 0)]
+        for term, first in zip(terms, form.firsts, strict=False):
+            if term.pieces and _varies(term, term.pieces):
+                if not one_to_one:
+                    return []
+                fields += [(k, each, first) for k, each in enumerate(term.pieces, small.LOWER)]
         if start is not None:
             x, *duals = self._on_host([start.x, *start.duals])
-            sources.append((small.X, x.T, 0, len(x), 1.0))
-            for y, first in zip(
-                duals if form.lifting.is_plain and len(tables) == len(self._parts) else (),
-                form.firsts,
-                strict=False,
-            ):
-                sources.append((small.Y, y.T, first, len(y), 1.0))
-        return sources
+            fields.append((small.X, x, 0))
+            fields += [
+                (small.Y, *each) for each in zip(duals * one_to_one, form.firsts, strict=False)
+            ]
+        arrays = [
+            (k, values, first) for k, values, first in fields if isinstance(values, np.ndarray)
+        ]
+        return [(field, values.reshape(-1, self.count).T, first) for field, values, first in arrays]
 
-    def _joined(
-        self,
-        members: Members,
-        results: list[tuple[Any, Result]],
-        start: Start | None,
-        seconds: float,
-    ) -> Result:
-        place, done = self._place, members.done
-        objectives, gaps = members.objective[done].tolist(), members.gap[done].tolist()
-        residual, counts = (
-            NUMPY.largest(members.residual[done]),
-            {"products": 0, "prox": 0, "cg_steps": 0, "factorizations": 0},
-        )
+    def _joined(self, members: Members, seconds: float) -> Result:
+        """Its history has numbers in the last record only."""
+        place, gaps = self._place, members.gap
         x, *duals = (np.nan_to_num(each, copy=False).T for each in (members.x, *members.duals))
-        intercept = np.zeros(self.count, place.precision)
-        if members.intercept is not None:
-            intercept[done] = members.intercept[done]
-        solvers, ending = dict.fromkeys(SOLVERS if done.any() else ()), None
-        for choice, result in results:
-            for whole, part in zip([x, *duals], [result.x, *result.duals], strict=True):
-                whole[:, choice] = part
-            intercept[choice] = 0.0 if result.intercept is None else result.intercept
-            objectives.append(result.objective)
-            gaps.append(math.nan if result.gap is None else result.gap)
-            residual, solvers = (
-                max(residual, result.residual),
-                solvers | dict.fromkeys(result.solvers),
-            )
-            counts |= {name: counts.get(name, 0) + number for name, number in result.counts.items()}
-            if not result.converged and (ending is None or result.status in _DECISIVE):
-                ending = result.status, f"column {np.min(choice)}: {result.message}"
         constant = sum(constant_of(term) for parts in self._parts for term in parts if term.pieces)
-        objective, gap = sum(objectives) + constant, max(gaps) if np.isfinite(gaps).all() else None
-        error = residual if gap is None else gap
-        status, message = ending or (Status.CONVERGED, messages.within_tol(error, gap is not None))
-        iterations = max([int(members.iterations.max()), *(each.iterations for _, each in results)])
-        history = [Record(k, math.nan, math.inf, seconds) for k in range(iterations)]
+        objective, residual = (
+            NUMPY.total(members.objective) + constant,
+            NUMPY.largest(members.residual),
+        )
+        gap = None if np.isnan(gaps).any() else NUMPY.largest(gaps)
+        error, iterations = residual if gap is None else gap, int(members.iterations.max())
+        status, message = Status.CONVERGED, messages.within_tol(error, gap is not None)
+        if unfinished := [k for k in members.notes if members.status[k] is not Status.CONVERGED]:
+            worst = max(unfinished, key=lambda k: members.status[k] in _DECISIVE)
+            status, message = members.status[worst], f"column {worst}: {members.notes[worst][0]}"
+        solvers = [*(name for _, names in members.notes.values() for name in names)]
+        history = [Record(k, math.nan, math.nan, seconds) for k in range(iterations)]
         return Result(
             x=place.export(x),
             objective=objective,
@@ -205,16 +181,30 @@ class Columns:
             message=message,
             residual=residual,
             gap=gap,
-            intercept=place.export_intercept(intercept) if self._f.intercept else None,
+            intercept=None
+            if members.intercept is None
+            else place.export(members.intercept, (self.count,)),
             duals=[place.export(y, y.shape) for y in duals],
             iterations=iterations,
             history=[*history, Record(iterations, objective, error, seconds)],
-            counts=counts,
-            solvers=tuple(solvers),
+            counts=dict(members.counts),
+            solvers=tuple(dict.fromkeys([*SOLVERS * (len(members.notes) < self.count), *solvers])),
         )
 
 
-_DECISIVE = (Status.INFEASIBLE, Status.INTERRUPTED)  # these endings of one column are the whole's
+def _by_column(choice: Array | int, result: Result) -> Iterator[tuple[int, Result]]:
+    """Each column of a group gets an equal share of its objective, and the first all its counts."""
+    if isinstance(choice, int):
+        yield choice, result
+        return
+    for k, column in enumerate(choice.tolist()):
+        intercept = None if result.intercept is None else float(np.ravel(result.intercept)[k])
+        own = {
+            "x": result.x[:, k],
+            "objective": result.objective / len(choice),
+            "intercept": intercept,
+        }
+        yield column, dataclasses.replace(result, **own, counts={} if k else result.counts)
 
 
 def _varies(term: Coupled, pieces: Pieces) -> bool:

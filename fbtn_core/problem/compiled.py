@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -19,16 +19,17 @@ from fbtn_core.problem.request import Request, Start
 from fbtn_core.result import Record, Result, Status
 from fbtn_core.solvers.small_form import MOST_UNKNOWNS, SmallForm
 from fbtn_core.stopping import messages
+from fbtn_core.support.meter import now
 
 SOLVERS = ("active_set",)
 
 
 def may_compile(request: Request, place: Placement) -> bool:
-    """Not if the user asks for other means, or wants to see the iterations."""
+    """Not if the user asks for other means or another test, or wants to see the iterations."""
     if place.backend is not NUMPY or not NUMPY.minimise_pieces or request.max_iter == 0:
         return False
     chosen = request.method in ("auto", *SOLVERS) and request.settings.is_automatic
-    return chosen and not request.is_observed
+    return chosen and not (request.is_observed or request.gradient_tol)
 
 
 class CompiledSolver:
@@ -56,7 +57,7 @@ class CompiledSolver:
         earlier: CompiledSolver | None = None,
     ) -> CompiledSolver | None:
         """It takes over the kernel of an `earlier` one, with its factors and its last solution."""
-        if math.prod(place.shape) > MOST_UNKNOWNS or not SmallForm.knows(model.f):
+        if math.prod(place.shape) > MOST_UNKNOWNS or not model.f._weighted_parts()[0][1]._stored():
             return None
         self = cls(model, place)
         problem = self.problem
@@ -65,23 +66,39 @@ class CompiledSolver:
             return None
         limit = min(form.patience(repeated), 1e9 * request.seconds)
         most = math.inf if request.max_iter is None else request.max_iter
-        self.form, self.demands = form, form.demands(tol, limit, most, problem.finite)
+        self.form, self.demands = form, form.demands(tol, limit, most, self._gap())
         self.is_fresh = not (earlier and earlier.kernel.sizes == form.sizes)
         self.kernel = SmallKernel(form.sizes) if self.is_fresh or not earlier else earlier.kernel
-        self.unloaded = form.sources()
+        self.unloaded, self._unbound = form.sources(), earlier._unbound if earlier else set()
         return self
 
     form: SmallForm
     kernel: SmallKernel
     demands: small.Demands
     unloaded: list[Source]
+    _unbound: set[str]  # the parameters that have been found to need a term built
     is_fresh: bool  # its kernel holds no solution
 
-    def bindings(self, template: Template) -> Mapping[str, Sequence[Binding]]:
-        """For the parameters whose values go into the kernel as they are."""
+    def _gap(self) -> int:
+        problem = self.problem
+        if not problem.terms:
+            return small.GAP_FROM_G if problem.has_gap else small.NO_GAP
+        if problem.finite:  # only then need f be evaluated
+            problem = dataclasses.replace(
+                problem, f=self._place.smooth(self.model.f, problem.zeros)
+            )
+        return small.GAP_FROM_F if problem.has_gap else small.NO_GAP
+
+    def bindings(
+        self, template: Template, names: Set[str]
+    ) -> Mapping[str, Sequence[Binding]] | None:
+        """None unless the values of all these parameters go into the kernel as they are."""
+        if not self._unbound.isdisjoint(names):
+            return None
         if self._bindings is None:
             self._bindings = bindings_of(template, self.problem, self.form)
-        return self._bindings
+            self._unbound = template.parameters.keys() - self._bindings.keys()
+        return self._bindings if self._unbound.isdisjoint(names) else None
 
     def start(self, start: Start | None) -> list[Source]:
         if start is None:
@@ -103,7 +120,7 @@ class CompiledSolver:
         row = self.kernel.solve(sources, self.demands, history=self._history)[0]
         self.is_fresh, self._seconds = (
             row[-small.REPORT] != small.CERTIFIED,
-            time.perf_counter() - began,
+            now() - began,
         )
         return None if self.is_fresh else row
 

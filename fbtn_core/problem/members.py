@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -37,6 +38,7 @@ class Members:
         self.status.fill(Status.INTERRUPTED)
         self.intercept: Array | None = None
         self.notes: dict[int, tuple[str, tuple[str, ...]]] = {}
+        self.counts = Counter(products=0, prox=0, cg_steps=0, factorizations=0)
         self._solved, self._lock = 0, threading.Lock()
 
     def put(self, member: int, result: Result) -> None:
@@ -51,6 +53,7 @@ class Members:
         if not (result.converged and result.solvers == SOLVERS):
             self.notes[member] = result.message, result.solvers
         self.done[member] = True
+        self.counts.update(result.counts)
         self._solved, self.converged = self._solved + 1, self.converged + result.converged
 
     def _intercepts(self, shape: Shape) -> Array:
@@ -73,6 +76,8 @@ class Members:
                 self._intercepts(())[chosen] = report.intercept
             self.objective[chosen], self.residual[chosen] = report.objective, report.residual
             self.gap[chosen], self.iterations[chosen] = report.gap, report.iterations
+            for name in ("products", "pivots", "factorizations"):
+                self.counts[name] += int(getattr(report, name).sum())
             self.status[chosen], self.done[chosen] = _CONVERGED, True
             self._solved, self.converged = self._solved + len(table), self.converged + len(table)
 
@@ -81,10 +86,10 @@ class Members:
         compiled: CompiledSolver,
         shared: list[Source],
         stacked: Callable[[slice], list[Source]],
-        threads: int | None,
-        bar: Bar | None,
+        threads: int | None = None,
+        bar: Bar | None = None,
     ) -> None:
-        """Each chunk begins at the start in `shared`, so the threads have no effect on the results."""
+        """Each chunk begins at the start in `shared`, so threads have no effect on the results."""
         work = compiled.form.work + _MEMBER_WORK
         length = min(max(int(_CHUNK_WORK / work), _FEWEST), _MOST)
         firsts, ending = iter(range(0, self.size, length)), threading.Event()
@@ -118,13 +123,14 @@ class Members:
         def exported(stack: Array) -> Array:
             return place.home.adopt(stack, NUMPY, place.precision)
 
+        is_matrix = self.intercept is not None and self.intercept.ndim > 1
         return BatchResult(
             x=exported(self.x),
             objective=self.objective,
             status=self.status,
             residual=self.residual,
             gap=self.gap,
-            intercept=self.intercept if np.ndim(self.intercept) < 2 else exported(self.intercept),
+            intercept=exported(self.intercept) if is_matrix else self.intercept,
             duals=list(map(exported, self.duals)),
             iterations=self.iterations,
             _notes=self.notes,

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from fbtn_core.backends import backend_of
 from fbtn_core.parameter import Parameter, Recipe, parameters_in
 from fbtn_core.prepare import coupling
+from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prox.base import Proximable, Shape
@@ -31,7 +32,9 @@ class Model(NamedTuple):
     def as_given(self, place: Placement) -> tuple[FlatProblem, list[Shape]]:
         """With no centring and no presolve, and an f that is only moved. Then each dual's shape."""
         own, *others = coupling.placed_terms(self.g, None, 0, place)
-        terms, owners, shapes = [], [], []
+        terms: list[Coupled] = []
+        owners: list[int] = []
+        shapes = []
         for k, (h, matrix) in enumerate(self.pairs):
             parts = coupling.placed_terms(h, matrix, k, place)
             terms, owners = terms + parts, owners + [k] * len(parts)

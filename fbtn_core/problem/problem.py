@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import copy
 import threading
-import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
@@ -32,7 +31,7 @@ from fbtn_core.stopping.driver import DEFAULT_TOL
 from fbtn_core.support.display import Bar
 from fbtn_core.support.keeper import Keeper
 from fbtn_core.support.lazy import lazy
-from fbtn_core.support.meter import Meter
+from fbtn_core.support.meter import Meter, now
 
 
 class Problem:
@@ -134,13 +133,12 @@ class Problem:
         return warn_if_unfinished(self._solve(values))
 
     def _solve(self, given: Mapping[str, Any], member: int | None = None) -> Result:
-        began, template = time.perf_counter(), self._template
-        changes = {name: template.parameter(name).checked(given[name], member) for name in given}
+        began, template = now(), self._template
+        changes = {name: template.parameter(name)._checked(given[name], member) for name in given}
         with self._lock:
             values, compiled = self._values | changes, self._compiled
-            bound = compiled.bindings(template) if compiled and changes else {}
             try:
-                if compiled and changes.keys() <= bound.keys():
+                if compiled and (bound := compiled.bindings(template, changes.keys())) is not None:
                     sources = [
                         b.source(value) for name, value in changes.items() for b in bound[name]
                     ]
@@ -167,8 +165,8 @@ class Problem:
         compiles: bool = True,
         splits: bool = True,
     ) -> Result:
-        """By the first of these that succeeds: the kernel, column by column, the general solvers."""
-        began, blame = began or time.perf_counter(), Blame(list(changed), member)
+        """By the first that succeeds: the kernel, column by column, or the general solvers."""
+        began, blame = now() if began is None else began, Blame(list(changed), member)
         self._keeper.forget_unused()
         with blame:
             model = model if isinstance(model, Model) else self._built(model)
@@ -216,7 +214,7 @@ class Problem:
         request = self._request
 
         def twin(model: Model, start: Start | None = None) -> Problem:
-            left = max(request.seconds - (time.perf_counter() - began), 0.0)
+            left = max(request.seconds - (now() - began), 0.0)
             found = self._twin(Template(*model), start, seconds=left)
             found._repeated = columns.count > 2
             return found
@@ -297,14 +295,16 @@ class Problem:
             shapes = compiled.shapes if compiled else model.as_given(place)[1]
             shared = compiled.form.sources() + compiled.start(start) if compiled else []
         members = Members(size, place.shape, shapes, place.precision)
-        bound = compiled.bindings(self._template) if compiled else {}
+        on_host = all(each.on_host for each in series.values())
+        bound = compiled.bindings(self._template, series.keys()) if compiled and on_host else None
 
         def stacked(some: slice) -> list[Any]:
+            assert bound is not None
             chunks = {name: each.chunk(some) for name, each in series.items()}
             return [binding.source(chunks[name]) for name in series for binding in bound[name]]
 
         with contextlib.suppress(KeyboardInterrupt):
-            if compiled and all(name in bound and each.on_host for name, each in series.items()):
+            if compiled and bound:
                 members.solve_in_kernel(compiled, shared, stacked, threads, bar)
             for member in members.unsolved():
                 result = self._solve({name: each[member] for name, each in series.items()}, member)

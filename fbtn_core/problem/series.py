@@ -30,7 +30,7 @@ class Series:
             )
         if in_a_list and (inputs.is_sparse(parameter.value) or any(map(np.ndim, values[:1]))):
             for member, value in enumerate(values):
-                parameter.checked(value, member)
+                parameter._checked(value, member)
             self._values, self.size, self.on_host = (
                 values,
                 len(values),
@@ -46,7 +46,7 @@ class Series:
         self.size = shape[0]
         if self.size and (not self.on_host or math.isnan(values.max())):
             for member in range(self.size):
-                parameter.checked(self[member], member)
+                parameter._checked(self[member], member)
 
     def __getitem__(self, member: int) -> Any:
         return (

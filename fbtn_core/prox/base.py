@@ -210,10 +210,15 @@ class StructuredTerm(Proximable):
     def as_terms(self, like: Array) -> list[tuple[StructuredTerm, Any]] | None:
         """A term without `pieces` as a sum of pairs (h, C) whose h have them, if it is that.
 
-        `like` is a NumPy vector of the size of x, and the first C is None. This gives a simplex,
-        say, the solvers for linear constraints.
+        `like` is a NumPy vector of the size of x. The first C is None, and its h has all bounds on
+        single entries. This gives a simplex, say, the solvers for linear constraints.
         """
         return None
+
+    @property
+    def _is_its_pieces(self) -> bool:
+        """Whether they are known to leave no constant out."""
+        return "_fields_of" in vars(type(self))
 
     def _of_one_column(self) -> StructuredTerm | None:
         """If x is a matrix, and the term is the sum of one term over its columns: that one."""

@@ -4,7 +4,7 @@ import math
 from typing import Any, ClassVar
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, Pieces, backend_of, clip, is_array
+from fbtn_core.backends import Array, Pieces, backend_of, clip
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox
 from fbtn_core.prox.entrywise import Entrywise
@@ -26,15 +26,16 @@ class Box(Entrywise):
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         self.lower = inputs.parameter("lower", -math.inf if lower is None else lower, infinite=True)
         self.upper = inputs.parameter("upper", math.inf if upper is None else upper, infinite=True)
-        if is_array(self.lower) and is_array(self.upper):  # they are compared below
+        if float not in (type(self.lower), type(self.upper)):  # they are compared below
             source = backend_of(self.upper)
             self.upper = backend_of(self.lower).adopt(self.upper, source, "float64")
         self._note_shape()
-        if inputs.smallest(-self.lower) == -math.inf or inputs.smallest(self.upper) == -math.inf:
+        lower, upper = self.lower, self.upper
+        if math.inf in (-inputs.smallest(-lower), -inputs.smallest(upper)):
             raise ValueError("the box is empty: lower must be below inf, and upper above -inf")
-        if inputs.smallest(self.upper - self.lower) < 0:
+        if inputs.smallest(width := upper - lower) < 0:
             raise ValueError("the box is empty: lower exceeds upper")
-        if inputs.smallest(self.lower - self.upper) > -math.inf:
+        if (width if isinstance(width, float) else backend_of(width).largest(width)) < math.inf:
             self.growth = Growth.SUPERLINEAR
 
     def value(self, x: Array) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array, Pieces, all_zero, backend_of
@@ -175,8 +175,9 @@ class Shifted(Rule):
         return terms and [(Shifted(h, by).for_shape(by.shape, by), C) for h, C, by in moved]
 
     def _verbatim(self) -> Verbatim | None:
-        simple = type(self) is Shifted and isinstance(self.g, PerEntry) and not recipe_of(self.g)
-        p = self.g.pieces() if simple and "_fields_of" in vars(type(self.g)) else None  # type: ignore[attr-defined]
+        g = self.g
+        simple = type(self) is Shifted and isinstance(g, StructuredTerm) and g._is_its_pieces
+        p = cast(StructuredTerm, g).pieces() if simple and not recipe_of(g) else None
         if p is None or not all_zero(p.ridge):
             return None
         return {"offset": [("lower", 1, p.lower), ("upper", 1, p.upper), ("kink", 1, p.kink)]}

@@ -41,9 +41,8 @@ class PerEntry(StructuredTerm):
             own = tuple(value.shape)
             if own != shape and not _broadcasts(own, shape):
                 raise shape_error(self, name, own, shape)
-            flattened[name] = flat(
-                value if own == shape else namespace(value).broadcast_to(value, shape)
-            )
+            if own != shape or len(own) > 1:
+                flattened[name] = flat(namespace(value).broadcast_to(value, shape))
         return self.replaced(**flattened) if flattened else self
 
     def restrict(self, index: Array, scale: Array | None = None) -> Self:

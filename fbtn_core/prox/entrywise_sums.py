@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, Self
@@ -17,6 +18,7 @@ class ManyKinks(StructuredTerm):
     """A sum of `Piecewise` terms whose kinks differ."""
 
     separable = rescalable = True
+    _shows_arguments = False
 
     def __init__(self, parts: Sequence[Piecewise]) -> None:
         xp = backend_of(parts[0].kink).xp
@@ -34,21 +36,29 @@ class ManyKinks(StructuredTerm):
     @classmethod
     def of(cls, one: StructuredTerm, other: StructuredTerm, like: Array) -> StructuredTerm:
         """The sum of two flat terms; a plain `Piecewise` if each entry has one kink at most."""
-        xp = backend_of(like).xp
+        backend = backend_of(like)
+        xp = backend.xp
         parts: list[Piecewise] = []
         for term in (one, other):
             parts += term.parts if isinstance(term, cls) else [Piecewise.of(term, like)]
-        whole, kink = cls(parts), xp.zeros_like(like)
-        if xp.any(whole._lower > whole._upper):
+        lower = functools.reduce(xp.maximum, [part.lower for part in parts])
+        upper = functools.reduce(xp.minimum, [part.upper for part in parts])
+        if xp.any(lower > upper):
             raise ValueError("the sum is empty: no x lies within the bounds of all its parts")
-        for part in parts:
-            kink = xp.where(part.left < part.right, part.kink, kink)
-        if any(xp.any((part.left < part.right) & (part.kink != kink)) for part in parts):
-            return whole
-        ends = whole._slopes[0], whole._slopes[-1]
-        return Piecewise.of(
-            whole, like, Pieces(whole._lower, whole._upper, kink, *ends, whole._ridge)
+        bends, kink = [part.left < part.right for part in parts], xp.zeros_like(like)
+        for part, own in zip(parts, bends, strict=True):
+            kink = xp.where(own, part.kink, kink)
+        moves = [kink - part.kink for part in parts]
+        if any(
+            backend.largest(xp.where(own, move, 0.0))
+            for own, move in zip(bends, moves, strict=True)
+        ):
+            return cls(parts)
+        floor = sum(
+            p.floor + backend.dot(p.left, move) for p, move in zip(parts, moves, strict=True)
         )
+        left, right, ridge = (sum(getattr(p, name) for p in parts) for name in Pieces._fields[3:])
+        return Piecewise(Pieces(lower, upper, kink, left, right, ridge), like, floor)
 
     def value(self, x: Array) -> float:
         return sum(part.value(x) for part in self.parts)
@@ -69,7 +79,10 @@ class ManyKinks(StructuredTerm):
         return Prox(point, lambda: self.value(point), eigenform=lambda: form)
 
     def as_terms(self, like: Array) -> list[tuple[StructuredTerm, Any]]:
-        return [(part, None) for part in self.parts]
+        first, *others = self.parts
+        free = {"lower": 0 * like - math.inf, "upper": 0 * like + math.inf, "finite": True}
+        bounded = first.replaced(lower=self._lower, upper=self._upper, finite=self.finite)
+        return [(bounded, None), *((part.replaced(**free), None) for part in others)]
 
     def restrict(self, index: Array, scale: Array | None = None) -> Self:
         return type(self)([part.restrict(index, scale) for part in self.parts])

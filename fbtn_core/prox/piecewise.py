@@ -9,6 +9,7 @@ from fbtn_core.backends import Array, Pieces, backend_of, clip
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox, StructuredTerm
 from fbtn_core.prox.entrywise import Entrywise
+from fbtn_core.support.lazy import lazy
 
 
 class Piecewise(Entrywise):
@@ -26,30 +27,45 @@ class Piecewise(Entrywise):
         "ridge": 2,
     }
 
+    _shows_arguments = False  # it is built in each solve
+
     def __init__(self, pieces: Pieces, like: Array, floor: float = 0.0) -> None:
         backend = backend_of(like)
         xp, zeros = backend.xp, backend.xp.zeros_like(like)
         lower, upper, kink, left, right, self.ridge = (
-            zeros + (each if isinstance(each, float) else xp.astype(each, like.dtype))
+            zeros + (each if isinstance(each, float) else xp.astype(each, like.dtype, copy=False))
             for each in pieces
         )
-        # An infinite slope is a bound at the kink.
-        self.lower = xp.where(left == -math.inf, xp.maximum(lower, kink), lower)
-        self.upper = xp.where(right == math.inf, xp.minimum(upper, kink), upper)
-        self.right = xp.where(right < math.inf, right, xp.where(left > -math.inf, left, 0.0))
-        self.left = xp.where(left > -math.inf, left, self.right)
-        self.kink, self.floor = kink, floor
-        open_below, open_above = self._linear_ends()
-        self.finite = bool(xp.all((self.lower == -math.inf) & (self.upper == math.inf)))
+        if backend.largest(right - left) == math.inf:  # such a slope is a bound at the kink
+            lower = xp.where(left == -math.inf, xp.maximum(lower, kink), lower)
+            upper = xp.where(right == math.inf, xp.minimum(upper, kink), upper)
+            right = xp.where(right < math.inf, right, xp.where(left > -math.inf, left, 0.0))
+            left = xp.where(left > -math.inf, left, right)
+        self.lower, self.upper, self.kink, self.left, self.right = lower, upper, kink, left, right
+        self.floor = floor
+
+    @lazy
+    def finite(self) -> bool:
+        return bool(
+            backend_of(self.kink).xp.all((self.lower == -math.inf) & (self.upper == math.inf))
+        )
+
+    @lazy
+    def growth(self) -> Growth:
+        xp, (open_below, open_above) = backend_of(self.kink).xp, self._linear_ends()
         if not xp.any(open_below | open_above):
-            self.growth = Growth.SUPERLINEAR
-        elif not xp.any((open_below & (self.left >= 0)) | (open_above & (self.right <= 0))):
-            self.growth = Growth.LINEAR
+            return Growth.SUPERLINEAR
+        level = xp.any((open_below & (self.left >= 0)) | (open_above & (self.right <= 0)))
+        return Growth.UNKNOWN if level else Growth.LINEAR
 
     @classmethod
     def of(cls, term: StructuredTerm, like: Array, pieces: Pieces | None = None) -> Piecewise:
         """The same function as a term that has pieces, constant included."""
+        if isinstance(term, Piecewise) and pieces is None:
+            return term
         plain = cls(pieces or term.pieces() or Pieces(), like)
+        if term._is_its_pieces:
+            return plain
         corner = clip(plain.kink, plain.lower, plain.upper)
         return plain.replaced(floor=term.value(corner) - plain.value(corner))
 
@@ -59,7 +75,7 @@ class Piecewise(Entrywise):
         pieces = term.pieces()
         if pieces is None or backend_of(offset).largest(0 * offset + pieces.ridge):
             return None
-        plain = cls.of(term, offset, pieces)
+        plain = cls.of(term, offset)
         moved = {name: getattr(plain, name) + offset for name in ("lower", "upper", "kink")}
         return plain.replaced(**moved)
 

@@ -10,6 +10,7 @@ import scipy
 
 from fbtn_core import cost, inputs
 from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of, host_view, namespace
+from fbtn_core.backends.dense import DenseMap
 from fbtn_core.backends.resident import Resident
 from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.cg import conjugate_gradient
@@ -129,8 +130,7 @@ class Quadratic(Linear):
         super().__init__(np.zeros(size) if q is None else q)
         if math.prod(self.q.shape) != size:
             raise ValueError(f"q has shape {self.shape}, but H is {size} by {size}")
-        given = [self.H.precision, None if q is None else self.precision]
-        self.precision = max(each for each in given if each)
+        self.precision = max(self.H.precision or "", (q is not None and self.precision) or "")
         self.home = home = (self.H.home() if self.home is NUMPY else self.home) or NUMPY
         matrix = host_view(self.H)
         self._checked = takes_arrays_of(home, matrix)
@@ -147,6 +147,8 @@ class Quadratic(Linear):
 def _check_semidefinite(matrix: LinearMap, home: Backend) -> None:
     """Refuse a matrix that is plainly not symmetric and positive semidefinite."""
     size = matrix.shape[0]
+    if isinstance(matrix, DenseMap) and home is NUMPY and _is_plainly_fine(matrix.entries):
+        return
     like = home.from_host(np.zeros(size, matrix.precision))
     if matrix.stored:
         checked_column_norms("H", matrix)
@@ -166,6 +168,18 @@ def _check_semidefinite(matrix: LinearMap, home: Backend) -> None:
             f"is {lowest:.2g}. If rounding caused that, add the ridge {ridge:.0e} to its diagonal: "
             f"H + {ridge:.0e} * np.eye({size})"
         )
+
+
+def _is_plainly_fine(square: Array) -> bool:
+    """A look at a small array that takes a fraction of the time of the probes."""
+    margin = _PLAINLY_WRONG * NUMPY.largest(square) if len(square) <= _EXACT_TEST_SIZE else 0.0
+    if not (0 < margin < 1e100 and NUMPY.largest(square - square.T) <= margin):
+        return False
+    try:
+        NUMPY.cholesky(square, margin)
+    except FactorizationError:
+        return False
+    return True
 
 
 def _lowest_eigenvalue(hessian: Curvature) -> float:

@@ -46,12 +46,11 @@ class ActiveSet(Algorithm):
         assert form is not None
         if self._kernel is None or self._kernel.sizes != form.sizes:
             self._kernel = SmallKernel(form.sizes)
-        demands = form.demands(self.tol, form.patience(self.named), self.max_iter, False)
+        demands = form.demands(self.tol, form.patience(self.named), self.max_iter, small.NO_GAP)
         (row,) = self._kernel.solve(form.sources() + form.start(start.x, start.duals), demands)
         report = Report(*row[-small.REPORT :])
         count("pivots", int(report.pivots))
         count("factorizations", int(report.factorizations))
-        # Short of its end, the dual method is far from feasible, and no start for the others.
-        if report.outcome != small.NO_POINT and (self.named or report.residual <= self.tol**0.5):
+        if report.outcome != small.NO_POINT:
             x = row[: len(start.x)]
             yield (x, form.duals(row)) if start.duals else x

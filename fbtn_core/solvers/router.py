@@ -19,7 +19,6 @@ from fbtn_core.prepare.metric import Metric
 from fbtn_core.registry import installed, near_matches, spelt_as
 from fbtn_core.result import Status, Stop
 from fbtn_core.smooth.base import Point
-from fbtn_core.solvers.augmented_lagrangian import AugmentedLagrangian
 from fbtn_core.solvers.base import Algorithm, PrimalDualAlgorithm
 from fbtn_core.solvers.primal import Primal
 from fbtn_core.solvers.primal_dual import PrimalDual
@@ -151,8 +150,11 @@ class Router:
 
     def _with_terms(self, start: PrimalDual) -> Iterator[PrimalDual]:
         try:
-            if start.from_search:  # no other solver can go on from such a point
-                yield from self._in_turn(start, AugmentedLagrangian)
+            if start.from_search:  # the damping of other solvers would take x back
+                by_qr = self._method == "auto" and "interior_point_qr" not in self.solvers
+                yield from self._in_turn(
+                    start, ["interior_point_qr"] * by_qr + ["augmented_lagrangian"]
+                )
                 return
             yield from self._with_clipped_costs(start)
             iterates = itertools.chain(self._lifted(first := start.or_cold()), self._in_turn(first))
@@ -163,9 +165,9 @@ class Router:
             cause = "the objective falls along a ray, but no x was found that meets the constraints"
             raise Stop(Status.STALLED, f"{cause}. The problem is unbounded or infeasible") from None
 
-    def _in_turn(self, best: PrimalDual, only: type | None = None) -> Iterator[PrimalDual]:
+    def _in_turn(self, best: PrimalDual, only: Sequence[str] = ()) -> Iterator[PrimalDual]:
         """Each solver from the best point so far, until one of them reaches tol."""
-        names = (name for name, each in self._algorithms.items() if type(each) is only)
+        names = (name for name in only if _suits(self._algorithms[name], best.problem))
         for name in names if only else self._chosen(best.problem):
             start = best
             for found in self._run(name, start):

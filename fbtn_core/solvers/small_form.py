@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fbtn_core.backends import Array, LinearMap, small
+from fbtn_core.backends import Array, LinearMap, Pieces, small
 from fbtn_core.backends.small import Demands, Sizes, Source
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.lifting import Lifting
@@ -24,7 +24,7 @@ _OVERRUN = 6.0  # times its limit: the work after which the kernel gives up
 _GOAL, _MARGIN = (
     1e-12,
     100.0,
-)  # the error that it certifies: no more than that, nor than tol over this
+)  # it certifies no larger error, nor one above tol over this
 _FAR = {"float64": 1e5, "float32": 1e2}  # times the typical datum: beyond, x needs the whole test
 _FLOAT32_TOL = 2e-6  # a smaller error may not survive the rounding of x
 
@@ -58,7 +58,7 @@ class SmallForm:
 
     @classmethod
     def of(cls, f: SmoothTerm, own: Coupled, terms: Sequence[Coupled]) -> SmallForm | None:
-        parts, size, losses = stored_parts(f), len(own.zeros), 0
+        parts, size, losses = _stored_parts(f), len(own.zeros), 0
         if parts is None or size > MOST_UNKNOWNS:
             return None
         rows = size
@@ -72,21 +72,16 @@ class SmallForm:
             if not _is_on_host(term.matrix):
                 return None
         lifting = Lifting.of(own, terms) if rows * size <= _MOST_ENTRIES else None
-        return lifting and cls(parts, lifting)
-
-    @staticmethod
-    def knows(f: SmoothTerm) -> bool:
-        """A quick look, which spares most other problems the placing of their terms."""
-        return stored_parts(f) is not None
+        return None if lifting is None else cls(parts, lifting)
 
     def _work(self) -> float:
-        """Of the Gram matrices, the factors, and one pivot for each entry that is left to decide."""
+        """Of the Gram matrices, the factors, and a pivot for each entry that is left open."""
         size, rows, samples, loss = self.sizes[:4]
         steps = _NEWTON_STEPS if loss > 1 else 1
         work = steps * (samples * size * (size / 2 + 20) + size**3 / 4)
         if not rows:
             return _FLOP * work
-        if size * (size + rows) < _WITH_TERMS**0.5:  # a closer look would take longer than it saves
+        if size * (size + rows) < _WITH_TERMS**0.5:  # a closer look would not pay
             return _FLOP * (work + 3 * size * size * (size + rows))
         terms = self.lifting.terms
         fixed = min(sum(len(t.zeros) - np.sum(t.zeros + t.free) for t in terms), size - 1)
@@ -104,14 +99,14 @@ class SmallForm:
             return _REPEATED if repeated else _WITH_TERMS
         return _WITHOUT_TERMS * (_NEWTON_STEPS if self.sizes.loss > 1 else 1) * (1 + 2 * repeated)
 
-    def demands(self, tol: float, limit: float, max_iter: float, has_gap: bool) -> Demands:
+    def demands(self, tol: float, limit: float, max_iter: float, gap: int) -> Demands:
         """For a solve that may take the nanoseconds `limit`."""
         zeros = self.lifting.own.zeros
         precision = "float64" if zeros.itemsize == 8 else "float32"
         attainable = precision == "float64" or tol >= _FLOAT32_TOL
         goal = min(_GOAL, tol / _MARGIN) if attainable else -1.0
         far, noise = _FAR[precision], largest_noise(zeros)
-        return Demands(goal, tol, far, noise, limit / _FLOP, int(min(max_iter, 1000)), has_gap)
+        return Demands(goal, tol, far, noise, limit / _FLOP, int(min(max_iter, 1000)), gap)
 
     def patience(self, repeated: bool) -> float:
         return _OVERRUN * self.limit(repeated)
@@ -122,11 +117,11 @@ class SmallForm:
         for term, first in zip([*self.lifting.terms, self.lifting.own], self.firsts, strict=True):
             count = len(term.zeros)
             assert term.pieces is not None
-            sources += [
-                (field, _loadable(values), first, count, 1.0)
-                for field, values in enumerate(term.pieces, small.LOWER)
-            ]
-            constant += constant_of(term)
+            pieces = term.pieces
+            if not term.h._is_its_pieces:  # a third party's may hold whole numbers
+                pieces = Pieces(*(np.asarray(each, float) for each in pieces))
+                constant += constant_of(term)
+            sources += [(k, each, first, count, 1.0) for k, each in enumerate(pieces, small.LOWER)]
             if first:
                 matrix = np.eye(count) if term.matrix is None else term.matrix.dense()
                 sources.append((small.ROWS, matrix, first - self.sizes.unknowns, count, 1.0))
@@ -178,7 +173,7 @@ class SmallForm:
         )
 
 
-def stored_parts(f: SmoothTerm) -> list[tuple[float, Stored]] | None:
+def _stored_parts(f: SmoothTerm) -> list[tuple[float, Stored]] | None:
     """None unless the kernel knows each part of f, and can read its data."""
     parts = []
     for weight, part in f._weighted_parts():
@@ -197,19 +192,11 @@ def _is_on_host(matrix: LinearMap | None) -> bool:
 
 def _is_diagonal(matrix: LinearMap) -> bool:
     entries = matrix.sparse()
-    return (np.count_nonzero(matrix.dense()) if entries is None else entries.nnz) <= matrix.shape[0]
-
-
-def _loadable(values: Array | float) -> Array | float:
-    """A third party's pieces may hold whole numbers."""
-    if type(values) is float or (type(values) is np.ndarray and values.dtype.char in "df"):
-        return values
-    return np.asarray(values, float)
+    return (
+        int(np.count_nonzero(matrix.dense()) if entries is None else entries.nnz) <= matrix.shape[0]
+    )
 
 
 def constant_of(term: Coupled) -> float:
     """What the value of a term has beyond its pieces."""
-    h = term.h
-    if isinstance(h, Piecewise):
-        return h.floor
-    return 0.0 if "_fields_of" in vars(type(h)) else Piecewise.of(h, term.zeros, term.pieces).floor
+    return 0.0 if term.h._is_its_pieces else Piecewise.of(term.h, term.zeros).floor

@@ -34,7 +34,8 @@ def brief(value: Any) -> str:
 
 
 def shown_arguments(arguments: Sequence[Any], keywords: Mapping[str, Any]) -> str:
-    return ", ".join([*map(brief, arguments), *[f"{k}={brief(v)}" for k, v in keywords.items()]])
+    named = [f"{name}={brief(value)}" for name, value in keywords.items()] if keywords else []
+    return ", ".join([*map(brief, arguments), *named])
 
 
 class Bar:

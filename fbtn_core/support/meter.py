@@ -17,12 +17,16 @@ class OutOfTime(BaseException):
     """Unwinds to the driver when the time limit has passed. Like Ctrl-C, it is not an error."""
 
 
+def now() -> float:
+    return time.perf_counter()
+
+
 class Meter:
     """The counts and the clock of one solve: of what happens inside its ``with`` block."""
 
     def __init__(self, started: float | None = None) -> None:
         self.counts = defaultdict(int, products=0, prox=0, cg_steps=0, factorizations=0)
-        self._started = started or time.perf_counter()
+        self._started = now() if started is None else started
         self.time_limit = math.inf
 
     def __enter__(self) -> "Meter":
@@ -34,7 +38,7 @@ class Meter:
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self._started
+        return now() - self._started
 
     def check_time(self) -> None:
         if self.time_limit < math.inf and self.seconds > self.time_limit:

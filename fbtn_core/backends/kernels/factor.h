@@ -44,21 +44,34 @@ WIDE static void factor_compute(Factor *f, const double *floors, Budget *budget)
     }
 }
 
-/* Overwrites b with the solution of R'y = b. */
+/* Overwrites b with the solution of R'y = b. Four rows go together, since each waits for the one before. */
 static void factor_forward(const Factor *f, double *b) {
-    for (index_t i = 0; i < f->size; i++) {
-        if (b[i] == 0) continue;
-        const double *row = factor_row(f, i);
-        b[i] /= row[i];
-        add_row(f->size - i - 1, b + i + 1, -b[i], row + i + 1);
+    for (index_t first = 0; first < f->size; first += 4) {
+        const index_t last = first + 4 < f->size ? first + 4 : f->size;
+        const double *rows[4];
+        double factors[4];
+        int any = 0;
+        for (index_t i = first; i < last; i++) {
+            const double *row = factor_row(f, i), solved = b[i] *= 1 / row[i];
+            for (index_t k = i + 1; k < last; k++) b[k] -= solved * row[k];
+            rows[i - first] = row + last, factors[i - first] = -solved, any |= solved != 0;
+        }
+        if (any && last < f->size) add_four_rows(f->size - last, b + last, factors, rows);
     }
 }
 
 /* Overwrites y with the solution of R x = y. */
 static void factor_backward(const Factor *f, double *y) {
-    for (index_t i = f->size - 1; i >= 0; i--) {
-        const double *row = factor_row(f, i);
-        y[i] = (y[i] - dot(f->size - i - 1, row + i + 1, y + i + 1)) / row[i];
+    for (index_t last = f->size; last > 0; last -= 4) {
+        const double *rows[4];
+        double sums[4];
+        for (int k = 0; k < 4; k++) rows[k] = factor_row(f, last > k ? last - 1 - k : 0) + last;
+        four_dots(f->size - last, y + last, rows, sums);
+        for (index_t k = 0, i = last - 1; k < 4 && i >= 0; k++, i--) {
+            const double *row = factor_row(f, i);
+            for (index_t j = last - 1; j > i; j--) sums[k] += row[j] * y[j];
+            y[i] = (y[i] - sums[k]) * (1 / row[i]);
+        }
     }
 }
 

@@ -176,7 +176,7 @@ static void open_face(Model *m, Face *face) {
     }
     m->factor.size = size;
     factor_compute(&m->factor, face->step, m->budget);
-    m->factorisations++;
+    m->factorisations += size > 0;
 }
 
 /* Moves along the Newton step until its end or the first kink. Returns the slot that hit one, or -1. */

@@ -14,13 +14,15 @@
 #define EXACT (50 * DBL_EPSILON) /* a residual that needs no gap beside it */
 #define FIRM 1e-9 /* a multiplier with this share of its column's size holds its entry for certain */
 
+enum { NO_GAP, GAP_FROM_G, GAP_FROM_F }; /* what may give one: the growth of g, or a diagonal Hessian */
+
 typedef struct {
     double goal;      /* for the error of each row and column */
     double tol;       /* for the gap */
     double far;       /* times the typical datum: the largest x and y */
     double noise;     /* the size of a row that may be rounding errors */
     double most_work; /* for one problem */
-    int max_iter, has_gap;
+    int max_iter, gap;
 } Demands;
 
 static double share_of(double residual, double size) { return residual == 0 ? 0 : residual / (size + residual); }
@@ -96,7 +98,7 @@ static double pieces_value(const Small *p) {
 }
 
 /* A bound on the duality gap; infinite if g does not grow so as to give one. */
-static double duality_gap(const Small *p, const double *residuals, const double *sizes) {
+static double duality_gap(const Small *p, const double *modulus, const double *residuals, const double *sizes) {
     const Pieces g = primal_pieces(p);
     const int is_loss = p->loss && !(p->loaded & (BIT(HESSIAN) | BIT(LINEAR)));
     const double *x = p->slot[X];
@@ -105,8 +107,8 @@ static double duality_gap(const Small *p, const double *residuals, const double 
         const int is_free = slope_below(&g, j, x[j]) == slope_above(&g, j, x[j]);
         const double residual = residuals[j] + is_free * 4 * DBL_EPSILON * sizes[j];
         double reach = g.left[j] < g.right[j] ? fabs(x[j] - g.kink[j]) : 0;
-        if (p->shift[j] > 0) {
-            gap += residual * residual / (2 * p->shift[j]);
+        if (modulus[j] > 0) {
+            gap += residual * residual / (2 * modulus[j]);
             continue;
         }
         /* Towards an open end, the dual point has to shrink until the slope there outweighs it. */
@@ -160,7 +162,9 @@ WIDE static Misfit misfit_of(Small *p) {
         if (g.left[i] != 0 || g.right[i] != 0) worth += fabs(p->slot[Y][i] * (p->z[i] - g.kink[i]));
         if (i >= p->n) continue;
         worth += p->movable[i] * fabs(p->z[i]) * (fabs(p->gradient[i]) + fabs(p->at_zero[i]));
-        effect += found.residuals[i] * fabs(p->z[i]);
+        /* Beside huge multipliers, rounding can hide a whole cost. */
+        const double length = greater(fabs(p->z[i]), p->movable[i] * p->length_least / p->units[i]);
+        effect += (found.residuals[i] + DBL_EPSILON * sqrt(forces[i])) * length;
     }
     found.error = worse(found.error, share_of(effect, 5 * worth));
     return found;

@@ -36,7 +36,8 @@ typedef struct {
     double *table, *beyond;               /* pieces with finite slopes, and the dual's outer slopes */
     double *diagonal, *units, *damping;   /* `units` give each entry of x and each row the size one */
     double *movable;                      /* 0 for an unknown that is fixed, else 1 */
-    double *values, least_loss;           /* of C, if it is sparse */
+    double *row_sizes, least_loss, loss_at_zero;
+    double *values;                       /* of C, if it is sparse */
     int32_t *starts, *columns;
     int is_dense, has_row_ridge, has_free_entry, definite;
     double curvature, proximal, length_least, length_typical, slope_least, slope_typical;
@@ -73,7 +74,7 @@ static size_t lay_out(Small *p, double *block) {
     TAKE(p->design, p->intercept * n * samples), TAKE(p->means, n);
     TAKE(p->fixed, n * n), TAKE(p->hessian, (p->loss > SQUARES) * n * n), TAKE(p->shift, n);
     TAKE(p->linear, n), TAKE(p->at_zero, n), TAKE(p->table, 5 * all), TAKE(p->beyond, 2 * all);
-    TAKE(p->diagonal, n), TAKE(p->units, all), TAKE(p->damping, all), TAKE(p->movable, n);
+    TAKE(p->diagonal, n), TAKE(p->units, all), TAKE(p->damping, all), TAKE(p->movable, n), TAKE(p->row_sizes, p->m);
     TAKE(p->root.entries, n * n), TAKE(p->face.entries, face * face);
     TAKE(p->z, all), TAKE(p->earlier, n), TAKE(p->gradient, n), TAKE(p->slope, n);
     TAKE(p->fit, samples), TAKE(p->slopes, samples), TAKE(p->curvatures, samples);
@@ -117,6 +118,14 @@ static void slot_strides(const Small *p, const Source *s, index_t *down, index_t
     *across = s->slot == DESIGN ? p->samples : 1;
 }
 
+/* An array that was read from a file need not be aligned. */
+static double number_at(const char *place, int is_single) {
+    float single;
+    double number;
+    if (is_single) return memcpy(&single, place, sizeof single), single;
+    return memcpy(&number, place, sizeof number), number;
+}
+
 /* Notes a change only if there is one, so nothing is kept too long, nor dropped too soon. */
 static void load(Small *p, const Source *s, index_t member) {
     index_t down, across, differs = 0;
@@ -125,8 +134,7 @@ static void load(Small *p, const Source *s, index_t member) {
     for (index_t i = 0; i < s->rows; i++, from += s->row_stride) {
         double *to = p->slot[s->slot] + s->first + i * down;
         for (index_t j = 0; j < s->columns; j++) {
-            const char *at = from + j * s->column_stride;
-            const double value = s->scale * (s->is_single ? (double)*(const float *)at : *(const double *)at);
+            const double value = s->scale * number_at(from + j * s->column_stride, s->is_single);
             differs |= value != to[j * across];
             to[j * across] = value;
         }

@@ -31,8 +31,8 @@ static int read_source(const Small *p, PyObject *item, index_t members, Source *
     else {
         if (PyObject_GetBuffer(values, view, PyBUF_RECORDS_RO) < 0) return 0;
         const int stacked = members > 0, axes = view->ndim - stacked;
-        s->entries = view->buf, s->is_single = !strcmp(view->format, "f");
-        fits &= (s->is_single || !strcmp(view->format, "d")) && axes >= 0 && axes <= 2 && (!stacked || view->shape[0] == members);
+        s->entries = view->buf, s->is_single = strchr(view->format, 'f') != NULL;
+        fits &= (s->is_single || strchr(view->format, 'd')) && axes >= 0 && axes <= 2 && (!stacked || view->shape[0] == members);
         if (fits && stacked) s->member_stride = view->strides[0];
         if (fits && axes > 0) s->columns = view->shape[view->ndim - 1], s->column_stride = view->strides[view->ndim - 1];
         if (fits && axes > 1) s->rows = view->shape[stacked], s->row_stride = view->strides[stacked];
@@ -62,8 +62,8 @@ static PyObject *py_small_solve(PyObject *self, PyObject *args) {
     PyObject *capsule, *shared, *stacked, *check;
     Py_buffer output, history;
     Demands d;
-    if (!PyArg_ParseTuple(args, "OO!O!w*w*(dddddip)O", &capsule, &PyList_Type, &shared, &PyList_Type, &stacked, &output,
-                          &history, &d.goal, &d.tol, &d.far, &d.noise, &d.most_work, &d.max_iter, &d.has_gap, &check))
+    if (!PyArg_ParseTuple(args, "OO!O!w*w*(dddddii)O", &capsule, &PyList_Type, &shared, &PyList_Type, &stacked, &output,
+                          &history, &d.goal, &d.tol, &d.far, &d.noise, &d.most_work, &d.max_iter, &d.gap, &check))
         return NULL;
     Small *p = PyCapsule_GetPointer(capsule, CAPSULE);
     const index_t once = PyList_Size(shared), count = once + PyList_Size(stacked);

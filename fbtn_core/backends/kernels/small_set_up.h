@@ -12,6 +12,7 @@
 #define ROUNDED 1e-7    /* by this share a Hessian may be asymmetric or indefinite */
 #define JITTER 1e-14    /* of a diagonal: what keeps the factor of dependent rows finite */
 #define PROXIMAL 1e-4   /* times a typical slope over a typical length: what a singular Hessian gets */
+#define ZERO 1e-11      /* a datum this small, also beside the others, may be a zero that was rounded */
 #define NO_BOUND 1e15   /* a larger bound says nothing about the scale */
 enum { RUIZ_PASSES = 6, SPARSE_SHARE = 4 };
 
@@ -19,8 +20,8 @@ static int changed(const Small *p, unsigned slots) { return (p->changed & slots)
 
 static void forget_dual(Small *p) { memset(p->known, 0, (size_t)(p->n + p->m)), p->face.size = 0; }
 
-/* Turns infinite slopes into bounds, and drops kinks outside the bounds. */
-static int set_up_pieces(Small *p, int *new_equalities) {
+/* Turns infinite slopes into bounds, and drops kinks outside the bounds. A row within `noise` may stand for zeros. */
+static int set_up_pieces(Small *p, double noise, int *new_equalities) {
     const index_t all = p->n + p->m;
     index_t count = 0;
     p->has_free_entry = 0;
@@ -30,6 +31,7 @@ static int set_up_pieces(Small *p, int *new_equalities) {
         if (left == -INFINITY) lower = greater(lower, kink);
         if (right == INFINITY) upper = lesser(upper, kink);
         if (!(lower <= upper && lower < INFINITY && upper > -INFINITY && left <= right && p->slot[RIDGE][i] >= 0)) return 0;
+        if (i >= p->n && (lower == 0 || upper == 0) && p->row_sizes[i - p->n] > 0 && p->row_sizes[i - p->n] <= noise) return 0;
         if (kink <= lower) left = right;
         if (kink >= upper) right = left;
         if (isinf(left)) left = right = 0;
@@ -45,15 +47,12 @@ static int set_up_pieces(Small *p, int *new_equalities) {
     return 1;
 }
 
-/* A row no larger than `noise` may be a row of zeros that was rounded. */
-static int set_up_rows(Small *p, double noise) {
+static int set_up_rows(Small *p) {
     const double *entries = p->slot[ROWS];
     index_t count = 0;
     free(p->values), free(p->starts), p->values = NULL, p->starts = NULL;
-    for (index_t k = 0; k < p->m; k++) {
-        const double size = largest_magnitude(p->n, entries + k * p->n);
-        if (!(size == 0 || (size > noise && size < INFINITY))) return 0;
-    }
+    for (index_t k = 0; k < p->m; k++)
+        if (!isfinite(p->row_sizes[k] = largest_magnitude(p->n, entries + k * p->n))) return 0;
     for (index_t k = 0; k < p->m * p->n; k++) count += entries[k] != 0;
     if (SPARSE_SHARE * count >= p->m * p->n) return 1;
     p->starts = calloc((size_t)(p->m + 1 + count), sizeof(int32_t));
@@ -136,9 +135,10 @@ static int set_up_loss(Small *p) {
         if (p->intercept) centre_columns(p, mass);
     }
     p->least_loss = 0;
-    if (p->loss == SQUARES)
-        for (index_t k = 0; k < p->samples; k++) p->slopes[k] = weights[k] * (offset[k] - targets[k]);
-    else
+    if (p->loss == SQUARES) {
+        for (index_t k = 0; k < p->samples; k++) p->slopes[k] = weights[k] * (p->fit[k] = offset[k] - targets[k]);
+        p->loss_at_zero = dot(p->samples, p->slopes, p->fit) / 2;
+    } else
         for (index_t k = 0; k < p->samples; k++) {
             p->slopes[k] = weights[k] * loss_at(p->loss, p->shape, offset[k], targets[k], 0).slope;
             p->least_loss += weights[k] * least_loss(p->loss, p->shape, targets[k]);
@@ -219,10 +219,12 @@ static void set_units(Small *p) {
     for (index_t j = 0; j < n; j++) p->units[j] = 1 / sqrt(squares[j]);
 }
 
-/* The least of some sizes, and their median to within a factor of two; zeros if there are none. */
-static void summarise(index_t count, const double *sizes, double *least, double *median) {
-    double low = count ? sizes[0] : 0, high = 0;
-    for (index_t k = 0; k < count; k++) low = lesser(low, sizes[k]), high = greater(high, sizes[k]);
+/* Drops the rounded zeros among these sizes. Then gives the least, and the median to within a factor of two. */
+static void summarise(index_t number, double *sizes, double *least, double *median) {
+    double high = largest_magnitude(number, sizes), low = high;
+    index_t count = 0;
+    for (index_t k = 0; k < number; k++)
+        if (sizes[k] > 0 || -sizes[k] > ZERO * high) low = lesser(low, sizes[count++] = fabs(sizes[k]));
     for (*least = low; high > 2 * low && high < INFINITY;) {
         const double middle = sqrt(low) * sqrt(high);
         index_t below = 0;
@@ -232,9 +234,10 @@ static void summarise(index_t count, const double *sizes, double *least, double 
     *median = high;
 }
 
+/* A negative size marks a datum that is tiny as the user wrote it. */
 static index_t with_datum(double *sizes, index_t count, double datum, double unit) {
-    sizes[count] = fabs(datum) * unit;
-    return count + (sizes[count] > 0 && fabs(datum) < NO_BOUND);
+    sizes[count] = fabs(datum) * (fabs(datum) > ZERO ? unit : -unit);
+    return count + (sizes[count] != 0 && fabs(datum) < NO_BOUND);
 }
 
 /* The sizes of the data, as prepare/scaling.py has them. */
@@ -243,12 +246,12 @@ static void measure(Small *p) {
     const index_t n = p->n - p->intercept, all = p->n + p->m;
     index_t count = 0;
     for (index_t j = 0; j < n; j++) count = with_datum(p->data, count, p->at_zero[j], 1 / p->units[j]);
-    const index_t costs = count;
     for (index_t i = 0; i < all; i++)
         if (g.left[i] != 0 || g.right[i] != 0)
             count = with_datum(p->data, with_datum(p->data, count, g.left[i], 1 / p->units[i]), g.right[i], 1 / p->units[i]);
     summarise(count, p->data, &p->slope_least, &p->slope_typical);
-    for (count = 0; count < costs && p->curvature > 0; count++) p->data[count] /= p->curvature;
+    count = 0;
+    for (index_t j = 0; j < n && p->curvature > 0; j++) count = with_datum(p->data, count, p->at_zero[j], 1 / (p->units[j] * p->curvature));
     for (index_t i = 0; i < all; i++) {
         if (i < n && g.lower[i] == g.upper[i]) continue;
         count = with_datum(p->data, with_datum(p->data, count, g.lower[i], p->units[i]), g.upper[i], p->units[i]);
@@ -317,8 +320,8 @@ WIDE static int set_up(Small *p, double noise) {
     const unsigned squares = BIT(HESSIAN) | (p->loss == SQUARES ? BIT(DESIGN) | BIT(WEIGHTS) : 0);
     const int had_row_ridge = p->has_row_ridge, had_free_entry = p->has_free_entry;
     int new_equalities = 0;
-    if (changed(p, tables) && !set_up_pieces(p, &new_equalities)) return 0;
-    if (changed(p, BIT(ROWS)) && !set_up_rows(p, noise)) return 0;
+    if (changed(p, BIT(ROWS)) && !set_up_rows(p)) return 0;
+    if (changed(p, tables) && !set_up_pieces(p, noise, &new_equalities)) return 0;
     if (changed(p, BIT(DESIGN) | BIT(WEIGHTS) | BIT(TARGETS) | BIT(OFFSET) | BIT(LINEAR))) {
         copy(p->n, p->at_zero, p->slot[LINEAR]);
         if (p->loss && !set_up_loss(p)) return 0;

@@ -2,7 +2,7 @@
  *
  * Without rows that happens in x. With rows it happens in the multipliers, as in the dual method
  * of Goldfarb and Idnani, once the equalities are eliminated. A singular Hessian gets a proximal
- * term. For a quadratic f, any iteration after the first only removes that term's bias and rounding.
+ * term. For a quadratic f, any step after the first only removes that term's bias and rounding, and counts as no iteration.
  */
 #ifndef FBTN_SMALL_SOLVE_H
 #define FBTN_SMALL_SOLVE_H
@@ -10,6 +10,7 @@
 #include "small_check.h"
 
 #define SETTLED 1e-8 /* with a smaller error, the last Hessian serves again */
+#define EXPANDED 1e-3 /* the least share of its parts that a sum of squares may keep */
 #define RELEASE 0.03 /* of the damping on a loss's flat parts, after a full step */
 enum { MOST_ITERATIONS = 30, MOST_REFINEMENTS = 4, MOST_HALVINGS = 20 };
 
@@ -38,18 +39,21 @@ WIDE static void evaluate(Small *p, double damping) {
     for (index_t i = p->n; i < p->n + p->m; i++) add_normal(p, i, p->slot[Y][i], p->slope);
 }
 
-/* At the point that has been evaluated. Squares are summed from the data, so that nothing cancels. */
+/* At the point that has been evaluated. Where the expansion of squares would cancel, they are summed from the data. */
 WIDE static double objective(Small *p) {
-    const double *x = p->slot[X], *z = p->z + p->n;
+    const double *x = p->slot[X], *z = p->z + p->n, rest = pieces_value(p) + *p->slot[CONSTANT];
     double *slope = p->work[0];
-    if (p->loss == SQUARES) {
+    if (p->loss <= SQUARES) {
+        const double smooth = p->loss_at_zero + (dot(p->n, x, p->linear) + dot(p->n, x, p->gradient)) / 2;
+        if (!p->loss) return smooth + rest;
+        p->loss_value = smooth - weighted_dot(p->n, x, p->shift, x) / 2; /* if the loss is all of f, as for a gap */
+        if (p->loss_value > EXPANDED * (p->loss_at_zero + weighted_dot(p->n, x, p->diagonal, x))) return smooth + rest;
         predict(p), add_row(p->samples, p->fit, -1, p->slot[TARGETS]);
         p->loss_value = weighted_dot(p->samples, p->fit, p->slot[WEIGHTS], p->fit) / 2;
     }
     for (index_t j = 0; j < p->n; j++) slope[j] = 2 * p->slot[LINEAR][j] + p->shift[j] * x[j];
-    if (p->is_dense && p->loaded & BIT(HESSIAN)) add_products(p->n, p->n, p->slot[HESSIAN], x, slope);
-    const double curved = dot(p->n, slope, x) + weighted_dot(p->m, z, p->slot[RIDGE] + p->n, z);
-    return curved / 2 + p->loss_value + pieces_value(p) + *p->slot[CONSTANT];
+    if (p->loaded & BIT(HESSIAN)) add_products(p->n, p->n, p->slot[HESSIAN], x, slope);
+    return (dot(p->n, slope, x) + weighted_dot(p->m, z, p->slot[RIDGE] + p->n, z)) / 2 + p->loss_value + rest;
 }
 
 /* Pivots until the violations have fallen to the rounding of their start, or of numbers of this size. */
@@ -133,6 +137,12 @@ static void dual_step(Small *p) {
     constrained_step(p, step, p->work[4], 1);
     for (index_t k = 0; k < p->equalities.size; k++) y[p->equality[k]] += p->work[4][k];
     for (index_t j = 0; j < n; j++) places_of(&g, j, y[j], &low, &high), x[j] = clip(x[j] + step[j], low, high);
+    /* Rows may hold an entry at a kink or bound whose own multiplier does not. */
+    const double rounding = 16 * DBL_EPSILON * greater(largest_in_units(p, n, x), largest_in_units(p, n, step));
+    for (index_t j = 0; j < n; j++) {
+        const double edges[] = {g.lower[j], g.upper[j], g.left[j] < g.right[j] ? g.kink[j] : INFINITY};
+        for (int k = 0; k < 3; k++) x[j] = fabs(x[j] - edges[k]) * p->units[j] <= rounding ? edges[k] : x[j];
+    }
 }
 
 /* Moves the multipliers into their domain, and frees no more of them than can be independent. */
@@ -167,7 +177,8 @@ static int line_search(Small *p, const double *earlier, double most, double damp
 static int verdict(Small *p, const Demands *demands, const Misfit *misfit) {
     const double value = p->report[OBJECTIVE];
     if (!isfinite(value) || is_far_out(p, demands->far)) return NO_POINT;
-    const double gap = demands->has_gap ? duality_gap(p, misfit->residuals, misfit->sizes) + misfit->row_effect : INFINITY;
+    const double *modulus = demands->gap == GAP_FROM_F ? p->diagonal : p->shift;
+    const double gap = demands->gap ? duality_gap(p, modulus, misfit->residuals, misfit->sizes) + misfit->row_effect : INFINITY;
     if (gap <= demands->tol / 10 * fabs(value)) return p->report[GAP] = gap ? gap / fabs(value) : 0, CERTIFIED;
     if (gap < INFINITY && misfit->error > EXACT) return UNCERTIFIED;
     if (has_flat_parts(p->loss)) {
@@ -177,14 +188,15 @@ static int verdict(Small *p, const Demands *demands, const Misfit *misfit) {
     return p->m || has_no_flat_direction(p, misfit->sizes) ? CERTIFIED : NO_POINT;
 }
 
-static int iterate(Small *p, const Demands *demands, double *history) {
-    const int most = demands->max_iter < MOST_ITERATIONS ? demands->max_iter : MOST_ITERATIONS;
+static int iterate(Small *p, const Demands *demands, int may_be_optimal, double *history) {
+    const int most = p->loss > SQUARES && demands->max_iter < MOST_ITERATIONS ? demands->max_iter : MOST_ITERATIONS;
+    const int unfinished = p->proximal > 0 ? NO_POINT : UNCERTIFIED; /* a proximal term may have held x far back */
     double *earlier = p->earlier, damping = 1, lowest = INFINITY;
     for (int iteration = 0, idle = 0;; iteration++) {
-        const Misfit misfit = misfit_of(p);
+        const Misfit misfit = iteration || may_be_optimal ? misfit_of(p) : (Misfit){1};
         const int is_near = misfit.error <= demands->goal;
-        if (is_near || history || p->loss > SQUARES) p->report[OBJECTIVE] = objective(p);
-        p->report[ITERATIONS] = iteration, p->report[RESIDUAL] = misfit.error;
+        if (is_near || (history && !iteration) || p->loss > SQUARES) p->report[OBJECTIVE] = objective(p);
+        p->report[ITERATIONS] = p->loss > SQUARES ? iteration : iteration > 0, p->report[RESIDUAL] = misfit.error;
         if (history) history[2 * iteration] = p->report[OBJECTIVE], history[2 * iteration + 1] = misfit.error;
         if (isnan(misfit.error)) return NO_POINT;
         const int found = is_near ? verdict(p, demands, &misfit) : UNCERTIFIED;
@@ -192,7 +204,8 @@ static int iterate(Small *p, const Demands *demands, double *history) {
         /* Only a proximal term or a loss explains an error that is large and does not fall. */
         const int may_be_slow = (p->loss > SQUARES || p->proximal > 0) && misfit.error > SETTLED;
         idle = misfit.error < lowest / 2 || may_be_slow ? 0 : idle + 1, lowest = lesser(lowest, misfit.error);
-        if (iteration == most || idle == MOST_REFINEMENTS || !can_afford_more(p->budget)) return UNCERTIFIED;
+        if (iteration == most || idle == MOST_REFINEMENTS || !can_afford_more(p->budget)) return unfinished;
+        if (iteration > 1 && is_far_out(p, demands->far)) return unfinished;
 
         const int is_stale = iteration && p->loss > SQUARES && (misfit.error > SETTLED || has_flat_parts(p->loss));
         if (is_stale && !set_up_model(p, 1, 0)) return UNCERTIFIED;
@@ -214,7 +227,7 @@ static int iterate(Small *p, const Demands *demands, double *history) {
 /* From the x and y that are loaded, or else from the last solution. Writes p->report. */
 WIDE static void small_solve(Small *p, const Demands *demands, double *history) {
     double *x = p->slot[X], *intercept = x + p->n - 1;
-    const int is_new_start = changed(p, BIT(X));
+    const int is_new_start = changed(p, BIT(X)), has_new_data = p->changed != 0;
     const Pieces g = primal_pieces(p);
     int outcome = NO_POINT;
     fill(REPORT, p->report, 0), p->report[GAP] = NAN;
@@ -226,7 +239,7 @@ WIDE static void small_solve(Small *p, const Demands *demands, double *history) 
         if (p->intercept) *intercept += dot(p->n - 1, p->means, x);
         evaluate(p, 1);
         if (p->m) start_multipliers(p, is_new_start);
-        if (p->loss <= SQUARES || set_up_model(p, 1, 0)) outcome = iterate(p, demands, history);
+        if (p->loss <= SQUARES || set_up_model(p, 1, 0)) outcome = iterate(p, demands, is_new_start || !has_new_data, history);
         if (p->intercept) p->report[INTERCEPT] = *intercept -= dot(p->n - 1, p->means, x);
     }
     /* Whatever was cut short is done again. */

@@ -33,18 +33,25 @@ static double dot(index_t n, const double *a, const double *b) { return weighted
 
 /* The products of `a` with four vectors, which reads it a quarter as often. */
 static void four_dots(index_t n, const double *a, const double *const *rows, double *sums) {
-    const double *p = rows[0], *q = rows[1], *r = rows[2], *s = rows[3];
-    double lanes[4][8] = {{0}};
     index_t i = 0;
+    for (int j = 0; j < 4; j++) sums[j] = 0;
+#if defined(__GNUC__) /* compilers do not find this form by themselves */
+    typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+    Four even[4] = {{0}}, odd[4] = {{0}};
     for (; i + 8 <= n; i += 8)
-        for (int k = 0; k < 8; k++)
-            lanes[0][k] += a[i + k] * p[i + k], lanes[1][k] += a[i + k] * q[i + k],
-            lanes[2][k] += a[i + k] * r[i + k], lanes[3][k] += a[i + k] * s[i + k];
-    for (int j = 0; j < 4; j++) {
-        sums[j] = 0;
-        for (int k = 0; k < 4; k++) sums[j] += lanes[j][k] + lanes[j][k + 4];
-        for (index_t k = i; k < n; k++) sums[j] += a[k] * rows[j][k];
+        for (int j = 0; j < 4; j++) {
+            even[j] += *(const Four *)(a + i) * *(const Four *)(rows[j] + i);
+            odd[j] += *(const Four *)(a + i + 4) * *(const Four *)(rows[j] + i + 4);
+        }
+    for (; i + 4 <= n; i += 4)
+        for (int j = 0; j < 4; j++) even[j] += *(const Four *)(a + i) * *(const Four *)(rows[j] + i);
+    for (int j = 0; j < 4 && i; j++) {
+        const Four both = even[j] + odd[j];
+        sums[j] = (both[0] + both[2]) + (both[1] + both[3]);
     }
+#endif
+    for (; i < n; i++)
+        for (int j = 0; j < 4; j++) sums[j] += a[i] * rows[j][i];
 }
 
 /* Unlike fmax and fmin, these are one instruction. */
