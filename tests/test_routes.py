@@ -163,7 +163,8 @@ def test_a_small_program_is_one_call_of_the_kernel(rng):
         objective = cp.sum_squares(B @ x) / 2 + q @ x + 0.1 * cp.sum(cp.pos(1 - B[:5] @ x))
         best = minimise(objective, [cp.abs(B @ x) <= 1, cp.abs(x) <= 0.2])
         assert result.objective == pytest.approx(best, rel=1e-9)
-        assert result.iterations == 1 and result.counts["factorizations"] <= 1
+        # One factor is that of H, and one that of the rows which are active at the start.
+        assert result.iterations == 1 and result.counts["factorizations"] <= 2
 
 
 @pytest.mark.parametrize("g", [Simplex(), None], ids=["kept", "rows"])

@@ -103,7 +103,7 @@ def test_a_result_names_its_solvers():
     rng = np.random.default_rng(0)
     f = fbtn.LeastSquares(rng.standard_normal((20, 5)), rng.standard_normal(20))
     rows = [(Box(-INF, -1), rng.standard_normal((3, 5)))]
-    assert fbtn.solve(f, fbtn.L1(1)).solvers == ("proximal_newton",)
+    assert fbtn.solve(f, fbtn.L2Norm(1)).solvers == ("proximal_newton",)
     assert fbtn.solve(f, fbtn.L1(1), method="fista").solvers == ("fista",)
     assert fbtn.solve(f, terms=rows, linear_solver="cg").solvers == ("augmented_lagrangian",)
 

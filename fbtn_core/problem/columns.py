@@ -110,11 +110,14 @@ class Columns:
         compile_one: Callable[[Model], CompiledSolver | None],
         solve: Callable[[Model, Start | None], Result],
         began: float,
+        on_path: bool,
     ) -> Result | None:
         """None if the columns are best solved together, as they are given."""
         place, everything = self._place, np.arange(self.count)
-        compiled = compile_one(self.model(0))
-        if not (compiled or self._matrices or len(self.groups(everything)) > 1):
+        # Along a path, the columns together go on from the last gradient and never read the data.
+        needed = self._matrices or len(self.groups(everything)) > 1
+        compiled = compile_one(self.model(0)) if needed or not on_path else None
+        if not (compiled or needed):
             return None
         shapes = [parts[0].shape[:1] for parts in self._parts[:-1]]
         members = Members(self.count, place.shape[:1], shapes, place.precision)
@@ -173,6 +176,7 @@ class Columns:
             worst = max(unfinished, key=lambda k: members.status[k] in _DECISIVE)
             status, message = members.status[worst], f"column {worst}: {members.notes[worst][0]}"
         solvers = [*(name for _, names in members.notes.values() for name in names)]
+        products = math.ceil(members.counts["products"] / self.count)  # each with all the columns
         history = [Record(k, math.nan, math.nan, seconds) for k in range(iterations)]
         return Result(
             x=place.export(x),
@@ -187,7 +191,7 @@ class Columns:
             duals=[place.export(y, y.shape) for y in duals],
             iterations=iterations,
             history=[*history, Record(iterations, objective, error, seconds)],
-            counts=dict(members.counts),
+            counts=dict(members.counts) | {"products": products},
             solvers=tuple(dict.fromkeys([*SOLVERS * (len(members.notes) < self.count), *solvers])),
         )
 

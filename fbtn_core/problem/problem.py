@@ -211,7 +211,7 @@ class Problem:
         return compiled.result(row)
 
     def _by_columns(self, columns: Columns, began: float) -> Result | None:
-        request = self._request
+        request, on_path = self._request, self._repeated and not self._values
 
         def twin(model: Model, start: Start | None = None) -> Problem:
             left = max(request.seconds - (now() - began), 0.0)
@@ -227,7 +227,7 @@ class Problem:
             return twin(model, start)._solve_model(model, splits=False)
 
         result = (
-            None if request.is_observed else columns.solve(self._last(), compile_one, solve, began)
+            None if request.is_observed else columns.solve(self._last(), compile_one, solve, began, on_path)
         )
         if result and result.converged:
             start = copy.deepcopy(Start.of(result))

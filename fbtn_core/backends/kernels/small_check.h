@@ -12,6 +12,7 @@
 
 #define CEILING 100.0 /* as in stopping/misfit.py */
 #define EXACT (50 * DBL_EPSILON) /* a residual that needs no gap beside it */
+#define FLOOR 1e-4 /* of the least datum: the size of a row or column that vanishes, whatever its units */
 #define FIRM 1e-9 /* a multiplier with this share of its column's size holds its entry for certain */
 
 enum { NO_GAP, GAP_FROM_G, GAP_FROM_F }; /* what may give one: the growth of g, or a diagonal Hessian */
@@ -56,14 +57,14 @@ static double row_error(const Small *p, double *effect, double *forces) {
         }
         /* A fixed unknown, as a big-M switch is, adds to the rounding but not to the size. */
         const double residual = greater(excess + DBL_EPSILON * sqrt(squares), 0);
-        const double size = greater(sqrt(entries > 1 ? movable : squares), p->length_least / p->units[i]);
+        const double size = greater(sqrt(entries > 1 ? movable : squares), (entries ? FLOOR : 1) * p->length_least / p->units[i]);
         error = worse(error, share_of(residual, size)), *effect += fabs(y[i]) * residual;
     }
     return error;
 }
 
 /* Writes the residual and the size of each column. Returns the largest error. */
-static double column_error(const Small *p, const double *forces, double *residuals, double *sizes) {
+static double column_error(const Small *p, const double *forces, double floor, double *residuals, double *sizes) {
     const Pieces g = primal_pieces(p);
     const double *x = p->slot[X], *slope = p->slope;
     double moved = 0, data = 0, error = 0;
@@ -79,7 +80,7 @@ static double column_error(const Small *p, const double *forces, double *residua
         const double own = fabs(p->gradient[j]), touched = fabs(p->at_zero[j]) + own + p->diagonal[j] * fabs(x[j]);
         double size = lesser(sizes[j] * level, CEILING * touched) + sqrt(forces[j]);
         if (p->intercept && j == p->n - 1) size = sizes[j] * greater(level, data) + touched;
-        sizes[j] = greater(greater(size, own), p->m ? p->slope_least * p->units[j] : 0);
+        sizes[j] = greater(greater(size, own), floor * p->units[j]);
         residuals[j] = isnan(slope[j]) ? NAN : fabs(least_subgradient(&g, j, x[j], slope[j]));
         error = worse(error, share_of(residuals[j], sizes[j]));
     }
@@ -137,11 +138,16 @@ static int has_no_flat_direction(Small *p, const double *sizes) {
     return factorise_block(p, p->hessian, p->shift, loose, size, least_share(p));
 }
 
-static int is_far_out(const Small *p, double far) {
+static double largest_force(const Small *p) {
     double force = 0;
-    for (index_t i = p->n; i < p->n + p->m; i++) force = worse(force, fabs(p->slot[Y][i]) / p->units[i]);
+    for (index_t i = p->n; i < p->n + p->m; i++)
+        if (p->slot[Y][i] != 0) force = worse(force, fabs(p->slot[Y][i]) / p->units[i]);
+    return force;
+}
+
+static int is_far_out(const Small *p, double far) {
     const double length = largest_in_units(p, p->n - p->intercept, p->slot[X]);
-    return !(length <= far * p->length_typical && force <= far * p->slope_typical);
+    return !(length <= far * p->length_typical && largest_force(p) <= far * p->slope_typical);
 }
 
 typedef struct {
@@ -152,10 +158,13 @@ typedef struct {
 WIDE static Misfit misfit_of(Small *p) {
     const Pieces g = primal_pieces(p);
     Misfit found = {0, 0, p->work[1], p->work[2]};
-    double *forces = p->work[3], worth = p->slope_least * p->length_least;
+    /* A cost that only holds its entry at a bound may be the least one, and still be huge. */
+    const double acting = greater(largest_force(p), p->curvature * largest_in_units(p, p->n, p->slot[X]));
+    const double floor = p->m ? FLOOR * lesser(p->slope_least, acting) : 0;
+    double *forces = p->work[3], worth = 0;
     fill(p->n, forces, 0);
     found.error = row_error(p, &found.row_effect, forces);
-    found.error = worse(found.error, column_error(p, forces, found.residuals, found.sizes));
+    found.error = worse(found.error, column_error(p, forces, floor, found.residuals, found.sizes));
     if (!p->m) return found;
     double effect = found.row_effect;
     for (index_t i = 0; i < p->n + p->m; i++) {

@@ -30,7 +30,7 @@ typedef struct {
     double *report;
 
     /* What follows from the data */
-    double *design, *means;               /* by columns; centred if there is an intercept */
+    double *design, *means, mass, level;  /* by columns; an intercept centres them, and the targets of squares */
     double *fixed, *hessian, *shift;      /* the constant part of the Hessian, all of it, and its separate diagonal */
     double *linear, *at_zero;             /* the gradient of the constant part at zero, and that of f */
     double *table, *beyond;               /* pieces with finite slopes, and the dual's outer slopes */

@@ -113,13 +113,13 @@ WIDE static void add_gram(Small *p, const double *weights, double *square) {
     spend(p->budget, (double)(n * n * samples) / 4);
 }
 
-static void centre_columns(Small *p, double mass) {
+static void centre_columns(Small *p) {
     const index_t samples = p->samples;
     for (index_t j = 0; j < p->n - 1; j++) {
         const double *column = p->slot[DESIGN] + j * samples;
         /* Taken from its first entry, a constant column vanishes exactly. */
         for (index_t k = 0; k < samples; k++) p->data[k] = column[k] - column[0];
-        const double mean = p->means[j] = column[0] + dot(samples, p->data, p->slot[WEIGHTS]) / mass;
+        const double mean = p->means[j] = column[0] + dot(samples, p->data, p->slot[WEIGHTS]) / p->mass;
         for (index_t k = 0; k < samples; k++) p->design[j * samples + k] = column[k] - mean;
     }
     fill(samples, p->design + (p->n - 1) * samples, 1);
@@ -128,15 +128,16 @@ static void centre_columns(Small *p, double mass) {
 /* Also finds the gradient of the loss at zero. */
 static int set_up_loss(Small *p) {
     const double *weights = p->slot[WEIGHTS], *targets = p->slot[TARGETS], *offset = p->slot[OFFSET];
-    double mass = 0;
     if (changed(p, BIT(DESIGN) | BIT(WEIGHTS))) {
+        double mass = 0;
         for (index_t k = 0; k < p->samples; k++) mass += weights[k] >= 0 ? weights[k] : NAN;
-        if (!(mass > 0)) return 0;
-        if (p->intercept) centre_columns(p, mass);
+        if (!((p->mass = mass) > 0)) return 0;
+        if (p->intercept) centre_columns(p);
     }
     p->least_loss = 0;
     if (p->loss == SQUARES) {
-        for (index_t k = 0; k < p->samples; k++) p->slopes[k] = weights[k] * (p->fit[k] = offset[k] - targets[k]);
+        p->level = p->intercept ? dot(p->samples, weights, targets) / p->mass : 0;
+        for (index_t k = 0; k < p->samples; k++) p->slopes[k] = weights[k] * (p->fit[k] = offset[k] - (targets[k] - p->level));
         p->loss_at_zero = dot(p->samples, p->slopes, p->fit) / 2;
     } else
         for (index_t k = 0; k < p->samples; k++) {
@@ -152,9 +153,7 @@ static int targets_are_far(const Small *p) {
     const double *weights = p->slot[WEIGHTS], *targets = p->slot[TARGETS];
     if (!p->has_free_entry || !(p->loss == SQUARES || p->loss == HUBER)) return 0;
     const double sum = dot(p->samples, weights, targets), squares = weighted_dot(p->samples, targets, weights, targets);
-    double mass = 0;
-    for (index_t k = 0; k < p->samples; k++) mass += weights[k];
-    return sum * sum > (1 - CENTRED) * mass * squares;
+    return sum * sum > (1 - CENTRED) * p->mass * squares;
 }
 
 /* An H that is diagonal goes to `shift` instead. */

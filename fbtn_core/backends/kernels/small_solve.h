@@ -48,7 +48,8 @@ WIDE static double objective(Small *p) {
         if (!p->loss) return smooth + rest;
         p->loss_value = smooth - weighted_dot(p->n, x, p->shift, x) / 2; /* if the loss is all of f, as for a gap */
         if (p->loss_value > EXPANDED * (p->loss_at_zero + weighted_dot(p->n, x, p->diagonal, x))) return smooth + rest;
-        predict(p), add_row(p->samples, p->fit, -1, p->slot[TARGETS]);
+        predict(p);
+        for (index_t k = 0; k < p->samples; k++) p->fit[k] -= p->slot[TARGETS][k] - p->level;
         p->loss_value = weighted_dot(p->samples, p->fit, p->slot[WEIGHTS], p->fit) / 2;
     }
     for (index_t j = 0; j < p->n; j++) slope[j] = 2 * p->slot[LINEAR][j] + p->shift[j] * x[j];
@@ -114,26 +115,36 @@ static const double *dual_row(void *problem, index_t i) {
     return form_dual_row(p, i, p->dual_rows[i]), p->dual_rows[i];
 }
 
-/* The conjugate of the pieces has kinks at their slopes, and their bounds and kink as its slopes. */
+/* The conjugate of the pieces has kinks at their slopes, and their bounds and kink as its slopes.
+ * It is measured from y, so that a change below the rounding of y still moves x. */
 static Pieces dual_pieces(const Small *p) {
     const Pieces g = primal_pieces(p);
-    return (Pieces){g.left, g.right, g.left, g.kink, g.kink, p->damping, p->beyond, p->beyond + p->n + p->m};
+    const index_t all = p->n + p->m;
+    double *first = p->data + p->n, *second = first + all;
+    for (index_t i = 0; i < all; i++) {
+        const int is_open = g.lower[i] < g.upper[i];
+        first[i] = is_open ? g.left[i] - p->slot[Y][i] : 0, second[i] = is_open ? g.right[i] - p->slot[Y][i] : 0;
+    }
+    return (Pieces){first, second, first, g.kink, g.kink, p->damping, p->beyond, p->beyond + all};
 }
 
 static void dual_step(Small *p) {
     const index_t n = p->n, all = n + p->m;
-    const Pieces g = primal_pieces(p);
-    double *x = p->slot[X], *y = p->slot[Y], *step = p->work[0], *gradient = p->work[1], *moved = p->work[2], low, high;
-    Model model = {all, NULL, dual_pieces(p), moved, gradient, .units = p->units, .row = dual_row, .rows_of = p};
+    const Pieces g = primal_pieces(p), dual = dual_pieces(p);
+    double *x = p->slot[X], *y = p->slot[Y], *step = p->work[0], *gradient = p->work[1], *change = p->work[2], low, high;
+    Model model = {all, NULL, dual, change, gradient, .units = p->units, .row = dual_row, .rows_of = p};
     for (index_t j = 0; j < n; j++) step[j] = p->slope[j] + y[j];
-    constrained_step(p, step, p->work[4], 1), image(p, step, gradient);
-    for (index_t i = 0; i < all; i++) gradient[i] = -gradient[i] - p->z[i], moved[i] = g.lower[i] == g.upper[i] ? g.left[i] : y[i];
+    constrained_step(p, step, p->work[4], 1), image(p, step, gradient), fill(all, change, 0);
+    for (index_t i = 0; i < all; i++) gradient[i] = -gradient[i] - p->z[i];
     if (count_free(&model) > n + SPARE_MEMBERS) return;
     pivot(p, &model, largest_in_units(p, n, x));
 
     for (index_t j = 0; j < n; j++) step[j] = p->slope[j] + y[j];
-    for (index_t i = 0; i < all; i++)
-        if (g.lower[i] < g.upper[i]) add_normal(p, i, moved[i] - y[i], step), y[i] = moved[i];
+    for (index_t i = 0; i < all; i++) {
+        if (change[i] == 0) continue;
+        add_normal(p, i, change[i], step);
+        y[i] = change[i] == dual.lower[i] ? g.left[i] : change[i] == dual.upper[i] ? g.right[i] : y[i] + change[i];
+    }
     constrained_step(p, step, p->work[4], 1);
     for (index_t k = 0; k < p->equalities.size; k++) y[p->equality[k]] += p->work[4][k];
     for (index_t j = 0; j < n; j++) places_of(&g, j, y[j], &low, &high), x[j] = clip(x[j] + step[j], low, high);
@@ -194,7 +205,8 @@ static int iterate(Small *p, const Demands *demands, int may_be_optimal, double 
     double *earlier = p->earlier, damping = 1, lowest = INFINITY;
     for (int iteration = 0, idle = 0;; iteration++) {
         const Misfit misfit = iteration || may_be_optimal ? misfit_of(p) : (Misfit){1};
-        const int is_near = misfit.error <= demands->goal;
+        const int is_biased = p->proximal > 0 && iteration && misfit.error > EXACT && misfit.error < lowest / 2;
+        const int is_near = misfit.error <= demands->goal && !is_biased;
         if (is_near || (history && !iteration) || p->loss > SQUARES) p->report[OBJECTIVE] = objective(p);
         p->report[ITERATIONS] = p->loss > SQUARES ? iteration : iteration > 0, p->report[RESIDUAL] = misfit.error;
         if (history) history[2 * iteration] = p->report[OBJECTIVE], history[2 * iteration + 1] = misfit.error;
@@ -236,11 +248,11 @@ WIDE static void small_solve(Small *p, const Demands *demands, double *history) 
     if (set_up(p, demands->noise)) {
         p->changed = 0;
         for (index_t j = 0; j < p->n; j++) x[j] = clip(x[j], g.lower[j], g.upper[j]);
-        if (p->intercept) *intercept += dot(p->n - 1, p->means, x);
+        if (p->intercept) *intercept += dot(p->n - 1, p->means, x) - p->level;
         evaluate(p, 1);
         if (p->m) start_multipliers(p, is_new_start);
         if (p->loss <= SQUARES || set_up_model(p, 1, 0)) outcome = iterate(p, demands, is_new_start || !has_new_data, history);
-        if (p->intercept) p->report[INTERCEPT] = *intercept -= dot(p->n - 1, p->means, x);
+        if (p->intercept) p->report[INTERCEPT] = *intercept -= dot(p->n - 1, p->means, x) - p->level;
     }
     /* Whatever was cut short is done again. */
     if (outcome == NO_POINT || p->budget->stopped) p->changed = ~0u;
