@@ -77,6 +77,7 @@ class CompiledSolver:
     demands: small.Demands
     unloaded: list[Source]
     _unbound: set[str]  # the parameters that have been found to need a term built
+    is_hopeless = False  # the last solve ended far from a solution
     is_fresh: bool  # its kernel holds no solution
 
     def _gap(self) -> int:
@@ -122,6 +123,7 @@ class CompiledSolver:
             row[-small.REPORT] != small.CERTIFIED,
             now() - began,
         )
+        self.is_hopeless = row[-small.REPORT] == small.NO_POINT
         return None if self.is_fresh else row
 
     def result(self, row: Array) -> Result:

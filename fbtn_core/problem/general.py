@@ -60,11 +60,12 @@ class GeneralSolver:
             self._problem = self._preparation.problem(model.g)
         self._model = model
 
-    def solve(self, meter: Meter) -> Result:
+    def solve(self, meter: Meter, failed: Sequence[str]) -> Result:
+        """``"auto"`` does not try the solvers again that have `failed`."""
         request, before = self._request, self._last
         observers = chosen_observers(request.progress, request.callback, self._export)
         driver = Driver(self._limits(self._router, self._problem), meter, observers)
-        self._router.solvers = []
+        self._router.solvers, self._router.failed = [], failed
         while True:
             run = _driven(self._router, self._start(), driver)
             self._last, self._given = (self._problem, run.best.point, run.best.duals), None

@@ -18,7 +18,7 @@ from fbtn_core.errors import ConvergenceWarning
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.problem.columns import Columns
-from fbtn_core.problem.compiled import CompiledSolver, may_compile
+from fbtn_core.problem.compiled import SOLVERS, CompiledSolver, may_compile
 from fbtn_core.problem.general import GeneralSolver
 from fbtn_core.problem.members import Members
 from fbtn_core.problem.model import Blame, Model, Template
@@ -181,10 +181,10 @@ class Problem:
             if columns and (result := self._by_columns(columns, began)):
                 return result
             with Meter(began) as meter:
-                general = self._general
+                general, hopeless = self._general, self._compiled and self._compiled.is_hopeless
                 with blame:
                     general.prepare(model, None if self._holder is general else self._last())
-                result = general.solve(meter)
+                result = general.solve(meter, SOLVERS if hopeless else ())
         if general.has_solution(result):
             self._holder, self._last = general, general.last
         return result
@@ -227,7 +227,9 @@ class Problem:
             return twin(model, start)._solve_model(model, splits=False)
 
         result = (
-            None if request.is_observed else columns.solve(self._last(), compile_one, solve, began, on_path)
+            None
+            if request.is_observed
+            else columns.solve(self._last(), compile_one, solve, began, on_path)
         )
         if result and result.converged:
             start = copy.deepcopy(Start.of(result))

@@ -49,6 +49,8 @@ class Router:
     ----------
     solvers : list of str
         Those that have given a point since it was last cleared, in order.
+    failed : sequence of str
+        Those that ``"auto"`` leaves out.
     """
 
     def __init__(self, method: str, solver: LinearSolver, options: Options, tol: float) -> None:
@@ -58,6 +60,7 @@ class Router:
         )
         self._set_up: dict[str, FlatProblem] = {}
         self.solvers: list[str] = []
+        self.failed: Sequence[str] = ()
 
     @lazy
     def _algorithms(self) -> dict[str, Algorithm]:
@@ -83,7 +86,8 @@ class Router:
     def _chosen(self, problem: FlatProblem) -> Iterator[str]:
         if self._named_for(problem):
             return iter([self._method])
-        return (name for name, each in self._algorithms.items() if _suits(each, problem))
+        hopeful = (item for item in self._algorithms.items() if item[0] not in self.failed)
+        return (name for name, each in hopeful if _suits(each, problem))
 
     def budget(self, problem: FlatProblem) -> tuple[int, int]:
         """The default max_iter and patience: ours, unless a plugin's solver is to run first."""

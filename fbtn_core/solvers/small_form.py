@@ -20,7 +20,7 @@ MOST_UNKNOWNS, _MOST_ENTRIES = 1000, 2_000_000  # of x, and of all the matrices 
 _WITHOUT_TERMS, _WITH_TERMS, _REPEATED = 1e6, 1e7, 1e8
 _NEWTON_STEPS = 6  # that a loss which is not quadratic takes, here and in the general solvers
 _FLOP = 0.12  # nanoseconds for one multiplication in the kernel
-_OVERRUN = 6.0  # times its limit: the work after which the kernel gives up
+_OVERRUN = 1.0, 10.0  # times its limit it gives up: in one solve, and if there are to be many
 _GOAL, _MARGIN = (
     1e-12,
     100.0,
@@ -89,7 +89,8 @@ class SmallForm:
         hessians = [part.H for _, part in self.parts if part.H is not None]
         dense = samples > 0 or not all(map(_is_diagonal, hessians))
         # Without curvature, each entry changes sides several times.
-        pivots = (size - fixed + kinks) * (1 if samples or hessians else 4)
+        curved = samples or any(H.squared_column_norms().all() for H in hessians)
+        pivots = (size - fixed + kinks) * (1 if curved else 4)
         each = (size - fixed + 10) * (size + rows) + size * (rows + 2 * size * dense) + 2 * fixed**2
         return _FLOP * (work * dense + fixed**3 / 4 + pivots * each)
 
@@ -109,7 +110,7 @@ class SmallForm:
         return Demands(goal, tol, far, noise, limit / _FLOP, int(min(max_iter, 1000)), gap)
 
     def patience(self, repeated: bool) -> float:
-        return _OVERRUN * self.limit(repeated)
+        return _OVERRUN[repeated] * self.limit(repeated) + 3 * self.work
 
     def sources(self) -> list[Source]:
         """Those that load all of it."""

@@ -216,7 +216,8 @@ static int iterate(Small *p, const Demands *demands, int may_be_optimal, double 
         /* Only a proximal term or a loss explains an error that is large and does not fall. */
         const int may_be_slow = (p->loss > SQUARES || p->proximal > 0) && misfit.error > SETTLED;
         idle = misfit.error < lowest / 2 || may_be_slow ? 0 : idle + 1, lowest = lesser(lowest, misfit.error);
-        if (iteration == most || idle == MOST_REFINEMENTS || !can_afford_more(p->budget)) return unfinished;
+        if (!can_afford_more(p->budget)) return NO_POINT;
+        if (iteration == most || idle == MOST_REFINEMENTS) return unfinished;
         if (iteration > 1 && is_far_out(p, demands->far)) return unfinished;
 
         const int is_stale = iteration && p->loss > SQUARES && (misfit.error > SETTLED || has_flat_parts(p->loss));

@@ -22,6 +22,7 @@ from fbtn_core.solvers.interior_point.system import NewtonSystem, NormalEquation
 from fbtn_core.solvers.primal_dual import PrimalDual
 from fbtn_core.stopping.flat_directions import THOROUGH_ORDER, flattest
 from fbtn_core.stopping.rays import check_rays
+from fbtn_core.support.keeper import keep
 
 _MOST_STEPS = 300
 _GAIN, _PATIENCE = 0.97, 20  # a residual or the gap must fall below that share within so many steps
@@ -51,8 +52,13 @@ class InteriorPoint(PrimalDualAlgorithm):
         return beats_working_sets(problem)
 
     def set_up(self, problem: FlatProblem) -> None:
-        self._program = Program(problem)
-        self._system = self._system_for(self._program, problem)
+        self._program = program = Program(problem)
+        # The form of the system, and the order of its sparse factor, serve as long as the matrices.
+        diagonal = problem.diagonal is not None
+        key = type(self), diagonal, problem.has_g, *(term.matrix for term in problem.terms)
+        self._system = keep(key, lambda: self._system_for(program, problem))
+        if self._system:
+            self._system.rescale(program.scale)
 
     def _system_for(self, program: Program, problem: FlatProblem) -> NewtonSystem | None:
         assert self.linear_solver.quasidefinite is not None
@@ -130,7 +136,8 @@ def _tying_rows(matrix: LinearMap) -> int:
 def _follow(program: Program, start: PrimalDual, tol: float, of_x: float) -> Iterator[PrimalDual]:
     if start.pooled < _NEAR and not program.cones:
         yield program.estimate(polished(program, program.inward(start)), cheap=False)
-    path, previous = CentralPath(program, program.inward(start), of_x), start
+    warm = start.is_start and not start.cold
+    path, previous = CentralPath(program, program.inward(start), of_x, warm=warm), start
     goal, lowest, idle = min(tol, _SETTLED), path.errors, 0
     size, off_centre, residual = path.size, False, math.inf
     for step in range(1, _MOST_STEPS):
@@ -158,6 +165,9 @@ def _follow(program: Program, start: PrimalDual, tol: float, of_x: float) -> Ite
             if program.cones and path.error > _CRAWLING and step == _REPORT:
                 # From a start that is far smaller than the solution, steps in cones stay short.
                 path = CentralPath(program, path.here, of_x, room=_ROOM * path.size)
+                lowest = path.errors
+            elif path.is_warm and path.error > _CRAWLING:  # its start was too near the boundary
+                path = CentralPath(program, program.inward(start), of_x)
                 lowest = path.errors
             previous, size = estimate, path.size
         if exhausted:

@@ -13,6 +13,8 @@ from fbtn_core.solvers.interior_point.pairs import INSIDE, Pairs, SlopePairs
 from fbtn_core.solvers.interior_point.program import Program, State
 
 _LEAD = 0.01  # the gap stays above this share of what infeasibility adds to it
+# A warm start has μ at this share of its typical residual, if that lies between the other two.
+_BACK, _BACK_AT_LEAST, _MOVED = 0.2, 1e-6, 0.5
 _SHORT = 0.1  # after a predictor step this short, its second-order term is not to be trusted
 _MOST_HALVINGS = 8  # of a step along which f strays from its model
 
@@ -35,13 +37,29 @@ class CentralPath:
         The largest of them.
     dy : array
         The last step of the multipliers.
+    is_warm : bool
+        It has gone on from the start, as `warm` asks. Otherwise it has found its own.
     """
 
-    def __init__(self, program: Program, start: State, of_x: float, room: float = INSIDE) -> None:
+    def __init__(
+        self, program: Program, start: State, of_x: float, room: float = INSIDE, warm: bool = False
+    ) -> None:
         self._program, self._slopes = program, SlopePairs(program.links)
         self._kinds: list[Pairs] = [self._slopes, *filter(None, [program.cones])]
         self._damping, self.dy = damping.Damping(of_x), 0 * start.y
-        self._begin(start, room)
+        self.is_warm = warm and not program.cones and self._resume(start)
+        if not self.is_warm:
+            self._begin(start, room)
+
+    def _resume(self, start: State) -> bool:
+        """Go back up the path from an earlier solution, as far as the data has moved since."""
+        links, y = self._program.links, start.y.copy()
+        residuals = np.append(np.clip(start.excess, links.low - y, links.high - y), start.dual)
+        if not (moved := NUMPY.norm(residuals) / math.sqrt(len(residuals))) < _MOVED:
+            return False
+        self._slopes.resume(start.excess, y, _BACK * max(moved, _BACK_AT_LEAST))
+        self._arrive(self._program.at(start.x, y))
+        return True
 
     def _begin(self, start: State, room: float) -> None:
         """From least squares on all the links, shifted into the interior."""

@@ -66,7 +66,8 @@ class SlopePairs(Pairs):
 
     def __init__(self, links: Links) -> None:
         self._links, self._lows = links, len(links.low[links.lows])
-        self.count = self._lows + len(links.high[links.highs])
+        self._limits = np.concatenate([links.low[links.lows], -links.high[links.highs]])
+        self.count = len(self._limits)
 
     def per_link(self, per_pair: Array, combine: np.ufunc = np.subtract) -> Array:
         links, total = self._links, np.zeros(len(self._links.low))
@@ -79,9 +80,7 @@ class SlopePairs(Pairs):
         return np.concatenate([per_link[self._links.lows], -per_link[self._links.highs]])
 
     def begin(self, excess: Array, y: Array, room: float) -> None:
-        links = self._links
-        slopes = np.concatenate([links.low[links.lows], -links.high[links.highs]])
-        s, t = self._per_pair(-excess), self._per_pair(y) - slopes
+        links, s, t = self._links, self._per_pair(-excess), self._per_pair(y) - self._limits
         bound = self._per_pair(1.0 * np.isfinite(links.low - links.high)) == 0
         if not bound.all():
             s[~bound] = np.maximum(s[~bound], 0) + np.mean(abs(s[~bound])) + INSIDE / 10
@@ -89,6 +88,18 @@ class SlopePairs(Pairs):
             s[bound], t[bound] = shifts_inside(s[bound], t[bound], room)
             np.copyto(y, self.per_link(t), where=self.per_link(1.0 * bound) != 0)
         self.s, self.t = s, t
+
+    def resume(self, excess: Array, y: Array, mu: float) -> None:
+        """From a solution for nearby data: the nearest pairs whose product is μ. `y` follows."""
+        links, s, t = self._links, self._per_pair(-excess), self._per_pair(y) - self._limits
+        larger = abs(s - t) / 2 + np.sqrt((s - t) ** 2 / 4 + mu)
+        # At a kink, the two t of one link add up to its width.
+        width = abs(self._per_pair(links.high - links.low))
+        moved = np.minimum(np.where(t > s, larger, mu / larger), width / 2)
+        moves = (t <= width / 2) & (moved > t)
+        y += self.per_link(np.where(moves, moved - t, 0.0))
+        self.t = np.maximum(self._per_pair(y) - self._limits, np.minimum(moved, mu / larger))
+        self.s = np.maximum(s, mu / self.t)
 
     def linearise(self) -> Array:
         self._ratio = self.s / self.t

@@ -53,6 +53,10 @@ class NewtonSystem(ABC):
     @abstractmethod
     def _solve(self, a: Array, b: Array) -> tuple[Array, Array]: ...
 
+    def rescale(self, scale: Array) -> None:
+        """For other data in the same places."""
+        self._scale, self._hessian, self._written = scale, None, None
+
     def sharpen(self) -> bool:
         """Change to a more accurate factorisation, if one is left."""
         return False
