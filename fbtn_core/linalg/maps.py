@@ -10,6 +10,7 @@ import scipy
 from fbtn_core import cost, inputs
 from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of, frameworks
 from fbtn_core.backends.dense import CHUNK_ENTRIES, DenseMap
+from fbtn_core.backends.sparse import SparseMap
 from fbtn_core.support.keeper import kept, kept_while_building
 from fbtn_core.support.meter import count
 
@@ -19,6 +20,7 @@ _CHANCE = 6.0  # its square is hardly ever more than this factor too large
 # An operator's cost is unknown; assume that of a sparse matrix with this many entries a line.
 _ASSUMED_ENTRIES = 20
 _ADJOINT_TOL = 1e-5  # an operator may work in float32 inside, whatever it is given
+_SQUARABLE = {8: 1e140, 4: 1e14}  # by bytes per entry: no sum of such squares overflows
 _SAMPLED_ROWS = 32  # that tell how full a dense array is
 
 
@@ -208,6 +210,16 @@ def checked_column_norms(name: str, matrix: LinearMap, weights: Array | None = N
     if isinstance(matrix, OperatorMap) and matrix.is_users:
         check_adjoint(name, matrix, norms)
     return norms
+
+
+@kept_while_building
+def check_entries(name: str, matrix: LinearMap) -> None:
+    """As `checked_column_norms`, but for entries on the host one look at the largest will do."""
+    if isinstance(matrix, (DenseMap, SparseMap)) and matrix.backend is NUMPY:
+        values = matrix.entries if isinstance(matrix, DenseMap) else matrix.entries.data
+        if NUMPY.largest(values) < _SQUARABLE[values.itemsize]:
+            return
+    checked_column_norms(name, matrix)
 
 
 def cheap_to_copy(matrix: LinearMap) -> bool:

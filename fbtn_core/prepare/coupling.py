@@ -12,7 +12,7 @@ import scipy
 
 from fbtn_core import inputs
 from fbtn_core.backends import NUMPY, Array, LinearMap, host_view
-from fbtn_core.linalg.maps import as_linear_map, checked_column_norms, sparse_if_mostly_zeros
+from fbtn_core.linalg.maps import as_linear_map, check_entries, checked_column_norms, sparse_if_mostly_zeros
 from fbtn_core.parameter import Parameter
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.flat import FlatProblem
@@ -27,7 +27,6 @@ from fbtn_core.support.keeper import kept
 Pair = tuple[Proximable, LinearMap | None]
 
 _ZERO = Zero()
-_SQUARABLE = 1e140  # sums of the squares of such entries do not overflow
 
 
 def checked_g(g: Any) -> Proximable:
@@ -94,10 +93,8 @@ def _checked_pair(pair: Any, name: str) -> Pair:
         return h, BlockMap(source_of(given), rows)
     matrix = as_linear_map(f"C of {name}", given, vector_as_row=True)
     matrix = sparse_if_mostly_zeros(matrix)
-    if plain and given.dtype == float and NUMPY.largest(given) < _SQUARABLE:
-        return h, matrix
     if matrix.home() is not None:  # any other operator waits for the arrays of the solve
-        checked_column_norms(f"C of {name}", host_view(matrix))
+        check_entries(f"C of {name}", host_view(matrix))
     return h, matrix
 
 

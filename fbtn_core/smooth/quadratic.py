@@ -18,7 +18,7 @@ from fbtn_core.linalg.curvature import Action, Curvature, Dense, Diagonal, rando
 from fbtn_core.linalg.gram import RemoteSymmetric, SparseSymmetric
 from fbtn_core.linalg.maps import (
     as_linear_map,
-    checked_column_norms,
+    check_entries,
     sparse_if_mostly_zeros,
     takes_arrays_of,
 )
@@ -151,7 +151,7 @@ def _check_semidefinite(matrix: LinearMap, home: Backend) -> None:
         return
     like = home.from_host(np.zeros(size, matrix.precision))
     if matrix.stored:
-        checked_column_norms("H", matrix)
+        check_entries("H", matrix)
     hessian = _curvature(matrix, like)
     u, v = random_like(like, (size,)), random_like(like, (size,), seed=1)
     image = inputs.real_array("H", matrix.apply(u))

@@ -138,7 +138,9 @@ class PrimalDual(Candidate):
     def final(self, previous: Iterate | None, tol: float) -> bool:
         if previous is None or not self._cheap:
             return True
-        return self.residual <= _POLISHED * tol or self.residual > previous.residual / 2
+        # Constraints are what users check in absolute terms.
+        error = self.residual if self.problem.finite else max(each.error for each in self.check.rows)
+        return error <= _POLISHED * tol or self.residual > previous.residual / 2
 
     def or_cold(self) -> PrimalDual:
         """Zero instead, if this point is both far out and far from optimal."""
