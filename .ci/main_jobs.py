@@ -16,6 +16,9 @@ f = fbtn.LeastSquares(A, b)
 
 def fbtn_core(package):
     np.testing.assert_allclose(fbtn.solve(f, fbtn.L1([0, 0.5])).x, [17 / 12, 1 / 4])
+    problem = fbtn.Problem(f, fbtn.L1(fbtn.Parameter("weights", [1, 1])))
+    batch = problem.solve_batch(weights=[[0, 0.5], [0, 0]])
+    np.testing.assert_allclose(batch.x, [[17 / 12, 1 / 4], [7 / 6, 1 / 2]], atol=1e-7)
 
 
 def fbtn_prox_polyhedral(package):
@@ -66,6 +69,21 @@ def fbtn_dask_cluster(package):
 
 def fbtn_berhu(package):
     np.testing.assert_allclose(fbtn.solve(f, fbtn.get_prox("berhu")(1, 10)).x, [5 / 6, 1 / 2])
+
+
+def fbtn_log_cosh(package):
+    result = fbtn.solve(fbtn.get_smooth("log_cosh")(A, A @ [1, 2]), fbtn.L1(1e-6))
+    np.testing.assert_allclose(result.x, [1, 2], atol=1e-5)
+
+
+def fbtn_spectral_gradient(package):
+    result = fbtn.solve(f, fbtn.L1([0, 0.5]), method="spectral_gradient")
+    np.testing.assert_allclose(result.x, [17 / 12, 1 / 4], atol=1e-6)
+
+
+def fbtn_trading_cost(package):
+    cost = fbtn.get_prox("trading_cost")([0.0, 3.0], 0.25, 0.5)
+    np.testing.assert_allclose(fbtn.solve(fbtn.LeastSquares(None, [1, 1]), cost).x, [0.75, 1.5])
 
 
 if __name__ == "__main__":

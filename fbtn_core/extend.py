@@ -1,4 +1,4 @@
-"""Names for plugin authors: the optional structure of terms, inner solvers and backends.
+"""Names for plugin authors: the structure of terms, losses, solvers and backends.
 
 A plain nonsmooth term needs none of them, only ``fbtn_core.Proximable`` and ``fbtn_core.Prox``.
 """
@@ -31,6 +31,7 @@ from fbtn_core.registry import get_smooth
 from fbtn_core.result import warn_if_unfinished
 from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.smooth.blocks import RowBlocks, rows_elsewhere
+from fbtn_core.smooth.own_loss import Loss
 from fbtn_core.solver import Solver
 from fbtn_core.solvers.base import Algorithm
 from fbtn_core.stopping.iterate import Bounded
@@ -57,6 +58,7 @@ __all__ = [
     "LinearMap",
     "LinearSolver",
     "LinearSystem",
+    "Loss",
     "Max",
     "Movable",
     "Pieces",

@@ -56,7 +56,8 @@ def real_array(
     """`value` as a non-empty real array with no NaN, and no infinity unless `infinite`."""
     array = as_real(name, value)
     check_dimensions(name, tuple(array.shape), ndim)
-    largest = backend_of(seen := host_view(array)).largest(seen)
+    seen = array if type(array) is np.ndarray else host_view(array)
+    largest = (NUMPY if type(seen) is np.ndarray else backend_of(seen)).largest(seen)
     if math.isnan(largest):
         raise ValueError(f"{name} contains NaN")
     if math.isinf(largest) and not infinite:
@@ -107,6 +108,8 @@ def nonnegative(name: str, value: Any) -> float:
 
 
 def positive(name: str, value: Any) -> float:
+    if type(value) is float and 0 < value < math.inf:
+        return value
     checked = number(name, value)
     if checked <= 0:
         raise ValueError(f"{name} must be positive, but is {checked:g}")

@@ -4,10 +4,12 @@ import difflib
 import importlib
 import re
 import threading
+import tomllib
 import warnings
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import pluggy
@@ -24,26 +26,10 @@ HOOKS = {
     "data source": "fbtn_data_sources",
 }
 
-# What the project's own plugins provide, so that a missing one can be named.
-_PLUGIN_NAMES = {
-    "prox_polyhedral": (
-        "affine_set halfspace polyhedron simplex box_hyperplane l1_ball l_inf_norm max "
-        "sum_largest sorted_l1 total_variation_1d fused_lasso isotonic"
-    ),
-    "prox_matrix": (
-        "spectral orthogonally_invariant psd_cone nuclear_norm spectral_norm nuclear_ball "
-        "spectral_ball spectraplex neg_log_det ky_fan_norm fantope"
-    ),
-    "prox_cones": (
-        "exponential_cone power_cone rotated_second_order_cone neg_log neg_entropy kl_divergence"
-    ),
-    "linear_solvers": "sparse_direct minres nystrom_cg",
-    "gpu_cupy": "cupy",
-    "dask_cluster": "dask",
-}
-_PLUGIN_OF = {name: plugin for plugin, names in _PLUGIN_NAMES.items() for name in names.split()}
-_BUILTIN = "fbtn_core.builtin"
-_OUR_PACKAGES = {f"fbtn_{name}" for name in ("core", "cvxpy", "sklearn", *_PLUGIN_NAMES)}
+_OFFERS = tomllib.loads(Path(__file__).with_name("plugins.toml").read_text(encoding="utf-8"))
+_PLUGIN_OF = {name: plugin for plugin, names in _OFFERS.items() for name in names.split()}
+_CORE, _BUILTIN = "fbtn-core", "fbtn_core.builtin"
+_OUR_PACKAGES = {"fbtn_core", "fbtn_cvxpy", "fbtn_sklearn", *(f"fbtn_{name}" for name in _OFFERS)}
 
 
 def is_ours(kind: type) -> bool:
@@ -65,6 +51,7 @@ class Registry:
     def __init__(self) -> None:
         self.entries: dict[str, dict[str, Entry]] = {kind: {} for kind in HOOKS}
         self.problems: list[str] = []
+        self.has_plugin_solvers = False
 
     def load(self, provider: str, import_plugin: Callable[[], object]) -> None:
         """Add one plugin, or record why it could not be added. The first claim on a name wins."""
@@ -77,6 +64,7 @@ class Registry:
             return
         for kind, name, factory in offers:
             holder = self.entries[kind].setdefault(name, Entry(factory, provider))
+            self.has_plugin_solvers |= kind == "solver" and holder.provider != _CORE
             if holder.factory is not factory:
                 self.problems.append(
                     f"{kind} {name!r} is claimed by both {holder.provider} and {provider}; "
@@ -144,7 +132,7 @@ def discover() -> Registry:
     """Load the built-ins, then every other entry point in the order of its provider's name."""
     found = Registry()
     # The built-ins load by module name, so that a copy without package metadata works too.
-    found.load("fbtn-core", lambda: importlib.import_module(_BUILTIN))
+    found.load(_CORE, lambda: importlib.import_module(_BUILTIN))
     others = [
         (f"{point.dist.name if point.dist else point.name} ({point.value})", point)
         for point in metadata.entry_points(group="fbtn")

@@ -71,7 +71,9 @@ def _overriding(settings: Mapping[str, Any]) -> Iterator[None]:
 def resolve(**arguments: Any) -> Settings:
     """Combine the arguments of `solve` with the weaker sources."""
     given = {k: v for k, v in arguments.items() if v is not None and v is not UNLESS_CONFIGURED}
-    chosen = {**(_OVERRIDES.get() or {}), **(given and checked_settings(given, "solve()"))}
+    chosen = {**(_OVERRIDES.get() or {})}
+    for key, value in given.items():
+        chosen[key] = _checked(key, value, "solve()")
     # Listing os.environ decodes every name, which takes longer than a small solve.
     variables = _our_variables(tuple(getattr(os.environ, "_data", os.environ)))
     for key, (value, source) in (_from_file(variables) | _from_environment(variables)).items():

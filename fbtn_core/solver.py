@@ -15,6 +15,7 @@ from fbtn_core.problem.request import Request, Start
 from fbtn_core.prox.base import Proximable
 from fbtn_core.result import Record, Result, warn_if_unfinished
 from fbtn_core.smooth.base import SmoothTerm
+from fbtn_core.support.meter import now
 
 _BATCH = 20  # values of a path that are screened together; fewer after a screen has failed
 
@@ -97,7 +98,7 @@ def solve(
         progress=progress,
         options=options,
     )
-    return warn_if_unfinished(problem._solve_model(problem._template.first))
+    return warn_if_unfinished(problem._solve_model(problem._template.first, now()))
 
 
 class Solver(Problem):
@@ -134,7 +135,7 @@ class Solver(Problem):
         self._begin(request, template, Start.checked(template.first.f, x0, warm_start))
 
     def run(self, g: Proximable | None) -> Result:
-        return self._solve_model(self._template.first._replace(g=checked_g(g)))
+        return self._solve_model(self._template.first._replace(g=checked_g(g)), now())
 
     def path(self, penalties: Sequence[Proximable]) -> Iterator[Result]:
         """`run` for each g in turn. On wide data, most of them read only a few columns."""

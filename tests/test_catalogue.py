@@ -56,6 +56,12 @@ CASES = {
     ),
     "hinge": (fbtn.Hinge(W), N, lambda x: W @ cp.pos(1 - x)),
     "pinball": (fbtn.Pinball(0.8), N, lambda x: cp.sum(cp.maximum(0.8 * x, -0.2 * x))),
+    "soft box": (
+        fbtn.SoftBox(-W, 0.5, W),
+        N,
+        lambda x: W @ (cp.pos(-W - x) + cp.pos(x - 0.5)),
+    ),
+    "soft upper bound": (fbtn.SoftBox(up=0.2, weight=2), N, lambda x: 2 * cp.sum(cp.pos(x - 0.2))),
     "box": (fbtn.Box(-W, 0.5), N, lambda x: [x >= -W, x <= 0.5]),
     "half box": (fbtn.Box(-np.inf, W), N, lambda x: [x <= W]),
     "non-negative": (fbtn.NonNegative(), N, lambda x: [x >= 0]),

@@ -65,7 +65,11 @@ def test_a_planted_problem_gets_its_verdict(seed):
     assert is_finished(verdict), verdict
 
 
-@pytest.mark.parametrize("seed", [24699, 27362, 302186, 303597, 309000, 312358, 1008877, 1027004])
+FAR_ALONG_MANY_OPTIMA = [24699, 27362, 301687, 302186, 303597, 309000, 312358, 1008877, 1027004]
+FAR_ALONG_MANY_OPTIMA += [2002416, 2002462, 2013801, 2025184, 2033814, 2035159, 4001524]
+
+
+@pytest.mark.parametrize("seed", FAR_ALONG_MANY_OPTIMA)
 def test_a_point_far_along_many_optima_gets_no_false_verdict(seed):
     assert not is_fault(judge_planted(seed))
 

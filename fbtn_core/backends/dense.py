@@ -3,14 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from fbtn_core import cost
-from fbtn_core.backends.linear_map import Array, LinearMap
+from fbtn_core.backends.linear_map import AnyBackend, Array, LinearMap
 from fbtn_core.support.meter import check_time, count
-
-if TYPE_CHECKING:
-    from fbtn_core.backends.base import Backend
 
 # Temporaries cover this many entries at a time, so that no second copy of A is ever made.
 CHUNK_ENTRIES = 1 << 19
@@ -39,7 +35,7 @@ class DenseMap(LinearMap):
 
     stored = True
 
-    def __init__(self, backend: Backend, entries: Array) -> None:
+    def __init__(self, backend: AnyBackend, entries: Array) -> None:
         self.backend = backend
         self.entries = entries
         self.shape = (entries.shape[0], entries.shape[1])
@@ -60,12 +56,12 @@ class DenseMap(LinearMap):
     def squared_row_norms(self, weights: Array) -> Array:
         return self.backend.squared_column_norms(self.entries.T, weights)
 
-    def to(self, backend: Backend, precision: str) -> LinearMap:
+    def to(self, backend: AnyBackend, precision: str) -> LinearMap:
         if backend is self.backend and precision == self.precision:
             return self
         return DenseMap(backend, backend.adopt(self.entries, self.backend, precision))
 
-    def home(self) -> Backend:
+    def home(self) -> AnyBackend:
         return self.backend
 
     def columns(self, index: Array, scale: Array | None = None) -> LinearMap:

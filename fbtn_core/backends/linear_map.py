@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from fbtn_core.backends.base import Backend
+from typing import Any
 
 Array = Any  # an array of any library that follows the array API standard
+AnyBackend = Any  # a `Backend`, which builds on the maps and so cannot be named here
 
 
 class LinearMap(ABC):
@@ -53,10 +51,10 @@ class LinearMap(ABC):
         """The diagonal of A diag(weights) A', or an estimate of it."""
 
     @abstractmethod
-    def to(self, backend: Backend, precision: str) -> LinearMap:
+    def to(self, backend: AnyBackend, precision: str) -> LinearMap:
         """The same map, acting on that backend's arrays."""
 
-    def home(self) -> Backend | None:
+    def home(self) -> AnyBackend | None:
         """The backend that holds the entries, if any does."""
         return None
 

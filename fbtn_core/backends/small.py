@@ -22,7 +22,8 @@ HESSIAN, DESIGN, ROWS, LINEAR, TARGETS, WEIGHTS, OFFSET, LOWER, *_, CONSTANT, X,
 LOSSES = (None, "squares", "huber", "squared_hinge", "logistic", "poisson", "gamma", "tweedie")
 NO_POINT, UNCERTIFIED, CERTIFIED = range(3)
 NO_GAP, GAP_FROM_G, GAP_FROM_F = range(3)
-HISTORY = 2 * 31  # an objective and an error for the start, and for each iteration
+MOST_ITERATIONS = 30
+HISTORY = 2 * (MOST_ITERATIONS + 1)  # an objective and an error for the start, and for each
 
 # (field, values, first, count, factor): the values fill so many entries, or rows of a matrix.
 Source = tuple[int, Any, int, int, float]

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from fbtn_core import cost
 from fbtn_core.backends.dense import CHUNK_ENTRIES, row_chunks
-from fbtn_core.backends.linear_map import Array, LinearMap
+from fbtn_core.backends.linear_map import AnyBackend, Array, LinearMap
 from fbtn_core.support.lazy import lazy
 from fbtn_core.support.memory import require_memory
 from fbtn_core.support.meter import count
-
-if TYPE_CHECKING:
-    from fbtn_core.backends.base import Backend
 
 
 class SparseMap(LinearMap):
@@ -22,7 +19,7 @@ class SparseMap(LinearMap):
 
     stored = True
 
-    def __init__(self, backend: Backend, entries: Any) -> None:
+    def __init__(self, backend: AnyBackend, entries: Any) -> None:
         self.backend = backend
         self.entries = entries
         self.shape = (entries.shape[0], entries.shape[1])
@@ -58,12 +55,12 @@ class SparseMap(LinearMap):
     def squared_row_norms(self, weights: Array) -> Array:
         return self._with_values(self.entries.data**2) @ weights
 
-    def to(self, backend: Backend, precision: str) -> LinearMap:
+    def to(self, backend: AnyBackend, precision: str) -> LinearMap:
         if backend is self.backend and precision == self.precision:
             return self
         return backend.sparse_map(self.sparse().astype(precision, copy=False))
 
-    def home(self) -> Backend:
+    def home(self) -> AnyBackend:
         return self.backend
 
     def columns(self, index: Array, scale: Array | None = None) -> LinearMap:
@@ -135,7 +132,7 @@ class TripletMap(LinearMap):
 
     stored = True
 
-    def __init__(self, backend: Backend, host: SparseMap) -> None:
+    def __init__(self, backend: AnyBackend, host: SparseMap) -> None:
         self.backend = backend
         self._host = host
         self.shape, self.work, self.precision = host.shape, host.work, host.precision
@@ -177,12 +174,12 @@ class TripletMap(LinearMap):
     def squared_row_norms(self, weights: Array) -> Array:
         return self._product(self._values**2, weights, self._columns, self._rows, self.shape[0])
 
-    def to(self, backend: Backend, precision: str) -> LinearMap:
+    def to(self, backend: AnyBackend, precision: str) -> LinearMap:
         if backend is self.backend and precision == self.precision:
             return self
         return self._host.to(backend, precision)
 
-    def home(self) -> Backend:
+    def home(self) -> AnyBackend:
         return self.backend
 
     def _fetch(self, array: Array | None) -> Any:

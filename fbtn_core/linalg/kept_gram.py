@@ -8,7 +8,7 @@ from fbtn_core.backends.models import Columns
 from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.curvature import Curvature, Dense, Rescaled
 from fbtn_core.linalg.gram import Gram
-from fbtn_core.linalg.memo import LazyBlock
+from fbtn_core.linalg.memo import DenseCopy, LazyBlock
 from fbtn_core.support.lazy import lazy
 
 _CLEARLY_CURVED = 0.35  # a power of eps: far above the rounding of a Gram matrix
@@ -21,8 +21,6 @@ class KeptGram(Gram):
     Products still go through the data, which resolves flat directions far better.
     """
 
-    whole: Dense | None = None
-
     def __init__(
         self, matrix: LinearMap, weights: Array | None, like: Array, centred: bool
     ) -> None:
@@ -33,18 +31,20 @@ class KeptGram(Gram):
             and matrix.stored
             and _TALL * cost.DENSE_ENTRY * self.size**2 < matrix.work - cost.CALL
         )
-        self._spent = 0.0
+        self._copy = DenseCopy()
         self._latest: tuple[Array, Dense] | None = None
+
+    @property
+    def whole(self) -> Dense | None:
+        return self._copy.whole
 
     def charge(self, work: float) -> None:
         """Note some work that the whole matrix would have saved."""
-        self._spent += work
-        if self.tall and self.whole is None and self._spent >= self.dense_work(self.size):
+        if self.tall and self._copy.is_due(work, self.dense_work(self.size)):
             self.dense()
 
     def dense(self) -> Array:
-        self.whole = self.whole or Dense(super().dense())
-        return self.whole.dense()
+        return self._copy.formed(super().dense).dense()
 
     def dense_work(self, size: int) -> float:
         return self.whole.dense_work(size) if self.whole else super().dense_work(size)

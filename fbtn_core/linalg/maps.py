@@ -243,6 +243,8 @@ def root_of_squares(sums: Callable[[Array], Array], v: Array) -> Array:
     """√sums(v²) for a linear map, with no overflow."""
     backend = backend_of(v)
     size = backend.largest(v) or 1.0
+    if backend.eps(v) < size < 1 / backend.eps(v) and backend.precision(v) == "float64":
+        return backend.xp.sqrt(sums(v * v))
     shares = v / size
     return size * backend.xp.sqrt(sums(shares * shares))
 

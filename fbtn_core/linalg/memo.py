@@ -17,30 +17,53 @@ _EXPECTED_PRODUCTS = 30
 _RENT_SHARE = 0.3
 
 
+class DenseCopy:
+    """A Hessian's dense matrix, which is formed once at most.
+
+    Attributes
+    ----------
+    whole : Dense or None
+    """
+
+    def __init__(self) -> None:
+        self.whole: Dense | None = None
+        self._spent = 0.0
+
+    def formed(self, form: Callable[[], Array]) -> Dense:
+        self.whole = self.whole or Dense(form())
+        return self.whole
+
+    def is_due(self, work: float, price: float) -> bool:
+        """Note some work that it would have saved, and say if that has added up to its price."""
+        self._spent += work
+        return self.whole is None and self._spent >= price
+
+
 class Memoised(Curvature):
     """The Hessian of one quadratic model, from which many Newton systems are cut."""
 
-    def __init__(self, inner: Curvature, known: Array | None = None) -> None:
+    def __init__(self, inner: Curvature, copy: DenseCopy | None = None) -> None:
         super().__init__(inner.size, inner.like, inner.work)
         self.inner, self.root_rows, self.stored = inner, inner.root_rows, inner.stored
-        self.whole: Dense | None = None
-        self._multiplier = inner
-        self._spent = 0.0
+        self._copy, self._multiplier = copy or DenseCopy(), inner
         saving = inner.work - cost.CALL - cost.DENSE_ENTRY * self.size**2
         self._price = inner.dense_work(self.size)
-        if known is not None or self._price <= max(_EXPECTED_PRODUCTS * saving, 10 * cost.CALL):
-            self._buy(known)
+        if self.whole or self._price <= max(_EXPECTED_PRODUCTS * saving, 10 * cost.CALL):
+            self._buy()
 
-    def _buy(self, known: Array | None = None) -> None:
+    @property
+    def whole(self) -> Dense | None:
+        return self._copy.whole
+
+    def _buy(self) -> None:
         if self.size <= cost.LARGEST_DENSE or self._price == 0:
-            self.whole = Dense(self.inner.dense() if known is None else known)
-            if self.whole.work < self.inner.work:
-                self._multiplier, self.work = self.whole, self.whole.work
+            whole = self._copy.formed(self.inner.dense)
+            if whole.work < self.inner.work:
+                self._multiplier, self.work = whole, whole.work
 
     def charge(self, work: float) -> None:
         """Note the cost of a block that is about to be formed."""
-        self._spent += work
-        if self.whole is None and self._spent >= _RENT_SHARE * self._price:
+        if self._copy.is_due(work, _RENT_SHARE * self._price):
             self._buy()
 
     def apply(self, d: Array) -> Array:

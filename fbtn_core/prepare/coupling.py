@@ -12,7 +12,12 @@ import scipy
 
 from fbtn_core import inputs
 from fbtn_core.backends import NUMPY, Array, LinearMap, host_view
-from fbtn_core.linalg.maps import as_linear_map, check_entries, checked_column_norms, sparse_if_mostly_zeros
+from fbtn_core.linalg.maps import (
+    as_linear_map,
+    check_entries,
+    checked_column_norms,
+    sparse_if_mostly_zeros,
+)
 from fbtn_core.parameter import Parameter
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.flat import FlatProblem

@@ -10,14 +10,17 @@ from typing import Any
 import numpy as np
 
 from fbtn_core.backends import NUMPY, Array, small
-from fbtn_core.backends.small import Report, SmallKernel, Source
+from fbtn_core.backends.small import Demands, Report, SmallKernel, Source
 from fbtn_core.prepare import coupling
+from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.problem.bindings import Binding, bindings_of
 from fbtn_core.problem.model import Model, Template
 from fbtn_core.problem.request import Request, Start
+from fbtn_core.prox.base import Shape
+from fbtn_core.registry import installed
 from fbtn_core.result import Record, Result, Status
-from fbtn_core.solvers.small_form import MOST_UNKNOWNS, SmallForm
+from fbtn_core.solvers.small_form import MOST_UNKNOWNS, SmallForm, stored_parts
 from fbtn_core.stopping import messages
 from fbtn_core.support.meter import now
 
@@ -39,12 +42,26 @@ class CompiledSolver:
     ----------
     unloaded : list
         The sources that the kernel has yet to get.
+    outcome : float
+        Of its last solve. Unless that was certified, the kernel holds no solution.
     """
 
-    def __init__(self, model: Model, place: Placement) -> None:
-        self.model, self._place = model, place
-        self.problem, self.shapes = model.as_given(place)
+    def __init__(
+        self,
+        place: Placement,
+        problem: FlatProblem,
+        shapes: list[Shape],
+        form: SmallForm,
+        demands: Demands,
+        earlier: CompiledSolver | None,
+    ) -> None:
+        self._place, self.problem, self.shapes = place, problem, shapes
+        self.form, self.demands, self.unloaded = form, demands, form.sources()
+        alike = earlier and earlier.kernel.sizes == form.sizes
+        self.kernel: SmallKernel = earlier.kernel if earlier and alike else SmallKernel(form.sizes)
+        self.outcome: float = earlier.outcome if earlier and alike else small.UNCERTIFIED
         self._bindings: Mapping[str, Sequence[Binding]] | None = None
+        self._unbound: set[str] = earlier._unbound if earlier else set()
 
     @classmethod
     def of(
@@ -57,38 +74,21 @@ class CompiledSolver:
         earlier: CompiledSolver | None = None,
     ) -> CompiledSolver | None:
         """It takes over the kernel of an `earlier` one, with its factors and its last solution."""
-        if math.prod(place.shape) > MOST_UNKNOWNS or not model.f._weighted_parts()[0][1]._stored():
+        if math.prod(place.shape) > MOST_UNKNOWNS or (parts := stored_parts(model.f)) is None:
             return None
-        self = cls(model, place)
-        problem = self.problem
-        form = SmallForm.of(problem.f, problem.own, problem.terms)
-        if form is None or (form.work > form.limit(repeated) and request.method == "auto"):
+        problem, shapes = model.as_given(place)
+        parts = parts if problem.f is model.f else stored_parts(problem.f)
+        form = SmallForm.of(parts, problem.own, problem.terms, repeated)
+        if form is None or (form.work > form.limit and request.method == "auto"):
             return None
-        limit = min(form.patience(repeated), 1e9 * request.seconds)
-        most = math.inf if request.max_iter is None else request.max_iter
-        self.form, self.demands = form, form.demands(tol, limit, most, self._gap())
-        self.is_fresh = not (earlier and earlier.kernel.sizes == form.sizes)
-        self.kernel = SmallKernel(form.sizes) if self.is_fresh or not earlier else earlier.kernel
-        self.unloaded, self._unbound = form.sources(), earlier._unbound if earlier else set()
-        return self
-
-    form: SmallForm
-    kernel: SmallKernel
-    demands: small.Demands
-    unloaded: list[Source]
-    _unbound: set[str]  # the parameters that have been found to need a term built
-    is_hopeless = False  # the last solve ended far from a solution
-    is_fresh: bool  # its kernel holds no solution
-
-    def _gap(self) -> int:
-        problem = self.problem
-        if not problem.terms:
-            return small.GAP_FROM_G if problem.has_gap else small.NO_GAP
-        if problem.finite:  # only then need f be evaluated
-            problem = dataclasses.replace(
-                problem, f=self._place.smooth(self.model.f, problem.zeros)
-            )
-        return small.GAP_FROM_F if problem.has_gap else small.NO_GAP
+        has_rivals = request.method == "auto" and installed().has_plugin_solvers
+        if has_rivals or (problem.terms and problem.finite):  # else f need not be evaluated
+            problem = dataclasses.replace(problem, f=place.smooth(model.f, problem.zeros))
+        if has_rivals and request.new_router(tol).claimant(problem):
+            return None
+        gap = problem.has_gap * (small.GAP_FROM_F if problem.terms else small.GAP_FROM_G)
+        demands = form.demands(tol, gap, request.max_iter, request.seconds)
+        return cls(place, problem, shapes, form, demands, earlier)
 
     def bindings(
         self, template: Template, names: Set[str]
@@ -119,12 +119,8 @@ class CompiledSolver:
         self._history = np.empty(small.HISTORY)
         sources, self.unloaded = self.unloaded + sources, []
         row = self.kernel.solve(sources, self.demands, history=self._history)[0]
-        self.is_fresh, self._seconds = (
-            row[-small.REPORT] != small.CERTIFIED,
-            now() - began,
-        )
-        self.is_hopeless = row[-small.REPORT] == small.NO_POINT
-        return None if self.is_fresh else row
+        self.outcome, self._seconds = float(row[-small.REPORT]), now() - began
+        return row if self.outcome == small.CERTIFIED else None
 
     def result(self, row: Array) -> Result:
         """Of the latest row."""

@@ -36,18 +36,11 @@ class GeneralSolver:
 
     def __init__(self, request: Request, place: Placement, tol: float) -> None:
         self._request, self._place, self._tol = request, place, tol
-        self._router = self._new_router()
+        self._router = self._request.new_router(self._tol)
         self._model: Model | None = None
         self._last: tuple[FlatProblem, Point, Sequence[Array]] | None = None
 
-    def _new_router(self) -> Router:
-        request = self._request
-        return Router(
-            request.method, request.settings.new_linear_solver(), request.options, self._tol
-        )
-
-    def prepare(self, model: Model, start: Start | None) -> None:
-        """Without a `start`, the solve goes on from the last solution. Any refusal happens here."""
+    def _prepare(self, model: Model, start: Start | None) -> None:
         place, earlier = self._place, self._model
         same = earlier and earlier.f is model.f and coupling.are_same(earlier.pairs, model.pairs)
         self._model, self._given = None, start or (None if same else self.last())
@@ -60,12 +53,20 @@ class GeneralSolver:
             self._problem = self._preparation.problem(model.g)
         self._model = model
 
-    def solve(self, meter: Meter, failed: Sequence[str]) -> Result:
-        """``"auto"`` does not try the solvers again that have `failed`."""
+    def solve(
+        self, model: Model, start: Start | None, began: float, failed: Sequence[str]
+    ) -> Result:
+        """From `start`, or else the last solution. ``"auto"`` skips what has `failed`."""
+        with Meter(began) as meter:
+            self._prepare(model, start)
+            is_moved = self._problem.origin is not None  # they have not seen it with centred data
+            self._router.solvers, self._router.failed = [], () if is_moved else failed
+            return self._solved(meter)
+
+    def _solved(self, meter: Meter) -> Result:
         request, before = self._request, self._last
         observers = chosen_observers(request.progress, request.callback, self._export)
         driver = Driver(self._limits(self._router, self._problem), meter, observers)
-        self._router.solvers, self._router.failed = [], failed
         while True:
             run = _driven(self._router, self._start(), driver)
             self._last, self._given = (self._problem, run.best.point, run.best.duals), None
@@ -100,7 +101,7 @@ class GeneralSolver:
         if not screen.problems:
             return []
         point = screen.problems[0].f.at(self._place.backend.take(last.x, screen.index))
-        router, runs = self._new_router(), []
+        router, runs = self._request.new_router(self._tol), []
         for part in screen.problems:
             with Meter() as meter:
                 router.solvers, driver = [], Driver(self._limits(router, part), meter, ())

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+import contextlib
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from fbtn_core.backends import backend_of
+from fbtn_core.backends import NUMPY, backend_of
 from fbtn_core.parameter import Parameter, Recipe, parameters_in
 from fbtn_core.prepare import coupling
 from fbtn_core.prepare.coupled import Coupled
@@ -30,7 +31,7 @@ class Model(NamedTuple):
         return cls(smooth, coupling.checked_g(g), coupling.checked_pairs(terms))
 
     def as_given(self, place: Placement) -> tuple[FlatProblem, list[Shape]]:
-        """With no centring and no presolve, and an f that is only moved. Then each dual's shape."""
+        """With no centring and no presolve, and f in its own shape. Then each dual's shape."""
         own, *others = coupling.placed_terms(self.g, None, 0, place)
         terms: list[Coupled] = []
         owners: list[int] = []
@@ -39,7 +40,8 @@ class Model(NamedTuple):
             parts = coupling.placed_terms(h, matrix, k, place)
             terms, owners = terms + parts, owners + [k] * len(parts)
             shapes.append(parts[0].shape)
-        return FlatProblem(place.moved(self.f), own, terms + others, owners), shapes
+        f = self.f if place.guest is NUMPY else place.moved(self.f)
+        return FlatProblem(f, own, terms + others, owners), shapes
 
 
 class Template:
@@ -73,24 +75,19 @@ class Template:
         return self.recipe.build(values) if self.recipe else self.first
 
 
-class Blame:
-    """In its ``with`` blocks, the refusal of a term names those of these parameters that it has."""
-
-    def __init__(self, names: Collection[str], member: int | None) -> None:
-        self._names, self._member = names, member
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        if not isinstance(error, TypeError | ValueError):
-            return
-        inside = getattr(error, "parameters", self._names)
-        if suspects := [repr(name) for name in self._names if name in inside]:
-            which = f"parameter{'s' * (len(suspects) > 1)} {', '.join(suspects)}"
-            where = "" if self._member is None else f" of member {self._member}"
-            named = TypeError if isinstance(error, TypeError) else ValueError
-            raise named(f"{which}{where}: {error}") from error
+@contextlib.contextmanager
+def blaming(names: Collection[str], member: int | None) -> Iterator[None]:
+    """The refusal of a term names those of these parameters that it has."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        suspects = [repr(name) for name in names if name in getattr(error, "parameters", names)]
+        if not suspects:
+            raise
+        which = f"parameter{'s' * (len(suspects) > 1)} {', '.join(suspects)}"
+        where = "" if member is None else f" of member {member}"
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{which}{where}: {error}") from error
 
 
 def _are_alike(one: Parameter, other: Parameter) -> bool:

@@ -7,13 +7,14 @@ import copy
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 from types import MappingProxyType
 from typing import Any
 
 from fbtn_core import inputs, settings
 from fbtn_core.backends import Backend
+from fbtn_core.backends.small import CERTIFIED, NO_POINT
 from fbtn_core.errors import ConvergenceWarning
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prepare.placement import Placement
@@ -21,7 +22,7 @@ from fbtn_core.problem.columns import Columns
 from fbtn_core.problem.compiled import SOLVERS, CompiledSolver, may_compile
 from fbtn_core.problem.general import GeneralSolver
 from fbtn_core.problem.members import Members
-from fbtn_core.problem.model import Blame, Model, Template
+from fbtn_core.problem.model import Model, Template, blaming
 from fbtn_core.problem.request import Request, Start
 from fbtn_core.problem.series import Series
 from fbtn_core.prox.base import Proximable
@@ -31,7 +32,7 @@ from fbtn_core.stopping.driver import DEFAULT_TOL
 from fbtn_core.support.display import Bar
 from fbtn_core.support.keeper import Keeper
 from fbtn_core.support.lazy import lazy
-from fbtn_core.support.meter import Meter, now
+from fbtn_core.support.meter import now
 
 
 class Problem:
@@ -137,54 +138,49 @@ class Problem:
         changes = {name: template.parameter(name)._checked(given[name], member) for name in given}
         with self._lock:
             values, compiled = self._values | changes, self._compiled
+            bound = compiled.bindings(template, changes.keys()) if compiled else None
             try:
-                if compiled and (bound := compiled.bindings(template, changes.keys())) is not None:
-                    sources = [
-                        b.source(value) for name, value in changes.items() for b in bound[name]
-                    ]
+                result = None
+                if compiled and bound is not None:
+                    sources = [b.source(changes[name]) for name in changes for b in bound[name]]
                     result = self._by_kernel(compiled, sources, began)
-                    result = result or self._solve_model(values, changes, member, began, False)
-                else:
-                    result = self._solve_model(values, changes, member, began, True)
+                if result is None:
+                    self._keeper.forget_unused()
+                    model = self._built(values, changes, member)
+                    with self._keeper:
+                        result = self._solve_model(model, began, compiles=bound is None)
             except BaseException:
                 self._compiled = None  # it may hold the values that were refused
                 raise
             self._values = values
             return result
 
-    def _built(self, values: Mapping[str, Any]) -> Model:
-        with self._keeper.building():
-            return self._template.built(values)
+    def _built(
+        self, values: Mapping[str, Any], changed: Collection[str] = (), member: int | None = None
+    ) -> Model:
+        with blaming(changed, member):
+            with self._keeper.building():
+                model = self._template.built(values)
+            if changed:  # parts of a sum may yet refuse each other
+                with self._keeper, self._place.active():
+                    model.as_given(self._place)
+        return model
 
     def _solve_model(
-        self,
-        model: Model | Mapping[str, Any],
-        changed: Iterable[str] = (),
-        member: int | None = None,
-        began: float | None = None,
-        compiles: bool = True,
-        splits: bool = True,
+        self, model: Model, began: float, compiles: bool = True, splits: bool = True
     ) -> Result:
         """By the first that succeeds: the kernel, column by column, or the general solvers."""
-        began, blame = now() if began is None else began, Blame(list(changed), member)
-        self._keeper.forget_unused()
-        with blame:
-            model = model if isinstance(model, Model) else self._built(model)
-        with self._keeper, self._place.active():
+        with self._place.active():
             if compiles:
-                with blame:
-                    self._compiled = compiled = self._compile(model, self._place, self._compiled)
-                if compiled and (result := self._by_kernel(compiled, [], began)):
+                self._compiled = self._compile(model, self._place, self._compiled)
+                if self._compiled and (result := self._by_kernel(self._compiled, [], began)):
                     return result
-            with blame:
-                columns = splits and self._request.max_iter != 0 and Columns.of(model, self._place)
+            columns = splits and self._request.max_iter != 0 and Columns.of(model, self._place)
             if columns and (result := self._by_columns(columns, began)):
                 return result
-            with Meter(began) as meter:
-                general, hopeless = self._general, self._compiled and self._compiled.is_hopeless
-                with blame:
-                    general.prepare(model, None if self._holder is general else self._last())
-                result = general.solve(meter, SOLVERS if hopeless else ())
+            general, hopeless = self._general, self._compiled and self._compiled.outcome == NO_POINT
+            start = None if self._holder is general else self._last()
+            result = general.solve(model, start, began, SOLVERS if hopeless else ())
         if general.has_solution(result):
             self._holder, self._last = general, general.last
         return result
@@ -203,7 +199,7 @@ class Problem:
     def _by_kernel(
         self, compiled: CompiledSolver, sources: list[Any], began: float
     ) -> Result | None:
-        if self._holder is not compiled.kernel or compiled.is_fresh:
+        if self._holder is not compiled.kernel or compiled.outcome != CERTIFIED:
             sources = sources + compiled.start(self._last())
         if (row := compiled.solve(sources, began)) is None:
             return None
@@ -224,7 +220,7 @@ class Problem:
             return one._compile(model, one._place, None)
 
         def solve(model: Model, start: Start | None) -> Result:
-            return twin(model, start)._solve_model(model, splits=False)
+            return twin(model, start)._solve_model(model, now(), splits=False)
 
         result = (
             None

@@ -11,7 +11,7 @@ from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.methods.options import Options
 from fbtn_core.result import Record, Result
 from fbtn_core.smooth.base import SmoothTerm
-from fbtn_core.solvers.router import checked_method
+from fbtn_core.solvers.router import Router, checked_method
 from fbtn_core.stopping.driver import checked_limits
 
 
@@ -43,6 +43,9 @@ class Request(NamedTuple):
         return cls(
             method, chosen, *checked_limits(max_iter, time_limit), callback, progress, parsed
         )
+
+    def new_router(self, tol: float) -> Router:
+        return Router(self.method, self.settings.new_linear_solver(), self.options, tol)
 
     @property
     def is_observed(self) -> bool:

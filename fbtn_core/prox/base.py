@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import enum
-import importlib
 import math
 import operator
 from abc import ABC, abstractmethod
@@ -20,6 +19,9 @@ from fbtn_core.support.meter import count
 from fbtn_core.term import Movable
 
 Shape = tuple[int, ...]
+
+# What + and * build. They are terms themselves, so their module enters them here.
+ALGEBRA: dict[str, Callable[..., Proximable]] = {}
 
 
 class Prox:
@@ -91,14 +93,14 @@ class Proximable(Movable, ABC):
             return self
         if not isinstance(other, Proximable):
             return NotImplemented
-        return _algebra().TermSum([self, other])
+        return ALGEBRA["sum"]([self, other])
 
     def __radd__(self, other: Any) -> Proximable:
         return self.__add__(other)
 
     @as_recipe(operator.mul)
     def __mul__(self, factor: Any) -> Proximable:
-        return _algebra().multiple(self, inputs.nonnegative("the factor of a term", factor))
+        return ALGEBRA["multiple"](self, inputs.nonnegative("the factor of a term", factor))
 
     @as_recipe(operator.truediv)
     def __truediv__(self, divisor: Any) -> Proximable:
@@ -116,10 +118,6 @@ class Proximable(Movable, ABC):
 
         Return a `Prox`, or any object with ``point``, ``value`` and ``jacobian(d)``.
         """
-
-
-def _algebra() -> Any:
-    return importlib.import_module("fbtn_core.prox.sums")  # which builds on this module
 
 
 class Growth(enum.IntEnum):

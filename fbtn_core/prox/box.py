@@ -62,4 +62,4 @@ class NonNegative(Box):
     _fields_of: ClassVar[Verbatim] = {}
 
     def __init__(self) -> None:
-        super().__init__(0.0, math.inf)
+        self.lower, self.upper = 0.0, math.inf

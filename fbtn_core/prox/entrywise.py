@@ -37,7 +37,9 @@ class PerEntry(StructuredTerm):
 
     def for_shape(self, shape: Shape, like: Array) -> Self:
         flattened = {}
-        for name, value in self._array_parameters().items():
+        for name in self.powers:
+            if isinstance(value := getattr(self, name), float):
+                continue
             own = tuple(value.shape)
             if own != shape and not _broadcasts(own, shape):
                 raise shape_error(self, name, own, shape)

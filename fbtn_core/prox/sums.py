@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fbtn_core.backends import Array, Pieces, backend_of
-from fbtn_core.prox.base import Prox, Proximable, Shape, StructuredTerm, flatten
+from fbtn_core.prox.base import ALGEBRA, Prox, Proximable, Shape, StructuredTerm, flatten
 from fbtn_core.prox.calculus import Regularized, Rule, Scaled
 from fbtn_core.prox.entrywise_sums import Bounded, ManyKinks
 from fbtn_core.prox.group_sums import GroupSum
@@ -124,3 +124,6 @@ class Domain(Rule):
     def proximal(self, v: Array, gamma: float) -> Prox:
         p = self.inner.proximal(v, backend_of(v).eps(v) ** 4)  # so short a step only projects
         return Prox(p.point, 0.0, p.jacobian, eigenform=lambda: p.eigenform)
+
+
+ALGEBRA.update(sum=TermSum, multiple=multiple)

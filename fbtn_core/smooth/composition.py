@@ -22,7 +22,7 @@ from fbtn_core.smooth.design import (
     sample,
 )
 from fbtn_core.smooth.intercept import best_intercept, intercept_change
-from fbtn_core.smooth.loss import Loss, SampleHessian, column_sums
+from fbtn_core.smooth.loss import SampleHessian, SampleLoss, column_sums
 from fbtn_core.smooth.outputs import ManyOutputs
 from fbtn_core.support.lazy import lazy
 
@@ -30,12 +30,12 @@ from fbtn_core.support.lazy import lazy
 class Composition(SmoothTerm, Design):
     """min over c of loss(Ax + c), or loss(Ax)."""
 
-    has_conjugate = True
     _shows_arguments = False
     centring: Move | None = None  # what the intercept has to make up for
 
-    def __init__(self, matrix: LinearMap, loss: Loss, intercept: bool) -> None:
+    def __init__(self, matrix: LinearMap, loss: SampleLoss, intercept: bool) -> None:
         self.loss, self.intercept, self.quadratic = loss, intercept, loss.quadratic
+        self.has_conjugate, self.trusted = loss.has_conjugate, loss.trusted
         self.has_targets, self.linear_beyond = loss.of_residuals, loss.linear_beyond
         self.shape = (matrix.shape[1], *loss.targets.shape[1:])
         self.matrix, self.mass = matrix, loss.mass
@@ -240,7 +240,7 @@ def gradient_squares(matrix: LinearMap, slopes: Array) -> Array:
 
 
 def image_hessian(
-    matrix: LinearMap, loss: Loss, samples: SampleHessian, like: Array, centred: bool
+    matrix: LinearMap, loss: SampleLoss, samples: SampleHessian, like: Array, centred: bool
 ) -> Curvature:
     """A'WA for the loss's Hessian W, with the intercept eliminated if `centred`."""
     if samples.ties_samples:

@@ -13,7 +13,7 @@ import numpy as np
 
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.linalg.line_search import line_minimum
-from fbtn_core.smooth.loss import Loss, LossPoint, SampleHessian, column_sums
+from fbtn_core.smooth.loss import LossPoint, SampleHessian, SampleLoss, column_sums
 from fbtn_core.smooth.outputs import inverse_root
 
 _MOST_STEPS = 60
@@ -31,7 +31,7 @@ class InterceptSums(NamedTuple):
     typical_hessian: float
 
 
-def intercept_sums(loss: Loss, fit: LossPoint) -> InterceptSums:
+def intercept_sums(loss: SampleLoss, fit: LossPoint) -> InterceptSums:
     """The sums at predictions that include the intercept."""
     backend, slopes, hessian = backend_of(fit.z), fit.slopes, fit.hessian
     columns = [slopes, abs(slopes), hessian.diagonal * abs(fit.z)]
@@ -88,7 +88,9 @@ def minimise_intercept(
     return intercept
 
 
-def best_intercept(loss: Loss, z: Array, guess: Array | None = None) -> tuple[Array, LossPoint]:
+def best_intercept(
+    loss: SampleLoss, z: Array, guess: Array | None = None
+) -> tuple[Array, LossPoint]:
     """The c that minimises loss(z + c), one number per column of z, and the loss there."""
     backend = backend_of(z)
     if guess is None or loss.exact_guess or not math.isfinite(backend.largest(guess)):
@@ -111,7 +113,7 @@ def best_intercept(loss: Loss, z: Array, guess: Array | None = None) -> tuple[Ar
     return evaluated(*found.tolist())
 
 
-def _by_plain_steps(loss: Loss, z: Array, intercept: float) -> tuple[Array, LossPoint] | None:
+def _by_plain_steps(loss: SampleLoss, z: Array, intercept: float) -> tuple[Array, LossPoint] | None:
     """Newton's steps for one intercept, for as long as each one quarters the slope."""
     backend, previous = backend_of(z), math.inf
     total, rounding = backend.total, 8 * backend.eps(z)

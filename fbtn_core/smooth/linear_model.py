@@ -19,13 +19,15 @@ from fbtn_core.registry import installed, is_ours
 from fbtn_core.smooth.base import Point, SmoothTerm, Stored
 from fbtn_core.smooth.blocks import Block, RowBlocks, rows_elsewhere, source_of
 from fbtn_core.smooth.composition import Composition
-from fbtn_core.smooth.loss import Loss
+from fbtn_core.smooth.loss import SampleLoss
 from fbtn_core.smooth.remote import RemoteComposition
 from fbtn_core.term import Verbatim
 
 
 def data_source(A: Any) -> tuple[Any | None, Any]:
     """The plugin's class that holds the A of a loss, if any does; and A as that takes it."""
+    if type(A) is np.ndarray:
+        return None, A
     if (rows := rows_elsewhere(A)) is not None:
         return source_of(A), rows
     # Dask's arrays are never gathered: this names the plugin, or the plugin names what it lacks.
@@ -42,7 +44,7 @@ def _spread(name: str, values: Array | float, shape: Shape) -> Array | float:
     return flat(xp.broadcast_to(xp.reshape(values, own + (1,) * len(shape[len(own) :])), shape))
 
 
-def _with_offset(loss: Loss, offset: Any) -> Loss:
+def _with_offset(loss: SampleLoss, offset: Any) -> SampleLoss:
     if offset is None:
         return loss
     shape = tuple(loss.targets.shape)
@@ -55,10 +57,9 @@ def _with_offset(loss: Loss, offset: Any) -> Loss:
 class LinearModel(SmoothTerm):
     """A sum over samples of a loss of the predictions Ax; `LeastSquares` lists the arguments."""
 
-    has_conjugate = True
     _targets_name, _takes_labels = "y", False
     _has_offset = True
-    _loss: Callable[[Array, Array | None], Loss]
+    _loss: Callable[[Array, Array | None], SampleLoss]
 
     def __init__(
         self,
@@ -84,7 +85,7 @@ class LinearModel(SmoothTerm):
             extra = {} if offset is None else {"offset": offset}  # older sources take none
             self._composition = self._remote(source(A, y, sample_weight, **extra), A, y)
         self.shape, self.quadratic = self._composition.shape, self._composition.quadratic
-        self.shape = whole_shape or self.shape
+        self.shape, self.has_conjugate = whole_shape or self.shape, self._composition.has_conjugate
 
     def _on_identity(self, y: Any, sample_weight: Any) -> tuple[Any, Any, Any, Shape | None]:
         """The data for A = None, and the shape of x if that is to be the shape of y."""
@@ -100,11 +101,12 @@ class LinearModel(SmoothTerm):
 
     def _local(self, A: Any, y: Any, sample_weight: Any, offset: Any) -> SmoothTerm:
         matrix = as_linear_map("A", A)
-        homes = [matrix.home() or NUMPY, backend_of(y) if is_array(y) else NUMPY]
-        self.home = min(homes, key=lambda home: home is NUMPY)
+        home = matrix.home()
+        self.home = home if home and home is not NUMPY else backend_of(y) if is_array(y) else NUMPY
         self.precision = self._precision(matrix.precision, A, y)
-        if matrix.home() is not None:  # any other operator is tried with the arrays of y
-            matrix, y, sample_weight, offset = map(host_view, (matrix, y, sample_weight, offset))
+        if home is not None:  # any other operator is tried with the arrays of y
+            matrix = matrix if home is NUMPY else host_view(matrix)
+            y, sample_weight, offset = map(host_view, (y, sample_weight, offset))
         loss = self._make_loss(y, sample_weight, matrix.shape[0])
         if self.intercept:
             self._check_intercept(loss.mass, loss.target_size)
@@ -115,7 +117,7 @@ class LinearModel(SmoothTerm):
         measured = data.for_shape(data.shape or shape, like)
         return checked if measured is data else checked.replaced(_composition=measured)
 
-    def _composed(self, matrix: Any, loss: Loss) -> Composition:
+    def _composed(self, matrix: Any, loss: SampleLoss) -> Composition:
         return Composition(matrix, loss, self.intercept)
 
     def _remote(self, blocks: RowBlocks, A: Any, y: Any) -> SmoothTerm:
@@ -143,7 +145,7 @@ class LinearModel(SmoothTerm):
         return self._composition.at(x)
 
     def _stored(self) -> Stored | None:
-        return None if as_design(self) is self else self._composition._stored()
+        return self._composition._stored() if type(self).at is LinearModel.at else None
 
     def _verbatim(self) -> Verbatim | None:
         if not is_ours(type(self)):
@@ -159,7 +161,7 @@ class LinearModel(SmoothTerm):
         """The targets as the loss wants them."""
         return inputs.real_array(self._targets_name, y, ndim=(1, 2))
 
-    def _make_loss(self, y: Any, sample_weight: Any, rows: int) -> Loss:
+    def _make_loss(self, y: Any, sample_weight: Any, rows: int) -> SampleLoss:
         """The checked loss for that many samples."""
         targets = self._encode(y)
         if targets.shape[0] != rows:

@@ -26,6 +26,8 @@ class _Regression(LinearModel):
 
     def _precision(self, of_matrix: str | None, A: Any, y: Any) -> str | None:
         """As NumPy would promote: lists and integers follow the other argument."""
+        if of_matrix == "float64" and type(A) is np.ndarray and A.dtype.kind == "f":
+            return of_matrix
         named = [_dtype_name(getattr(each, "dtype", "")) for each in (A, y)]
         floats = [name[-7:] for name in named if name.endswith(("float32", "float64"))]
         return max(floats, default=of_matrix)

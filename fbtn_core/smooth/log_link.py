@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from fbtn_core.backends import Array, namespace
-from fbtn_core.smooth.loss import Loss, log_or_zero
+from fbtn_core.smooth.loss import SampleLoss, log_or_zero
 
 Pair = tuple[Array, Array]
 
 
-class _LogLink(Loss):
+class _LogLink(SampleLoss):
     """The variance is the mean to this `power`."""
 
     exact_guess = True

@@ -12,7 +12,7 @@ from fbtn_core.support.lazy import lazy
 from fbtn_core.term import Movable
 
 
-class Loss(Movable, ABC):
+class SampleLoss(Movable, ABC):
     """Σ weight * ℓ(z, target) over samples.
 
     Subclasses give ℓ and its derivatives entry by entry, from what `_common` makes of z.
@@ -34,6 +34,7 @@ class Loss(Movable, ABC):
     """
 
     by_entry = True  # it is a sum over the entries of z
+    has_conjugate = trusted = True  # as for a smooth term
     quadratic = exact_guess = of_residuals = ignores_shift = False
     linear_beyond: float | None = None
     offset: Array | None = None
@@ -44,7 +45,7 @@ class Loss(Movable, ABC):
         self.targets = targets
         self.weights = weights if weights is None or targets.ndim == 1 else weights[:, None]
 
-    def with_offset(self, offset: Array) -> Loss:
+    def with_offset(self, offset: Array) -> SampleLoss:
         if not self.of_residuals:
             return self.replaced(offset=offset)
         backend = backend_of(self.targets)
@@ -131,7 +132,7 @@ class Loss(Movable, ABC):
 class LossPoint:
     """A loss at some predictions. Its quantities are computed when first read."""
 
-    def __init__(self, loss: Loss, z: Array) -> None:
+    def __init__(self, loss: SampleLoss, z: Array) -> None:
         self._loss, self.z, self._common = loss, z, loss._common(z)
 
     @lazy

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from fbtn_core.backends import Array, backend_of, namespace
-from fbtn_core.smooth.loss import Loss, SampleHessian, by_columns, log_or_zero, row_sums
+from fbtn_core.smooth.loss import SampleHessian, SampleLoss, by_columns, log_or_zero, row_sums
 
 _QUARTILE_SAMPLE = 256  # residuals
 _CERTAIN = 80.0  # log odds beyond which softplus is linear, while exp still fits float32
@@ -13,7 +13,7 @@ _CERTAIN = 80.0  # log odds beyond which softplus is linear, while exp still fit
 Pair = tuple[Array, Array]
 
 
-class SquaredLoss(Loss):
+class SquaredLoss(SampleLoss):
     quadratic = exact_guess = of_residuals = True
     _compiled = "squares", 0.0
 
@@ -35,7 +35,7 @@ class SquaredLoss(Loss):
         return self._mean(self.targets - z)
 
 
-class HuberLoss(Loss):
+class HuberLoss(SampleLoss):
     of_residuals = True
 
     def __init__(self, targets: Array, weights: Array | None, delta: float) -> None:
@@ -71,7 +71,7 @@ class HuberLoss(Loss):
         return xp.minimum(xp.maximum(lower, 0.0), upper)
 
 
-class SquaredHingeLoss(Loss):
+class SquaredHingeLoss(SampleLoss):
     """Targets are ±1."""
 
     typical_curvature = 2.0
@@ -90,7 +90,7 @@ class SquaredHingeLoss(Loss):
         return 2 * backend_of(shortfall).as_real(shortfall > 0, shortfall)
 
 
-class LogisticLoss(Loss):
+class LogisticLoss(SampleLoss):
     """Targets are ±1."""
 
     typical_curvature = 0.25
@@ -123,7 +123,7 @@ class LogisticLoss(Loss):
         return scaled * (math.log(t) if t > 0 else 0.0) + (1 - scaled) * rest
 
 
-class MultinomialLoss(Loss):
+class MultinomialLoss(SampleLoss):
     """Targets are one-hot rows."""
 
     by_entry = False

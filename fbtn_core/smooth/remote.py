@@ -28,7 +28,7 @@ from fbtn_core.smooth.blocks import (
 from fbtn_core.smooth.composition import curvature_scales, spread_about_mean
 from fbtn_core.smooth.design import Design, Move, restored_intercept
 from fbtn_core.smooth.intercept import InterceptSums, minimise_intercept
-from fbtn_core.smooth.loss import Loss
+from fbtn_core.smooth.loss import SampleLoss
 from fbtn_core.smooth.outputs import inverse_root
 from fbtn_core.support.lazy import lazy
 from fbtn_core.support.meter import count
@@ -40,11 +40,11 @@ class RemoteComposition(SmoothTerm, Design):
     The blocks are shared between solves, so a change to the data travels with each request.
     """
 
-    has_conjugate = True
     centring: Move | None = None
     _edits: tuple[Edit, ...] = ()
 
-    def __init__(self, blocks: RowBlocks, example: Loss, intercept: bool) -> None:
+    def __init__(self, blocks: RowBlocks, example: SampleLoss, intercept: bool) -> None:
+        self.has_conjugate, self.trusted = example.has_conjugate, example.trusted
         self.blocks, self.example, self.intercept = blocks, example, intercept
         self.has_targets, self.linear_beyond = example.of_residuals, example.linear_beyond
         self._summarise()

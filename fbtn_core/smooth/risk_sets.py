@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fbtn_core.backends import Array, backend_of, namespace
-from fbtn_core.smooth.loss import Loss, SampleHessian
+from fbtn_core.smooth.loss import SampleHessian, SampleLoss
 from fbtn_core.term import Movable
 
 
@@ -84,7 +84,7 @@ class _Risks(NamedTuple):
     like: Array
 
 
-class CoxLoss(Loss):
+class CoxLoss(SampleLoss):
     """Targets are 1 for an event, and 0 for a censored time. Arguments are on the host."""
 
     ignores_shift = exact_guess = True

@@ -13,7 +13,7 @@ from fbtn_core.backends import Array, backend_of, is_array
 from fbtn_core.smooth.block_map import BlockMap
 from fbtn_core.smooth.composition import Composition
 from fbtn_core.smooth.linear_model import LinearModel, data_source
-from fbtn_core.smooth.loss import Loss
+from fbtn_core.smooth.loss import SampleLoss
 from fbtn_core.smooth.risk_sets import CoxLoss
 
 
@@ -58,7 +58,7 @@ class Cox(LinearModel):
         )
         del self._loss  # its arrays need not follow a solve
 
-    def _composed(self, matrix: Any, loss: Loss) -> Composition:
+    def _composed(self, matrix: Any, loss: SampleLoss) -> Composition:
         # As with an intercept, columns may be centred.
         return Composition(matrix, loss, intercept=True)
 
@@ -77,7 +77,7 @@ def _on_host(values: Any) -> Any:
     return np.asarray(values) if hasattr(values, "compute") else values
 
 
-def _checked_loss(time: Array, efron: bool, event: Array, weights: Array | None) -> Loss:
+def _checked_loss(time: Array, efron: bool, event: Array, weights: Array | None) -> SampleLoss:
     if event.shape != time.shape:
         raise ValueError(f"time has shape {time.shape}, but event has {event.shape}")
     if not np.isin(event, (0, 1)).all():

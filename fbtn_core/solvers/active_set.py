@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +10,7 @@ from fbtn_core.backends import NUMPY, small
 from fbtn_core.backends.small import Report, SmallKernel
 from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.solvers.base import Algorithm
-from fbtn_core.solvers.small_form import SmallForm
+from fbtn_core.solvers.small_form import SmallForm, stored_parts
 from fbtn_core.stopping.candidate import Candidate
 from fbtn_core.support.meter import count
 
@@ -28,17 +29,14 @@ class ActiveSet(Algorithm):
     def refusal(self, problem: FlatProblem) -> str | None:
         if problem.backend is not NUMPY or not NUMPY.minimise_pieces:
             return "it needs NumPy, and the compiled kernels"
-        self._form = SmallForm.of(problem.f, problem.own, problem.terms)
+        self._form = SmallForm.of(stored_parts(problem.f), problem.own, problem.terms, self.named)
         return None if self._form else "it needs small, stored data and piecewise terms"
 
     def suits(self, problem: FlatProblem) -> bool:
         """Without terms, proximal Newton pivots too, and with more care."""
         form = self._form
         return bool(
-            form
-            and problem.terms
-            and self.linear_solver.automatic
-            and form.work <= form.limit(False)
+            form and problem.terms and self.linear_solver.automatic and form.work <= form.limit
         )
 
     def iterate(self, start: Candidate) -> Iterator[Any]:
@@ -46,7 +44,7 @@ class ActiveSet(Algorithm):
         assert form is not None
         if self._kernel is None or self._kernel.sizes != form.sizes:
             self._kernel = SmallKernel(form.sizes)
-        demands = form.demands(self.tol, form.patience(self.named), self.max_iter, small.NO_GAP)
+        demands = form.demands(self.tol, small.NO_GAP, None, math.inf)
         (row,) = self._kernel.solve(form.sources() + form.start(start.x, start.duals), demands)
         report = Report(*row[-small.REPORT :])
         count("pivots", int(report.pivots))

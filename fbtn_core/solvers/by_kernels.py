@@ -14,7 +14,7 @@ from fbtn_core.backends import Array
 from fbtn_core.backends.dense import DenseMap
 from fbtn_core.backends.models import Columns, KeptFactor, Task, is_smooth
 from fbtn_core.linalg.curvature import Curvature
-from fbtn_core.linalg.memo import Memoised
+from fbtn_core.linalg.memo import DenseCopy, Memoised
 from fbtn_core.support.lazy import lazy
 
 # A dense Hessian may cost this many products: if it is stored or serves again, and if neither.
@@ -36,17 +36,15 @@ class ModelHessian:
         self.plain, self.serves_again = plain, serves_again
         self._products = _MOST_PRODUCTS if plain.stored or serves_again else _PROBED_PRODUCTS
         self.shared, self.entries = plain.per_output()
-        self._square: Array | None = None
+        self._copy = DenseCopy()
         self.models = 0
 
     def square(self) -> Array:
         """The dense Hessian; of one output, if all have the same."""
-        if self._square is None:
-            self._square = self.shared.dense()
-        return self._square
+        return self._copy.formed(self.shared.dense).dense()
 
     def square_work(self) -> float:
-        if self._square is not None:
+        if self._copy.whole:
             return 0.0
         order = self.shared.size
         return self.shared.dense_work(order) if order <= cost.LARGEST_DENSE else math.inf
@@ -74,7 +72,7 @@ class ModelHessian:
 
     @lazy
     def memoised(self) -> Memoised:
-        return Memoised(self.plain, self._square if self.shared is self.plain else None)
+        return Memoised(self.plain, self._copy if self.shared is self.plain else None)
 
     @lazy
     def columns(self) -> Columns | None:

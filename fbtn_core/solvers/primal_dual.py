@@ -139,7 +139,9 @@ class PrimalDual(Candidate):
         if previous is None or not self._cheap:
             return True
         # Constraints are what users check in absolute terms.
-        error = self.residual if self.problem.finite else max(each.error for each in self.check.rows)
+        error = (
+            self.residual if self.problem.finite else max(each.error for each in self.check.rows)
+        )
         return error <= _POLISHED * tol or self.residual > previous.residual / 2
 
     def or_cold(self) -> PrimalDual:

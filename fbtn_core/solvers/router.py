@@ -89,11 +89,15 @@ class Router:
         hopeful = (item for item in self._algorithms.items() if item[0] not in self.failed)
         return (name for name, each in hopeful if _suits(each, problem))
 
+    def claimant(self, problem: FlatProblem) -> Algorithm | None:
+        """A plugin's solver that ``"auto"`` runs before ours."""
+        early = (each for each in self._algorithms.values() if each.rank < _FIRST_RANK)
+        return next((each for each in early if _suits(each, problem)), None)
+
     def budget(self, problem: FlatProblem) -> tuple[int, int]:
         """The default max_iter and patience: ours, unless a plugin's solver is to run first."""
         ours = PrimalDualAlgorithm if problem.terms else ProximalNewton
-        others = (each for each in self._algorithms.values() if each.rank < _FIRST_RANK)
-        first = self._named_for(problem) or next((a for a in others if _suits(a, problem)), ours)
+        first = self._named_for(problem) or self.claimant(problem) or ours
         return first.max_iter, first.patience
 
     def start(

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from fbtn_core.backends import Array, LinearMap, Pieces, small
+from fbtn_core.backends import NUMPY, Array, LinearMap, Pieces, small
 from fbtn_core.backends.small import Demands, Sizes, Source
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.lifting import Lifting
@@ -15,18 +16,20 @@ from fbtn_core.prox.piecewise import Piecewise
 from fbtn_core.smooth.base import SmoothTerm, Stored
 
 MOST_UNKNOWNS, _MOST_ENTRIES = 1000, 2_000_000  # of x, and of all the matrices as dense ones
-# Nanoseconds in which the general solvers hardly finish: without terms, with them, and in all
-# the solves that share a set-up.
-_WITHOUT_TERMS, _WITH_TERMS, _REPEATED = 1e6, 1e7, 1e8
+# Each pair is for one solve, and for many. These are nanoseconds that the general solvers take too.
+_WITHOUT_TERMS, _WITH_TERMS = (1e6, 3e6), (1e7, 1e8)
 _NEWTON_STEPS = 6  # that a loss which is not quadratic takes, here and in the general solvers
 _FLOP = 0.12  # nanoseconds for one multiplication in the kernel
-_OVERRUN = 1.0, 10.0  # times its limit it gives up: in one solve, and if there are to be many
+_OVERRUN = 1.0, 10.0  # times that, the kernel gives up
 _GOAL, _MARGIN = (
     1e-12,
     100.0,
 )  # it certifies no larger error, nor one above tol over this
-_FAR = {"float64": 1e5, "float32": 1e2}  # times the typical datum: beyond, x needs the whole test
+_FAR = {8: 1e5, 4: 1e2}  # by bytes per entry; x beyond this times the data needs the whole test
 _FLOAT32_TOL = 2e-6  # a smaller error may not survive the rounding of x
+_NO_LOSS, _ON_HOST = Stored(), {np.ndarray, type(None)}
+
+Parts = list[tuple[float, Stored]]  # with their weights
 
 
 class SmallForm:
@@ -37,53 +40,55 @@ class SmallForm:
     sizes : Sizes
     firsts : list of int
         Where each of the `terms`, and last g, has its first entry in the tables.
-    work : float
-        The nanoseconds that a solve from nothing is expected to take.
+    work, limit : float
+        The nanoseconds that a solve from nothing is expected to take, and those up to which it
+        beats the general solvers.
     """
 
-    def __init__(self, parts: list[tuple[float, Stored]], lifting: Lifting) -> None:
-        self.lifting, size = lifting, len(lifting.own.zeros)
-        self.parts, self._size = parts, size
-        losses = [each for each in parts if each[1].loss is not None]
-        data = losses[0][1] if losses else Stored()
-        name, constant = data.loss._compiled if losses else (None, 0.0)
-        unknowns, samples = size + data.intercept, data.A.shape[0] if data.A else 0
+    def __init__(self, parts: Parts, data: Stored, lifting: Lifting, repeated: bool) -> None:
+        """`data` is the part that has a loss."""
+        self.parts, self.lifting, self._size = parts, lifting, len(lifting.own.zeros)
+        name, constant = data.loss._compiled if data.loss else (None, 0.0)
+        unknowns, samples = self._size + data.intercept, data.A.shape[0] if data.A else 0
         self.firsts = [unknowns]
         for term in lifting.terms:
             self.firsts.append(self.firsts[-1] + len(term.zeros))
-        rows, self.firsts[-1] = self.firsts[-1] - unknowns, 0
-        loss = small.LOSSES.index(name)
+        rows, self.firsts[-1], loss = self.firsts[-1] - unknowns, 0, small.LOSSES.index(name)
         self.sizes = Sizes(unknowns, rows, samples, loss, constant, data.intercept)
-        self.work = self._work()
+        steps = _NEWTON_STEPS if loss > 1 else 1
+        self.limit = _WITH_TERMS[repeated] if rows else _WITHOUT_TERMS[repeated] * steps
+        self.work = _FLOP * steps * unknowns * (samples * (unknowns / 2 + 20) + unknowns**2 / 4)
+        if rows:
+            most = self.work + _FLOP * 12 * unknowns * (unknowns + rows) ** 2
+            self.work = most if most < self.limit else self._work_with_rows(self.work)
+        self._patience = _OVERRUN[repeated] * self.limit + 3 * self.work
 
     @classmethod
-    def of(cls, f: SmoothTerm, own: Coupled, terms: Sequence[Coupled]) -> SmallForm | None:
-        parts, size, losses = _stored_parts(f), len(own.zeros), 0
-        if parts is None or size > MOST_UNKNOWNS:
-            return None
-        rows = size
-        for _, part in parts:
+    def of(
+        cls, parts: Parts | None, own: Coupled, terms: Sequence[Coupled], repeated: bool
+    ) -> SmallForm | None:
+        """Of f's `stored_parts`. If it is `repeated`, many solves will share its set-up."""
+        rows = size = len(own.zeros)
+        data = _NO_LOSS
+        for _, part in parts or ():
+            if not (_is_on_host(part.H) and _is_on_host(part.A) and type(part.q) in _ON_HOST):
+                return None
             if part.A is not None:
-                rows, losses = rows + part.A.shape[0], losses + 1
-                if losses > 1 or part.loss.targets.ndim > 1:
+                if data.loss or part.loss.targets.ndim > 1 or not _are_on_host(part.loss):
                     return None
+                rows, data = rows + part.A.shape[0], part
         for term in terms:
             rows += len(term.zeros)
             if not _is_on_host(term.matrix):
                 return None
-        lifting = Lifting.of(own, terms) if rows * size <= _MOST_ENTRIES else None
-        return None if lifting is None else cls(parts, lifting)
+        if parts is None or size > MOST_UNKNOWNS or rows * size > _MOST_ENTRIES:
+            return None
+        lifting = Lifting.of(own, terms)
+        return None if lifting is None else cls(parts, data, lifting, repeated)
 
-    def _work(self) -> float:
-        """Of the Gram matrices, the factors, and a pivot for each entry that is left open."""
-        size, rows, samples, loss = self.sizes[:4]
-        steps = _NEWTON_STEPS if loss > 1 else 1
-        work = steps * (samples * size * (size / 2 + 20) + size**3 / 4)
-        if not rows:
-            return _FLOP * work
-        if size * (size + rows) < _WITH_TERMS**0.5:  # a closer look would not pay
-            return _FLOP * (work + 3 * size * size * (size + rows))
-        terms = self.lifting.terms
+    def _work_with_rows(self, factoring: float) -> float:
+        """Of the factors, and of a pivot for each entry that the equalities leave open."""
+        (size, rows, samples, *_), terms = self.sizes, self.lifting.terms
         fixed = min(sum(len(t.zeros) - np.sum(t.zeros + t.free) for t in terms), size - 1)
         kinks = sum(len(term.zeros) for term in terms if not term.is_box)
         hessians = [part.H for _, part in self.parts if part.H is not None]
@@ -92,25 +97,19 @@ class SmallForm:
         curved = samples or any(H.squared_column_norms().all() for H in hessians)
         pivots = (size - fixed + kinks) * (1 if curved else 4)
         each = (size - fixed + 10) * (size + rows) + size * (rows + 2 * size * dense) + 2 * fixed**2
-        return _FLOP * (work * dense + fixed**3 / 4 + pivots * each)
+        return factoring * dense + _FLOP * (fixed**3 / 4 + pivots * each)
 
-    def limit(self, repeated: bool) -> float:
-        """The `work` up to which it beats the general solvers."""
-        if self.sizes.rows:
-            return _REPEATED if repeated else _WITH_TERMS
-        return _WITHOUT_TERMS * (_NEWTON_STEPS if self.sizes.loss > 1 else 1) * (1 + 2 * repeated)
-
-    def demands(self, tol: float, limit: float, max_iter: float, gap: int) -> Demands:
-        """For a solve that may take the nanoseconds `limit`."""
+    def demands(self, tol: float, gap: int, max_iter: int | None, seconds: float) -> Demands:
         zeros = self.lifting.own.zeros
-        precision = "float64" if zeros.itemsize == 8 else "float32"
-        attainable = precision == "float64" or tol >= _FLOAT32_TOL
-        goal = min(_GOAL, tol / _MARGIN) if attainable else -1.0
-        far, noise = _FAR[precision], largest_noise(zeros)
-        return Demands(goal, tol, far, noise, limit / _FLOP, int(min(max_iter, 1000)), gap)
-
-    def patience(self, repeated: bool) -> float:
-        return _OVERRUN[repeated] * self.limit(repeated) + 3 * self.work
+        attainable = zeros.itemsize == 8 or tol >= _FLOAT32_TOL
+        goal, work = (
+            min(_GOAL, tol / _MARGIN) if attainable else -1.0,
+            min(self._patience, 1e9 * seconds),
+        )
+        most = small.MOST_ITERATIONS if max_iter is None else min(max_iter, small.MOST_ITERATIONS)
+        return Demands(
+            goal, tol, _FAR[zeros.itemsize], largest_noise(zeros), work / _FLOP, most, gap
+        )
 
     def sources(self) -> list[Source]:
         """Those that load all of it."""
@@ -174,21 +173,23 @@ class SmallForm:
         )
 
 
-def _stored_parts(f: SmoothTerm) -> list[tuple[float, Stored]] | None:
-    """None unless the kernel knows each part of f, and can read its data."""
+def stored_parts(f: SmoothTerm) -> Parts | None:
+    """None unless the kernel knows each part of f."""
     parts = []
     for weight, part in f._weighted_parts():
         data = part._stored()
-        if data is None or not (_is_on_host(data.H) and _is_on_host(data.A)):
-            return None
-        if data.loss is not None and data.loss._compiled is None:
+        if data is None or (data.loss and data.loss._compiled is None):
             return None
         parts.append((weight, data))
     return parts
 
 
 def _is_on_host(matrix: LinearMap | None) -> bool:
-    return matrix is None or (matrix.stored and not matrix.remote)
+    return matrix is None or (matrix.stored and not matrix.remote and matrix.home() is NUMPY)
+
+
+def _are_on_host(loss: Any) -> bool:
+    return {type(loss.targets), type(loss.weights), type(loss.offset)} <= _ON_HOST
 
 
 def _is_diagonal(matrix: LinearMap) -> bool:

@@ -20,8 +20,9 @@ def audit_gradient(f: SmoothTerm, point: Point, tol: float) -> None:
         if not 0 < length < math.inf:
             continue
         slope = backend.dot(point.gradient, direction)
-        steps = [sign * distance * size / length for distance in _DISTANCES for sign in (1, -1)]
-        values = {t: f.at(x + t * direction).value for t in steps}
+        slope, far = slope * size / length, f.at(x + size / length * direction)
+        steps = [sign * distance for distance in _DISTANCES for sign in (1, -1)]
+        values = {t: (far if t == 1 else point.blend(far, t)).value for t in steps}
         finite = {t: value for t, value in values.items() if math.isfinite(value)}
         # How much f changes nearby bounds the cancellation that its formula may hide.
         nearby = [abs(value - point.value) for t, value in finite.items() if t in steps[2:]]

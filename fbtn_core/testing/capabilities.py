@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fbtn_core.backends import Array, Pieces
+from fbtn_core.backends import NUMPY, Array, Pieces
 from fbtn_core.prox.base import Growth, StructuredTerm
 from fbtn_core.testing.harness import Caller, require, require_close
 
@@ -23,6 +23,8 @@ def check_capabilities(
         _check_eigenform(g, caller, v, gamma, rng)
         _check_pieces(g, caller, v, gamma)
         _check_norms(g, caller, v, gamma)
+        if caller.backend is NUMPY:
+            _check_as_terms(g, v, gamma)
         if g.separable:
             _check_restriction(g, caller, v, gamma, rng)
         else:
@@ -58,6 +60,19 @@ def _check_eigenform(
         backend.norm(d),
         "capability eigenform (W orthogonal)",
     )
+
+
+def _check_as_terms(g: StructuredTerm, v: Array, gamma: float) -> None:
+    if (pairs := g.as_terms(v)) is None:
+        return
+    for x in (v, g.proximal(v, gamma).point):
+        total, rounding = 0.0, 1e-12 * float(np.abs(v).max() + np.abs(x).max())
+        for h, matrix in pairs:
+            image = x if matrix is None else matrix @ x
+            inside = h.proximal(image, 1e-16).point
+            total += h.value(inside) if np.abs(inside - image).max() <= rounding else math.inf
+        agrees = math.isclose(total, g.value(x), rel_tol=1e-8, abs_tol=1e4 * rounding)
+        require(agrees, "capability as_terms", f"they sum to {total} where g is {g.value(x)}")
 
 
 def _check_restriction(

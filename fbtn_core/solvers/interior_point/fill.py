@@ -26,9 +26,16 @@ def elimination(matrix: LinearMap) -> tuple[float, float]:
     # Either the rows or the columns go first, but for the long ones among them.
     pairs = min(float(np.minimum(own, 10 * np.median(own) + 1) @ own) for own in lengths)
     work = _SCATTERED * pairs
-    if order**3 / 3 > work + _NEGLIGIBLE:
+    if order**3 / 3 > work + _NEGLIGIBLE and not _is_narrow_band(entries):
         work += order * _reach(entries, *lengths) ** 2 / 3
     return entries.nnz, work
+
+
+def _is_narrow_band(entries: Any) -> bool:
+    starts, ends = entries.indptr[:-1], entries.indptr[1:]
+    used = ends > starts
+    spans = entries.indices[ends[used] - 1] - entries.indices[starts[used]]
+    return bool(entries.has_sorted_indices and spans.max(initial=0) < _FIRST_REACH)
 
 
 def _reach(entries: Any, *lengths: Array) -> float:

@@ -116,6 +116,7 @@ class NormalEquations(NewtonSystem):
         self._square = hessian.dense() * self._scale * self._scale[:, None]
 
     def _factorise(self, shift: Array, weights: Array) -> None:
+        vars(self).pop("_inverse", None)  # frees the last factor before the next is formed
         if self._by_qr:
             own = self._square + np.diag(shift + _ROUNDING * self._square.diagonal())
             rows = self._rows.general.dense() * np.sqrt(weights)[:, None]

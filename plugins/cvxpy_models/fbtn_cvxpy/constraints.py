@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import cvxpy as cp
 import numpy as np
@@ -16,7 +16,7 @@ from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 import fbtn_core as fbtn
 from fbtn_core import extend
 from fbtn_core.extend import Array
-from fbtn_cvxpy.affine import Leaf
+from fbtn_cvxpy.affine import Affine, Leaf
 from fbtn_cvxpy.atoms import symmetric_part
 from fbtn_cvxpy.functions import (
     Bounds,
@@ -32,9 +32,6 @@ from fbtn_cvxpy.functions import (
 from fbtn_cvxpy.linear_atoms import constant, groups_along, numbering
 from fbtn_cvxpy.parts import Part
 
-if TYPE_CHECKING:
-    from fbtn_cvxpy.model import Model
-
 Values = Callable[[Leaf], Array]
 Dual = Callable[[Values], Any]  # to be called when the parts have their multipliers
 
@@ -47,6 +44,16 @@ _LINEAR: dict[type, tuple[float, float, int]] = {
     cp.Zero: (0.0, 0.0, 1),
 }
 _NORMS = (cp.abs, cp.norm1, cp.norm_inf, Pnorm, Power, cp.quad_over_lin, cp.normNuc, cp.sigma_max)
+
+
+class Model(Protocol):
+    """What has been read so far, and takes the parts of a constraint."""
+
+    def affine(self, expression: Any, lift: bool = True) -> Affine: ...
+
+    def add_part(self, function: Function, argument: Affine) -> Part: ...
+
+    def require(self, constraint: Any) -> None: ...
 
 
 def read_constraint(constraint: Any, model: Model) -> Dual:

@@ -39,6 +39,8 @@ CASES = {
         lambda x: [C @ x <= 1, A @ x == [0.1, 0.2]],
     ),
     "simplex": (poly.Simplex(2), N, lambda x: [x >= 0, cp.sum(x) == 2]),
+    "simplex per column": (poly.Simplex(axis=0), (4, 3), lambda x: [x >= 0, cp.sum(x, 0) == 1]),
+    "simplex per row": (poly.Simplex(2, axis=1), (4, 3), lambda x: [x >= 0, cp.sum(x, 1) == 2]),
     "box and hyperplane": (
         poly.BoxHyperplane(a, 1, -0.3, 0.6),
         N,
@@ -76,7 +78,7 @@ class TestCatalogue(OperatorSuite):
 
 @pytest.mark.parametrize("name", CASES)
 def test_each_offers_its_thin_factor_and_pickles(name, rng):
-    g, v = CASES[name][0], rng.standard_normal(N)
+    g, v = CASES[name][0], rng.standard_normal(CASES[name][1])
     assert g.prox(v, 1).eigenform is not None
     np.testing.assert_array_equal(
         pickle.loads(pickle.dumps(g)).prox(v, 1).point, g.prox(v, 1).point
@@ -87,8 +89,9 @@ def test_each_offers_its_thin_factor_and_pickles(name, rng):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("name", CASES)
 def test_each_is_finite_at_its_own_prox(name, dtype, scale, rng):
-    g = CASES[name][0]
-    for v in (scale * rng.standard_normal((20, N))).astype(dtype):
+    g, shape, _ = CASES[name]
+    for _ in range(20):
+        v = (scale * rng.standard_normal(shape)).astype(dtype)
         assert np.isfinite(g(g.prox(v, 1).point))
 
 

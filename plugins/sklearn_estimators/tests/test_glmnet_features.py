@@ -13,7 +13,7 @@ from sksurv.util import Surv
 import fbtn_core as fbtn
 import fbtn_sklearn as ours
 from tests.oracle import minimise
-from tests.test_families import survival
+from tests.test_glm_losses import survival
 
 matplotlib.use("Agg")
 _rng = np.random.default_rng(3)

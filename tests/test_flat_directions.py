@@ -29,7 +29,7 @@ def least(A, b):
     [{}, {"linear_solver": "cg"}, {"linear_solver": "cholesky"}, {"method": "fista"}],
     ids=str,
 )
-def test_least_squares_reaches_the_floor_of_the_valley(distance, keywords):
+def test_least_squares_follows_a_flat_direction_to_its_end(distance, keywords):
     A, b = near_copy(0, distance)
     result = fbtn.solve(fbtn.LeastSquares(A, b), **keywords)
     assert result.converged and result.objective == pytest.approx(least(A, b), rel=1e-6)
@@ -38,7 +38,7 @@ def test_least_squares_reaches_the_floor_of_the_valley(distance, keywords):
 @pytest.mark.filterwarnings("ignore::fbtn_core.ConvergenceWarning")
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("kind", ["operator", "wide", "bounds", "terms", "float32"])
-def test_no_point_up_the_valley_is_called_converged(kind, seed):
+def test_no_point_along_a_flat_direction_is_called_converged(kind, seed):
     A, b = near_copy(seed, 1e-7, *((600, 150) if kind == "wide" else ()))
     if kind == "float32":
         A, b = (each.astype(np.float32) for each in near_copy(seed, 1e-4))
@@ -66,7 +66,7 @@ def test_a_constraint_that_holds_by_a_hair_is_released(seed):
     assert result.converged and result.objective == pytest.approx(least(A, b), rel=1e-6)
 
 
-def test_logistic_regression_reaches_the_floor_of_the_valley():
+def test_logistic_regression_follows_a_flat_direction_to_its_end():
     A, b = near_copy(1, 1e-7, rows=200)
     y = np.sign(b + 3 * np.random.default_rng(2).standard_normal(200))
     margins = y[:, None] * np.linalg.qr(A)[0]  # the same predictions, from orthogonal columns
@@ -82,7 +82,7 @@ def test_logistic_regression_reaches_the_floor_of_the_valley():
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("seed", range(5))
-def test_a_valley_made_by_rounding_alone_is_not_followed(seed, dtype):
+def test_a_flat_direction_made_by_rounding_alone_is_not_followed(seed, dtype):
     rng = np.random.default_rng(seed)
     A = (rng.standard_normal((30, 3)) @ rng.standard_normal((3, 8))).astype(dtype)
     b = rng.standard_normal(30).astype(dtype)

@@ -1,4 +1,4 @@
-"""Each route for terms: that it is taken, that it is right, and that it stays within counts."""
+"""Each solver for terms: that it is taken, that it is right, and that it stays within counts."""
 
 import tracemalloc
 
@@ -61,7 +61,7 @@ def test_memory_is_linear_in_the_size(rng):
 
 @pytest.mark.parametrize("loss", ["squares", "wide squares", "logistic", "poisson", "huber"])
 @pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
-def test_the_smoothed_path_takes_any_loss_and_ends_exactly(loss, container, solver, rng):
+def test_the_interior_point_takes_any_loss_and_ends_exactly(loss, container, solver, rng):
     rows, size = (20, 250) if loss == "wide squares" else (300, 40)
     A = rng.standard_normal((rows, size)) * (rng.random((rows, size)) < 0.3)
     z = A @ np.repeat([0.5, 0, -0.3, 0.1, 0], size // 5) + rng.standard_normal(rows)
@@ -131,7 +131,7 @@ def test_a_constraint_on_wide_data_keeps_the_working_sets(penalty):
 
 
 @pytest.mark.parametrize("kind", ["plain", "bounded", "weighted", "isotropic", "operator"])
-def test_an_image_takes_cheap_steps(kind, rng):
+def test_an_image_takes_dual_fista(kind, rng):
     size, weights = 72, 1 + rng.random((72, 72)) * (kind == "weighted")
     noisy = np.kron(rng.random((6, 6)), np.ones((12, 12))) + 0.1 * rng.standard_normal((size, size))
     D, labels = fbtn.finite_differences(noisy.shape, pad=True), np.tile(np.arange(size**2), 2)

@@ -1,4 +1,4 @@
-"""Many small norms, balls and second-order cones take the smoothed path."""
+"""Many small norms, balls and second-order cones take the interior point."""
 
 import cvxpy as cp
 import numpy as np

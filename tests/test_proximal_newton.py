@@ -1,4 +1,4 @@
-"""The fast path's routes agree, reach published optima, and stay within counts of work."""
+"""The ways of proximal Newton agree, reach published optima, and stay within counts of work."""
 
 import itertools
 import tracemalloc
