@@ -27,6 +27,7 @@ nav:
   - tutorial.md
   - Guides:
       - constraints.md
+      - repeated.md
       - paths.md
       - matrices.md
       - sklearn.md

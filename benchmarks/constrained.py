@@ -68,12 +68,14 @@ def portfolio(assets: int, sectors: int) -> Race:
     sides = np.r_[np.zeros(assets), lower], np.r_[np.full(assets, cap), upper]
     rows = scipy.sparse.vstack([eye(assets), C])
     program = QuadraticProgram(scipy.sparse.csc_matrix(H), 0 * means, 0.0, rows, *sides)
+    dense = {"A": np.asfortranarray(C[:1]), "b": lower[:1], "G": np.asfortranarray(C[1:])}
+    dense |= {"h_l": lower[1:], "h_u": upper[1:], "x_l": 0 * means, "x_u": sides[1][:assets]}
     return by_objective(
         program.objective,
         _solver(lambda: (fbtn.Quadratic(H), fbtn.Box(0, cap), [(fbtn.Box(lower, upper), C)])),
         {
             "daqp": lambda tol: peers.active_set(H, program.q, C, *sides),
-            "piqp": peers.interior_point(program),
+            "piqp": lambda tol: peers.solve_piqp(tol, H, program.q, **dense),
             "osqp": lambda tol: peers.splitting(program, tol).solve(raise_error=False).x,
         },
         program.violation,

@@ -19,6 +19,7 @@ from benchmarks import (
     matrix_models,
     models,
     operators,
+    repeated,
     sparse_models,
 )
 from benchmarks.data import MissingData
@@ -48,7 +49,9 @@ FAMILIES = {
     "matrices": Family(matrix_models.MATRICES, (2, 0.7), baselines=False),
     "path": Family(sparse_models.PATH, (8, 1)),
     "models": Family(models.MODELS, (2.5, 0.7)),
-    "small": Family(models.SMALL, (1, 0.1)),
+    "small": Family(models.SMALL, (1.5, 0.1)),
+    "repeated": Family(repeated.REPEATED, (2, 0.3), baselines=False),
+    "plain": Family(repeated.PLAIN, (0.05, 0.02), baselines=False),
     "operators": Family(operators.OPERATORS, (1, 0.7)),
     "constrained": Family(constrained.CONSTRAINED, (1.5, 0.2), baselines=False),
     "cvxpy": Family(cvxpy_models.CVXPY, (20, 0.5), baselines=False),

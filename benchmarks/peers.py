@@ -1,6 +1,6 @@
 """General-purpose peers: the QP solvers, CVXPY, and the loops that people write by hand."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import SimpleNamespace
 from typing import Any
 
@@ -20,13 +20,31 @@ def solve_piqp(tol: float, P: Any, c: Any, **constraints: Any) -> Any:
     return piqp_result(tol, P, c, **constraints).x
 
 
-def piqp_result(tol: float, P: Any, c: Any, **constraints: Any) -> Any:
+def _piqp(tol: float, P: Any, c: Any, **constraints: Any) -> Any:
     sparse = scipy.sparse.issparse(P)
     solver = piqp.SparseSolver() if sparse else piqp.DenseSolver()
     settings = solver.settings
     settings.eps_abs = settings.eps_rel = tol
     settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = tol
     solver.setup(scipy.sparse.csc_matrix(P) if sparse else np.asfortranarray(P), c, **constraints)
+    return solver
+
+
+def interior_point_loop(tol: float, changes: Iterable[dict[str, Any]]) -> Any:
+    """PIQP, set up once with the first of these."""
+    solver, points = None, []
+    for change in changes:
+        if solver is None:
+            solver = _piqp(tol, **change)
+        else:
+            solver.update(**change)
+        solver.solve()
+        points.append(np.array(solver.result.x))
+    return np.array(points)
+
+
+def piqp_result(tol: float, P: Any, c: Any, **constraints: Any) -> Any:
+    solver = _piqp(tol, P, c, **constraints)
     solver.solve()
     return SimpleNamespace(
         **{k: np.array(getattr(solver.result, k)) for k in ("x", "y", "z_l", "z_u")}
@@ -48,6 +66,27 @@ def splitting(program: QuadraticProgram, tol: float, **settings: Any) -> Any:
     rows = scipy.sparse.csc_matrix(program.A)
     solver.setup(P, program.q, rows, program.lower, program.upper, verbose=False, **settings)
     return solver
+
+
+def splitting_loop(first: QuadraticProgram, tol: float, changes: Iterable[dict[str, Any]]) -> Any:
+    solver, points = splitting(first, tol, polishing=False), []
+    for change in changes:
+        solver.update(**change)
+        points.append(solver.solve(raise_error=False).x.copy())
+    return np.array(points)
+
+
+def active_set_loop(
+    P: Any, q: Any, rows: Any, lower: Any, upper: Any, changes: Iterable[dict[str, Any]]
+) -> Any:
+    """As `active_set`, with one workspace."""
+    solver, points = daqp.Model(), []
+    solver.setup(P, q, rows, upper, lower, (5 * (lower == upper)).astype(np.intc))
+    solver.settings = {"primal_tol": 1e-9}
+    for change in changes:
+        solver.update(**change)
+        points.append(solver.solve()[0].copy())
+    return np.array(points)
 
 
 def active_set(P: Any, q: Any, rows: Any, lower: Any, upper: Any) -> Any:

@@ -49,8 +49,9 @@ def solve(
     terms : sequence of (h, C)
         Further nonsmooth terms. C is a matrix, one row or an operator, or None for the identity.
         SciPy's ``LinearConstraint`` may stand for a pair.
-    method : {"auto", "fbtn", "fista", "fbs"}
-        ``"auto"`` is the fast path and ``"fbtn"`` the paper's Algorithm 1.
+    method : str
+        ``"auto"`` chooses, and ``"fbtn"`` is the paper's Algorithm 1. ``"fista"``, ``"fbs"`` and
+        any other name that ``Result.solvers`` lists run that solver.
     linear_solver : str or LinearSolver, optional
         A registered name or an instance. Unless configured otherwise, ``"auto"``.
     backend : str or Backend, optional

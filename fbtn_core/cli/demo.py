@@ -1,4 +1,4 @@
-"""``fbtn demo``: a seeded lasso, solved by the fast path and by FISTA."""
+"""``fbtn demo``: a seeded lasso, solved by proximal Newton and by FISTA."""
 
 import time
 import warnings

@@ -1,6 +1,6 @@
 """A ridge plus kinks of Cx, as in a support vector machine, solved through its dual.
 
-That dual is least squares in a box, with a column for each row of C. So the fast path serves it,
+That dual is least squares in a box, with a column for each row of C. So proximal Newton serves it,
 with its working sets and sweeps. A few entries of x may have no ridge, as a bias has none: they
 get a proximal term, whose centre follows them.
 """
