@@ -70,10 +70,10 @@ def _overriding(settings: Mapping[str, Any]) -> Iterator[None]:
 
 def resolve(**arguments: Any) -> Settings:
     """Combine the arguments of `solve` with the weaker sources."""
-    given = {k: v for k, v in arguments.items() if v is not None and v is not UNLESS_CONFIGURED}
-    chosen = {**(_OVERRIDES.get() or {})}
-    for key, value in given.items():
-        chosen[key] = _checked(key, value, "solve()")
+    chosen = dict(_OVERRIDES.get() or ())
+    for key, value in arguments.items():
+        if value is not None and value is not UNLESS_CONFIGURED:
+            chosen[key] = _checked(key, value, "solve()")
     # Listing os.environ decodes every name, which takes longer than a small solve.
     variables = _our_variables(tuple(getattr(os.environ, "_data", os.environ)))
     for key, (value, source) in (_from_file(variables) | _from_environment(variables)).items():

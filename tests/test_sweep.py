@@ -13,6 +13,7 @@ from tests.sweep import is_fault, is_finished, judge, judge_either, judge_plante
 
 # The later seeds each once showed a kind of fault.
 SEEDS = [*range(60), 111, 146, 151, 161, 166, 181, 187, 296, 363, 1004, 1810, 1816, 1968, 2095]
+SEEDS += [1002530]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

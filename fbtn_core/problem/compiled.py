@@ -110,7 +110,8 @@ class CompiledSolver:
 
     def start_from(self, row: Array) -> Start:
         place, problem = self._place, self.problem
-        duals = coupling.exported_duals(self.form.duals(row), self.shapes, problem, place)
+        of_parts = self.form.duals(row) if problem.terms else ()
+        duals = coupling.exported_duals(of_parts, self.shapes, problem, place)
         intercept = float(row[small.INTERCEPT]) if self.form.sizes.intercept else None
         return Start(place.export(row[: len(problem.zeros)]), *duals, intercept, True)
 

@@ -129,9 +129,20 @@ class Router:
 
     def iterates(self, start: Candidate) -> Iterator[Candidate]:
         if isinstance(start, PrimalDual):
-            return self._with_terms(start)
-        iterates = self._without_terms(cast(Primal, start))
-        return iterates if start.problem.has_gap else watch_divergence(start, iterates)
+            iterates: Iterator[Candidate] = self._with_terms(start)
+        else:
+            steps = self._without_terms(cast(Primal, start))
+            iterates = steps if start.problem.has_gap else watch_divergence(start, steps)
+        return itertools.chain(self._zero_if_optimal(start), iterates)
+
+    def _zero_if_optimal(self, start: Candidate) -> Iterator[Candidate]:
+        """If f is least at zero, x has no scale but its own. So no x near zero is near enough."""
+        problem, origin = start.problem, start.problem.reference
+        if origin and origin is not start.point and not problem.backend.largest(origin.gradient):
+            duals = [term.zeros for term in problem.terms]
+            zero = self._first(problem, origin, problem.g.value(origin.x), duals)
+            if zero.penalty < math.inf and zero.error <= self._tol:
+                yield zero
 
     def _run(self, name: str, start: Candidate) -> Iterator[Any]:
         algorithm, problem = self._algorithms[name], start.problem
@@ -145,13 +156,7 @@ class Router:
             yield (latest := found if isinstance(found, Candidate) else _taken(name, found, latest))
 
     def _without_terms(self, best: Primal) -> Iterator[Primal]:
-        problem, origin = best.problem, best.problem.reference
-        # If f is least at zero, x has no scale but its own. So no x near zero is near enough.
-        if origin and origin is not best.point and not problem.backend.largest(origin.gradient):
-            at_zero = best.following(origin, problem.g.value(origin.x))
-            if at_zero.penalty < math.inf and at_zero.error <= self._tol:
-                yield at_zero
-        for name in self._chosen(problem):
+        for name in self._chosen(best.problem):
             for candidate in self._run(name, best):
                 yield candidate
                 best = candidate if candidate.better_than(best) else best

@@ -7,6 +7,8 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 _MOST_ITEMS = 4  # of a list that are shown
 _BAR_WIDTH, _REDRAW = 30, 0.1  # characters, and seconds
 
@@ -17,6 +19,8 @@ def _of_shape(shape: tuple[int, ...]) -> str:
 
 
 def brief(value: Any) -> str:
+    if type(value) is np.ndarray and value.ndim:
+        return _of_shape(value.shape)
     if isinstance(value, float):
         return f"{value:g}"
     if value is None or isinstance(value, int | str):
