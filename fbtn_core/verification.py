@@ -133,10 +133,8 @@ def _check(problem: FlatProblem, z: Array, duals: Sequence[Array]) -> Check:
     backend, inside = problem.backend, problem.feasible(z)[0]
     floor = 0.0 if inside is z else problem.scaling.least_length * problem.scaling.unit
     rounded = backend.xp.all(abs(inside - z) <= problem.eps**0.75 * (abs(z) + floor))
-    check, largest = (
-        judged(problem, inside if rounded else z, problem.reduced(duals)),
-        backend.largest,
-    )
+    check = judged(problem, inside if rounded else z, problem.reduced(duals))
+    largest = backend.largest
     # Those rows need no test if x meets them, and their multipliers are the ones that follow.
     pairs = zip(problem.restored(check.point, check.duals), duals, strict=True)
     excess = (abs(own - given) > math.sqrt(problem.eps) * abs(own) for own, given in pairs)

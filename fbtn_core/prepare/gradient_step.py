@@ -24,11 +24,9 @@ class GradientStep:
 
     def __init__(self, point: Point, metric: Metric, adjoint: Array | None = None) -> None:
         gradient = point.gradient if adjoint is None else point.gradient + adjoint
-        self.metric, self.z, self.gradient = (
-            metric,
-            metric.inward(point.x),
-            metric.outward(gradient),
-        )
+        self.metric = metric
+        self.z = metric.inward(point.x)
+        self.gradient = metric.outward(gradient)
         self.natural = metric.natural_step(self.z, self.gradient)
 
     def _prox(self) -> Prox:

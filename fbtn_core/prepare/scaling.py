@@ -36,8 +36,6 @@ class Scaling:
         The smallest datum of either kind that is not zero.
     usual_length : float
         `length`, or the typical bound if that is larger.
-    curved_length : float
-        The distance over which the curvature of f changes its gradient; 0 if f is flat.
     penalty : float
         The natural ratio of a slope to a length: the first σ.
     """
@@ -50,7 +48,6 @@ class Scaling:
     least_length: float
     least_slope: float
     usual_length: float
-    curved_length: float
     penalty: float
 
     @classmethod
@@ -96,7 +93,6 @@ class Scaling:
             least_length or length,
             least_slope or slope,
             max(length, bounds.typical),
-            curved,
             max(slope / length, curvature),
         )
 

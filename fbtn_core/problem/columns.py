@@ -165,10 +165,8 @@ class Columns:
         place, gaps = self._place, members.gap
         x, *duals = (np.nan_to_num(each, copy=False).T for each in (members.x, *members.duals))
         constant = sum(constant_of(term) for parts in self._parts for term in parts if term.pieces)
-        objective, residual = (
-            NUMPY.total(members.objective) + constant,
-            NUMPY.largest(members.residual),
-        )
+        objective = NUMPY.total(members.objective) + constant
+        residual = NUMPY.largest(members.residual)
         gap = None if np.isnan(gaps).any() else NUMPY.largest(gaps)
         error, iterations = residual if gap is None else gap, int(members.iterations.max())
         status, message = Status.CONVERGED, messages.within_tol(error, gap is not None)

@@ -128,10 +128,8 @@ class CompiledSolver:
         report, seconds = Report(*row[-small.REPORT :].tolist()), self._seconds
         x, duals, of_parts, intercept, _ = self.start_from(row)
         gap, iterations = None if math.isnan(report.gap) else report.gap, int(report.iterations)
-        error, past = (
-            report.residual if gap is None else gap,
-            self._history[: 2 * iterations].tolist(),
-        )
+        error = report.residual if gap is None else gap
+        past = self._history[: 2 * iterations].tolist()
         history = [Record(k, past[2 * k], past[2 * k + 1], seconds) for k in range(iterations)]
         history.append(Record(iterations, report.objective, error, seconds))
         counts: dict[str, Any] = {

@@ -86,10 +86,8 @@ class GeneralSolver:
         if self._last is None:
             return None
         (problem, point, duals), place = self._last, self._place
-        x, intercept = (
-            place.export(problem.outward(point.x)),
-            place.export_intercept(point.intercept),
-        )
+        x = place.export(problem.outward(point.x))
+        intercept = place.export_intercept(point.intercept)
         return Start(x, *self._exported(problem, problem.restored(point, duals)), intercept, True)
 
     def screened(self, penalties: Sequence[Proximable]) -> list[Result]:

@@ -31,11 +31,9 @@ class Series:
         if in_a_list and (inputs.is_sparse(parameter.value) or any(map(np.ndim, values[:1]))):
             for member, value in enumerate(values):
                 parameter._checked(value, member)
-            self._values, self.size, self.on_host = (
-                values,
-                len(values),
-                isinstance(parameter.value, np.ndarray),
-            )
+            self._values = values
+            self.size = len(values)
+            self.on_host = isinstance(parameter.value, np.ndarray)
             return
         plain = type(values) is np.ndarray and values.dtype.kind in "biuf"
         self._values = values = values if plain else host_view(inputs.as_real(label, values))

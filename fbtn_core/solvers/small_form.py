@@ -21,10 +21,7 @@ _WITHOUT_TERMS, _WITH_TERMS = (1e6, 3e6), (1e7, 1e8)
 _NEWTON_STEPS = 6  # that a loss which is not quadratic takes, here and in the general solvers
 _FLOP = 0.12  # nanoseconds for one multiplication in the kernel
 _OVERRUN = 1.0, 10.0  # times that, the kernel gives up
-_GOAL, _MARGIN = (
-    1e-12,
-    100.0,
-)  # it certifies no larger error, nor one above tol over this
+_GOAL, _MARGIN = 1e-12, 100.0  # it certifies no larger error, nor one above tol over this
 _FAR = {8: 1e5, 4: 1e2}  # by bytes per entry; x beyond this times the data needs the whole test
 _FLOAT32_TOL = 2e-6  # a smaller error may not survive the rounding of x
 _NO_LOSS, _ON_HOST = Stored(), {np.ndarray, type(None)}
@@ -102,10 +99,8 @@ class SmallForm:
     def demands(self, tol: float, gap: int, max_iter: int | None, seconds: float) -> Demands:
         zeros = self.lifting.own.zeros
         attainable = zeros.itemsize == 8 or tol >= _FLOAT32_TOL
-        goal, work = (
-            min(_GOAL, tol / _MARGIN) if attainable else -1.0,
-            min(self._patience, 1e9 * seconds),
-        )
+        goal = min(_GOAL, tol / _MARGIN) if attainable else -1.0
+        work = min(self._patience, 1e9 * seconds)
         most = small.MOST_ITERATIONS if max_iter is None else min(max_iter, small.MOST_ITERATIONS)
         return Demands(
             goal, tol, _FAR[zeros.itemsize], largest_noise(zeros), work / _FLOP, most, gap
