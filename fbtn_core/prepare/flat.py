@@ -125,6 +125,12 @@ class FlatProblem:
         return not (self.own.is_box and self.g.finite)
 
     @lazy
+    def forced_value(self) -> float:
+        """The part of f that the bounds on x force on it, by its slope at the reference."""
+        slope = self.reference.gradient if self.reference else self.zeros
+        return self.backend.dot(self.own.nearest_to_zero, slope)
+
+    @lazy
     def has_gap(self) -> bool:
         if self.terms:
             return self.finite and self.modulus > 0

@@ -117,8 +117,8 @@ class Check:
         objective, reach, x = abs(sum(self.values)), self.reach, point.x
         if problem.needs_floors:  # neither what the bounds force, nor a far x, excuses anything
             ceiling = CEILING * problem.scaling.usual_length * problem.scaling.unit
-            forced = problem.own.nearest_to_zero
-            constant, x = dot(forced, at_zero), clip(x - forced, -ceiling, ceiling)
+            constant = problem.forced_value
+            x = clip(x - problem.own.nearest_to_zero, -ceiling, ceiling)
             objective = min(objective, abs(sum(self.values) - constant))
             reach = min(reach, abs(sum(map(abs, self.values)) - abs(constant)))
         parts = reach + dot(abs(x), abs(point.gradient) + abs(at_zero)) + self.least_objective

@@ -73,8 +73,10 @@ def of_columns(
     unforgiven, lost = residual, None
     if problem.needs_floors:  # a cost of zero has no digits to lose
         lost = xp.where(at_zero == 0, 0.0, eps * noise / xp.maximum(typical, size))
-        objective = max(abs(point.value), scaling.slope * scaling.usual_length)
-        lost = xp.maximum(lost, own * abs(x) * (eps / objective))
+        objective = max(
+            abs(point.value - problem.forced_value), scaling.slope * scaling.usual_length
+        )
+        lost = xp.maximum(lost, own * abs(x - g.nearest_to_zero) * (eps / objective))
     elif moved > data > 0:
         lost = scaled * (eps / data)
     if not g.pieces:  # the rounding of its prox

@@ -14,6 +14,7 @@ from fbtn_core.backends import Array
 from fbtn_core.solvers.interior_point.links import Links
 
 INSIDE = 0.01  # the least distance of the first point from the boundary
+_FIRST_MULTIPLIER = 30.0  # at least, since multipliers fall in long steps but rise in short ones
 
 
 class Pairs(ABC):
@@ -86,6 +87,7 @@ class SlopePairs(Pairs):
             s[~bound] = np.maximum(s[~bound], 0) + np.mean(abs(s[~bound])) + INSIDE / 10
         if bound.any():
             s[bound], t[bound] = shifts_inside(s[bound], t[bound], room)
+            t[bound] *= max(_FIRST_MULTIPLIER / t[bound].max(), 1.0)
             np.copyto(y, self.per_link(t), where=self.per_link(1.0 * bound) != 0)
         self.s, self.t = s, t
 
@@ -122,6 +124,7 @@ class SlopePairs(Pairs):
 
 def shifts_inside(s: Array, t: Array, room: float) -> tuple[Array, Array]:
     """Mehrotra's shifts to positive pairs of like products. A distant bound gets a tiny t."""
+    usual = max(-s.min(), room, 1 / INSIDE)  # for when most of the bounds are distant
     s, t = (each + max(-1.5 * each.min(), room) for each in (s, t))
-    near = np.minimum(s, np.median(s) / INSIDE)
+    near = np.minimum(s, min(np.median(s), usual) / INSIDE)
     return s + near @ t / (2 * t.sum()), (t + near @ t / (2 * near.sum())) * near / s
