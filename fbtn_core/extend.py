@@ -26,6 +26,7 @@ from fbtn_core.linalg.system import LinearSolver, LinearSystem, Solution
 from fbtn_core.own_route import follow
 from fbtn_core.prox.base import Growth, StructuredTerm, flatten, indicator, value_near
 from fbtn_core.prox.capped import CappedSimplex, SumLargest
+from fbtn_core.prox.conic import Conic, Role
 from fbtn_core.prox.simplex import L1Ball, LInfNorm, Max, Simplex
 from fbtn_core.registry import get_smooth
 from fbtn_core.result import warn_if_unfinished
@@ -48,6 +49,7 @@ __all__ = [
     "Backend",
     "Bounded",
     "CappedSimplex",
+    "Conic",
     "Curvature",
     "Diagonal",
     "Eigenform",
@@ -63,6 +65,7 @@ __all__ = [
     "Movable",
     "Pieces",
     "Point",
+    "Role",
     "Rotation",
     "RowBlocks",
     "Segments",

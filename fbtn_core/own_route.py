@@ -9,10 +9,10 @@ import numpy as np
 
 from fbtn_core import settings
 from fbtn_core.backends import NUMPY, Array, Backend, backend_of, use_backend
+from fbtn_core.problem.observers import chosen_observers
 from fbtn_core.result import Record, Result
 from fbtn_core.stopping.driver import DEFAULT_TOL, Driver, Limits, checked_limits
 from fbtn_core.stopping.iterate import Bounded
-from fbtn_core.stopping.observers import chosen_observers
 from fbtn_core.support.meter import Meter
 
 _MAX_ITER, _PATIENCE = 500, 30

@@ -101,6 +101,20 @@ def entropies(rng, C, x, degenerate):
     )
 
 
+def powers(rng, C, x, degenerate):
+    (C, offset), weight = _positive_image(rng, C, x), rng.uniform(0.2, 3, len(C))
+    p = rng.choice([-2, -1, 0.3, 0.5, 1.2, 1.5, 3, 4])
+    offset = offset - (p > 1) * rng.choice([0, 1.0], len(C))
+    z, sign = C @ x + offset, -1 if 0 < p < 1 else 1
+    return Rows(
+        C,
+        sign * weight * p * np.sign(z) * abs(z) ** (p - 1),
+        lambda unit, worth: _moved(cones.Power(p, worth * weight / unit**p), offset * unit),
+        lambda z: sign * weight @ (abs(z + offset) + 1e-100) ** p,
+        lambda z: (p < 1) * np.max(-z - offset),
+    )
+
+
 def _cone_rows(rng, C, x, degenerate, cone, points, normals, inward, excess):
     """Each three rows lie on the boundary at one of the `points`, or further `inward`."""
     count = len(points)
@@ -313,6 +327,7 @@ class PlantedProblem:
 def planted_problem(seed):
     rng = np.random.default_rng([seed, 2])
     curved = rng.choice(CURVED, rng.choice(3, p=[0.65, 0.3, 0.05]))
+    curved = [powers if each is kinks and seed % 2 else each for each in curved]
     degenerate = rng.choice([0, 0, 0.3, 0.9])  # without multipliers there are many optima
     p = plant(rng, list(curved), degenerate)
     trap = rng.choice(list(TRAPS), p=np.array([*TRAPS.values()]) / sum(TRAPS.values()))

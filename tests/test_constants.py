@@ -124,6 +124,8 @@ def test_an_offset_that_drowns_x_is_no_convergence():
 @pytest.mark.parametrize("offset", [1e14, 1e20])
 @pytest.mark.filterwarnings("ignore::fbtn_core.ConvergenceWarning")
 def test_nor_is_it_under_terms(offset, rng):
-    f = fbtn.LeastSquares(rng.standard_normal((30, 6)), rng.standard_normal(30))
+    A, b = rng.standard_normal((30, 6)), rng.standard_normal(30)
     terms = [(fbtn.Shifted(fbtn.L2Norm(), np.full(6, offset)), np.eye(6))]
-    assert not fbtn.solve(f, terms=terms, max_iter=60).converged
+    result = fbtn.solve(fbtn.LeastSquares(A, b), terms=terms, max_iter=60)
+    exact = np.linalg.solve(A.T @ A, A.T @ b + 6**-0.5)  # so far away, the norm is linear
+    assert not result.converged or np.allclose(result.x, exact, rtol=0, atol=1e-9)

@@ -10,8 +10,9 @@ from fbtn_core.backends import Array, LinearMap, all_zero, backend_of, clip
 from fbtn_core.linalg.curvature import random_like
 from fbtn_core.linalg.maps import root_of_squares, squared_entries
 from fbtn_core.linalg.segments import Segments
-from fbtn_core.prox.base import Conic, Prox, Shape, StructuredTerm, prox_of
+from fbtn_core.prox.base import Prox, Shape, StructuredTerm, prox_of
 from fbtn_core.prox.calculus import Shifted
+from fbtn_core.prox.conic import Conic
 from fbtn_core.prox.piecewise import Piecewise
 from fbtn_core.smooth.design import Design, Move, Rows, first_row, least_reached, sample
 from fbtn_core.support.lazy import lazy
@@ -77,7 +78,15 @@ class Coupled(Design):
 
     @lazy
     def conic(self) -> Conic | None:
-        return Conic(self.pieces) if self.pieces else self.h._conic()
+        return Conic(self.pieces) if self.pieces else self.h.conic()
+
+    @lazy
+    def is_cone(self) -> bool:
+        """Whether h is known to be the indicator of cones, wherever their apexes lie."""
+        form = None if self.pieces else self.conic
+        if form is None or not all_zero(form.radius, form.pieces.left, form.pieces.right):
+            return False
+        return self.backend.least(self.zeros + form.weight) == math.inf
 
     def pooled(self, per_row: Array) -> Array:
         """The mean over each set of rows that h cannot scale separately."""
@@ -140,7 +149,7 @@ class Coupled(Design):
     @lazy
     def resting_point(self) -> Array:
         """The minimiser of h nearest to zero; if h has none, the nearest point of its domain."""
-        if self.is_box:
+        if self.is_box or self.is_cone:
             return self.nearest_to_zero
         first, second = self._long_steps
         if self.backend.largest(first - second) <= _AGREEMENT * self.backend.largest(first):
@@ -148,12 +157,17 @@ class Coupled(Design):
         return self._settled(*self._steps_from_zero(4))
 
     @lazy
-    def barrier_weights(self) -> Array:
-        """The w of each row that h treats as -w log z; zero in the others."""
+    def poles(self) -> tuple[Array, Array | float]:
+        """The w and k of each row in which h has the slope -w / z^k; w is zero in the others."""
+        if form := self.conic:
+            xp = self.backend.xp
+            orders = xp.maximum(self.zeros - form.exponent, 0.0)
+            weights = self.zeros + form.weight * form.radius**orders
+            return xp.where(orders > 0, weights, 0.0), xp.where(orders > 0, orders, 1.0)
         root = self.backend.eps(self.zeros) ** (-_MINIMISING / 2)
         first, second = self._long_steps
         weights = self._settled(first * root, second * root / 10)
-        return weights * weights
+        return weights * weights, 1.0
 
     @lazy
     def offsets(self) -> Array | float:
@@ -183,7 +197,7 @@ class Coupled(Design):
 
     def _far_corner(self) -> Array:
         """Where the domain of h ends in a random direction; zero where it does not."""
-        if self.h.finite:
+        if self.h.finite or self.is_cone:
             return self.zeros
         backend = self.backend
         far = random_like(self.zeros, tuple(self.zeros.shape)) / backend.eps(self.zeros)

@@ -61,7 +61,10 @@ class Lifting:
 
 
 def _taken_apart(term: Coupled, or_conic: bool) -> list[tuple[Coupled, Any]]:
-    if term.pieces or (or_conic and term.conic):
+    def will_do(each: Coupled) -> bool:
+        return bool(each.pieces or (or_conic and each.conic))
+
+    if will_do(term):
         return [(term, None)]
     parts = []
     for h, inner in term.h.as_terms(term.zeros) or ():
@@ -73,4 +76,4 @@ def _taken_apart(term: Coupled, or_conic: bool) -> list[tuple[Coupled, Any]]:
             matrix = as_linear_map("C", product).to(NUMPY, zeros.dtype.name)
             zeros = np.zeros(matrix.shape[0], zeros.dtype)
         parts.append((Coupled(flatten(h, zeros.shape, zeros), matrix, zeros.shape, zeros), inner))
-    return parts
+    return parts if all(will_do(each) for each, _ in parts) else []

@@ -68,7 +68,7 @@ class Scaling:
         forced = _forced_length(pairs, max(bounds.typical, curved))
         pairs = list(zip(terms, row_units, strict=True))
         kinks = _Data([(each, 1 / u) for term, u in pairs for each in term.slopes])
-        pushed = _barrier_length(terms, costs.typical or kinks.typical, curvature)
+        pushed = _barrier_length(pairs, costs.typical or kinks.typical, curvature)
         length = forced or _least(pushed, pushed and bounds.typical) or curved or bounds.typical
         length = length or 1.0
 
@@ -166,19 +166,28 @@ class _Data:
             self.typical = median * math.sqrt(shares @ shares / count)
 
 
-def _barrier_length(terms: Sequence[Coupled], slope: float, curvature: float) -> float:
-    """How far logarithms push their arguments from zero, against this slope and curvature."""
-    weight = _Data([(term.barrier_weights, 1.0) for term in terms if not term.pieces]).typical
-    resistance = max(slope, math.sqrt(weight * curvature))
-    return weight / resistance if resistance else 0.0
+def _poles(pairs: Sequence[tuple[Coupled, Array]]) -> list[tuple[Array, Array | float]]:
+    """Those of the terms that have any, in these units."""
+    found = [(*term.poles, unit) for term, unit in pairs if not (term.pieces or term.is_cone)]
+    return [(w * unit ** (k - 1), k) for w, k, unit in found if not all_zero(w)]
+
+
+def _barrier_length(
+    pairs: Sequence[tuple[Coupled, Array]], slope: float, curvature: float
+) -> float:
+    """How far poles push their arguments from zero, against this slope and curvature."""
+    poles = _poles(pairs)
+    by_slope = [((w / slope) ** (1 / k), 1.0) for w, k in poles if slope]
+    by_curvature = [((w / curvature) ** (1 / (1 + k)), 1.0) for w, k in poles if curvature]
+    return _least(_Data(by_slope).typical, _Data(by_curvature).typical)
 
 
 def _steepness(term: Coupled, unit: Array, length: float) -> float:
     """How steep h is over a typical distance from where it is least; 0 for an indicator."""
-    if term.is_box:
+    if term.is_box or term.is_cone:
         return 0.0
-    if not term.pieces and (weight := _Data([(term.barrier_weights, 1.0)]).typical):
-        return weight / length
+    for weights, orders in _poles([(term, unit)]):
+        return _Data([(weights / length**orders, 1.0)]).typical
     step = random_like(term.zeros, tuple(term.zeros.shape)) * length
     centre = term.resting_point
     near, far = (term.nearest(centre + factor * step / unit).value for factor in (1.0, 3.0))

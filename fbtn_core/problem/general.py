@@ -11,6 +11,7 @@ from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prepare.preparation import Preparation
 from fbtn_core.problem.model import Model
+from fbtn_core.problem.observers import chosen_observers
 from fbtn_core.problem.request import Request, Start
 from fbtn_core.problem.screening import Screen
 from fbtn_core.prox.base import Proximable
@@ -19,7 +20,6 @@ from fbtn_core.smooth.base import Point
 from fbtn_core.solvers.router import Router
 from fbtn_core.stopping.candidate import Candidate
 from fbtn_core.stopping.driver import Driver, Limits
-from fbtn_core.stopping.observers import chosen_observers
 from fbtn_core.stopping.rays import Infeasible
 from fbtn_core.support.meter import Meter
 

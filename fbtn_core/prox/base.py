@@ -7,13 +7,14 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array, Pieces, backend_of, namespace
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.parameter import as_recipe
+from fbtn_core.prox.conic import Conic
 from fbtn_core.support.lazy import lazy
 from fbtn_core.support.meter import count
 from fbtn_core.term import Movable
@@ -128,18 +129,6 @@ class Growth(enum.IntEnum):
     SUPERLINEAR = 2  # or a bounded domain: the conjugate is finite everywhere
 
 
-class Conic(NamedTuple):
-    """A term as `pieces`, and a norm, a ball or a second-order cone on some of its blocks.
-
-    Each field is one number, or one per entry. The pieces fix each such block at its apex.
-    """
-
-    pieces: Pieces
-    weight: Array | float = 0.0  # of a norm; infinite in a ball or a cone, and 0 in other blocks
-    radius: Array | float = 0.0  # of a ball
-    head: Array | float = 0.0  # 1 at the entry of a cone that bounds the norm of the others
-
-
 class StructuredTerm(Proximable):
     """A term written for flat vectors, which may declare structure that buys speed.
 
@@ -205,8 +194,13 @@ class StructuredTerm(Proximable):
         """
         return None
 
+    def conic(self) -> Conic | None:
+        """The term as pieces, curves and cones, if it is that. This enables interior points."""
+        pieces = self.pieces()
+        return pieces and Conic(pieces)
+
     def as_terms(self, like: Array) -> list[tuple[StructuredTerm, Any]] | None:
-        """A term without `pieces` as a sum of pairs (h, C) whose h have them, if it is that.
+        """The term as a sum of pairs (h, C) whose h have `pieces` or are `conic`, if it is that.
 
         `like` is a NumPy vector of the size of x. The first C is None, and its h has all bounds on
         single entries. This gives a simplex, say, the solvers for linear constraints.
@@ -221,11 +215,6 @@ class StructuredTerm(Proximable):
     def _of_one_column(self) -> StructuredTerm | None:
         """If x is a matrix, and the term is the sum of one term over its columns: that one."""
         return None
-
-    def _conic(self) -> Conic | None:
-        """This enables the interior-point method."""
-        pieces = self.pieces()
-        return pieces and Conic(pieces)
 
     def _offsets(self) -> Array | float:
         """The size of what the prox takes from each entry, and loses digits to."""

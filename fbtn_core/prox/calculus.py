@@ -11,7 +11,6 @@ from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.parameter import recipe_of
 from fbtn_core.prox.base import (
-    Conic,
     Growth,
     Prox,
     Proximable,
@@ -21,6 +20,7 @@ from fbtn_core.prox.base import (
     flatten,
     value_near,
 )
+from fbtn_core.prox.conic import Conic
 from fbtn_core.prox.entrywise import PerEntry
 from fbtn_core.prox.piecewise import Piecewise
 from fbtn_core.term import Verbatim
@@ -78,11 +78,11 @@ class Rule(PerEntry):
         scaled = [(Scaled(h, self.factor)._around(h), matrix) for h, matrix in others]
         return [(self._around(first), None), *scaled]
 
-    def _conic(self) -> Conic | None:
-        inner = self.inner._conic() if self._keeps_cones else None
+    def conic(self) -> Conic | None:
+        inner = self.inner.conic() if self._keeps_cones else None
         if inner and (pieces := self._own_pieces(inner.pieces)):
             return inner._replace(pieces=pieces, weight=self.factor * inner.weight)
-        return super()._conic()
+        return super().conic()
 
     def _offsets(self) -> Array | float:
         return self.inner._offsets()

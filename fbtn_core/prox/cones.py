@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 from fbtn_core import inputs
 from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.linalg.eigenform import Eigenform, Reflections
-from fbtn_core.prox.base import Conic, Growth, Prox, indicator
+from fbtn_core.prox.base import Growth, Prox, indicator
+from fbtn_core.prox.conic import Conic, Role
 from fbtn_core.prox.entrywise import weighted_sum
 from fbtn_core.prox.grouped import Grouped
 
@@ -47,9 +48,9 @@ class L2Ball(Grouped):
     def conjugate(self, u: Array) -> tuple[float, float]:
         return 1.0, weighted_sum(self.radius, self.segments.norms(u))
 
-    def _conic(self) -> Conic | None:
-        proper = inputs.smallest(self.radius) > 0
-        return Conic(Pieces(0.0, 0.0), math.inf, self._spread(self.radius)) if proper else None
+    def conic(self) -> Conic | None:
+        form = Conic(Pieces(0.0, 0.0), Role.TAIL, math.inf, self._spread(self.radius))
+        return form if inputs.smallest(self.radius) > 0 else None
 
 
 class SecondOrderCone(Grouped):
@@ -92,8 +93,10 @@ class SecondOrderCone(Grouped):
 
         return Prox(point, 0.0, eigenform=eigenform)
 
-    def _conic(self) -> Conic:
-        return Conic(Pieces(0.0, 0.0), math.inf, head=self.segments.leaders)
+    def conic(self) -> Conic:
+        labels = self.segments.labels
+        heads = backend_of(labels).xp.astype(self.segments.leaders, labels.dtype)
+        return Conic(Pieces(0.0, 0.0), heads + int(Role.TAIL), math.inf)
 
 
 def _all_within(norms: Array, bounds: Array | float) -> float:

@@ -6,7 +6,8 @@ from typing import Any, ClassVar, Self
 from fbtn_core import inputs
 from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.linalg.eigenform import Eigenform
-from fbtn_core.prox.base import Conic, Growth, Prox, Shape, StructuredTerm, flat, shape_error
+from fbtn_core.prox.base import Growth, Prox, Shape, StructuredTerm, flat, shape_error
+from fbtn_core.prox.conic import Conic, Role
 from fbtn_core.prox.entrywise import scale_into, weighted_sum
 from fbtn_core.prox.grouped import Grouped
 from fbtn_core.prox.norms import l1_weights, soft_threshold, survivors
@@ -67,9 +68,9 @@ class GroupL2(Grouped):
     def pieces_and_norms(self) -> tuple[Pieces, Array | float] | None:
         return (Pieces(), self.weight) if type(self).proximal is GroupL2.proximal else None
 
-    def _conic(self) -> Conic | None:
+    def conic(self) -> Conic | None:
         proper = self.finite and inputs.smallest(self.weight) > 0
-        return Conic(Pieces(0.0, 0.0), self._spread(self.weight)) if proper else None
+        return Conic(Pieces(0.0, 0.0), Role.TAIL, self._spread(self.weight)) if proper else None
 
     def plus(self, other: StructuredTerm) -> StructuredTerm | None:
         l1 = l1_weights(other)

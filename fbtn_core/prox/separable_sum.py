@@ -8,13 +8,13 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
+import scipy
 
 from fbtn_core.backends import Array, Pieces, backend_of, is_array
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.linalg.newton import SMALL_JACOBIAN, diagonalise
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.prox.base import (
-    Conic,
     Prox,
     Proximable,
     Shape,
@@ -22,6 +22,7 @@ from fbtn_core.prox.base import (
     checked_term,
     flatten,
 )
+from fbtn_core.prox.conic import Conic
 from fbtn_core.prox.grouped import Grouped
 from fbtn_core.prox.norms import Zero
 
@@ -191,21 +192,33 @@ class Partition(StructuredTerm):
         """Each part has a table of fields, which are one number or one per entry."""
         xp = self._backend.xp
         zeros = [xp.zeros_like(index, dtype=xp.float64) for _, index in self._parts]
-        return [
-            self._join([own + field for own, field in zip(zeros, fields, strict=True)])
-            for fields in zip(*tables, strict=True)
-        ]
+
+        def spread(own: Array, field: Array | float) -> Array:
+            return own + (xp.astype(field, own.dtype) if is_array(field) else float(field))
+
+        return [self._join(list(map(spread, zeros, each))) for each in zip(*tables, strict=True)]
 
     def pieces(self) -> Pieces | None:
         tables = [pieces for g, _ in self._parts if (pieces := g.pieces())]
         return Pieces(*self._joined_fields(tables)) if len(tables) == len(self._parts) else None
 
-    def _conic(self) -> Conic | None:
-        forms = [form for g, _ in self._parts if (form := g._conic())]
+    def conic(self) -> Conic | None:
+        forms = [form for g, _ in self._parts if (form := g.conic())]
         if len(forms) < len(self._parts):
             return None
         pieces = Pieces(*self._joined_fields([form.pieces for form in forms]))
         return Conic(pieces, *self._joined_fields([form[1:] for form in forms]))
+
+    def as_terms(self, like: Array) -> list[tuple[StructuredTerm, Any]] | None:
+        firsts, others, identity = [], [], scipy.sparse.eye_array(len(like), format="csr")
+        for g, index in self._parts:
+            if not (terms := [(g, None)] if g.conic() else g.as_terms(like[index])):
+                return None
+            firsts.append((flatten(terms[0][0], index.shape, like[index]), index))
+            others += [
+                (h, identity[index] if C is None else C @ identity[index]) for h, C in terms[1:]
+            ]
+        return [(Partition(firsts), None), *others]
 
     def piecewise_part(self) -> tuple[StructuredTerm | None, Array]:
         """The parts that have pieces as one term, and its entries."""

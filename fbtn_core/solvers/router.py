@@ -23,8 +23,9 @@ from fbtn_core.solvers.base import Algorithm, PrimalDualAlgorithm
 from fbtn_core.solvers.primal import Primal
 from fbtn_core.solvers.primal_dual import PrimalDual
 from fbtn_core.solvers.proximal_newton import ProximalNewton
+from fbtn_core.solvers.undamped_newton import UndampedNewton
 from fbtn_core.stopping.candidate import Candidate
-from fbtn_core.stopping.flat_directions import search
+from fbtn_core.stopping.flat_directions import needed_search
 from fbtn_core.stopping.rays import DescendingRay, Infeasible, unbounded, watch_divergence
 from fbtn_core.support.lazy import lazy
 
@@ -248,7 +249,9 @@ class Router:
     def search(self, here: Candidate) -> tuple[Candidate | None, bool]:
         """That of the flat directions, as the driver wants it."""
         metric = here.metric if isinstance(here, Primal) else here.problem.metric
-        point, penalty, conclusive = search(here.check, metric, self._tol, self._wary)
+        if (search := needed_search(here.check, metric, self._tol)) is None:
+            return None, True
+        point, penalty, conclusive = UndampedNewton(search, here.check, self._wary).run()
         if point is None:
             return None, conclusive
         self._wary = True

@@ -16,7 +16,8 @@ from fbtn_core.prepare.metric import Metric
 from fbtn_core.solvers.model import Goal
 from fbtn_core.solvers.model_steps import ModelSteps
 from fbtn_core.solvers.primal_dual import PrimalDual
-from fbtn_core.stopping.flat_directions import THOROUGH_ORDER, flattest
+from fbtn_core.solvers.undamped_newton import flattest
+from fbtn_core.stopping.flat_directions import THOROUGH_ORDER
 
 FEW_STEPS, MOST_STEPS = 4, 100  # Newton steps in one subproblem
 _INNER_SHARE = 0.1  # a subproblem is solved to this share of the outer residual

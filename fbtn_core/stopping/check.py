@@ -20,7 +20,7 @@ from fbtn_core.support.lazy import lazy
 
 ROUNDINGS = 200  # a residual within so many is as small as the precision allows
 _CANCELLATION = {"float64": 1e-3, "float32": 0.3}  # of its parts: the least size of an objective
-_CONSTANT_SHARE = 100.0  # an objective this many times what x can change is mostly constant
+CONSTANT_SHARE = 100.0  # an objective this many times what x can change is mostly constant
 
 
 class Check:
@@ -68,7 +68,7 @@ class Check:
         """Of f, g and each h. A constraint holds only up to the residual, so it is valued at z."""
         found = [self.point.value, self.penalty]
         for k, term in enumerate(self.problem.terms):
-            value = 0.0 if term.is_box else term.h.value(self.images[k])
+            value = 0.0 if term.is_box or term.is_cone else term.h.value(self.images[k])
             if value == math.inf:
                 z = term.nearest(self.images[k]).point if term.pieces else self.rows[k].z
                 value = term.h.value(z)
@@ -97,14 +97,13 @@ class Check:
     def reach(self) -> float:
         """The size of the objective, without a constant that dwarfs all that x can change."""
         changeable = sum(self._backend.dot(each.size, each.partner) for each in self._misfits)
-        return min(sum(map(abs, self.values)), _CONSTANT_SHARE * changeable)
+        return min(sum(map(abs, self.values)), CONSTANT_SHARE * changeable)
 
     @property
     def least_objective(self) -> float:
         """What stands in for an objective that vanishes."""
-        if not self.problem.needs_floors:
-            return 0.0
-        return self.problem.scaling.slope_floor(self.diagonal) * self.problem.scaling.least_length
+        scaling = self.problem.scaling if self.problem.needs_floors else None
+        return scaling.slope_floor(self.diagonal) * scaling.least_length if scaling else 0.0
 
     @lazy
     def effect(self) -> float:

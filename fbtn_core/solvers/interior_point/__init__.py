@@ -19,8 +19,10 @@ from fbtn_core.solvers.interior_point.central_path import CentralPath, NoProgres
 from fbtn_core.solvers.interior_point.program import Program
 from fbtn_core.solvers.interior_point.semismooth import polished
 from fbtn_core.solvers.interior_point.system import NewtonSystem, NormalEquations, cheaper_system
+from fbtn_core.solvers.interior_point.turning import TooFull
 from fbtn_core.solvers.primal_dual import PrimalDual
-from fbtn_core.stopping.flat_directions import THOROUGH_ORDER, flattest
+from fbtn_core.solvers.undamped_newton import flattest
+from fbtn_core.stopping.flat_directions import THOROUGH_ORDER
 from fbtn_core.stopping.rays import check_rays
 from fbtn_core.support.keeper import keep
 
@@ -30,9 +32,8 @@ _BEYOND = 1e-5  # of tol: further gains are rounding
 _REPORT = 12  # steps between two iterates, while the path is far from its end
 _DIVERGING = 1e4  # or fewer, if x or the multipliers have grown this much and may be on a ray
 _SETTLED = 1e-7  # the error at which it shows which links hold, if tol is looser
-_LARGEST_CONE = 32  # entries: turning a cone fills each of its rows with the entries of all
-_OFF_CENTRE = 10.0  # times the gap: a larger residual asks for a step that only centres
-_CRAWLING, _ROOM = 0.1, 1e4  # with such an error at the first report, start again further inside
+_CRAWLING = 0.1  # a pace, or an error of a warm start at its first report, that asks for a restart
+_ROOM = 300.0  # times the size of the point: how far inside the cones it then starts
 _TINY = 30  # unknowns, with which no working set pays
 _NEAR = 1e-3  # a start with a smaller residual may need the semismooth steps alone
 
@@ -44,7 +45,7 @@ class InteriorPoint(PrimalDualAlgorithm):
 
     def _lacks(self, problem: FlatProblem) -> str | None:
         if not can_link(problem):
-            return "it needs stored matrices on the host, and piecewise terms or small cones"
+            return "it needs stored matrices on the host, and terms of pieces, curves or cones"
         direct = self.linear_solver.quasidefinite is not None
         return None if direct else 'it needs the linear solver "auto" or "sparse_direct"'
 
@@ -52,7 +53,11 @@ class InteriorPoint(PrimalDualAlgorithm):
         return beats_working_sets(problem)
 
     def set_up(self, problem: FlatProblem) -> None:
-        self._program = program = Program(problem)
+        try:
+            self._program = program = Program(problem)
+        except TooFull:
+            self._system = None
+            return
         # The form of the system, and the order of its sparse factor, serve as long as the matrices.
         diagonal = problem.diagonal is not None
         key = type(self), diagonal, problem.has_g, *(term.matrix for term in problem.terms)
@@ -95,12 +100,7 @@ def can_link(problem: FlatProblem) -> bool:
 
 
 def _can_link(term: Coupled) -> bool:
-    """Whether it is piecewise by entry but for small cones, and its rows are stored."""
-    matrix, form = term.matrix, term.conic
-    if form is None or not (matrix is None or matrix.stored):
-        return False
-    blocks = None if term.pieces else term.h.blocks()
-    return blocks is None or term.backend.largest(blocks.sum(term.zeros + 1)) <= _LARGEST_CONE
+    return term.conic is not None and (term.matrix is None or term.matrix.stored)
 
 
 def beats_working_sets(problem: FlatProblem) -> bool:
@@ -133,42 +133,46 @@ def _tying_rows(matrix: LinearMap) -> int:
     return matrix.shape[0] if entries is None else int(np.sum(np.bincount(entries.indices) > 1))
 
 
+def _ending(program: Program, path: CentralPath, cheap: bool) -> PrimalDual:
+    if program.is_piecewise:
+        return program.estimate(polished(program, path.here, path.holding()), cheap)
+    estimates = [program.estimate(each, cheap=False) for each in path.semismooth_steps()]
+    return estimates[-1] if estimates else program.estimate(path.here, cheap=False)
+
+
 def _follow(program: Program, start: PrimalDual, tol: float, of_x: float) -> Iterator[PrimalDual]:
-    if start.pooled < _NEAR and not program.cones:
+    if start.pooled < _NEAR and program.is_piecewise:
         yield program.estimate(polished(program, program.inward(start)), cheap=False)
     warm = start.is_start and not start.cold
     path, previous = CentralPath(program, program.inward(start), of_x, warm=warm), start
-    goal, lowest, idle = min(tol, _SETTLED), path.errors, 0
-    size, off_centre, residual = path.size, False, math.inf
+    goal, lowest, idle = (
+        min(tol, _SETTLED) if program.is_piecewise else 10 * _SETTLED,
+        path.errors,
+        0,
+    )
+    size, may_restart = path.size, not program.is_piecewise
     for step in range(1, _MOST_STEPS):
-        path.step(centring_only=off_centre)
+        path.step()
         gained = (path.errors < _GAIN * lowest) & (path.errors > tol * _BEYOND)
         lowest, idle = np.minimum(lowest, path.errors), 0 if gained.any() else idle + 1
         exhausted = idle > (_PATIENCE if lowest.max() > tol else _PATIENCE // 4)
         if path.error == math.inf:
             return
-        if program.cones and (path.errors[-1] <= goal or exhausted):
-            yield (estimate := program.estimate(path.here, cheap=False))
-            # On the central path a cone's residual is of the size of the gap. Off it, of its root.
-            helps = not off_centre or estimate.residual < residual / 2
-            off_centre = helps and estimate.residual > _OFF_CENTRE * path.errors[-1]
-            residual = estimate.residual
-        elif path.error <= goal or exhausted:
+        if path.error <= goal or exhausted:
             # Beyond tol, more steps are only worth their while to meet constraints more closely.
-            ending = polished(program, path.here, path.holding())
-            yield program.estimate(ending, cheap=not start.problem.finite)
+            yield _ending(program, path, cheap=not start.problem.finite)
             goal = path.error / 30
         elif step % _REPORT == 0 or path.size > _DIVERGING * size:
             yield (estimate := program.estimate(path.here, cheap=True))
             if path.error > _NEAR:
                 check_rays(previous, estimate, program.by_term(path.dy))
-            if program.cones and path.error > _CRAWLING and step == _REPORT:
-                # From a start that is far smaller than the solution, steps in cones stay short.
-                path = CentralPath(program, path.here, of_x, room=_ROOM * path.size)
-                lowest = path.errors
-            elif path.is_warm and path.error > _CRAWLING:  # its start was too near the boundary
+            if path.is_warm and path.error > _CRAWLING:  # its start was too near the boundary
                 path = CentralPath(program, program.inward(start), of_x)
                 lowest = path.errors
             previous, size = estimate, path.size
-        if exhausted:
+        if may_restart and path.pace < _CRAWLING and path.error > _NEAR:
+            # From a start that is far smaller than the solution, steps in cones stay short.
+            path, may_restart = CentralPath(program, path.here, of_x, _ROOM * path.size), False
+            lowest, size = path.errors, path.size
+        elif exhausted:
             return

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,6 +19,8 @@ _LEAD = 0.01  # the gap stays above this share of what infeasibility adds to it
 _BACK, _BACK_AT_LEAST, _MOVED = 0.2, 1e-6, 0.5
 _SHORT = 0.1  # after a predictor step this short, its second-order term is not to be trusted
 _MOST_HALVINGS = 8  # of a step along which f strays from its model
+_MOST_SEMISMOOTH, _EXACT, _ASTRAY = 6, 1e-13, 3.0  # steps; and errors, or rises, that end them
+_FIRM = 1e-9  # their damping, which keeps a degenerate solution where it is
 
 _Move = tuple[Pairs, Array, Array]  # with their ds and dt
 
@@ -37,19 +41,25 @@ class CentralPath:
         The largest of them.
     dy : array
         The last step of the multipliers.
+    pace : float
+        The mean length of its latest steps.
     is_warm : bool
         It has gone on from the start, as `warm` asks. Otherwise it has found its own.
     """
 
     def __init__(
-        self, program: Program, start: State, of_x: float, room: float = INSIDE, warm: bool = False
+        self, program: Program, start: State, of_x: float, room: float = 0.0, warm: bool = False
     ) -> None:
-        self._program, self._slopes = program, SlopePairs(program.links)
-        self._kinds: list[Pairs] = [self._slopes, *filter(None, [program.cones])]
+        self._program, self._slopes = (
+            program,
+            SlopePairs(program.links, program.tangents and program.tangents.bounds),
+        )
+        self._kinds: list[Pairs] = [self._slopes, *program.curved]
         self._damping, self.dy = damping.Damping(of_x), 0 * start.y
-        self.is_warm = warm and not program.cones and self._resume(start)
+        self.pace = 1.0
+        self.is_warm = warm and program.is_piecewise and self._resume(start)
         if not self.is_warm:
-            self._begin(start, room)
+            self._begin(start, room or (INSIDE if program.is_piecewise else 1.0))
 
     def _resume(self, start: State) -> bool:
         """Go back up the path from an earlier solution, as far as the data has moved since."""
@@ -58,7 +68,7 @@ class CentralPath:
         if not (moved := NUMPY.norm(residuals) / math.sqrt(len(residuals))) < _MOVED:
             return False
         self._slopes.resume(start.excess, y, _BACK * max(moved, _BACK_AT_LEAST))
-        self._arrive(self._program.at(start.x, y))
+        self._arrive(start.x, y)
         return True
 
     def _begin(self, start: State, room: float) -> None:
@@ -66,26 +76,35 @@ class CentralPath:
         program, links = self._program, self._program.links
         kinked = np.isfinite(links.low - links.high)
         middle = np.where(kinked, (links.low + links.high) / 2, 0.0)
+        if program.tangents:
+            program.tangents.start()
         start = program.at(start.x, middle)
         # A distant bound must not drag x along.
         slack = np.where(start.excess < 0, links.low == 0, links.high == 0) & ~kinked
         stiffness = np.where(slack, 1 / (1 + start.excess**2), 1.0)
         stiffness[np.isinf(links.low) & np.isinf(links.high)] = 1 / math.sqrt(damping.FIRST)
-        if program.cones:
-            stiffness[program.cones.links] = 1.0
+        for pairs in program.curved:
+            stiffness[pairs.links] = 1.0
         stiffness = 1 / (1 / stiffness + links.compliance)
-        program.factorise(start, float(self._damping.weights[0]), stiffness)
+        program.factorise(start, float(self._damping.weights[0]), stiffness, plain=True)
         dx, dy = program.step(start.dual, start.excess)
         here = program.at(start.x + dx * program.quadratic, np.where(kinked, middle, dy))
         for pairs in self._kinds:
             pairs.begin(here.excess, here.y, room)
-        self._arrive(program.at(here.x, here.y))
+        if program.tangents:
+            here.y[program.tangents.bends] = 0.0
+        self._arrive(here.x, here.y)
 
-    def _arrive(self, here: State) -> None:
-        largest, level = NUMPY.largest, self._program.links.level
+    def _arrive(self, x: Array, y: Array) -> None:
+        program, largest, level = self._program, NUMPY.largest, self._program.links.level
+        if program.tangents:
+            program.tangents.follow(-self._slopes.per_link(self._slopes.s), y)
+        here = program.at(x, y)
         self.here, self._primal = here, sum((p.per_link(p.s) for p in self._kinds), here.excess)
-        self._gap = sum(float(pairs.s @ pairs.t) for pairs in self._kinds)
-        residuals = largest(here.dual), largest(self._primal)
+        self._gap = sum(pairs.gap(pairs.s, pairs.t) for pairs in self._kinds)
+        misfit = max(pairs.misfit(y) for pairs in self._kinds)
+        primal = program.tangents.distances(self._primal) if program.tangents else self._primal
+        residuals = max(largest(here.dual), misfit), largest(primal)
         # These only say when to try for an end, which the certificate then judges. So rough
         # stand-ins will do for sizes that cancel or vanish.
         slope = max(largest(here.gradient), 1e-2 * largest(here.y)) + 1e-9
@@ -98,14 +117,21 @@ class CentralPath:
         worst = largest(self.errors)
         self.error = worst if worst < math.inf else math.inf
 
-    def step(self, centring_only: bool = False) -> None:
+    def step(self) -> None:
         """Raises FactorizationError if no damping gives a usable direction."""
         while True:
             try:
-                return self._step(centring_only)
+                return self._step()
             except FactorizationError:
                 if not (self._program.system.sharpen() or self._damping.rise()):
                     raise
+
+    def _factorise(self, of_x: float, of_y: float) -> list[Array]:
+        """With this damping. Returns the targets for μ = 0."""
+        program, kinds = self._program, self._kinds
+        compliance = sum(pairs.linearise() for pairs in kinds) + program.links.compliance + of_y
+        program.factorise(self.here, of_x, 1 / compliance)
+        return [pairs.predicted() for pairs in kinds]
 
     def _direction(self, targets: list[Array], refine: bool) -> tuple[Array, Array, list[_Move]]:
         aims = list(zip(self._kinds, targets, strict=True))
@@ -113,22 +139,14 @@ class CentralPath:
         dx, dy = self._program.step(self.here.dual, excess, refine)
         return dx, dy, [(pairs, *pairs.follow(target, dy)) for pairs, target in aims]
 
-    def _step(self, centring_only: bool) -> None:
+    def _step(self) -> None:
         program, here, kinds = self._program, self.here, self._kinds
-        of_x, of_y = self._damping.weights.tolist()
-        compliance = sum(pairs.linearise() for pairs in kinds) + program.links.compliance + of_y
-        program.factorise(here, of_x, 1 / compliance)
-        targets = [-pairs.s for pairs in kinds]
-        count = sum(pairs.count for pairs in kinds)
-        if count and centring_only:
-            targets = [
-                pairs.centred(self._gap / count, 0 * pairs.s, 0 * pairs.t) for pairs in kinds
-            ]
-        elif count:
+        targets = self._factorise(*self._damping.weights.tolist())
+        if count := sum(pairs.count for pairs in kinds):
             dx, _, steps = self._direction(targets, refine=False)
             forward, back = _longest(steps, 1.0)
-            gap = sum((p.s + forward * ds) @ (p.t + back * dt) for p, ds, dt in steps)
-            centring = min((gap / self._gap) ** 3, 1.0)
+            gap = sum(p.gap(p.s + forward * ds, p.t + back * dt) for p, ds, dt in steps)
+            centring = min((gap / self._gap) ** 3, 1.0) if self._gap else 0.0
             # μ must not run ahead of feasibility, or the multipliers lose their room to move.
             infeasibility = min(_LEAD * (self._complementarity + abs(here.dual @ dx)), self._gap)
             mu = max(centring * self._gap, infeasibility) / count
@@ -136,14 +154,47 @@ class CentralPath:
             targets = [pairs.centred(mu, trust * ds, dt) for pairs, ds, dt in steps]
         dx, dy, steps = self._direction(targets, refine=True)
         forward, back = _longest(steps, min(pairs.to_boundary for pairs in kinds))
+        if not program.is_piecewise:  # unequal steps would leave the cones off centre
+            forward = back = min(forward, back)
         if not program.quadratic:
             forward = back = self._within_model(dx, dy, min(forward, back))
         for pairs, ds, dt in steps:
             pairs.s, pairs.t = pairs.s + forward * ds, pairs.t + back * dt
-        self.dy, before = dy, self._gap
-        self._arrive(program.at(here.x + forward * dx, here.y + back * dy))
+        self.dy, self.pace, before = dy, (self.pace + min(forward, back)) / 2, self._gap
+        self._arrive(here.x + forward * dx, here.y + back * dy)
         moves = np.array([NUMPY.largest(dx), NUMPY.largest(dy)])
         self._damping.fall(self._gap / before if before else 0.0, moves, *self._standing)
+
+    def semismooth_steps(self) -> Iterator[State]:
+        """Ever better points of Newton's method for μ = 0. The path itself stays where it is.
+
+        The path nears a cone's normal, or a bound that holds with no force, only as the root of μ.
+        """
+        program, here, lowest = self._program, self.here, math.inf
+        with self._returning(), contextlib.suppress(FactorizationError):
+            for _ in range(_MOST_SEMISMOOTH):
+                y = here.y.copy()
+                for pairs in self._kinds:
+                    pairs.project(here.excess, y)
+                self._arrive(here.x, y)
+                if (error := self.errors[:2].max()) < lowest:
+                    yield self.here
+                if not _EXACT < error < _ASTRAY * lowest:
+                    return
+                lowest = min(error, lowest)
+                dx, dy, _ = self._direction(self._factorise(_FIRM, _FIRM), refine=True)
+                here = program.at(here.x + dx, y + dy)
+
+    @contextlib.contextmanager
+    def _returning(self) -> Iterator[None]:
+        """To the present state. Its arrays are replaced as it changes, but never overwritten."""
+        holders = self, *self._kinds, self._program.links, self._program.tangents
+        saved = [(each, dict(vars(each))) for each in holders if each]
+        try:
+            yield
+        finally:
+            for each, state in saved:
+                vars(each).update(state)
 
     @property
     def size(self) -> float:

@@ -13,9 +13,12 @@ import numpy as np
 from fbtn_core.backends import Array
 from fbtn_core.linalg.eigenform import Eigenform, Reflections
 from fbtn_core.linalg.segments import Segments
+from fbtn_core.prox.conic import Role
 from fbtn_core.solvers.interior_point.pairs import INSIDE, Pairs, shifts_inside
+from fbtn_core.solvers.interior_point.table import Table
 
 _ROUNDING = 4e-16  # a vector stays this share of its head inside its cone, while others go on
+_CENTRED = 1e-13  # and a projected one this share, which leaves its scaling some digits
 
 
 class ConePairs(Pairs):
@@ -23,10 +26,10 @@ class ConePairs(Pairs):
 
     Parameters
     ----------
-    links : slice
+    links : array
         Those of the cones' rows, among `link_count`.
-    labels, is_head, weight, radius : array
-        For each of those rows, as in `Conic`.
+    table : Table
+        Of those rows.
 
     Attributes
     ----------
@@ -38,18 +41,11 @@ class ConePairs(Pairs):
 
     to_boundary = 0.99
 
-    def __init__(
-        self,
-        links: slice,
-        link_count: int,
-        labels: Array,
-        is_head: Array,
-        weight: Array,
-        radius: Array,
-    ) -> None:
-        _, first, labels = np.unique(labels, return_index=True, return_inverse=True)
+    def __init__(self, links: Array, link_count: int, table: Table) -> None:
+        _, first, labels = np.unique(table.labels, return_index=True, return_inverse=True)
         self.links, self._link_count, self.count = links, link_count, len(first)
-        self._weight, self._radius = weight[first], radius[first]
+        self._weight, self._radius = table.weight[first], table.radius[first]
+        is_head = table.role == Role.HEAD
         self._is_norm, self._is_ball = self._weight < np.inf, self._radius > 0
         self.blocks, self._tail_rows = Segments(labels, self.count), np.flatnonzero(~is_head)
         self._tails = Segments(labels[~is_head], self.count)
@@ -97,6 +93,25 @@ class ConePairs(Pairs):
         s_tail *= tails.spread(np.where(ball, s_head / (s_head + length), 1.0))
         t_tail *= tails.spread(cone)
         self.s, self.t, y[self.links] = s, t, -t[self._places]
+
+    def project(self, excess: Array, y: Array) -> None:
+        """s and t share their eigenvectors, so the scaling is the Jacobian of the projection."""
+        tails, (head, tail) = self._tails, self._parts(self._per_pair(-excess - y))
+        length, weight, radius = tails.norms(tail), self._weight, self._radius
+        heads = np.maximum(length - 2 * weight, -weight), np.minimum(2 * radius - length, radius)
+        head = np.select([self._is_norm, self._is_ball], heads, head)
+        values = np.array([head + length, head - length])
+        direction = tail / tails.spread(np.where(length > 0, length, 1.0))
+
+        def vector(values: Array) -> Array:
+            up, down = values / 2
+            return np.concatenate([up + down, tails.spread(up - down) * direction])
+
+        y[self.links] = -vector(np.maximum(-values, 0.0))[self._places]
+        sizes = np.maximum(abs(values), _CENTRED * abs(values).max(axis=0) + _ROUNDING)
+        partners = _CENTRED * sizes[::-1]
+        self.s = vector(np.where(values > 0, sizes, partners))
+        self.t = vector(np.where(values > 0, partners, sizes))
 
     def turned(self, per_link: Array, back: bool = False) -> Array:
         """In the basis of the eigenvectors, or back from it."""

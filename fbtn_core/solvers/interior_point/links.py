@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,8 +21,8 @@ class Links:
 
     Parameters
     ----------
-    terms : sequence of Piecewise
-        Their rows are numbered in turn.
+    pieces : array
+        A row for each field of `Piecewise`, and a column for each row of the terms.
     order : array
         The order in which those rows are taken from here on.
     unit, worth : array, float
@@ -41,10 +40,10 @@ class Links:
         Whether any row has several links.
     """
 
-    def __init__(self, terms: Sequence[Piecewise], order: Array, unit: Array, worth: float) -> None:
+    def __init__(self, pieces: Array, order: Array, unit: Array, worth: float) -> None:
         lower, upper, kink, left, right, ridge = (
-            (np.concatenate([getattr(t, name) for t in terms], dtype=float) * unit**-power)[order]
-            for name, power in Piecewise.powers.items()
+            (field * unit**-power)[order]
+            for field, power in zip(pieces, Piecewise.powers.values(), strict=True)
         )
         left, right, ridge, zeros = left / worth, right / worth, ridge / worth, np.zeros(len(unit))
         fixed, below, above = lower == upper, zeros - np.inf, zeros + np.inf
@@ -66,6 +65,12 @@ class Links:
         )
         self.shared = len(row) > np.count_nonzero(np.bincount(row, minlength=1))
         self.row: Any = slice(len(row)) if np.array_equal(row, np.arange(len(row))) else row
+
+    def of_rows(self, rows: Array) -> Array:
+        """The link of each of these rows, which have just one."""
+        links = np.zeros(self.rows, np.intp)
+        links[self.row] = np.arange(len(self.low))
+        return links[rows]
 
     def per_row(self, per_link: Array) -> Array:
         if self.shared:

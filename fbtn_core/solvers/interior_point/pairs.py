@@ -14,6 +14,8 @@ from fbtn_core.backends import Array
 from fbtn_core.solvers.interior_point.links import Links
 
 INSIDE = 0.01  # the least distance of the first point from the boundary
+_BARELY = 1e-18  # and that of a projected one
+FALL = 1e-3  # what is left of an s or a t that must stay positive, if a step would cross zero
 _FIRST_MULTIPLIER = 30.0  # at least, since multipliers fall in long steps but rise in short ones
 
 
@@ -24,6 +26,8 @@ class Pairs(ABC):
     ----------
     count : int
         How many products s t there are.
+    links : array
+        Those that a curve or a cone has taken over.
     to_boundary : float
         The share of the way to the boundary that a step may go.
     """
@@ -31,6 +35,7 @@ class Pairs(ABC):
     s: Array
     t: Array
     count: int
+    links: Array
     to_boundary = 0.995
 
     @abstractmethod
@@ -38,12 +43,28 @@ class Pairs(ABC):
         """From the links' least squares, shifted at least `room` inside. `y` follows."""
 
     @abstractmethod
+    def project(self, excess: Array, y: Array) -> None:
+        """To the nearest pairs that are complementary but for rounding. `y` follows."""
+
+    @abstractmethod
     def per_link(self, per_pair: Array) -> Array:
         """What s adds to the excess, to make the primal residual."""
+
+    def gap(self, s: Array, t: Array) -> float:
+        """How far the products s t are from those of a solution."""
+        return float(s @ t)
+
+    def misfit(self, y: Array) -> float:
+        """How far t is from what the multipliers make it, if steps do not keep them in step."""
+        return 0.0
 
     @abstractmethod
     def linearise(self) -> Array:
         """Prepare for steps from here. Returns the compliance that s / t gives each link."""
+
+    def predicted(self) -> Array:
+        """The target for μ = 0."""
+        return -self.s
 
     @abstractmethod
     def centred(self, mu: float, ds: Array, dt: Array) -> Array:
@@ -57,15 +78,17 @@ class Pairs(ABC):
     def follow(self, target: Array, dy: Array) -> tuple[Array, Array]:
         """The ds and dt that go with a step of the multipliers."""
 
-    @abstractmethod
     def steepness(self, values: Array, change: Array) -> float:
         """One over the step that first reaches the boundary; at most 0 if none does."""
+        return -float((change / values).min(initial=0.0))
 
 
 class SlopePairs(Pairs):
     """One for each finite slope of a link: those of the low slopes, then those of the high ones."""
 
-    def __init__(self, links: Links) -> None:
+    def __init__(self, links: Links, in_cones: Array | None = None) -> None:
+        """The bounds `in_cones` keep their s and t apart from zero, since their ratios matter."""
+        self._in_cones = in_cones
         self._links, self._lows = links, len(links.low[links.lows])
         self._limits = np.concatenate([links.low[links.lows], -links.high[links.highs]])
         self.count = len(self._limits)
@@ -103,6 +126,19 @@ class SlopePairs(Pairs):
         self.t = np.maximum(self._per_pair(y) - self._limits, np.minimum(moved, mu / larger))
         self.s = np.maximum(s, mu / self.t)
 
+    def project(self, excess: Array, y: Array) -> None:
+        links, trial = self._links, y + excess
+        nearest = np.clip(trial, links.low, links.high)
+        s = np.maximum(self._per_pair(nearest - trial), _BARELY)
+        t = np.maximum(self._per_pair(nearest) - self._limits, _BARELY)
+        if (own := self._in_cones) is not None:
+            pairs = self._lows + own  # they are lower bounds, whose links come first
+            s[pairs] = np.maximum(excess[own], FALL * self.s[pairs])
+            t[pairs] = np.maximum(-y[own], FALL * self.t[pairs])
+            nearest[own] = -t[pairs]
+        self.s, self.t = s, t
+        np.copyto(y, nearest, where=np.isfinite(links.low) | np.isfinite(links.high))
+
     def linearise(self) -> Array:
         self._ratio = self.s / self.t
         return self.per_link(self._ratio, np.add)
@@ -113,9 +149,6 @@ class SlopePairs(Pairs):
     def follow(self, target: Array, dy: Array) -> tuple[Array, Array]:
         dt = self._per_pair(dy)
         return target - self._ratio * dt, dt
-
-    def steepness(self, values: Array, change: Array) -> float:
-        return -float((change / values).min(initial=0.0))
 
     def holding(self) -> Array:
         """The links whose rows are heading for their levels."""

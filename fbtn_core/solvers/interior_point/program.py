@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,13 +11,20 @@ from fbtn_core.backends import Array
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prox.base import prox_of
-from fbtn_core.prox.piecewise import Piecewise
+from fbtn_core.prox.conic import Role
 from fbtn_core.solvers.interior_point.cones import ConePairs
+from fbtn_core.solvers.interior_point.curves import CurvePairs
 from fbtn_core.solvers.interior_point.links import Links
+from fbtn_core.solvers.interior_point.long_cones import LongConePairs, Woodbury
+from fbtn_core.solvers.interior_point.pairs import Pairs
 from fbtn_core.solvers.interior_point.rows import Rows
 from fbtn_core.solvers.interior_point.system import NewtonSystem
+from fbtn_core.solvers.interior_point.table import Table, pieces_of
+from fbtn_core.solvers.interior_point.tangents import ROLES, Tangents
 from fbtn_core.solvers.interior_point.turning import Turning
 from fbtn_core.solvers.primal_dual import PrimalDual
+
+_LONG, _MOST_LONG = 32, 8  # a cone with more rows is not turned, if there are so few of them
 
 
 class State(NamedTuple):
@@ -32,9 +40,23 @@ class State(NamedTuple):
 
 
 class Program:
-    """Evaluates points, solves Newton systems by link, and turns points into estimates."""
+    """Evaluates points, solves Newton systems by link, and turns points into estimates.
+
+    Attributes
+    ----------
+    curved : list of Pairs
+        Those of the curves and the second-order cones.
+    tangents : Tangents or None
+    is_piecewise : bool
+        It has neither.
+    """
 
     system: NewtonSystem
+    tangents: Tangents | None = None
+    _cones: ConePairs | None = None
+    _long_cones: LongConePairs | None = None
+    _turning: Turning | None = None
+    _woodbury: Woodbury | None = None
 
     def __init__(self, problem: FlatProblem) -> None:
         scaling, self._problem, self._dtype = problem.scaling, problem, problem.zeros.dtype
@@ -43,63 +65,93 @@ class Program:
         self._row_unit = np.concatenate(scaling.row_units[: len(terms)], dtype=float)
         self._row_unit /= scaling.length
         self._worth = scaling.penalty * scaling.length**2
-        self.scale = self._unit / np.sqrt(self._worth)
-        forms = [(term.conic, term.zeros) for term in terms if term.conic]
-        in_cones = np.concatenate([zeros + form.weight > 0 for form, zeros in forms])
-        self.rows = Rows(terms, self._row_unit, self._unit, in_cones)
-        tables = [Piecewise(form.pieces, zeros) for form, zeros in forms]
-        self.links = Links(tables, self.rows.order, self._row_unit, self._worth)
-        self.cones = self._cones(np.flatnonzero(in_cones)) if in_cones.any() else None
-        if self.cones:
-            self._turning = Turning(self.rows, self.cones.blocks)
-        self._position, self._gradient_unit = np.argsort(self.rows.order), self._unit / self._worth
-        self.quadratic, self._hessian = problem.f.quadratic, problem.sample.hessian
-
-    def _cones(self, rows: Array) -> ConePairs:
-        """Their rows come first, so their links are the first equalities."""
-        tables, first = [], 0
-        for term in self._terms:
-            assert term.conic is not None
-            blocks, zeros = term.h.blocks(), np.zeros(len(term.zeros))
-            labels = first + (0 if blocks is None else blocks.labels)
-            tables.append([zeros + field for field in (labels, *term.conic[1:])])
-            first += len(zeros)
-        labels, weight, radius, head = np.hstack(tables)[:, rows]
-        unit, start = self._row_unit[rows], self.links.lows.stop
-        return ConePairs(
-            slice(start, start + len(rows)),
-            len(self.links.low),
-            labels,
-            head > 0,
-            weight / (unit * self._worth),
-            radius * unit,
+        self.scale, self._gradient_unit = (
+            self._unit / np.sqrt(self._worth),
+            self._unit / self._worth,
         )
+        self.quadratic, self._hessian = problem.f.quadratic, problem.sample.hessian
+        self.curved: list[Pairs] = []
+        self.is_piecewise, pieces = all(term.pieces for term in terms), pieces_of(terms)
+        if self.is_piecewise:
+            self._link(pieces, np.zeros(len(self._row_unit), bool))
+        else:
+            self._link_curved(pieces, Table.of(terms, pieces, self._row_unit, self._worth))
+
+    def _link(self, pieces: Array, turned: Array) -> None:
+        unit = np.append(self._row_unit, np.ones(len(turned) - len(self._row_unit)))
+        self.rows = Rows([term.matrix for term in self._terms], unit, self._unit, turned)
+        self.links = Links(pieces, self.rows.order, unit, self._worth)
+        self._position = np.argsort(self.rows.order)
+
+    def _link_curved(self, pieces: Array, table: Table) -> None:
+        in_cones, in_triples = table.rows_with(Role.HEAD, Role.TAIL), table.rows_with(*ROLES)
+        lengths = np.bincount(table.labels[in_cones])
+        is_long = (lengths[table.labels[in_cones]] > _LONG) & (
+            np.sum(lengths > _LONG) <= _MOST_LONG
+        )
+        if len(in_triples):
+            self.tangents = Tangents(table)
+            pieces = self.tangents.with_own(pieces)
+        turned = np.arange(pieces.shape[1]) >= len(table.role)
+        turned[in_cones[~is_long]] = turned[in_triples] = True
+        self._link(pieces, turned)
+
+        def pairs(kind: Any, rows: Array) -> Any:
+            links = self.links.of_rows(self._position[rows])
+            return kind(links, len(self.links.low), table.take(rows)) if len(rows) else None
+
+        self._cones = pairs(ConePairs, in_cones[~is_long])
+        self._long_cones = pairs(LongConePairs, in_cones[is_long])
+        curves = pairs(CurvePairs, table.rows_with(Role.CURVE, Role.EVEN_CURVE))
+        self.curved = list(filter(None, [self._cones, self._long_cones, curves]))
+        if self.tangents:
+            self.tangents.place(self._position, self.links)
+            self.tangents.start()
+        if turned.any():
+            short = self._position[in_cones[~is_long]]
+            self._turning = Turning(self.rows, self._cones, short, self.tangents)
 
     @property
     def turned_rows(self) -> Rows:
-        return self._turning.turned(self.cones.compliance) if self.cones else self.rows
+        return self._turning.turned() if self._turning else self.rows
+
+    def _forces(self, y: Array) -> Array:
+        """The multipliers of the terms' rows."""
+        per_row = self.links.per_row(y)
+        return self.tangents.adjoint(per_row) if self.tangents else per_row
 
     def at(self, x: Array, y: Array) -> State:
         point = self._problem.f.at((self._unit * x).astype(self._dtype, copy=False))
-        links, gradient = self.links, point.gradient * self._gradient_unit
-        dual = gradient + self.rows.adjoint(links.per_row(y) + links.straight)
-        excess = self.rows.image(x)[links.row] - links.level - links.compliance * y
+        links, gradient, image = (
+            self.links,
+            point.gradient * self._gradient_unit,
+            self.rows.image(x),
+        )
+        dual = gradient + self.rows.adjoint(self._forces(y) + links.straight)
+        image = self.tangents.image(image) if self.tangents else image
+        excess = image[links.row] - links.level - links.compliance * y
         hessian = self._hessian if self.quadratic else point.hessian
         return State(x, y, point.value / self._worth, gradient, hessian, dual, excess)
 
-    def factorise(self, here: State, damping: float, stiffness: Array) -> None:
-        """For steps in which each link's dy = stiffness * (its excess + the change of its row)."""
-        links, self._stiffness = self.links, stiffness
+    def factorise(self, here: State, damping: float, stiffness: Array, plain: bool = False) -> None:
+        """For steps in which each link's dy = stiffness * (its excess + the change of its row).
+
+        Unless it is `plain`, the rows of cones are tied to each other as they have been linearised.
+        """
+        links, self._stiffness, self._woodbury = self.links, stiffness, None
         weights = links.per_row(stiffness)
         self._shares = stiffness / np.maximum(weights, 1e-300)[links.row] if links.shared else None
         self.system.factorise(self.turned_rows, here.hessian, damping, weights)
+        if self._long_cones and not plain:
+            step = partial(self._turned_step, 0 * here.x, refine=True)
+            self._woodbury = Woodbury(*self._long_cones.corrections(), step)
 
     def step(self, dual: Array, excess: Array, refine: bool = False) -> tuple[Array, Array]:
         """The dx and dy that remove these residuals."""
-        if self.cones is None:
-            return self._turned_step(dual, excess, refine)
-        dx, dy = self._turned_step(dual, self.cones.turned(excess), refine)
-        return dx, self.cones.turned(dy, back=True)
+        cones, step = self._cones, partial(self._turned_step, dual, refine=refine)
+        excess = cones.turned(excess) if cones else excess
+        dx, dy = self._woodbury.corrected(step, excess) if self._woodbury else step(excess)
+        return dx, cones.turned(dy, back=True) if cones else dy
 
     def _turned_step(self, dual: Array, excess: Array, refine: bool) -> tuple[Array, Array]:
         forces, row = self._stiffness * excess, self.links.row
@@ -114,12 +166,15 @@ class Program:
         duals = [split.multiplier for split in (*start.splits, start.own_split)]
         by_row = np.concatenate(duals[: len(self._terms)]) / (self._row_unit * self._worth)
         links, x = self.links, start.x / self._unit
+        if self.tangents:
+            return self.at(x, np.zeros(len(links.low)))
         wanted = (by_row[self.rows.order] - links.straight)[links.row]
         return self.at(x, np.clip(wanted, links.low, links.high))
 
     def by_term(self, y: Array, straight: Array | float = 0.0) -> list[Array]:
         """Multipliers of links as those of the terms."""
-        by_row = (self.links.per_row(y) + straight)[self._position] * (self._row_unit * self._worth)
+        by_row = (self._forces(y) + straight)[self._position[: len(self._row_unit)]]
+        by_row *= self._row_unit * self._worth
         ends = np.cumsum([len(term.zeros) for term in self._terms])[:-1]
         return np.split(by_row.astype(self._dtype, copy=False), ends)
 

@@ -12,53 +12,62 @@ from fbtn_core.backends import NUMPY, Array, LinearMap
 from fbtn_core.backends.dense import CHUNK_ENTRIES, DenseMap
 from fbtn_core.linalg.identity import IdentityMap
 from fbtn_core.linalg.stack import Stack
-from fbtn_core.prepare.coupled import Coupled
+
+_DENSE_SHARE = 0.4  # of their entries, from which sparse rows are faster written out
 
 
 class Rows:
     """Rows with a single entry are kept apart, since they only add to the diagonal of a system.
 
+    None among the `matrices` stands for the identity. Rows that are `turned` always count as
+    general, and any that this mask has beyond the matrices are empty.
+
     Attributes
     ----------
     general : LinearMap
-        The other rows, and first among them all that are `in_cones`.
+        The other rows.
     order : array
         The numbers of those rows, then of the single ones.
     """
 
     def __init__(
-        self, terms: Sequence[Coupled], row_unit: Array, unit: Array, in_cones: Array
+        self, matrices: Sequence[LinearMap | None], row_unit: Array, unit: Array, turned: Array
     ) -> None:
         self.size = size = len(unit)
         identity = IdentityMap(NUMPY, size, "float64")
-        owns = [t.matrix if t.matrix is not None or t.pieces else identity for t in terms]
-        matrices = [each for each in owns if each is not None]
-        single = np.repeat([each is None for each in owns], [len(t.zeros) for t in terms])
-        full = [each for each in matrices if each.sparse() is None]
+        heights = [size if each is None else each.shape[0] for each in matrices]
+        if spare := len(turned) - sum(heights):
+            matrices = [*matrices, NUMPY.sparse_map(scipy.sparse.csc_array((spare, size)))]
+            heights.append(spare)
+        pairs = zip(matrices, np.split(turned, np.cumsum(heights)[:-1]), strict=True)
+        owns = [identity if each is None and own.any() else each for each, own in pairs]
+        stored = [each for each in owns if each is not None]
+        single = np.repeat([each is None for each in owns], heights)
+        full = [each for each in stored if each.sparse() is None]
         remote, dense = any(each.remote for each in full), size * sum(m.shape[0] for m in full)
-        sparse = sum(getattr(each.sparse(), "nnz", 0) for each in matrices) + np.sum(single)
+        sparse = sum(getattr(each.sparse(), "nnz", 0) for each in stored) + np.sum(single)
         self.general: LinearMap
-        if remote or dense > max(sparse, size * sum(each.shape[0] for each in matrices) / 2):
+        if remote or dense > max(sparse, size * sum(each.shape[0] for each in stored) / 2):
             self._columns = np.tile(np.arange(size), np.count_nonzero(single) // size)
             self._values = row_unit[single] * unit[self._columns]
-            self.general = Stack(matrices, row_unit[~single], unit)
-            in_place = dense > CHUNK_ENTRIES and all(m.precision == "float64" for m in matrices)
-            if in_cones.any():
-                order = np.argsort(~in_cones[~single], kind="stable")
-                self.general = DenseMap(NUMPY, self.general.dense()[order])
-            elif not (remote or in_place):
+            self.general = Stack(stored, row_unit[~single], unit)
+            in_place = dense > CHUNK_ENTRIES and all(m.precision == "float64" for m in stored)
+            if turned.any() or not (remote or in_place):
                 self.general = DenseMap(NUMPY, self.general.dense())
         else:
             whole = scipy.sparse.vstack([_entries(each or identity) for each in owns], "csr", float)
             lengths = np.diff(whole.indptr)
             whole.data *= np.repeat(row_unit, lengths) * unit[whole.indices]
-            single = (lengths == 1) & ~in_cones
+            single = (lengths == 1) & ~turned
             first = whole.indptr[:-1][single]
             self._columns, self._values = whole.indices[first].astype(np.intp), whole.data[first]
-            order = np.append(np.flatnonzero(in_cones), np.flatnonzero(~(single | in_cones)))
-            self.general = NUMPY.sparse_map(whole[order].tocsc())
+            rest = whole[np.flatnonzero(~single)]
+            if rest.nnz > _DENSE_SHARE * rest.shape[0] * size:
+                self.general = DenseMap(NUMPY, rest.toarray())
+            else:
+                self.general = NUMPY.sparse_map(rest.tocsc())
         self.count = self.general.shape[0]
-        self.order = np.argsort(1 * single - in_cones, kind="stable")
+        self.order = np.argsort(single, kind="stable")
 
     def image(self, x: Array) -> Array:
         return np.concatenate([self.general_image(x), self.single_image(x)])

@@ -19,11 +19,12 @@ import numpy as np
 import scipy
 
 from fbtn_core import cost
-from fbtn_core.backends import NUMPY, Array
+from fbtn_core.backends import NUMPY, Array, LinearMap
 from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.gram import Gram, exact_diagonal, scaled_summands
 from fbtn_core.linalg.maps import transposed
+from fbtn_core.solvers.interior_point.bordered import BorderedFactor, border_work, long_columns
 from fbtn_core.solvers.interior_point.fill import elimination
 from fbtn_core.solvers.interior_point.rows import Rows
 from fbtn_core.support.meter import count
@@ -32,6 +33,7 @@ _SPARSE_FLOP = 0.6  # a sparse factorisation works entry by entry, far below the
 _ACCURATE, _USABLE = 1e-9, 1e-3  # residuals of a solve, relative to its right-hand side
 _MOST_REFINEMENTS = 4
 _MOST_PRODUCTS = 1e4  # if one factorisation costs more, the multipliers and CG are faster
+_WORTH_A_BORDER = 100 * cost.CALL  # a cheaper factorisation would not repay the search for one
 _ROUNDING = 1e-15  # rounding takes this share of a pivot, and must not leave it negative
 _TINY = 1e-30  # a weight that stands for zero, where its inverse is needed
 
@@ -157,6 +159,7 @@ class SparseKKT(NewtonSystem):
         super().__init__(rows, scale)
         self._first_factor, self._factor = factorise, None
         self._upper: Any = None
+        self._places: Array | None = None
 
     def _take(self, hessian: Curvature) -> None:
         size, grams, squares = self._rows.size, [], []
@@ -201,13 +204,28 @@ class SparseKKT(NewtonSystem):
         parts.append((np.arange(order), np.arange(order), np.ones(order)))
         row, column, values = map(np.concatenate, zip(*parts, strict=True))
         upper = scipy.sparse.csc_matrix((values, (row, column)), (order, order))
+        self._places = None
         if self._upper is None or not np.array_equal(upper.indices, self._upper.indices):
             self._factor = None
         self._upper, self._pivots, self._written = upper, upper.indptr[1:] - 1, self._rows
 
+    def _rewrite(self, entries: Any) -> None:
+        """Rows that have been turned, on the same pattern. They fill whole columns, in order."""
+        if self._places is None:
+            upper, size = self._upper, self._rows.size
+            places = np.arange(upper.indptr[size], upper.indptr[size + self._rows.count])
+            places = places[upper.indices[places] < size]
+            self._places = places[np.argsort(upper.indices[places], kind="stable")]
+        self._upper.data[self._places], self._written = entries.data, self._rows
+
     def _factorise(self, shift: Array, weights: Array) -> None:
         if self._written is not self._rows:
-            self._assemble(*self._parts)
+            now = self._rows.general.sparse()
+            before = self._written.general.sparse() if self._written else None
+            if now is not None and before is not None and now.indices is before.indices:
+                self._rewrite(now)
+            else:
+                self._assemble(*self._parts)
         pivots = np.concatenate([self._own_diagonal + shift, -1 / weights, -1 / self._own_weights])
         self._upper.data[self._pivots[: len(pivots)]] = pivots
         self._upper.data[self._pivots[len(pivots) :]] = shift.min()
@@ -241,15 +259,28 @@ def _entries_of(part: Curvature) -> tuple[float, float]:
     return part.size**2 / 2, part.size**3 / 3
 
 
+def _sparse_work(rows: LinearMap, others: list[tuple[float, float]]) -> tuple[float, float]:
+    """The entries of the sparse form, and the cost of its factorisation."""
+    parts = [*others, elimination(rows)] if rows.shape[0] else others
+    entries, flops = map(sum, zip(*parts, strict=True))
+    return entries, cost.CALL + 3 * cost.SPARSE_PAIR * entries + _SPARSE_FLOP * flops
+
+
 def cheaper_system(
     hessian: Curvature, rows: Rows, scale: Array, factorise: Callable[[Any], Any], sparse: bool
 ) -> NewtonSystem | None:
     """None if no form can be held or afforded. With `sparse`, there is no choice."""
     size, limit = rows.size, cost.LARGEST_DENSE
-    parts = [elimination(rows.general)] if rows.count else []
-    parts += [_entries_of(part) for part, _ in scaled_summands(hessian)]
-    entries, flops = map(sum, zip(*parts, strict=True))
-    sparse_work = cost.CALL + 3 * cost.SPARSE_PAIR * entries + _SPARSE_FLOP * flops
+    own = [_entries_of(part) for part, _ in scaled_summands(hessian)]
+    entries, sparse_work = _sparse_work(rows.general, own)
+    if not sparse and sparse_work > _WORTH_A_BORDER:
+        is_long = long_columns(rows.general)
+        if 0 < (width := int(is_long.sum())) < min(size, limit):
+            rest, work = _sparse_work(rows.general.columns(np.flatnonzero(~is_long)), own)
+            work += border_work(width, (entries - rest) / width, rest + size + rows.count)
+            if work < sparse_work:
+                border, sparse_work = np.flatnonzero(is_long), work
+                factorise = partial(BorderedFactor, border=border, factorise=factorise)
     dense_works: dict[type[NormalEquations | RowEquations], float] = {}
     if not sparse and size <= limit:
         gram = rows.general.gram_work(size) if rows.count else 0.0

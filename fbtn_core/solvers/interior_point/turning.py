@@ -1,53 +1,108 @@
-"""Reflects the first of the `Rows` within their blocks, anew for each Newton system."""
+"""Writes the rows of cones anew for each Newton system, so that its weights stay diagonal."""
 
 from __future__ import annotations
 
 import copy
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import scipy
 
-from fbtn_core.backends import NUMPY
-from fbtn_core.backends.dense import DenseMap
-from fbtn_core.linalg.eigenform import Eigenform, Reflections
+from fbtn_core.backends import NUMPY, Array
+from fbtn_core.backends.dense import CHUNK_ENTRIES, DenseMap
+from fbtn_core.linalg.eigenform import Reflections
 from fbtn_core.linalg.segments import Segments
+from fbtn_core.solvers.interior_point.cones import ConePairs
 from fbtn_core.solvers.interior_point.rows import Rows
+from fbtn_core.solvers.interior_point.tangents import Tangents
+
+_MOST_FILL = 32  # times the entries of sparse rows
+
+
+class TooFull(Exception):
+    """Turning would fill the sparse rows."""
 
 
 class Turning:
-    """Sparse rows get zeros where any row of their block has an entry, so one pattern serves."""
+    """Reflects the rows `in_cones` within their cones, and adds up those of the tangents.
 
-    def __init__(self, rows: Rows, blocks: Segments) -> None:
-        self._rows, self._count = rows, len(blocks.labels)
-        self._entries = entries = rows.general.sparse()
-        if entries is None:
+    Sparse rows get zeros wherever they may get an entry, so that one pattern serves.
+    """
+
+    def __init__(
+        self, rows: Rows, cones: ConePairs | None, in_cones: Array, tangents: Tangents | None
+    ) -> None:
+        self._rows, self._cones, self._in_cones, self._tangents = rows, cones, in_cones, tangents
+        self._entries = given = rows.general.sparse()
+        if given is None:
+            self._sources: Array = tangents and rows.general.dense()[tangents.sources]
             return
-        labels = np.append(blocks.labels, blocks.count + np.arange(rows.count - self._count))
-        members = scipy.sparse.csc_array((np.ones(rows.count), (labels, np.arange(rows.count))))
-        given, shared = entries.tocoo(), (members.T @ (members @ abs(entries))).tocoo()
-        values = np.append(given.data, 0 * shared.data)
-        places = np.hstack([given.coords, shared.coords])
-        self._entries = scipy.sparse.csc_array((values, places), entries.shape)
+        self._entries = self._padded(given.tocsr())
         pattern = self._entries.tocoo()
-        self._moved = np.flatnonzero(pattern.row < self._count)
-        self._row = pattern.row[self._moved]
-        # Each column of each block is reflected as a vector of its own.
-        keys = labels[self._row] + blocks.count * pattern.col[self._moved].astype(np.int64)
-        distinct, vectors = np.unique(keys, return_inverse=True)
-        self._vectors = Segments(vectors, len(distinct))
+        if cones:
+            self._reflected, self._cone_row = _among(in_cones, pattern.row, rows.count)
+            # Each column of each block is reflected as a vector of its own.
+            keys = pattern.col[self._reflected].astype(np.int64) * cones.count
+            distinct, vectors = np.unique(
+                keys + cones.blocks.labels[self._cone_row], return_inverse=True
+            )
+            self._vectors = Segments(vectors, len(distinct))
+        if tangents:
+            self._added, self._tangent_row = _among(tangents.rows, pattern.row, rows.count)
+            by_rows, columns = given.tocsr(), pattern.col[self._added]
+            by_rows.sort_indices()
+            sources = tangents.sources[:, self._tangent_row]
+            self._sources = np.array([by_rows[each, columns] for each in sources])
 
-    def turned(self, form: Eigenform) -> Rows:
-        """In the basis of its eigenvectors."""
-        twin = copy.copy(self._rows)
+    def _padded(self, given: Any) -> Any:
+        count, cones, tangents = self._rows.count, self._cones, self._tangents
+        sizes, parts = abs(given), [given.tocoo()]
+        if cones:
+            members = _pattern(cones.blocks.labels, self._in_cones, (cones.count, count))
+            shared = members @ sizes
+            fill = np.diff(members.indptr) @ np.diff(shared.indptr).astype(float)
+            if fill > max(_MOST_FILL * given.nnz, CHUNK_ENTRIES):
+                raise TooFull
+            parts.append((members.T @ shared).tocoo())
+        if tangents:
+            used = np.ones(tangents.sources.shape, bool)
+            used[0] = tangents.factors[0] != 0
+            rows = np.broadcast_to(tangents.rows, used.shape)[used]
+            parts.append((_pattern(rows, tangents.sources[used], (count, count)) @ sizes).tocoo())
+        values = np.concatenate([parts[0].data, *(0 * each.data for each in parts[1:])])
+        places = np.hstack([each.coords for each in parts])
+        return scipy.sparse.csc_array((values, places), given.shape)
+
+    def turned(self) -> Rows:
+        """As the cones and the tangents are now."""
+        twin, cones, tangents = copy.copy(self._rows), self._cones, self._tangents
         if self._entries is None:
             entries = self._rows.general.dense().copy()
-            entries[: self._count] = form.unrotate(entries[: self._count])
+            if cones:
+                entries[self._in_cones] = cones.compliance.unrotate(entries[self._in_cones])
+            if tangents:
+                entries[tangents.rows] = np.einsum("kr,krc->rc", tangents.factors, self._sources)
             twin.general = DenseMap(NUMPY, entries)
-        else:
-            entries = self._entries.copy()
-            for each in cast(list[Reflections], form.rotations):
-                spread = Reflections(self._vectors, each.normals[self._row])
-                entries.data[self._moved] = spread.apply(entries.data[self._moved])
-            twin.general = NUMPY.sparse_map(entries)
+            return twin
+        entries = copy.copy(self._entries)
+        entries.data = values = entries.data.copy()
+        for each in cast(list[Reflections], cones.compliance.rotations) if cones else ():
+            spread = Reflections(self._vectors, each.normals[self._cone_row])
+            values[self._reflected] = spread.apply(values[self._reflected])
+        if tangents:
+            factors = tangents.factors.take(self._tangent_row, axis=1)
+            values[self._added] = np.einsum("ke,ke->e", factors, self._sources)
+        twin.general = NUMPY.sparse_map(entries)
         return twin
+
+
+def _pattern(rows: Array, columns: Array, shape: tuple[int, int]) -> Any:
+    return scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape)
+
+
+def _among(chosen: Array, row_of_entry: Array, count: int) -> tuple[Array, Array]:
+    """The entries in the chosen rows, and for each the place of its row among those."""
+    places = np.full(count, -1)
+    places[chosen] = np.arange(len(chosen))
+    entries = np.flatnonzero(places[row_of_entry] >= 0)
+    return entries, places[row_of_entry[entries]]

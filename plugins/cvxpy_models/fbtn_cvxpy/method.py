@@ -89,7 +89,8 @@ def solve(
         solution = Solution(status, sense * math.inf, {}, duals, facts)
     else:
         solution = Solution(status, -sense * math.inf, {}, {}, facts)
-    problem.unpack_results(solution, _CHAIN, None)
+    with np.errstate(all="ignore"):  # it evaluates atoms at the edges of their domains
+        problem.unpack_results(solution, _CHAIN, None)
     if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         _correct_value(problem, model, values)
     _keep_diagonals_sparse(problem)

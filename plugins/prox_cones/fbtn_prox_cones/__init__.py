@@ -1,8 +1,9 @@
-"""Cones, logarithms and entropies for FBTN, each with its prox and thin factor."""
+"""Cones, logarithms, entropies and powers for FBTN, each with its prox and thin factor."""
 
 from fbtn_prox_cones.exponential import ExponentialCone
 from fbtn_prox_cones.logarithms import KLDivergence, NegEntropy, NegLog
 from fbtn_prox_cones.power import PowerCone
+from fbtn_prox_cones.powers import Power
 from fbtn_prox_cones.rotated import RotatedSecondOrderCone
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "KLDivergence",
     "NegEntropy",
     "NegLog",
+    "Power",
     "PowerCone",
     "RotatedSecondOrderCone",
 ]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from fbtn_core.extend import Array, backend_of
+import math
+
+from fbtn_core.extend import Array, Conic, Pieces, Role, backend_of
 from fbtn_prox_cones.triples import Projection, Triples, curved, root, unit, unless
 
 _LOWEST, _HIGHEST = -1e17, 700.0  # beyond these ratios, a ray is an axis up to rounding
@@ -13,6 +15,10 @@ class ExponentialCone(Triples):
 
     Each three entries (x, y, z) in turn are one cone, so a matrix has a cone in each row.
     """
+
+    def conic(self) -> Conic:
+        roles = self._in_turn(Role.BOUNDED, Role.DENOMINATOR, Role.NUMERATOR)
+        return Conic(Pieces(0.0, 0.0), roles, math.inf)
 
     def _project(self, x: Array, y: Array, z: Array) -> Projection:
         xp = backend_of(x).xp

@@ -9,7 +9,16 @@ import numpy as np
 
 import fbtn_core as fbtn
 from fbtn_core import extend
-from fbtn_core.extend import Array, Eigenform, Growth, StructuredTerm, backend_of
+from fbtn_core.extend import (
+    Array,
+    Conic,
+    Eigenform,
+    Growth,
+    Pieces,
+    Role,
+    StructuredTerm,
+    backend_of,
+)
 
 _NEWTON_STEPS = 7  # for u + exp u = s, from within 1 of the root
 
@@ -21,7 +30,7 @@ def _positive(name: str, values: Any) -> Array | float:
     return checked
 
 
-class _OfRatios(StructuredTerm):
+class OfRatios(StructuredTerm):
     """A function of x/reference for each entry. Both parameters broadcast against x."""
 
     separable = rescalable = True
@@ -50,7 +59,7 @@ class _OfRatios(StructuredTerm):
         return self.replaced(weight=weight, reference=take(self.reference, index) / factor)
 
 
-class NegLog(_OfRatios):
+class NegLog(OfRatios):
     """g(x) = -Σ weight log x, for x > 0. The weight is one number, or one per entry."""
 
     _weight_power = 0
@@ -70,8 +79,11 @@ class NegLog(_OfRatios):
             point, lambda: self.value(point), eigenform=lambda: Eigenform(point / (2 * point - v))
         )
 
+    def conic(self) -> Conic:
+        return Conic(Pieces(0.0, 0.0), Role.CURVE, self.weight, radius=1.0, exponent=-1.0)
 
-class _Entropy(_OfRatios):
+
+class _Entropy(OfRatios):
     """Σ weight (x log(x/reference) - x + `_lift` reference), for x ≥ 0."""
 
     growth = Growth.SUPERLINEAR
@@ -97,6 +109,9 @@ class _Entropy(_OfRatios):
         backend = backend_of(u)
         rise = backend.xp.expm1(u / self.weight) + (1 - self._lift)
         return 1.0, backend.dot(self.weight * self.reference, rise)
+
+    def conic(self) -> Conic:
+        return Conic(Pieces(0.0, 0.0), Role.CURVE, self.weight, radius=self.reference)
 
 
 class NegEntropy(_Entropy):

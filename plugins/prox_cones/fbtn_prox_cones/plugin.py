@@ -12,5 +12,6 @@ def fbtn_prox_operators() -> dict[str, type]:
         "rotated_second_order_cone": cones.RotatedSecondOrderCone,
         "neg_log": cones.NegLog,
         "neg_entropy": cones.NegEntropy,
+        "power": cones.Power,
         "kl_divergence": cones.KLDivergence,
     }

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, Self
 
 from fbtn_core import extend
-from fbtn_core.extend import Array, backend_of
+from fbtn_core.extend import Array, Conic, Pieces, Role, backend_of
 from fbtn_prox_cones.logarithms import positive_root
 from fbtn_prox_cones.triples import Projection, Triples, curved, root, unit, unless
 
@@ -38,6 +39,11 @@ class PowerCone(Triples):
         if isinstance(self.alpha, float):
             return term
         return term.replaced(alpha=backend_of(index).take(self.alpha, index[::3] // 3))
+
+    def conic(self) -> Conic:
+        roles = self._in_turn(Role.NUMERATOR, Role.DENOMINATOR, Role.BOUNDED)
+        alpha = self.alpha if isinstance(self.alpha, float) else self.blocks().spread(self.alpha)
+        return Conic(Pieces(0.0, 0.0), roles, math.inf, exponent=alpha)
 
     def _project(self, x: Array, y: Array, z: Array) -> Projection:
         xp, a = backend_of(x).xp, self.alpha + 0 * x

@@ -40,6 +40,9 @@ class RotatedSecondOrderCone(StructuredTerm):
     def restrict(self, index: Array, scale: Array | None = None) -> Self:
         return self.replaced(_cone=self._cone.restrict(index), _turn=self._turn.restrict(index))
 
+    def as_terms(self, like: Array) -> list[tuple[StructuredTerm, Any]]:
+        return [(fbtn.Zero(), None), (self._cone, self._turn.sparse(len(like), 2 * len(like)))]
+
     def value(self, x: Array) -> float:
         return self._cone.value(self._turn.apply(x))
 

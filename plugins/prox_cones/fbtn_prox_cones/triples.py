@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Array, Eigenform, Segments, StructuredTerm, backend_of, indicator
+from fbtn_core.extend import Array, Eigenform, Role, Segments, StructuredTerm, backend_of, indicator
 
 _BISECTIONS, _SECANTS = 13, 6  # narrow a bracket of a hundred to a hundredth, then to rounding
 
@@ -45,6 +45,11 @@ class Triples(StructuredTerm):
                 f"but x has shape {shape}"
             )
         return self._for_cones(math.prod(shape) // 3, like)
+
+    def _in_turn(self, *roles: Role) -> Array:
+        labels = self._segments.labels
+        backend = backend_of(labels)
+        return backend.take(backend.from_host(np.array(roles)), backend.arange(labels.shape[0]) % 3)
 
     def _for_cones(self, count: int, like: Array) -> Self:
         return self.replaced(_segments=Segments(backend_of(like).arange(3 * count) // 3, count))

@@ -25,6 +25,10 @@ CASES = {
     "logarithm": (cones.NegLog(WEIGHTS), (2, 3), lambda X: -cp.sum(cp.log(X) @ WEIGHTS)),
     "entropy": (cones.NegEntropy(2), (4,), lambda x: -2 * cp.sum(cp.entr(x))),
     "divergence": (cones.KLDivergence(WEIGHTS), (3,), lambda x: cp.sum(cp.kl_div(x, WEIGHTS))),
+    "impact": (cones.Power(1.5, WEIGHTS), (3,), lambda x: WEIGHTS @ cp.abs(x) ** 1.5),
+    "cube": (cones.Power(3, nonneg=True), (4,), lambda x: cp.sum(x**3)),
+    "root": (cones.Power(0.5, WEIGHTS), (3,), lambda x: -WEIGHTS @ cp.sqrt(x)),
+    "reciprocal": (cones.Power(-1, 2), (4,), lambda x: 2 * cp.sum(cp.inv_pos(x))),
 }
 
 
@@ -75,6 +79,7 @@ def test_a_geometric_program_through_terms(rng):
         (lambda: cones.PowerCone(1), "strictly between"),
         (lambda: cones.PowerCone(POWERS)(np.ones(6)), "2 cones"),
         (lambda: cones.RotatedSecondOrderCone(groups=[0, 0, 1])(np.ones(3)), "at least two"),
+        (lambda: cones.Power(1), "p must not be 1"),
         (lambda: cones.KLDivergence([1, 0]), "reference must be positive"),
         (lambda: cones.NegLog(WEIGHTS)(np.ones(4)), "x has shape"),
     ],
