@@ -57,48 +57,42 @@ class CompiledSparseMap(SparseMap):
     def _by_columns(self) -> tuple[Array, Array, Array]:
         return stored_columns(self)
 
-    def _compiles(self, vector: Array) -> bool:
-        double = vector.dtype == self.entries.dtype == np.float64
+    @lazy
+    def _is_compiled(self) -> bool:
         narrow = self.entries.indices.dtype == np.int32 or self.work < _COPIED_WORK
-        return double and narrow and vector.ndim == 1
+        return narrow and self.entries.dtype == np.float64
 
-    def _in_shares(self, multiply: Callable[[slice, Array], Array]) -> list[Array]:
-        """Over runs of columns with about equally many entries, each with its starts."""
+    def _compiles(self, vector: Array) -> bool:
+        return vector.dtype == np.float64 and vector.ndim == 1 and self._is_compiled
+
+    def _product(self, vector: Array, is_adjoint: bool) -> Array | None:
+        """None unless the kernel takes it."""
+        if not self._compiles(vector) or len(vector) != self.shape[not is_adjoint]:
+            return None
         count(self.counter)
-        starts, threads = self._by_columns[2], threads_for(self.work)
+        (values, rows, starts), threads = self._by_columns, threads_for(self.work)
+        vector, product = reals(vector), np.zeros(self.shape[is_adjoint])
         if threads == 1:
-            return [multiply(slice(None), starts)]
-        cuts = [
-            0,
-            *starts.searchsorted(np.arange(1, threads) * int(starts[-1]) // threads),
-            self.shape[1],
-        ]
-        return in_parallel(
-            lambda k: multiply(slice(cuts[k], cuts[k + 1]), starts[cuts[k] : cuts[k + 1] + 1]),
-            threads,
-        )
+            kernels.sparse_product(values, rows, starts, vector, product, is_adjoint)
+            return product
+        # Each thread takes a run of columns, with about equally many entries.
+        shares = np.arange(1, threads) * int(starts[-1]) // threads
+        cuts = [0, *starts.searchsorted(shares), self.shape[1]]
+
+        def multiply(k: int) -> Array:
+            run = slice(cuts[k], cuts[k + 1])
+            own = (vector, product[run]) if is_adjoint else (vector[run], np.zeros(len(product)))
+            kernels.sparse_product(values, rows, starts[run.start : run.stop + 1], *own, is_adjoint)
+            return own[1]
+
+        parts = in_parallel(multiply, threads)
+        return product if is_adjoint else functools.reduce(np.add, parts)
 
     def apply(self, x: Array) -> Array:
-        if not self._compiles(x) or len(x) != self.shape[1]:
-            return super().apply(x)
-
-        def multiply(columns: slice, starts: Array) -> Array:
-            image = np.zeros(self.shape[0])
-            kernels.sparse_product(*self._by_columns[:2], starts, reals(x[columns]), image, False)
-            return image
-
-        return functools.reduce(np.add, self._in_shares(multiply))
+        return super().apply(x) if (image := self._product(x, False)) is None else image
 
     def adjoint(self, y: Array) -> Array:
-        if not self._compiles(y) or len(y) != self.shape[0]:
-            return super().adjoint(y)
-        y, product = reals(y), np.empty(self.shape[1])
-        self._in_shares(
-            lambda columns, starts: kernels.sparse_product(
-                *self._by_columns[:2], starts, y, product[columns], True
-            )
-        )
-        return product
+        return super().adjoint(y) if (product := self._product(y, True)) is None else product
 
     @lazy
     def _by_rows(self) -> tuple[Array, Array, Array]:

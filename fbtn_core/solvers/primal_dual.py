@@ -138,10 +138,9 @@ class PrimalDual(Candidate):
     def final(self, previous: Iterate | None, tol: float) -> bool:
         if previous is None or not self._cheap:
             return True
-        # Constraints are what users check in absolute terms.
-        error = (
-            self.residual if self.problem.finite else max(each.error for each in self.check.rows)
-        )
+        error, rows, largest = self.residual, self.check.rows, self.problem.backend.largest
+        if not self.problem.finite:  # constraints are what users check, in absolute terms
+            error = max(min(each.error, _POLISHED * largest(each.residual)) for each in rows)
         return error <= _POLISHED * tol or self.residual > previous.residual / 2
 
     def or_cold(self) -> PrimalDual:

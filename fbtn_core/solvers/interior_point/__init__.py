@@ -34,6 +34,7 @@ _DIVERGING = 1e4  # or fewer, if x or the multipliers have grown this much and m
 _SETTLED = 1e-7  # the error at which it shows which links hold, if tol is looser
 _CRAWLING = 0.1  # a pace, or an error of a warm start at its first report, that asks for a restart
 _ROOM = 300.0  # times the size of the point: how far inside the cones it then starts
+_BRISK = 0.8  # a pace at which each step gains about a digit
 _TINY = 30  # unknowns, with which no working set pays
 _NEAR = 1e-3  # a start with a smaller residual may need the semismooth steps alone
 
@@ -133,6 +134,11 @@ def _tying_rows(matrix: LinearMap) -> int:
     return matrix.shape[0] if entries is None else int(np.sum(np.bincount(entries.indices) > 1))
 
 
+def _is_ending(path: CentralPath) -> bool:
+    """Whether an iterate now would cost more than the few steps that are left."""
+    return path.error < _NEAR and path.pace > _BRISK
+
+
 def _ending(program: Program, path: CentralPath, cheap: bool) -> PrimalDual:
     if program.is_piecewise:
         return program.estimate(polished(program, path.here, path.holding()), cheap)
@@ -141,7 +147,8 @@ def _ending(program: Program, path: CentralPath, cheap: bool) -> PrimalDual:
 
 
 def _follow(program: Program, start: PrimalDual, tol: float, of_x: float) -> Iterator[PrimalDual]:
-    if start.pooled < _NEAR and program.is_piecewise:
+    is_linear_system = program.quadratic and not program.links.has_slopes
+    if program.is_piecewise and (is_linear_system or start.pooled < _NEAR):
         yield program.estimate(polished(program, program.inward(start)), cheap=False)
     warm = start.is_start and not start.cold
     path, previous = CentralPath(program, program.inward(start), of_x, warm=warm), start
@@ -162,7 +169,7 @@ def _follow(program: Program, start: PrimalDual, tol: float, of_x: float) -> Ite
             # Beyond tol, more steps are only worth their while to meet constraints more closely.
             yield _ending(program, path, cheap=not start.problem.finite)
             goal = path.error / 30
-        elif step % _REPORT == 0 or path.size > _DIVERGING * size:
+        elif (step % _REPORT == 0 and not _is_ending(path)) or path.size > _DIVERGING * size:
             yield (estimate := program.estimate(path.here, cheap=True))
             if path.error > _NEAR:
                 check_rays(previous, estimate, program.by_term(path.dy))

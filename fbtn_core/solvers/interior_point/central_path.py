@@ -86,7 +86,7 @@ class CentralPath:
         for pairs in program.curved:
             stiffness[pairs.links] = 1.0
         stiffness = 1 / (1 / stiffness + links.compliance)
-        program.factorise(start, float(self._damping.weights[0]), stiffness, plain=True)
+        program.factorise(start, self._damping.weights[0], stiffness, plain=True)
         dx, dy = program.step(start.dual, start.excess)
         here = program.at(start.x + dx * program.quadratic, np.where(kinked, middle, dy))
         for pairs in self._kinds:
@@ -111,9 +111,10 @@ class CentralPath:
         parts = abs(here.x @ here.gradient) + abs(here.y @ level)
         objective = abs(here.value) + abs(here.y @ here.excess) + 1e-3 * parts + 1e-9
         self._complementarity = abs(here.y @ self._primal)
-        sizes = np.array([slope, largest(here.x) + 1e-6, objective])
-        self._standing = np.array(residuals), sizes[:2]
-        self.errors = np.array([*residuals, self._gap + self._complementarity]) / sizes
+        self._standing = residuals, (sizes := (slope, largest(here.x) + 1e-6))
+        self.errors = np.divide(
+            [*residuals, self._gap + self._complementarity], [*sizes, objective]
+        )
         worst = largest(self.errors)
         self.error = worst if worst < math.inf else math.inf
 
@@ -141,7 +142,7 @@ class CentralPath:
 
     def _step(self) -> None:
         program, here, kinds = self._program, self.here, self._kinds
-        targets = self._factorise(*self._damping.weights.tolist())
+        targets = self._factorise(*self._damping.weights)
         if count := sum(pairs.count for pairs in kinds):
             dx, _, steps = self._direction(targets, refine=False)
             forward, back = _longest(steps, 1.0)
@@ -152,7 +153,7 @@ class CentralPath:
             mu = max(centring * self._gap, infeasibility) / count
             trust = 1.0 if min(forward, back) > _SHORT else min(forward, back)
             targets = [pairs.centred(mu, trust * ds, dt) for pairs, ds, dt in steps]
-        dx, dy, steps = self._direction(targets, refine=True)
+        dx, dy, steps = self._direction(targets, refine=not self._damping.is_ample)
         forward, back = _longest(steps, min(pairs.to_boundary for pairs in kinds))
         if not program.is_piecewise:  # unequal steps would leave the cones off centre
             forward = back = min(forward, back)
@@ -162,7 +163,7 @@ class CentralPath:
             pairs.s, pairs.t = pairs.s + forward * ds, pairs.t + back * dt
         self.dy, self.pace, before = dy, (self.pace + min(forward, back)) / 2, self._gap
         self._arrive(here.x + forward * dx, here.y + back * dy)
-        moves = np.array([NUMPY.largest(dx), NUMPY.largest(dy)])
+        moves = NUMPY.largest(dx), NUMPY.largest(dy)
         self._damping.fall(self._gap / before if before else 0.0, moves, *self._standing)
 
     def semismooth_steps(self) -> Iterator[State]:
@@ -199,7 +200,7 @@ class CentralPath:
     @property
     def size(self) -> float:
         """That of x or of the multipliers, as the residuals are measured against."""
-        return float(self._standing[1].max())
+        return max(self._standing[1])
 
     def holding(self) -> Array:
         """The links whose rows are heading for their levels."""

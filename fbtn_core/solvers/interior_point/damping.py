@@ -3,11 +3,9 @@
 Too much of either holds its unknown back. Too little of both lets rounding spoil the factor.
 """
 
-import numpy as np
+Pair = tuple[float, float]  # for x, and for the multipliers
 
-from fbtn_core.backends import Array
-
-FIRST, _SAFE, _MOST = 1e-6, 1e-10, 1e-2
+FIRST, _AMPLE, _SAFE, _MOST = 1e-6, 1e-9, 1e-10, 1e-2
 _RISE, _RELEASE = 30.0, 10.0
 
 
@@ -15,21 +13,27 @@ class Damping:
     """`weights` has that of x, then that of the multipliers."""
 
     def __init__(self, of_x: float = FIRST) -> None:
-        self.weights, self._harm = np.array([of_x, FIRST]), np.zeros(2)
-        self._floors = np.minimum(self.weights, _SAFE)
+        self.weights, self._harm = [of_x, FIRST], [0.0, 0.0]
+        self._floors = [min(of_x, _SAFE), _SAFE]
+
+    @property
+    def is_ample(self) -> bool:
+        """Whether it keeps rounding harmless, as it does until it first has to rise."""
+        return min(self.weights) > _AMPLE and max(self._floors) <= _SAFE
 
     def rise(self) -> bool:
         """After a failed factorisation, raise the one that does less harm. False at the limit."""
-        k = int(np.argmin(self._harm))
+        k = int(self._harm[1] < self._harm[0])
         self.weights[k] = self._floors[k] = _RISE * self.weights[k]
         self._harm[k] = max(_RISE * self._harm[k], 1e-16)
-        return bool(self.weights[k] < _MOST)
+        return self.weights[k] < _MOST
 
-    def fall(self, share: float, moves: Array, residuals: Array, scales: Array) -> None:
+    def fall(self, share: float, moves: Pair, residuals: Pair, scales: Pair) -> None:
         """Follow μ down by this share. Go below a floor where a residual is the damping's own."""
-        left = self.weights * moves
-        self._harm = left / scales
-        holds_back = (2 * left > residuals) & (self._harm > 1e-14)
-        self._floors[holds_back] /= _RELEASE
-        shares = np.where(holds_back, min(share, 1 / _RELEASE), min(share, 0.5))
-        self.weights = np.maximum(self.weights * np.maximum(shares, 0.01), self._floors)
+        for k in range(2):
+            left = self.weights[k] * moves[k]
+            self._harm[k] = left / scales[k]
+            holds_back = 2 * left > residuals[k] and self._harm[k] > 1e-14
+            self._floors[k] /= _RELEASE if holds_back else 1.0
+            kept = max(min(share, 1 / _RELEASE if holds_back else 0.5), 0.01)
+            self.weights[k] = max(self.weights[k] * kept, self._floors[k])

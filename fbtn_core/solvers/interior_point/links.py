@@ -36,6 +36,8 @@ class Links:
         The links whose low, and whose high slope is finite.
     straight : array
         For each row, the slope of the part that no link carries.
+    has_slopes : bool
+        Whether there are any of those.
     shared : bool
         Whether any row has several links.
     """
@@ -59,6 +61,7 @@ class Links:
         rows = [np.flatnonzero(kind[0]) for kind in kinds]
         row, self.rows, ends = np.concatenate(rows), len(unit), np.cumsum(list(map(len, rows)))
         self.highs, self.lows = slice(ends[1]), slice(ends[0], ends[2])
+        self.has_slopes = bool(ends[2])
         self.level, self.low, self.high, self.compliance = (
             np.concatenate([kind[field][used] for kind, used in zip(kinds, rows, strict=True)])
             for field in range(1, 5)
