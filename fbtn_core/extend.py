@@ -29,7 +29,8 @@ from fbtn_core.prox.capped import CappedSimplex, SumLargest
 from fbtn_core.prox.conic import Conic, Role
 from fbtn_core.prox.simplex import L1Ball, LInfNorm, Max, Simplex
 from fbtn_core.registry import get_smooth
-from fbtn_core.result import warn_if_unfinished
+from fbtn_core.result import quiet_solves, warn_if_unfinished
+from fbtn_core.settings import resolve as current_settings
 from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.smooth.blocks import RowBlocks, rows_elsewhere
 from fbtn_core.smooth.own_loss import Loss
@@ -83,6 +84,7 @@ __all__ = [
     "conjugate_gradient",
     "cost",
     "count",
+    "current_settings",
     "flatten",
     "follow",
     "get_smooth",
@@ -94,6 +96,7 @@ __all__ = [
     "nonnegative",
     "number",
     "positive",
+    "quiet_solves",
     "random_like",
     "real_array",
     "require_memory",

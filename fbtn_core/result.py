@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import enum
 import math
 import operator
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from fbtn_core.backends import Array, namespace
@@ -211,8 +213,21 @@ class BatchResult:
         return f"BatchResult({counts or 'no members'}; x of shape {tuple(self.x.shape)})"
 
 
+_IS_QUIET = ContextVar("fbtn_is_quiet", default=False)
+
+
 def warn_if_unfinished(result: Result, category: type[Warning] = ConvergenceWarning) -> Result:
     """Warn, at the caller's caller, unless the solve converged or was interrupted."""
-    if result.status not in (Status.CONVERGED, Status.INTERRUPTED):
+    if result.status not in (Status.CONVERGED, Status.INTERRUPTED) and not _IS_QUIET.get():
         warnings.warn(f"{result.status}: {result.message}", category, stacklevel=3)
     return result
+
+
+@contextlib.contextmanager
+def quiet_solves() -> Iterator[None]:
+    """A block in which no solve warns of its status. Other threads still do."""
+    token = _IS_QUIET.set(True)
+    try:
+        yield
+    finally:
+        _IS_QUIET.reset(token)

@@ -102,7 +102,7 @@ class Bounded(Rule):
         return super().restrict(index, scale).replaced(box=self.box.restrict(index, scale))
 
     def as_terms(self, like: Array) -> list[tuple[StructuredTerm, Any]] | None:
-        terms = self.inner.as_terms(like)
+        terms = [(self.inner, None)] if self.inner.conic() else self.inner.as_terms(like)
         return terms and [(self.box, None), *terms]
 
     def value(self, x: Array) -> float:

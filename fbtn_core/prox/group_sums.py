@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array, Pieces, all_zero, backend_of
@@ -11,7 +11,7 @@ from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox, StructuredTerm
 from fbtn_core.prox.entrywise import scale_into, weighted_sum
 from fbtn_core.prox.grouped import Grouped
-from fbtn_core.prox.groups import block_shrinkage
+from fbtn_core.prox.groups import block_shrinkage, pieces_then_norms
 
 
 class GroupSum(Grouped):
@@ -88,3 +88,6 @@ class GroupSum(Grouped):
 
     def pieces_and_norms(self) -> tuple[Pieces, Array | float]:
         return Pieces(lower=self.lower, ridge=self._spread(self.ridge)), self.weight
+
+    def as_terms(self, like: Array) -> list[tuple[StructuredTerm, Any]] | None:
+        return pieces_then_norms(self, like)

@@ -11,6 +11,7 @@ from fbtn_core.prox.conic import Conic, Role
 from fbtn_core.prox.entrywise import scale_into, weighted_sum
 from fbtn_core.prox.grouped import Grouped
 from fbtn_core.prox.norms import l1_weights, soft_threshold, survivors
+from fbtn_core.prox.piecewise import Piecewise
 
 _BISECTIONS = 52  # one per bit of a double
 
@@ -178,6 +179,9 @@ class SparseGroup(Grouped):
             return None
         return Pieces(left=-self._l1_by_entry, right=self._l1_by_entry), self.l2
 
+    def as_terms(self, like: Array) -> list[tuple[StructuredTerm, Any]] | None:
+        return pieces_then_norms(self, like)
+
     def conjugate(self, u: Array) -> tuple[float, float]:
         """Bisects, in all groups at once, for the scale at which the prox of t u vanishes."""
         xp, segments, l1 = backend_of(u).xp, self.segments, self._l1_by_entry
@@ -195,3 +199,11 @@ class SparseGroup(Grouped):
             fits = vanishes(middle)
             low, high = xp.where(fits, middle, low), xp.where(fits, high, middle)
         return float(xp.min(low)), 0.0
+
+
+def pieces_then_norms(term: Grouped, like: Array) -> list[tuple[StructuredTerm, Any]] | None:
+    """Its `pieces_and_norms` as two terms."""
+    if (form := term.pieces_and_norms()) is None:
+        return None
+    norms = GroupL2(None).replaced(segments=term.segments, weight=form[1], shape=like.shape)
+    return [(Piecewise(form[0], like), None), (norms, None)]

@@ -196,9 +196,14 @@ class Router:
         if lifting is None or lifting.is_plain:
             return
         lifted = dataclasses.replace(problem, own=lifting.own, terms=lifting.terms, reduction=None)
+        is_piecewise = all(term.pieces for term in lifted.parts)
+        if not (is_piecewise or self._method in ("auto", "interior_point")):
+            return
         first = PrimalDual.at(lifted, lifted.feasible(start.x)[0], lifting.lifted(start.duals))
+        # With curves or cones, the other solvers do better on the terms as they were.
+        iterates = self._in_turn(first, () if is_piecewise else ["interior_point"])
         try:
-            for each in itertools.islice(self._in_turn(first), _SIDE_ITERATIONS):
+            for each in itertools.islice(iterates, _SIDE_ITERATIONS):
                 yield PrimalDual.at(
                     problem, problem.feasible(each.x)[0], lifting.restored(each.duals)
                 )

@@ -76,7 +76,7 @@ class BorderedFactor:
             check_time()
             column[self._touched] = given
             self._factor.solve(column).take(self._touched, out=answer, mode="clip")
-        square = -self._b @ solved.T
+        square = -(self._b @ solved.T)
         row, column = self._d_places
         square[row, column] += upper.data[self._of_d]
         square[column, row] = square[row, column]

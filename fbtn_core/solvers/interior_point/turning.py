@@ -52,7 +52,7 @@ class Turning:
             by_rows, columns = given.tocsr(), pattern.col[self._added]
             by_rows.sort_indices()
             sources = tangents.sources[:, self._tangent_row]
-            self._sources = np.array([by_rows[each, columns] for each in sources])
+            self._sources = np.array([by_rows[e, columns] if len(e) else e for e in sources])
 
     def _padded(self, given: Any) -> Any:
         count, cones, tangents = self._rows.count, self._cones, self._tangents
