@@ -27,6 +27,7 @@ from fbtn_core.own_route import follow
 from fbtn_core.prox.base import Growth, StructuredTerm, flatten, indicator, value_near
 from fbtn_core.prox.capped import CappedSimplex, SumLargest
 from fbtn_core.prox.conic import Conic, Role
+from fbtn_core.prox.piecewise import PiecewiseQuadratic
 from fbtn_core.prox.simplex import L1Ball, LInfNorm, Max, Simplex
 from fbtn_core.registry import get_smooth
 from fbtn_core.result import quiet_solves, warn_if_unfinished
@@ -65,6 +66,7 @@ __all__ = [
     "Max",
     "Movable",
     "Pieces",
+    "PiecewiseQuadratic",
     "Point",
     "Role",
     "Rotation",

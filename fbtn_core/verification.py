@@ -131,7 +131,8 @@ def _check(problem: FlatProblem, z: Array, duals: Sequence[Array]) -> Check:
         return judged(problem, z, duals)
     # A solver that saw rows in place of some bounds has met those only up to rounding.
     backend, inside = problem.backend, problem.feasible(z)[0]
-    floor = 0.0 if inside is z else problem.scaling.least_length * problem.scaling.unit
+    scalings = () if inside is z else (problem.scaling, problem.whole.scaling)
+    floor = sum(each.least_length * each.unit for each in scalings)
     rounded = backend.xp.all(abs(inside - z) <= problem.eps**0.75 * (abs(z) + floor))
     check = judged(problem, inside if rounded else z, problem.reduced(duals))
     largest = backend.largest

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from fbtn_cvxpy.method import _value_in_domain
+from fbtn_cvxpy.outcome import _value_in_domain
 
 TOLERANCE = 1e-5
 
@@ -170,6 +170,78 @@ class Maker:
         for x in problem.variables():
             x.value = None
         return problem
+
+
+def with_parameters(problem, rng, share=0.4):
+    """The same problem with a parameter in place of some constants, and those parameters."""
+    parameters = []
+
+    def copied(node):
+        if isinstance(node, cp.Variable):
+            return node
+        if not isinstance(node, cp.Constant):
+            return node.copy([copied(each) for each in node.args])
+        value = node.value
+        if scipy.sparse.issparse(value) or rng.random() > share:
+            return node
+        signs = {"nonneg": True} if node.is_nonneg() else {"nonpos": node.is_nonpos()}
+        is_psd = node.ndim == 2 and node.size > 1 and node.is_symmetric() and node.is_psd()
+        parameters.append(cp.Parameter(node.shape, **({"PSD": True} if is_psd else signs)))
+        parameters[-1].value = value
+        return parameters[-1]
+
+    constraints = [each.copy([copied(z) for z in each.args]) for each in problem.constraints]
+    for each in constraints:
+        each.constr_id = cp.lin_ops.lin_utils.get_id()
+    return cp.Problem(copied(problem.objective), constraints), parameters
+
+
+def change(parameter, rng):
+    """By a little, or to zero. Its sign stays."""
+    value, draw = parameter.value, rng.random()
+    factors = rng.uniform(0.9, 1.1, () if parameter.attributes["PSD"] else parameter.shape)
+    if draw < 0.1 and parameter.ndim == 1:
+        factors = factors * (rng.random(parameter.shape) < 0.7)
+    is_signed = parameter.is_nonneg() or parameter.is_nonpos() or parameter.attributes["PSD"]
+    parameter.value = value * factors + (
+        0 if is_signed else 0.02 * rng.standard_normal(parameter.shape)
+    )
+
+
+def staleness(problem, parameters, rng, rounds=4):
+    """What differs between solves from one reading, and from a new one of plain constants."""
+    for _ in range(rounds):
+        plain = cp.reductions.EvalParams().apply(problem)[0]
+        outcomes = []
+        for each in (plain, problem):
+            with warnings.catch_warnings(action="ignore"):
+                try:
+                    each.solve(solver="FBTN", warm_start=each is problem, time_limit=10)
+                    outcomes.append((each.status, each.value))
+                except cp.SolverError:
+                    outcomes.append((cp.SOLVER_ERROR, None))
+        (expected, value), (status, found) = outcomes
+        if {expected, status} <= {cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED}:
+            if not (status == expected and np.isclose(found, value, TOLERANCE, TOLERANCE)):
+                return f"false: {status} {found}, but {expected} {value}"
+            if status == cp.OPTIMAL and (fault := _dual_fault(problem, found)):
+                return fault
+        for parameter in parameters:
+            if rng.random() < 0.6:
+                change(parameter, rng)
+    return ""
+
+
+def _dual_fault(problem, value):
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            relaxed = _relaxation(problem)
+            relaxed.solve(cp.CLARABEL, ignore_dpp=True)
+        except (cp.SolverError, NotImplementedError, ValueError):
+            return ""
+    sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
+    error = abs(sense * value - relaxed.solution.opt_val) / max(abs(value), 1.0)
+    return f"false: duals {error:.1e}" if relaxed.status == cp.OPTIMAL and error > TOLERANCE else ""
 
 
 def disagreement(problem):

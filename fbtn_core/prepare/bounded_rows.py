@@ -142,7 +142,10 @@ class BoundedRows:
             self._givers[side, column[gives]] = row[gives]
             self._factors[side, column[gives]] = value[gives]
         self.kept[row[sound[column]]], self._blur = False, blur
-        floor = np.minimum(floor, self.cap)
+        # Bounds that only their rounding keeps apart fix the unknown, at the older of them.
+        touch = cap - floor <= 2 * self._eps * blur
+        cap = np.where(touch & (floor == self.floor), floor, cap)
+        floor = np.minimum(np.where(touch, np.maximum(floor, cap), floor), self.cap)
         self.floor[sound], self.cap[sound] = floor[sound], np.maximum(cap, floor)[sound]
 
     def _drop_empty_rows(self) -> None:

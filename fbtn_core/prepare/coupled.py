@@ -157,13 +157,14 @@ class Coupled(Design):
         return self._settled(*self._steps_from_zero(4))
 
     @lazy
-    def poles(self) -> tuple[Array, Array | float]:
-        """The w and k of each row in which h has the slope -w / z^k; w is zero in the others."""
+    def powers_of_slope(self) -> tuple[Array, Array | float]:
+        """The w and k of each row in which the slope of h is ±w / z^k; w is zero in the others."""
         if form := self.conic:
-            xp = self.backend.xp
-            orders = xp.maximum(self.zeros - form.exponent, 0.0)
-            weights = self.zeros + form.weight * form.radius**orders
-            return xp.where(orders > 0, weights, 0.0), xp.where(orders > 0, orders, 1.0)
+            xp, zeros = self.backend.xp, self.zeros
+            orders = zeros - form.exponent
+            is_power = (orders != 0) & (zeros + form.weight < math.inf)
+            weights = xp.where(is_power, form.weight * (zeros + form.radius) ** orders, 0.0)
+            return weights, xp.where(is_power, orders, 1.0)
         root = self.backend.eps(self.zeros) ** (-_MINIMISING / 2)
         first, second = self._long_steps
         weights = self._settled(first * root, second * root / 10)

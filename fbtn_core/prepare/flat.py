@@ -21,6 +21,8 @@ from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.smooth.quadratic import Nothing
 from fbtn_core.support.lazy import lazy
 
+_CANCELLED = 1e-4  # of its parts: the least size of a cost
+
 
 class Reduction(Protocol):
     """The way between the multipliers of a `whole` problem and those of its presolved form."""
@@ -73,6 +75,14 @@ class FlatProblem:
         except (ArithmeticError, ValueError):
             return None
         return point if defined else None
+
+    @lazy
+    def costs(self) -> Array | None:
+        """The size of the gradient there. Fixed unknowns may have cancelled all but its noise."""
+        if self.reference is None:
+            return None
+        own, before = abs(self.reference.gradient), self.reduction and self.whole.reference
+        return self.backend.xp.maximum(own, _CANCELLED * abs(before.gradient)) if before else own
 
     def inherit(self, earlier: FlatProblem | None) -> None:
         """Take over its evaluation of f, if that is the same."""

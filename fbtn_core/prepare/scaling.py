@@ -15,6 +15,7 @@ from fbtn_core.prepare.equilibration import ROUNDED, equilibrated
 from fbtn_core.smooth.base import Point
 
 _OUTLIER = 1e3  # times the median: a larger datum counts as no more than this
+_FLATTEST = 0.4  # the least power of z in a slope that gives z a size
 _SAMPLE = 1000  # data that stand for all in a median
 
 
@@ -68,7 +69,7 @@ class Scaling:
         forced = _forced_length(pairs, max(bounds.typical, curved))
         pairs = list(zip(terms, row_units, strict=True))
         kinks = _Data([(each, 1 / u) for term, u in pairs for each in term.slopes])
-        pushed = _barrier_length(pairs, costs.typical or kinks.typical, curvature)
+        pushed = _balanced_length(pairs, costs.typical or kinks.typical, curvature)
         length = forced or _least(pushed, pushed and bounds.typical) or curved or bounds.typical
         length = length or 1.0
 
@@ -95,6 +96,11 @@ class Scaling:
             max(length, bounds.typical),
             max(slope / length, curvature),
         )
+
+    @property
+    def small_length(self) -> float:
+        """Halfway in digits between the least datum and the usual one."""
+        return math.sqrt(self.least_length * self.usual_length)
 
     def slope_floor(self, diagonal: Array) -> float:
         """`least_slope`, and less where f has flattened out to this diagonal of its Hessian."""
@@ -166,19 +172,27 @@ class _Data:
             self.typical = median * math.sqrt(shares @ shares / count)
 
 
-def _poles(pairs: Sequence[tuple[Coupled, Array]]) -> list[tuple[Array, Array | float]]:
+def _powers(pairs: Sequence[tuple[Coupled, Array]]) -> list[tuple[Array, Array | float]]:
     """Those of the terms that have any, in these units."""
-    found = [(*term.poles, unit) for term, unit in pairs if not (term.pieces or term.is_cone)]
+    found = [
+        (*term.powers_of_slope, unit) for term, unit in pairs if not (term.pieces or term.is_cone)
+    ]
     return [(w * unit ** (k - 1), k) for w, k, unit in found if not all_zero(w)]
 
 
-def _barrier_length(
+def _balanced_length(
     pairs: Sequence[tuple[Coupled, Array]], slope: float, curvature: float
 ) -> float:
-    """How far poles push their arguments from zero, against this slope and curvature."""
-    poles = _poles(pairs)
-    by_slope = [((w / slope) ** (1 / k), 1.0) for w, k in poles if slope]
-    by_curvature = [((w / curvature) ** (1 / (1 + k)), 1.0) for w, k in poles if curvature]
+    """Where logarithms and powers are as steep as this slope, or as this curvature makes f."""
+    powers, xp = _powers(pairs), pairs[0][0].backend.xp
+
+    def root(ratio: Array, order: Array | float) -> Array:
+        """A slope that hardly changes says nothing about a length."""
+        order = 0 * ratio + order
+        return xp.where((ratio > 0) & (abs(order) >= _FLATTEST), ratio ** (1 / order), 0.0)
+
+    by_slope = [(root(w / slope, k), 1.0) for w, k in powers if slope]
+    by_curvature = [(root(w / curvature, 1 + k), 1.0) for w, k in powers if curvature]
     return _least(_Data(by_slope).typical, _Data(by_curvature).typical)
 
 
@@ -186,7 +200,7 @@ def _steepness(term: Coupled, unit: Array, length: float) -> float:
     """How steep h is over a typical distance from where it is least; 0 for an indicator."""
     if term.is_box or term.is_cone:
         return 0.0
-    for weights, orders in _poles([(term, unit)]):
+    for weights, orders in _powers([(term, unit)]):
         return _Data([(weights / length**orders, 1.0)]).typical
     step = random_like(term.zeros, tuple(term.zeros.shape)) * length
     centre = term.resting_point

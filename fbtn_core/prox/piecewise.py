@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import numpy as np
+
+from fbtn_core import inputs
 from fbtn_core.backends import Array, Pieces, backend_of, clip
 from fbtn_core.linalg.eigenform import Eigenform
-from fbtn_core.prox.base import Growth, Prox, StructuredTerm
+from fbtn_core.prox.base import Growth, Prox, Shape, StructuredTerm, flat
+from fbtn_core.prox.box import Box
 from fbtn_core.prox.entrywise import Entrywise
 from fbtn_core.support.lazy import lazy
+from fbtn_core.term import Verbatim
 
 
 class Piecewise(Entrywise):
@@ -124,3 +129,43 @@ class Piecewise(Entrywise):
 
     def pieces(self) -> Pieces:
         return Pieces(self.lower, self.upper, self.kink, self.left, self.right, self.ridge)
+
+
+class PiecewiseQuadratic(StructuredTerm):
+    """Σ max(left (x - kink), right (x - kink)) + ridge x²/2 on lower ≤ x ≤ upper.
+
+    Each argument is one number, or one per entry. Unlike a sum of simpler terms, it takes new
+    values of its parameters without being built again.
+    """
+
+    _fields_of: ClassVar[Verbatim] = {name: [(name, 1)] for name in Pieces._fields}
+
+    def __init__(
+        self,
+        lower: Any = -math.inf,
+        upper: Any = math.inf,
+        kink: Any = 0.0,
+        left: Any = 0.0,
+        right: Any = 0.0,
+        ridge: Any = 0.0,
+    ) -> None:
+        box, self.ridge = Box(lower, upper), inputs.weights("ridge", ridge)
+        self.lower, self.upper, self.kink = box.lower, box.upper, inputs.parameter("kink", kink)
+        self.left, self.right = inputs.parameter("left", left), inputs.parameter("right", right)
+        if inputs.smallest(self.right - self.left) < 0:
+            raise ValueError("the term is not convex: left exceeds right")
+        self.shape = np.broadcast_shapes(*(getattr(e, "shape", ()) for e in self.pieces())) or None
+
+    def pieces(self) -> Pieces:
+        return Pieces(self.lower, self.upper, self.kink, self.left, self.right, self.ridge)
+
+    def for_shape(self, shape: Shape, like: Array) -> StructuredTerm:
+        super().for_shape(shape, like)
+        fields = (each if isinstance(each, float) else flat(each) for each in self.pieces())
+        return Piecewise(Pieces(*fields), backend_of(like).full(math.prod(shape), 0.0, like))
+
+    def value(self, x: Array) -> float:
+        return self.for_shape(tuple(x.shape), x).value(x)
+
+    def proximal(self, v: Array, gamma: float) -> Prox:
+        return self.for_shape(tuple(v.shape), v).proximal(v, gamma)

@@ -34,7 +34,7 @@ def of_columns(
     if index is not None:
         g = Coupled(g.h.restrict(index), None, tuple(index.shape), take(g.zeros))
     x, slope, diagonal, own = take(point.x), take(slope), take(diagonal), abs(take(point.gradient))
-    at_zero = abs(take(problem.reference.gradient)) if problem.reference else None
+    at_zero = take(problem.costs) if problem.reference else None
 
     # The parts of ∇f. Entry j of Hx is at most root_j ‖root * x‖, which needs no product.
     length, root = abs(x), xp.sqrt(diagonal)
@@ -73,9 +73,7 @@ def of_columns(
     unforgiven, lost = residual, None
     if problem.needs_floors:  # a cost of zero has no digits to lose
         lost = xp.where(at_zero == 0, 0.0, eps * noise / xp.maximum(typical, size))
-        objective = max(
-            abs(point.value - problem.forced_value), scaling.slope * scaling.usual_length
-        )
+        objective = max(abs(point.value - problem.forced_value), scaling.slope * scaling.length)
         lost = xp.maximum(lost, own * abs(x - g.nearest_to_zero) * (eps / objective))
     elif moved > data > 0:
         lost = scaled * (eps / data)

@@ -14,6 +14,7 @@ from fbtn_core.prepare.lagrangian import Penalised
 CEILING = 100.0  # times the typical datum
 ALLOWANCE = 4.0  # rounding errors that a residual is forgiven
 _SWAMPING = 4 / 3  # where rounding takes a share of a datum, this power of it counts as an error
+_BROKEN = 10.0  # times a share that it is seen to have taken
 
 
 class Misfit:
@@ -107,22 +108,27 @@ def of_rows(
     # The offset of a constraint is its bound. That of a penalty may be an outlier.
     parts = term.tied(xp.maximum(term.row_sizes(x), own if is_penalty else own + term.offsets))
     if problem.reference:
-        typical = scaling.usual_length / unit
+        typical, small = scaling.usual_length / unit, scaling.small_length / unit
         # A penalty cannot be broken, and what it is off by shows in the objective.
         floor = (scaling.length if is_penalty else scaling.least_length) / unit
         size = xp.maximum(own, clip(parts, floor, CEILING * typical))
         force = term.tied(xp.maximum(abs(y), scaling.least_slope * unit))
     else:
-        typical = size = positive(parts)
+        typical = small = size = positive(parts)
         force = term.tied(positive(abs(y)))
     residual, z, penalty = natural_residual(term, image, -y, force / term.tied(size))
-    noise = problem.eps * (parts + term.offsets)
+    residual, noise = residual / penalty, problem.eps * (parts + term.offsets)
     lost = noise / xp.maximum(own, xp.minimum(size, typical))
+    if not is_penalty:  # a constraint that rounding has really broken counts for more
+        broken = xp.minimum(abs(residual), ALLOWANCE * noise) / xp.maximum(
+            own, xp.minimum(size, small)
+        )
+        lost = xp.maximum(lost, _BROKEN * broken)
     if term.pieces:  # a bound of zero has no digits to lose
         lost = xp.where(term.resting_point == 0, 0.0, lost)
     if spans is not None:
         noise = noise + problem.eps * term.tied(term.row_sizes(spans))
-    misfit = Misfit(beyond(residual / penalty, ALLOWANCE * noise), size, force, lost, z)
+    misfit = Misfit(beyond(residual, ALLOWANCE * noise), size, force, lost, z)
     # Errors in straight rows may offset each other. In curved ones, each does its own harm.
     shares = y * misfit.residual
     curved = term.by_entry and not term.pieces

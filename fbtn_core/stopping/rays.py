@@ -114,9 +114,11 @@ def _separating(here: Candidate, ray: Sequence[Array]) -> list[Array]:
             own = _normal(problem.own, here.x, -slope, distance)
             left = xp.maximum(abs(slope + own[0]) - _ROUNDINGS * eps * sizes, 0.0)
             margin = size = 0.0
-            for (u, foot), unit in zip([*normals, own], scaling.row_units, strict=True):
+            for (u, foot), term, unit in zip(
+                [*normals, own], problem.parts, scaling.row_units, strict=True
+            ):
                 margin -= backend.dot(u, foot)
-                size += backend.dot(abs(u), abs(foot) + scaling.least_length / unit)
+                size += backend.dot(abs(u), abs(foot) + term.offsets + scaling.least_length / unit)
             if not margin > size / reach**1.3:
                 continue
             # What is left must not let a far x through. A thin margin cannot reach as far.

@@ -188,6 +188,13 @@ static int factorise_hessian(Small *p, double proximal) {
     return positive && (!p->is_dense || factorise_block(p, p->hessian, shift, NULL, p->n, proximal ? JITTER : least_share(p)));
 }
 
+/* It leaves no usable factor. */
+static int is_definite_where_curved(Small *p) {
+    double *shift = p->work[0];
+    for (index_t j = 0; j < p->n; j++) shift[j] = p->shift[j] + (p->diagonal[j] == 0);
+    return factorise_block(p, p->hessian, shift, NULL, p->n, least_share(p));
+}
+
 static void set_row_units(Small *p, const double *squares) {
     for (index_t k = 0; k < p->m; k++) {
         const Row row = row_of(p, k);
@@ -306,7 +313,8 @@ WIDE static int set_up_model(Small *p, int new_hessian, int new_equalities) {
     if (!p->definite) {
         const double ratio = p->slope_typical / p->length_typical;
         const double wanted = PROXIMAL * (ratio > 0 && ratio < INFINITY ? ratio : greater(p->curvature, 1));
-        if (p->loss) return 0; /* its flat directions need the search */
+        /* The flat directions of a loss need the search, unless they are just unknowns that it lacks. */
+        if (p->loss && (p->loss > SQUARES || (new_hessian && !is_definite_where_curved(p)))) return 0;
         if (!(wanted < 10 * p->proximal && p->proximal < 10 * wanted) && (new_equalities = 1) && !factorise_hessian(p, wanted)) return 0;
     }
     if (!(new_hessian || new_equalities)) return 1;

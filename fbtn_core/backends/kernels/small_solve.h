@@ -217,7 +217,7 @@ static int iterate(Small *p, const Demands *demands, int may_be_optimal, double 
         const int may_be_slow = (p->loss > SQUARES || p->proximal > 0) && misfit.error > SETTLED;
         idle = misfit.error < lowest / 2 || may_be_slow ? 0 : idle + 1, lowest = lesser(lowest, misfit.error);
         if (!can_afford_more(p->budget)) return NO_POINT;
-        if (iteration == most || idle == MOST_REFINEMENTS) return unfinished;
+        if (iteration == most || idle == MOST_REFINEMENTS) return misfit.error < 100 * demands->goal ? UNCERTIFIED : unfinished;
         if (iteration > 1 && is_far_out(p, demands->far)) return unfinished;
 
         const int is_stale = iteration && p->loss > SQUARES && (misfit.error > SETTLED || has_flat_parts(p->loss));

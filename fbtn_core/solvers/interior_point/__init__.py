@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.maps import cheap_to_copy
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.flat import FlatProblem
+from fbtn_core.prox.conic import Role
 from fbtn_core.solvers.base import PrimalDualAlgorithm
 from fbtn_core.solvers.interior_point import damping
 from fbtn_core.solvers.interior_point.central_path import CentralPath, NoProgress
@@ -35,7 +36,7 @@ _SETTLED = 1e-7  # the error at which it shows which links hold, if tol is loose
 _CRAWLING = 0.1  # a pace, or an error of a warm start at its first report, that asks for a restart
 _ROOM = 300.0  # times the size of the point: how far inside the cones it then starts
 _BRISK = 0.8  # a pace at which each step gains about a digit
-_TINY = 30  # unknowns, with which no working set pays
+_TINY, _SMALL = 30, 200  # unknowns with which no working set pays; beside curves, the second
 _NEAR = 1e-3  # a start with a smaller residual may need the semismooth steps alone
 
 
@@ -109,6 +110,7 @@ def beats_working_sets(problem: FlatProblem) -> bool:
 
     They are with a few rows beside a dense Hessian, or a few bounded rows that hold a sparse x.
     Beside cones and a loss, rows that only pick entries do not count, as in overlapping groups.
+    Exponential and power cones have no working sets.
     """
     size = problem.zeros.shape[0]
     *terms, own = problem.parts
@@ -119,7 +121,8 @@ def beats_working_sets(problem: FlatProblem) -> bool:
         if not all(map(cheap_to_copy, matrices)):  # as each step does, to turn the cones' rows
             return False
         return (
-            size <= _TINY
+            size <= (_SMALL if _has(problem.parts, Role.CURVE, Role.EVEN_CURVE) else _TINY)
+            or _has(terms, Role.BOUNDED)
             or 2 * (rows if problem.f.lipschitz == 0 else sum(map(_tying_rows, matrices))) > size
         )
     dense = sum(matrix.work for matrix in matrices) + problem.sample.hessian.work > rows * size / 5
@@ -127,6 +130,10 @@ def beats_working_sets(problem: FlatProblem) -> bool:
         return True
     flat = problem.diagonal is not None and all_zero(own.pieces.ridge, problem.diagonal)
     return problem.diagonal is not None and not (flat and all(term.is_box for term in terms))
+
+
+def _has(terms: Sequence[Coupled], *roles: Role) -> bool:
+    return any(np.any(term.conic.role == role) for term in terms if term.conic for role in roles)
 
 
 def _tying_rows(matrix: LinearMap) -> int:
@@ -142,15 +149,16 @@ def _is_ending(path: CentralPath) -> bool:
 def _ending(program: Program, path: CentralPath, cheap: bool) -> PrimalDual:
     if program.is_piecewise:
         return program.estimate(polished(program, path.here, path.holding()), cheap)
-    estimates = [program.estimate(each, cheap=False) for each in path.semismooth_steps()]
-    return estimates[-1] if estimates else program.estimate(path.here, cheap=False)
+    return path.semismooth_end()
 
 
 def _follow(program: Program, start: PrimalDual, tol: float, of_x: float) -> Iterator[PrimalDual]:
     is_linear_system = program.quadratic and not program.links.has_slopes
     if program.is_piecewise and (is_linear_system or start.pooled < _NEAR):
         yield program.estimate(polished(program, program.inward(start)), cheap=False)
-    warm = start.is_start and not start.cold
+    elif start.pooled < _NEAR and not (start.cold or program.tangents):
+        yield CentralPath(program, program.inward(start), of_x, warm=True).semismooth_end()
+    warm = start.is_start and not start.cold and program.is_piecewise
     path, previous = CentralPath(program, program.inward(start), of_x, warm=warm), start
     goal, lowest, idle = (
         min(tol, _SETTLED) if program.is_piecewise else 10 * _SETTLED,

@@ -16,7 +16,7 @@ from fbtn_core.backends import NUMPY, Array, LinearMap
 from fbtn_core.support.meter import check_time
 
 _SHORTEST = 50  # entries of a column that counts as long
-_SPREAD = 4  # and the longest has at most this many times as many
+_SPREAD = 4  # and a typical one has at most this many times as many
 
 
 def long_columns(matrix: LinearMap) -> Array:
@@ -24,7 +24,9 @@ def long_columns(matrix: LinearMap) -> Array:
     if (entries := matrix.sparse()) is None:
         return np.zeros(matrix.shape[1], bool)
     lengths = np.diff(entries.indptr)
-    return lengths >= max(_SHORTEST, lengths.max() / _SPREAD)
+    ordered = np.sort(lengths)
+    typical = ordered[np.cumsum(ordered).searchsorted(entries.nnz / 2)]  # that of most entries
+    return lengths >= max(_SHORTEST, typical / _SPREAD)
 
 
 def border_work(width: int, height: float, inner_entries: float) -> float:

@@ -13,13 +13,15 @@ from fbtn_core.errors import FactorizationError
 from fbtn_core.solvers.interior_point import damping
 from fbtn_core.solvers.interior_point.pairs import INSIDE, Pairs, SlopePairs
 from fbtn_core.solvers.interior_point.program import Program, State
+from fbtn_core.solvers.primal_dual import PrimalDual
 
 _LEAD = 0.01  # the gap stays above this share of what infeasibility adds to it
 # A warm start has μ at this share of its typical residual, if that lies between the other two.
 _BACK, _BACK_AT_LEAST, _MOVED = 0.2, 1e-6, 0.5
 _SHORT = 0.1  # after a predictor step this short, its second-order term is not to be trusted
 _MOST_HALVINGS = 8  # of a step along which f strays from its model
-_MOST_SEMISMOOTH, _EXACT, _ASTRAY = 6, 1e-13, 3.0  # steps; and errors, or rises, that end them
+_MOST_SEMISMOOTH, _ASTRAY = 6, 3.0  # steps, and the rise of their error that ends them
+_EXACT, _SETTLED = 1e-13, 1e-7  # errors that do: at once, and if they no longer fall
 _FIRM = 1e-9  # their damping, which keeps a degenerate solution where it is
 
 _Move = tuple[Pairs, Array, Array]  # with their ds and dt
@@ -57,13 +59,18 @@ class CentralPath:
         self._kinds: list[Pairs] = [self._slopes, *program.curved]
         self._damping, self.dy = damping.Damping(of_x), 0 * start.y
         self.pace = 1.0
-        self.is_warm = warm and program.is_piecewise and self._resume(start)
+        self.is_warm = warm and self._resume(start)
         if not self.is_warm:
             self._begin(start, room or (INSIDE if program.is_piecewise else 1.0))
 
     def _resume(self, start: State) -> bool:
         """Go back up the path from an earlier solution, as far as the data has moved since."""
         links, y = self._program.links, start.y.copy()
+        if not self._program.is_piecewise:  # only semismooth steps follow, which project it
+            for pairs in self._kinds:
+                pairs.s = pairs.t = np.full(pairs.count, INSIDE)
+            self.here = start
+            return True
         residuals = np.append(np.clip(start.excess, links.low - y, links.high - y), start.dual)
         if not (moved := NUMPY.norm(residuals) / math.sqrt(len(residuals))) < _MOVED:
             return False
@@ -166,25 +173,28 @@ class CentralPath:
         moves = NUMPY.largest(dx), NUMPY.largest(dy)
         self._damping.fall(self._gap / before if before else 0.0, moves, *self._standing)
 
-    def semismooth_steps(self) -> Iterator[State]:
-        """Ever better points of Newton's method for μ = 0. The path itself stays where it is.
+    def semismooth_end(self) -> PrimalDual:
+        """The best point of Newton's method for μ = 0. The path stays where it is.
 
         The path nears a cone's normal, or a bound that holds with no force, only as the root of μ.
         """
-        program, here, lowest = self._program, self.here, math.inf
+        program, here, lowest, best = self._program, self.here, math.inf, None
         with self._returning(), contextlib.suppress(FactorizationError):
             for _ in range(_MOST_SEMISMOOTH):
                 y = here.y.copy()
                 for pairs in self._kinds:
                     pairs.project(here.excess, y)
                 self._arrive(here.x, y)
-                if (error := self.errors[:2].max()) < lowest:
-                    yield self.here
-                if not _EXACT < error < _ASTRAY * lowest:
-                    return
-                lowest = min(error, lowest)
+                error = self.errors[:2].max()
+                has_settled = lowest / 3 < error < _SETTLED
+                if error < lowest:
+                    best, lowest = (self.here, program.by_term_at(self.here)), error
+                if has_settled or not _EXACT < error < _ASTRAY * lowest:
+                    break
                 dx, dy, _ = self._direction(self._factorise(_FIRM, _FIRM), refine=True)
                 here = program.at(here.x + dx, y + dy)
+        state, duals = best or (self.here, None)
+        return program.estimate(state, cheap=False, duals=duals)
 
     @contextlib.contextmanager
     def _returning(self) -> Iterator[None]:

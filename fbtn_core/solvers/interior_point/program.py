@@ -178,11 +178,12 @@ class Program:
         ends = np.cumsum([len(term.zeros) for term in self._terms])[:-1]
         return np.split(by_row.astype(self._dtype, copy=False), ends)
 
-    def estimate(self, here: State, cheap: bool) -> PrimalDual:
+    def by_term_at(self, here: State) -> list[Array]:
+        return self.by_term(np.clip(here.y, self.links.low, self.links.high), self.links.straight)
+
+    def estimate(self, here: State, cheap: bool, duals: list[Array] | None = None) -> PrimalDual:
         """A prox of g puts x exactly on the kinks and bounds that its multipliers hold it to."""
-        links = self.links
-        y = np.clip(here.y, links.low, links.high)
-        problem, duals = self._problem, self.by_term(y, links.straight)
+        problem, duals = self._problem, duals or self.by_term_at(here)
         x = (self._unit * here.x).astype(self._dtype)
         if problem.has_g:
             metric, gamma = problem.metric, 1 / problem.metric.curvature

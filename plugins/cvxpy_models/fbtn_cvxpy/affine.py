@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from fbtn_core.extend import Array
+from fbtn_cvxpy.tracing import is_live, is_zero, live
 
 Sparse = Any  # a scipy.sparse.csr_array
 _CANCELLED = np.finfo(float).eps  # of its parts: a smaller sum is their rounding
@@ -40,15 +42,28 @@ class Product:
         return self.data.shape[0] * self.columns
 
     def times(self, entries: Array) -> Array:
-        return np.ravel(self.data @ entries.reshape(-1, self.columns))
+        return live(_times, self.data, entries, self.columns)
 
     def shifted(self, offset: Array) -> Affine:
         """The product with `inner` + offset."""
         whole = Affine.of(self)
-        return Affine(whole.terms, self.times(offset)) if offset.any() else whole
+        return Affine(whole.terms, self.times(offset)) if not is_zero(offset) else whole
 
     def adjoint(self, weights: Array) -> Array:
-        return np.ravel(self.data.T @ weights.reshape(-1, self.columns))
+        return live(_times, self.data.T, weights, self.columns)
+
+
+class Scaling(Product):
+    """Each entry of `inner` times its own in `data`, which parameters change."""
+
+    def times(self, entries: Array) -> Array:
+        return self.data * entries
+
+    adjoint = times
+
+
+def _times(data: Any, entries: Array, columns: int) -> Array:
+    return (data @ entries.reshape(-1, columns)).ravel()
 
 
 Source = Leaf | Product
@@ -72,11 +87,8 @@ class Affine:
             for source, coefficients in part.terms.items():
                 shared[source].append(coefficients)
         terms = {source: _sum_without_noise(each) for source, each in shared.items()}
-        offsets = [part.offset for part in parts]
-        offset = np.sum(offsets, axis=0)
-        if len(parts) > 1:
-            offset[abs(offset) < _CANCELLED * np.sum(np.abs(offsets), axis=0)] = 0.0
-        return cls(terms, offset)
+        first, *others = [p.offset for p in parts if not is_zero(p.offset)] or [parts[0].offset]
+        return cls(terms, live(_total, first, *others) if others else first)
 
     @property
     def size(self) -> int:
@@ -87,7 +99,7 @@ class Affine:
 
     def mapped(self, matrix: Sparse) -> Affine:
         terms = {source: matrix @ each for source, each in self.terms.items()}
-        return Affine(terms, matrix @ self.offset)
+        return Affine(terms, live(operator.matmul, matrix, self.offset))
 
     def take(self, index: Array) -> Affine:
         """The entries at `index`, with zero where that is negative."""
@@ -95,11 +107,18 @@ class Affine:
             return self
         chosen = selection(index, self.size)
         if (source := self.bare_source()) is not None:  # as in a loop over slices of a variable
-            return Affine({source: chosen}, chosen @ self.offset)
+            return Affine({source: chosen}, live(operator.matmul, chosen, self.offset))
         return self.mapped(chosen)
 
     def scaled(self, factors: Array, operation: np.ufunc = np.multiply) -> Affine:
         """With each entry multiplied, or divided, by its factor."""
+        if is_live(factors):
+            scaling = Scaling(operation(1.0, factors), 1, self.linear())
+            return (
+                scaling.shifted(self.offset)
+                if self.terms
+                else Affine({}, scaling.times(self.offset))
+            )
         if np.all(factors == 1):
             return self
         terms = {}
@@ -142,6 +161,12 @@ class Affine:
         ]
         return set().union(*nested)
 
+    def live_data(self) -> list[Any]:
+        """That of its products, at any depth, which parameters change."""
+        products = [each for each in self.terms if isinstance(each, Product)]
+        own = [each.data for each in products if is_live(each.data)]
+        return own + [data for each in products for data in each.inner.live_data()]
+
     def value(self, of: Callable[[Leaf], Array]) -> Array:
         return self.offset + sum(
             each
@@ -155,8 +180,12 @@ class Slopes(dict[Source, Array]):
 
     def add(self, expression: Affine, weights: Array) -> Slopes:
         for source, coefficients in expression.terms.items():
-            self[source] = self.get(source, 0.0) + weights @ coefficients
+            same = is_identity(coefficients)
+            self.gain(source, weights if same else live(operator.matmul, coefficients.T, weights))
         return self
+
+    def gain(self, source: Source, weights: Array) -> None:
+        self[source] = self[source] + weights if source in self else weights
 
     def expand(self, wanted: Callable[[Product], bool] = lambda _: True) -> Slopes:
         """Pass the weights of these products on to what they multiply."""
@@ -185,6 +214,12 @@ def selected_columns(matrix: Any) -> Array | None:
 def is_identity(matrix: Any) -> bool:
     index = selected_columns(matrix) if matrix.shape[0] == matrix.shape[1] else None
     return index is not None and np.array_equal(index, np.arange(len(index)))
+
+
+def _total(*offsets: Array) -> Array:
+    total = np.sum(offsets, axis=0)
+    total[abs(total) < _CANCELLED * np.sum(np.abs(offsets), axis=0)] = 0.0
+    return total
 
 
 def _sum_without_noise(matrices: Sequence[Sparse]) -> Sparse:

@@ -14,9 +14,19 @@ from cvxpy.atoms.quad_form import QuadForm
 import fbtn_core as fbtn
 from fbtn_core import extend
 from fbtn_core.extend import Array
-from fbtn_cvxpy.functions import Kinks, Logarithms, Norms, Rank, Whole, operator
+from fbtn_cvxpy.functions import (
+    Kinks,
+    Logarithms,
+    Norms,
+    Powers,
+    Rank,
+    Whole,
+    largest_eigenvalues,
+    operator,
+)
 from fbtn_cvxpy.linear_atoms import constant, groups_along
 from fbtn_cvxpy.losses import Exponentials, Margins, QuadraticForm, Residuals, Softmax
+from fbtn_cvxpy.tracing import fixed, is_zero, pin, value_of
 
 Rule = Callable[[Any, Array], Any]
 _RULES: dict[type, Rule] = {}
@@ -39,7 +49,12 @@ def add_atom(atom_class: type, rule: Rule) -> None:
         raise TypeError(f"atom_class must be a class of CVXPY's atoms, not {atom_class!r}")
     if not callable(rule):
         raise TypeError(f"rule must be callable, not {type(rule).__name__}")
-    _RULES[atom_class] = rule
+
+    def with_plain_values(atom: Any, weight: Array) -> Any:
+        pin(atom)  # it may look at any of them
+        return rule(atom, fixed(weight))
+
+    _RULES[atom_class] = with_plain_values
 
 
 def rule_for(atom: Any) -> Rule | None:
@@ -90,7 +105,7 @@ def _is_euclidean(atom: Any) -> bool:
 def _positive_part_of(atom: Any) -> Any | None:
     if isinstance(atom, cp.maximum) and len(atom.args) == 2:
         for own, other in (atom.args, atom.args[::-1]):
-            if other.is_constant() and not constant(other).any() and own.shape == atom.shape:
+            if other.is_constant() and is_zero(constant(other)) and own.shape == atom.shape:
                 return own
     return None
 
@@ -108,7 +123,7 @@ def _squares(argument: Any, weight: Array) -> Any:
 @_rule(cp.quad_over_lin)
 def _sum_squares(atom: Any, weight: Array) -> Any:
     divisor = atom.args[1]
-    if not (divisor.is_constant() and divisor.value > 0):
+    if not (divisor.is_constant() and constant(divisor) > 0):
         return None
     return _squares(atom.args[0], _per_entry(atom, weight) / constant(divisor))
 
@@ -117,25 +132,30 @@ def _sum_squares(atom: Any, weight: Array) -> Any:
 def _power(atom: Any, weight: Array) -> Any:
     if atom.p_used == 2:
         return _squares(atom.args[0], weight.ravel())
-    return atom.args[0] if atom.p_used == 1 else None
+    z, p = atom.args[0], float(atom.p_used)
+    weight = -weight if 0 < p < 1 else weight
+    if p in (0, 1) or not np.all(weight > 0):  # a weight of zero still leaves the atom's domain
+        return z if p == 1 else None
+    is_even = p > 1 and (isinstance(z, cp.abs) or not atom._domain())
+    powers = Powers(operator("power"), weight.ravel(), p, nonneg=not is_even)
+    return powers, z.args[0] if is_even and isinstance(z, cp.abs) else z
 
 
 @_rule(QuadForm)
 def _quad_form(atom: Any, weight: Array) -> Any:
     x, P = atom.args
     if x.is_constant():
-        return cp.sum(cp.multiply(np.outer(constant(x), constant(x)), P))
+        return cp.sum(cp.multiply(fixed(np.outer(constant(x), constant(x))), P))
     # A concave form comes with a negative weight.
-    return QuadraticForm(
-        abs(weight.item()) + _zeros(x), _zeros(x), P.value if weight.item() >= 0 else -P.value
-    ), x
+    matrix = value_of(P) if weight.item() >= 0 else -value_of(P)
+    return QuadraticForm(abs(weight.item()) + _zeros(x), _zeros(x), matrix), x
 
 
 @_rule(cp.huber)
 def _huber(atom: Any, weight: Array) -> Any:
-    if not (atom.M.is_constant() and atom.M.value > 0):
+    if not (atom.M.is_constant() and (threshold := float(fixed(value_of(atom.M)))) > 0):
         return None
-    return Residuals(weight.ravel(), _zeros(atom), float(atom.M.value)), atom.args[0]
+    return Residuals(weight.ravel(), _zeros(atom), threshold), atom.args[0]
 
 
 @_rule(cp.logistic)
@@ -200,14 +220,16 @@ def _pnorm(atom: Any, weight: Array) -> Any:
 def _norm_inf(atom: Any, weight: Array) -> Any:
     z = atom.args[0]
     return (
-        (Whole(extend.LInfNorm(weight.item()), (z.size,), even=True), z) if atom.size == 1 else None
+        (Whole(extend.LInfNorm, (weight.item(),), (z.size,), even=True), z)
+        if atom.size == 1
+        else None
     )
 
 
 @_rule(cp.max)
 def _max(atom: Any, weight: Array) -> Any:
     z = atom.args[0]
-    return (Whole(extend.Max(weight.item()), (z.size,)), z) if atom.size == 1 else None
+    return (Whole(extend.Max, (weight.item(),), (z.size,)), z) if atom.size == 1 else None
 
 
 @_rule(cp.min)
@@ -220,7 +242,7 @@ def _sum_largest(atom: Any, weight: Array) -> Any:
     z = atom.args[0]
     if atom.size > 1 or atom.k > z.size:
         return None
-    return Whole(extend.SumLargest(atom.k, weight.item()), (z.size,)), z
+    return Whole(extend.SumLargest, (atom.k, weight.item()), (z.size,)), z
 
 
 # Logarithms. A weight of zero leaves the atom's domain, which its conic form keeps.
@@ -246,8 +268,7 @@ def _rel_entr(atom: Any, weight: Array) -> Any:
     x, y = atom.args
     if not any(each.is_constant() and np.all(constant(each) > 0) for each in atom.args):
         return None
-    own = -cp.entr(x) if y.is_constant() else x.value * np.log(x.value)
-    return own - cp.multiply(x.value if x.is_constant() else x, cp.log(y))
+    return -cp.entr(x) - cp.multiply(x, cp.log(y))
 
 
 @_rule(cp.kl_div)
@@ -262,13 +283,13 @@ def _kl_div(atom: Any, weight: Array) -> Any:
 @_rule(cp.normNuc)
 def _nuclear(atom: Any, weight: Array) -> Any:
     z, w = atom.args[0], weight.item()
-    return Whole(operator("nuclear_norm")(w), z.shape, Rank.SPECTRAL, even=True, weight=w), z
+    return Whole(operator("nuclear_norm"), (w,), z.shape, Rank.SPECTRAL, even=True), z
 
 
 @_rule(cp.sigma_max)
 def _spectral(atom: Any, weight: Array) -> Any:
-    z = atom.args[0]
-    return Whole(operator("spectral_norm")(weight.item()), z.shape, Rank.SPECTRAL, even=True), z
+    z, w = atom.args[0], weight.item()
+    return Whole(operator("spectral_norm"), (w,), z.shape, Rank.SPECTRAL, even=True), z
 
 
 @_rule(cp.log_det)
@@ -276,13 +297,12 @@ def _log_det(atom: Any, weight: Array) -> Any:
     z, w = atom.args[0], -weight.item()
     if z.ndim != 2 or not w:
         return None
-    return Whole(operator("neg_log_det")(w), z.shape, Rank.BARRIER, weight=w), symmetric_part(z)
+    return Whole(operator("neg_log_det"), (w,), z.shape, Rank.BARRIER), symmetric_part(z)
 
 
 @_rule(cp.lambda_max)
 def _largest_eigenvalues(atom: Any, weight: Array) -> Any:
     z, k = atom.args[0], getattr(atom, "k", 1)  # lambda_sum_largest is a subclass
-    if z.ndim != 2 or k > z.shape[0]:
+    if z.ndim != 2 or k > z.shape[0] or not (z.is_symmetric() and operator("spectral")):
         return None
-    h = extend.Max(weight.item()) if k == 1 else extend.SumLargest(k, weight.item())
-    return (Whole(operator("spectral")(h), z.shape, Rank.SPECTRAL), z) if z.is_symmetric() else None
+    return Whole(largest_eigenvalues, (k, weight.item()), z.shape, Rank.SPECTRAL), z

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -23,10 +23,10 @@ from fbtn_cvxpy.functions import (
     Rank,
     Whole,
     operator,
-    uniform,
 )
 from fbtn_cvxpy.layout import SMALL, Layout
 from fbtn_cvxpy.parts import Part
+from fbtn_cvxpy.tracing import built, fixed, is_live, is_zero, live, now, uniform
 
 
 @dataclass(eq=False)
@@ -46,11 +46,29 @@ class Block:
 
     def term(self) -> fbtn.Proximable:
         h = self.function.term()
-        return fbtn.Shifted(h, uniform(-self.offset)) if self.offset.any() else h
+        return h if is_zero(self.offset) else built(fbtn.Shifted, h, uniform(-self.offset))
+
+    def image(self, x: Array) -> Array:
+        if self.columns is not None:
+            return x[self.columns]
+        return self.matrix.apply(x) if isinstance(self.matrix, Assembled) else self.matrix @ x
 
     def pull(self, dual: Array) -> Array:
-        matrix = self.matrix
-        return matrix.adjoint(dual) if isinstance(matrix, Assembled) else matrix.T @ dual
+        if self.columns is not None:
+            return np.bincount(self.columns, dual, self.matrix.shape[1])
+        return (
+            self.matrix.adjoint(dual)
+            if isinstance(self.matrix, Assembled)
+            else self._transposed @ dual
+        )
+
+    @property
+    def _transposed(self) -> Any:
+        return self.matrix.T if is_live(self.matrix) else self._constant_transposed
+
+    @cached_property
+    def _constant_transposed(self) -> Any:
+        return self.matrix.T
 
     def take(self, rows: Array) -> Block:
         def receive(dual: Array) -> None:
@@ -62,7 +80,8 @@ class Block:
 
 
 def block_of(part: Part, layout: Layout) -> Block:
-    return Block(part.function, layout.matrix(part.argument), part.argument.offset, part.receive)
+    matrix = layout.matrix(part.argument, sparse_rest=part.function.is_constraint)
+    return Block(part.function, matrix, part.argument.offset, part.receive)
 
 
 def blocks_of(parts: Sequence[Part], layout: Layout) -> list[Block]:
@@ -70,14 +89,15 @@ def blocks_of(parts: Sequence[Part], layout: Layout) -> list[Block]:
     alike: dict[Hashable, list[Part]] = defaultdict(list)
     for part in parts:
         function = part.function
-        if isinstance(function, Bounds | Kinks):
+        if isinstance(function, Bounds | Kinks) and not is_live(getattr(function, "kink", None)):
             kinks = (function.kink + 0.0).tobytes() if isinstance(function, Kinks) else None
             alike[kinks, part.argument.size, part.argument.fingerprint()].append(part)
         else:
             alike[part].append(part)
     blocks = []
     for same in alike.values():
-        matrix, offset = layout.matrix(same[0].argument), same[0].argument.offset
+        first = block_of(same[0], layout)
+        matrix, offset = first.matrix, first.offset
         merged = _merged(same) or [(part.function, part.receive) for part in same]
         blocks += [
             _trimmed(Block(function, matrix, offset, receive)) for function, receive in merged
@@ -92,8 +112,8 @@ def _merged(parts: Sequence[Part]) -> list[tuple[Function, Callable[[Array], Non
     if isinstance(functions[0], Kinks):
         left, right = sum(each.left for each in functions), sum(each.right for each in functions)
         return [(Kinks(left, right, functions[0].kink), parts[0].receive)]
-    lower = np.max([each.lower for each in functions], axis=0)
-    tightest = Bounds(lower, np.min([each.upper for each in functions], axis=0))
+    lower = reduce(np.maximum, [each.lower for each in functions])
+    tightest = Bounds(lower, reduce(np.minimum, [each.upper for each in functions]))
 
     def receive(dual: Array) -> None:
         for part, bounds in zip(parts, functions, strict=True):
@@ -106,12 +126,14 @@ def _merged(parts: Sequence[Part]) -> list[tuple[Function, Callable[[Array], Non
 def _trimmed(block: Block) -> Block:
     """Without the rows that do not depend on x, such as a mask leaves."""
     function, matrix = block.function, block.matrix
-    if not (function.entrywise and getattr(matrix, "format", None) == "csr"):
+    if not (function.entrywise and scipy.sparse.issparse(matrix) and matrix.format == "csr"):
         return block
     needed = np.diff(matrix.indptr) > 0
+    if needed.all() or matrix.nnz > len(needed):
+        return block
     if isinstance(function, Bounds):
-        needed |= (function.lower > 0) | (function.upper < 0)
-    return block if needed.all() or matrix.nnz > len(needed) else block.take(np.flatnonzero(needed))
+        needed = fixed(needed | (function.lower > 0) | (function.upper < 0))
+    return block.take(np.flatnonzero(needed))
 
 
 def _as_total_variation(block: Block) -> Block | None:
@@ -121,7 +143,7 @@ def _as_total_variation(block: Block) -> Block | None:
         return None
     if (
         block.matrix.nnz != 2 * rows
-        or function.kink.any()
+        or not is_zero(function.kink)
         or np.any(function.left != -function.right)
     ):
         return None
@@ -130,10 +152,10 @@ def _as_total_variation(block: Block) -> Block | None:
     if np.any(np.diff(matrix.indptr) != 2) or np.any(matrix.indices[1::2] != run[1:]):
         return None
     weight = uniform(function.right * abs(matrix.data[::2]))
-    if np.any(matrix.data[::2] != -matrix.data[1::2]) or not isinstance(weight, float):
+    if np.any(matrix.data[::2] != -matrix.data[1::2]) or np.ndim(weight):
         return None
     try:
-        whole = Whole(operator("total_variation_1d")(weight), (rows + 1,), Rank.GROUPS)
+        whole = Whole(operator("total_variation_1d"), (weight,), (rows + 1,), Rank.GROUPS)
     except NotInstalled:
         return None
     return Block(whole, selection(run, matrix.shape[1]), np.zeros(rows + 1), lambda _: None)
@@ -151,7 +173,7 @@ def pooled(blocks: Sequence[Block]) -> list[Block]:
             layers[kind][block.columns] = layer = layers[kind][block.columns].max() + 1
             pools[kind, layer].append(block)
         elif getattr(matrix, "size", np.inf) <= SMALL:
-            pools[kind, scipy.sparse.issparse(matrix), "matrices"].append(block)
+            pools[kind, scipy.sparse.issparse(now(matrix)), "matrices"].append(block)
         else:
             pools[block].append(block)
     return [_ascending(_stacked(pool)) for pool in pools.values()]
@@ -167,12 +189,14 @@ def _stacked(blocks: Sequence[Block]) -> Block:
         for block, own in zip(blocks, np.split(dual, ends[:-1]), strict=True):
             block.receive(own)
 
-    matrices = [block.matrix for block in blocks]
-    dense = isinstance(first.matrix, np.ndarray)
+    def stack(*matrices: Any) -> Any:
+        dense = isinstance(matrices[0], np.ndarray)
+        return np.vstack(matrices) if dense else scipy.sparse.vstack(matrices, "csr")
+
     return replace(
         first,
         function=first.function.joined([block.function for block in others]),
-        matrix=np.vstack(matrices) if dense else scipy.sparse.vstack(matrices, "csr"),
+        matrix=live(stack, *(block.matrix for block in blocks)),
         offset=np.concatenate([block.offset for block in blocks]),
         receive=receive,
     )

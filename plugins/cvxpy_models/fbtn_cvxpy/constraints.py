@@ -27,10 +27,10 @@ from fbtn_cvxpy.functions import (
     Rank,
     Whole,
     operator,
-    uniform,
 )
 from fbtn_cvxpy.linear_atoms import constant, groups_along, numbering
 from fbtn_cvxpy.parts import Part
+from fbtn_cvxpy.tracing import fixed, uniform, value_of
 
 Values = Callable[[Leaf], Array]
 Dual = Callable[[Values], Any]  # to be called when the parts have their multipliers
@@ -119,11 +119,11 @@ def _level_set(atom: Any, rows: Array, limits: Array) -> tuple[Function, Array, 
         else np.arange(z.size)
     )
     groups, radii, radius = rows[own], limits[own], uniform(limits)
-    one_ball = isinstance(radius, float) and not rows.any()
+    one_ball = np.ndim(radius) == 0 and not rows.any()
     if isinstance(atom, cp.norm_inf | cp.abs) and alone:
         return Bounds(-radii, radii), groups, 1
     if isinstance(atom, cp.norm1 | cp.abs) and one_ball:
-        return Whole(extend.L1Ball(radius), (z.size,), is_constraint=True, even=True), groups, 1
+        return Whole(extend.L1Ball, (radius,), (z.size,), is_constraint=True, even=True), groups, 1
     if isinstance(atom, Pnorm) and atom.p == 2 and alone:
         return Norms(groups, radii, ball=True), groups, 1
     if isinstance(atom, Power) and atom.p_used == 2 and (alone or one_ball):
@@ -133,7 +133,8 @@ def _level_set(atom: Any, rows: Array, limits: Array) -> tuple[Function, Array, 
         return (Norms(groups, np.sqrt(squares), ball=True), groups, 2) if squares[0] > 0 else None
     if isinstance(atom, cp.normNuc | cp.sigma_max):
         ball = operator("nuclear_ball" if isinstance(atom, cp.normNuc) else "spectral_ball")
-        return Whole(ball(radius), z.shape, Rank.SPECTRAL, is_constraint=True, even=True), groups, 1
+        whole = Whole(ball, (radius,), z.shape, Rank.SPECTRAL, is_constraint=True, even=True)
+        return whole, groups, 1
     return None
 
 
@@ -158,13 +159,14 @@ def _exponential(constraint: Any, model: Model) -> Dual:
 
 
 def _power(constraint: Any, model: Model) -> Dual:
-    part = _triples(model, constraint.args, operator("power_cone"), constraint.alpha.value)
+    alpha = fixed(value_of(constraint.alpha))
+    part = _triples(model, constraint.args, operator("power_cone"), alpha)
     return lambda _: -part.dual.reshape(-1, 3).T
 
 
 def _long_power(constraint: Any, model: Model) -> Dual:
     """A chain of cones of three entries, each of which takes one more factor into the mean."""
-    (W, z), alpha = constraint.args, constraint.alpha.value
+    (W, z), alpha = constraint.args, fixed(value_of(constraint.alpha))
     W, alpha = (W.T, alpha.T) if constraint.axis == 1 else (W, alpha)
     W, totals = cp.reshape(W, (-1, z.size), order="C"), np.cumsum(alpha.reshape(-1, z.size), axis=0)
     means = [cp.Variable((W.shape[0] - 2, z.size))] if W.shape[0] > 2 else []
@@ -182,6 +184,10 @@ def _long_power(constraint: Any, model: Model) -> Dual:
     return dual
 
 
+def _psd_cone(order: int) -> Whole:
+    return Whole(operator("psd_cone"), (), (order, order), Rank.SPECTRAL, is_constraint=True)
+
+
 def _semidefinite(constraint: Any, model: Model) -> Dual:
     z, order = constraint.expr, constraint.expr.shape[-1]
     if z.ndim == 2:
@@ -189,11 +195,7 @@ def _semidefinite(constraint: Any, model: Model) -> Dual:
     else:
         stack = model.affine((z + cp.swapaxes(z, -1, -2)) / 2)
         matrices = [stack.take(each) for each in numbering(z.shape).reshape(-1, order**2)]
-    cone = operator("psd_cone")()
-    parts = [
-        model.add_part(Whole(cone, (order, order), Rank.SPECTRAL, is_constraint=True), each)
-        for each in matrices
-    ]
+    parts = [model.add_part(_psd_cone(order), each) for each in matrices]
 
     def dual(_: Values) -> Array:
         normals = np.reshape([part.dual for part in parts], z.shape)
@@ -208,10 +210,10 @@ def _packed_semidefinite(constraint: Any, model: Model) -> Dual:
     places = np.zeros((order, order), int)
     places[np.tril_indices(order)] = np.arange(order * (order + 1) // 2)
     places, scales = np.maximum(places, places.T), np.where(np.eye(order), 1, 0.5**0.5).ravel()
-    packed, cone = model.affine(constraint.args[0]), operator("psd_cone")()
+    packed = model.affine(constraint.args[0])
     for first in range(0, packed.size, places.max() + 1):
         matrix = packed.take(first + places.ravel()).scaled(scales)
-        model.add_part(Whole(cone, (order, order), Rank.SPECTRAL, is_constraint=True), matrix)
+        model.add_part(_psd_cone(order), matrix)
     return lambda _: None
 
 

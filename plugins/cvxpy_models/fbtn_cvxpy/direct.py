@@ -14,10 +14,12 @@ import fbtn_core as fbtn
 from fbtn_core import extend
 from fbtn_core.extend import Array
 from fbtn_cvxpy.blocks import Block
-from fbtn_cvxpy.functions import Bounds, Shaped, uniform
+from fbtn_cvxpy.functions import Bounds, Kinks, Shaped
 from fbtn_cvxpy.losses import Residuals
+from fbtn_cvxpy.tracing import Outdated, built, is_live, is_zero, live, uniform, unrecorded
 
 _NUDGE = 1e-8  # a prox step this short, relative to x, projects onto the subdifferential
+_COMBINED = {"lower": (-np.inf, np.maximum), "upper": (np.inf, np.minimum)}  # the others add up
 
 
 @dataclass(eq=False)
@@ -37,14 +39,23 @@ class Cluster:
         inside = all(each is widest or np.isin(each, widest).all() for each in own)
         return widest if inside else np.unique(np.concatenate(own))
 
-    def _positions(self, block: Block) -> Array:
+    @functools.cached_property
+    def _positions(self) -> dict[Block, Array]:
         order = np.argsort(self.columns)
-        return order[self.columns.searchsorted(block.columns, sorter=order)]
+        return {b: order[self.columns.searchsorted(b.columns, sorter=order)] for b in self.blocks}
+
+    @functools.cached_property
+    def is_piecewise(self) -> bool:
+        """Whether each entry has at most one kink, and otherwise only bounds and ridges."""
+        kinks = [block.columns for block in self.blocks if isinstance(block.function, Kinks)]
+        apart = len(kinks) < 2 or np.bincount(np.concatenate(kinks)).max() == 1
+        with unrecorded():
+            return bool(apart and all(block.function.pieces() for block in self.blocks))
 
     def _sum(self, blocks: Sequence[Block]) -> fbtn.Proximable:
         size = len(self.columns)
         return functools.reduce(
-            add, (placed([(b.term(), self._positions(b))], size) for b in blocks)
+            add, (placed([(b.term(), self._positions[b])], size) for b in blocks)
         )
 
     def term(self) -> fbtn.Proximable:
@@ -54,6 +65,8 @@ class Cluster:
 
     def has_prox(self) -> bool:
         """One whose multipliers `receive` can tell apart."""
+        if self.is_piecewise and sum(isinstance(b.function, Bounds) for b in self.blocks) < 2:
+            return True
         sets = [
             b
             for b in self.blocks
@@ -65,7 +78,8 @@ class Cluster:
         if sets and others:
             return False
         try:
-            extend.flatten(self.term(), self.columns.shape, np.zeros(len(self.columns)))
+            with unrecorded():
+                extend.flatten(self.term(), self.columns.shape, np.zeros(len(self.columns)))
         except ValueError:
             return False
         return True
@@ -78,8 +92,8 @@ class Cluster:
         tightest = Bounds(np.full(len(x), -np.inf), np.full(len(x), np.inf))
         for block in constraints:
             if isinstance(bounds := block.function, Bounds):
-                np.maximum.at(tightest.lower, self._positions(block), bounds.lower)
-                np.minimum.at(tightest.upper, self._positions(block), bounds.upper)
+                np.maximum.at(tightest.lower, self._positions[block], bounds.lower)
+                np.minimum.at(tightest.upper, self._positions[block], bounds.upper)
 
         def of_bounds(u: Array) -> Array:
             slack = np.where(u > 0, tightest.upper - x, x - tightest.lower)
@@ -91,17 +105,29 @@ class Cluster:
             normal = normal - level
         elif penalties and constraints:
             wanted = normal - of_bounds(normal)
-            normal = normal - _nearest_subgradient(self._sum(penalties), x, wanted)
+            normal = normal - self._nearest_subgradient(penalties, x, wanted)
         for block in constraints:
-            own = self._positions(block)
+            own = self._positions[block]
             if isinstance(bounds := block.function, Bounds):
                 block.receive(share := bounds.claim(tightest.take(own), of_bounds(normal)[own]))
                 normal[own] -= share
             else:
                 block.receive(normal[own])
 
+    def _nearest_subgradient(self, penalties: Sequence[Block], x: Array, wanted: Array) -> Array:
+        if not self.is_piecewise:
+            try:
+                return _by_prox(self._sum(penalties), x, wanted)
+            except ValueError:  # their sum had a prox for the first values of the parameters
+                raise Outdated from None
+        table = _table([(block, self._positions[block]) for block in penalties], len(x))
+        kink, left, right, ridge = (table.get(e, 0.0) for e in ("kink", "left", "right", "ridge"))
+        side = np.where(abs(x - kink) <= _NUDGE * abs(x), 0.0, x - kink)
+        low, high = np.where(side > 0, right, left), np.where(side < 0, left, right)
+        return (wanted - ridge * x).clip(low, high) + ridge * x
 
-def _nearest_subgradient(h: fbtn.Proximable, x: Array, wanted: Array) -> Array:
+
+def _by_prox(h: fbtn.Proximable, x: Array, wanted: Array) -> Array:
     reach = _NUDGE * (abs(x).max() or 1.0)
     step = reach / (abs(wanted).max() or 1.0)
     while True:
@@ -135,7 +161,7 @@ def take_simplices(clusters: Sequence[Cluster], blocks: Sequence[Block]) -> list
     """Gives non-negative clusters the blocks that fix their sums. Returns the other blocks."""
     for cluster in clusters:
         bounds = cluster.blocks[0].function
-        if len(cluster.blocks) == 1 and isinstance(bounds, Bounds) and not bounds.lower.any():
+        if len(cluster.blocks) == 1 and isinstance(bounds, Bounds) and is_zero(bounds.lower):
             sums = ((block, _fixed_sum(block, cluster.columns)) for block in blocks)
             cluster.total = next(
                 (b for b, total in sums if total and total <= bounds.upper.min()), None
@@ -146,13 +172,42 @@ def take_simplices(clusters: Sequence[Cluster], blocks: Sequence[Block]) -> list
 def _fixed_sum(block: Block, columns: Array) -> float | None:
     """The positive number that the block makes the sum of just these entries."""
     bounds = block.function
-    if not (isinstance(bounds, Bounds) and len(bounds.lower) == 1 and bounds.lower == bounds.upper):
+    if not isinstance(bounds, Bounds) or is_live(bounds.lower, block.matrix):
+        return None
+    if not (len(bounds.lower) == 1 and bounds.lower == bounds.upper):
         return None
     row = block.pull(np.ones(1))
     factor = uniform(row[columns])
     if not isinstance(factor, float) or factor == 0 or np.count_nonzero(row) != len(columns):
         return None
     return max(bounds.lower[0] / factor, 0.0) or None
+
+
+def _table(blocks: Sequence[tuple[Block, Array]], size: int) -> dict[str, Array]:
+    """The `pieces` of a sum of blocks, each on these entries of a vector."""
+    table: dict[str, Array] = {}
+    for block, index in blocks:
+        for name, values in (block.function.pieces() or {}).items():
+            neutral, combine = _COMBINED.get(name, (0.0, np.add))
+            spread = live(_spread, values, index, size, neutral)
+            table[name] = combine(table[name], spread) if name in table else spread
+    return table
+
+
+def _spread(values: Array, index: Array, size: int, others: float) -> Array:
+    whole = np.full(size, others)
+    whole[index] = values
+    return whole
+
+
+def joined(clusters: Sequence[Cluster], size: int) -> fbtn.Proximable:
+    """Their sum. As one table, it takes new values of parameters the fastest."""
+    blocks = [block for cluster in clusters for block in cluster.blocks]
+    is_table = all(each.is_piecewise and each.total is None for each in clusters)
+    is_single = len(blocks) == 1 and len(clusters[0].columns) == size
+    if is_table and not is_single and any(block.function.has_parameters for block in blocks):
+        return built(extend.PiecewiseQuadratic, **_table([(b, b.columns) for b in blocks], size))
+    return placed([(cluster.term(), cluster.columns) for cluster in clusters], size)
 
 
 def placed(pairs: Sequence[tuple[fbtn.Proximable, Array]], size: int) -> fbtn.Proximable:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -11,7 +11,8 @@ import cvxpy as cp
 import numpy as np
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Array, StructuredTerm, flatten
+from fbtn_core.extend import Array, Max, PiecewiseQuadratic, StructuredTerm, SumLargest, flatten
+from fbtn_cvxpy.tracing import built, is_live, is_zero, live, now, uniform
 
 
 class NotInstalled(cp.SolverError):  # type: ignore[misc]
@@ -23,11 +24,6 @@ def operator(name: str) -> Any:
         return fbtn.get_prox(name)
     except ValueError as error:
         raise NotInstalled(f"FBTN cannot solve this model: {error}") from None
-
-
-def uniform(values: Array) -> Any:
-    """One number if all are the same, which the terms are faster with."""
-    return float(values.flat[0]) if np.all(values == values.flat[0]) else values
 
 
 class Rank(enum.IntEnum):
@@ -70,12 +66,20 @@ class Function:
         """The function plus slope'z, up to a constant."""
         return None
 
+    def pieces(self) -> dict[str, Array] | None:
+        """The arguments of a `PiecewiseQuadratic`, if it is one."""
+        return None
+
+    @property
+    def has_parameters(self) -> bool:
+        return is_live(*vars(self).values())
+
     def _arrays(self) -> dict[str, Array]:
-        return {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+        return {name: each for name, each in vars(self).items() if _is_per_entry(each)}
 
     def kind(self) -> Hashable:
         """Functions of one kind can be `joined`."""
-        settings = [each for each in vars(self).values() if not isinstance(each, np.ndarray)]
+        settings = [each for each in vars(self).values() if not _is_per_entry(each)]
         return type(self).__name__, tuple(settings)
 
     def take(self, rows: Array) -> Self:
@@ -90,6 +94,10 @@ class Function:
         return replace(self, **{name: np.concatenate(each) for name, each in columns.items()})
 
 
+def _is_per_entry(field: Any) -> bool:
+    return isinstance(now(field), np.ndarray)
+
+
 @dataclass(eq=False)
 class Kinks(Function):
     """Σ max(left (z - kink), right (z - kink))."""
@@ -101,12 +109,18 @@ class Kinks(Function):
 
     def term(self) -> fbtn.Proximable:
         left, right, kink = map(uniform, (self.left, self.right, self.kink))
-        h: fbtn.Proximable = fbtn.L1((right - left) / 2)
-        if np.ndim(left) == np.ndim(right) == 0 and left <= 0 <= right and left != -right:
+        if is_live(left, right, kink) and not (is_zero(kink) and np.all(left == -right)):
+            return built(PiecewiseQuadratic, kink=kink, left=left, right=right)
+        if np.all(left == -right):
+            h = built(fbtn.L1, right)
+        elif np.ndim(left) == np.ndim(right) == 0 and left <= 0 <= right:
             h = (right - left) * fbtn.Pinball(right / (right - left))
-        elif np.any(left != -right):
-            h = fbtn.Tilted(h, (right + left) / 2)
-        return fbtn.Shifted(h, kink) if np.any(kink) else h
+        else:
+            h = fbtn.Tilted(fbtn.L1((right - left) / 2), (right + left) / 2)
+        return h if is_zero(kink) else fbtn.Shifted(h, kink)
+
+    def pieces(self) -> dict[str, Array]:
+        return vars(self)
 
     def scaled(self, scales: Array) -> tuple[Kinks, Array]:
         slopes = self.left * scales, self.right * scales
@@ -129,21 +143,31 @@ class Bounds(Function):
     is_constraint = True
 
     def term(self) -> fbtn.Proximable:
-        return fbtn.Box(uniform(self.lower), uniform(self.upper))
+        return built(fbtn.Box, uniform(self.lower), uniform(self.upper))
+
+    def pieces(self) -> dict[str, Array]:
+        return vars(self)
 
     def scaled(self, scales: Array) -> tuple[Bounds, Array]:
+        if np.all(scales > 0):
+            return Bounds(self.lower / scales, self.upper / scales), scales
         ends = self.lower / scales, self.upper / scales
         return Bounds(np.minimum(*ends), np.maximum(*ends)), scales
 
     def shifted(self, offset: Array) -> Bounds:
-        lower = np.subtract(self.lower, offset, out=self.lower.copy(), where=self.lower > -np.inf)
-        upper = np.subtract(self.upper, offset, out=self.upper.copy(), where=self.upper < np.inf)
-        return Bounds(lower, upper)
+        def moved(ends: Array) -> Array:
+            return ends if is_zero(np.isfinite(ends)) else live(_less, ends, offset)
+
+        return Bounds(moved(self.lower), moved(self.upper))
 
     def claim(self, tightest: Bounds, dual: Array) -> Array:
         """The share of the `tightest` bounds' multiplier that is due to these."""
         own = np.where(dual > 0, self.upper == tightest.upper, self.lower == tightest.lower)
         return np.where(own, dual, 0.0)
+
+
+def _less(ends: Array, offset: Array) -> Array:
+    return np.subtract(ends, offset, out=ends.copy(), where=np.isfinite(ends))
 
 
 @dataclass(eq=False)
@@ -166,8 +190,8 @@ class Norms(Function):
         sizes = self.size[np.unique(self.groups, return_index=True)[1]]
         size, groups = uniform(sizes), self.groups if len(sizes) > 1 else None
         if self.ball:
-            return fbtn.L2Ball(size, groups=groups)
-        return fbtn.L2Norm(size) if groups is None else fbtn.GroupL2(groups, size)
+            return built(fbtn.L2Ball, size, groups=groups)
+        return built(fbtn.L2Norm, size) if groups is None else built(fbtn.GroupL2, groups, size)
 
     def scaled(self, scales: Array) -> tuple[Norms, Array]:
         return self, np.sign(scales)
@@ -182,7 +206,29 @@ class Logarithms(Function):
     rank = Rank.BARRIER
 
     def term(self) -> fbtn.Proximable:
-        return self.build(uniform(self.weight))
+        return built(self.build, uniform(self.weight))
+
+
+@dataclass(eq=False)
+class Powers(Function):
+    """Σ weight |z|^p, or its negative if that is concave. It may hold z to be `nonneg`."""
+
+    build: Any
+    weight: Array
+    p: float
+    nonneg: bool
+
+    @property
+    def rank(self) -> Rank:
+        return Rank.BARRIER if self.nonneg else Rank.OTHER
+
+    def term(self) -> fbtn.Proximable:
+        return built(self.build, self.p, uniform(self.weight), nonneg=self.nonneg)
+
+    def scaled(self, scales: Array) -> tuple[Powers, Array] | None:
+        if self.nonneg and not np.all(scales > 0):
+            return None
+        return replace(self, weight=self.weight * abs(scales) ** self.p), scales
 
 
 @dataclass(eq=False)
@@ -203,18 +249,23 @@ class Cones(Function):
 
 @dataclass(eq=False)
 class Whole(Function):
-    """Any term, on an argument of this shape. It is `even` if h(-z) = h(z)."""
+    """The term `build(*arguments)`, of an argument of this shape. It is `even` if h(-z) = h(z)."""
 
-    h: fbtn.Proximable
+    build: Callable[..., fbtn.Proximable]
+    arguments: tuple[Any, ...]  # with its weight or radius last
     shape: tuple[int, ...]
     rank: Rank = Rank.OTHER
     is_constraint: bool = False
     even: bool = False
-    weight: float = 1.0  # that h was built with, where a ready-made solver needs it
     ordered = True
 
+    @property
+    def weight(self) -> Any:
+        return self.arguments[-1]
+
     def term(self) -> fbtn.Proximable:
-        return Shaped(self.h, self.shape) if len(self.shape) > 1 else self.h
+        h = built(self.build, *self.arguments)
+        return Shaped(h, self.shape) if len(self.shape) > 1 else h
 
     def scaled(self, scales: Array) -> tuple[Whole, Array] | None:
         return (self, np.sign(scales)) if self.even and np.all(scales < 0) else None
@@ -224,9 +275,13 @@ class Whole(Function):
 
     def is_a(self, name: str) -> bool:
         try:
-            return type(self.h) is operator(name)
+            return self.build is operator(name)
         except NotInstalled:
             return False
+
+
+def largest_eigenvalues(count: float, weight: float) -> fbtn.Proximable:
+    return operator("spectral")(Max(weight) if count == 1 else SumLargest(count, weight))
 
 
 class Shaped(StructuredTerm):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
@@ -14,6 +15,7 @@ from fbtn_cvxpy.affine import (
     Affine,
     Leaf,
     Product,
+    Scaling,
     Slopes,
     is_identity,
     selected_columns,
@@ -22,9 +24,11 @@ from fbtn_cvxpy.affine import (
 )
 from fbtn_cvxpy.assembled import SLAB, Assembled, Factor
 from fbtn_cvxpy.linear_atoms import numbering
+from fbtn_cvxpy.tracing import fixed, is_live, is_zero, live
 
 SMALL = 100_000  # a matrix with no more entries is cheap to copy, or to write out
 _GROWTH = 4  # a larger product is written out only if that is at most this many times its factors
+_BESIDE = 1.25  # times the columns of the data: more in a constraint are slacks, one for each row
 _DENSE_SHARE = 0.25  # of a matrix's entries, from which it is stored dense
 
 
@@ -57,17 +61,29 @@ class Layout:
             x[columns[columns >= 0]] = entries[columns >= 0]
 
     def gradient(self, slopes: Slopes) -> Array:
-        total = np.zeros(self.size + 1)
-        for leaf, weights in Slopes(slopes).expand().items():
-            if isinstance(leaf, Leaf) and leaf in self._columns:
-                np.add.at(total, self._columns[leaf], weights)
-        return total[:-1]
+        expanded = Slopes(slopes).expand().items()
+        own = {leaf: each for leaf, each in expanded if leaf in self._columns and not is_zero(each)}
+        columns = np.concatenate([[-1], *(self._columns[leaf] for leaf in own)]) + 1  # type: ignore[index]
 
-    def matrix(self, expression: Affine) -> Any:
-        """The linear part. It holds the user's own dense matrices, unless they are small."""
+        def gathered(*weights: Array) -> Array:
+            return np.bincount(columns, np.concatenate([[0.0], *weights]), self.size + 1)[1:]
+
+        return live(gathered, *own.values())
+
+    def matrix(self, expression: Affine, sparse_rest: bool = False) -> Any:
+        """The linear part. It holds the user's own dense matrices, unless they are small.
+
+        With `sparse_rest`, it is stored sparse if many other columns lie beside those.
+        """
         try:
-            return self._assembled(expression) or self._stored(expression)
+            if not (changing := expression.live_data()):
+                return self._assembled(expression, sparse_rest) or self._stored(expression)
+            matrix = self._stored(expression)
+            # A dense matrix has no pattern that new zeros could change.
+            return live(_dense, matrix) if math.prod(matrix.shape) <= SMALL else matrix
         except _TooLarge:
+            for data in changing:
+                fixed(data)
             linear = expression.linear()
             return LinearOperator(
                 (expression.size, self.size),
@@ -76,7 +92,7 @@ class Layout:
                 dtype=float,
             )
 
-    def _assembled(self, expression: Affine) -> Assembled | None:
+    def _assembled(self, expression: Affine, sparse_rest: bool) -> Assembled | None:
         """For large dense data, unless so much lies beside it that only a sparse form pays."""
         factors, rest, rows = [], dict(expression.terms), expression.size
         dense = [s for s in rest if isinstance(s, Product) and isinstance(s.data, np.ndarray)]
@@ -95,28 +111,45 @@ class Layout:
             return None
         others = scipy.sparse.csr_array(self._stored(Affine(rest, expression.offset)))
         whole = Assembled.of(factors, others)
+        widest = widest / _GROWTH * _BESIDE if sparse_rest else widest
         return whole if whole and whole.width <= widest else None
 
     def _stored(self, expression: Affine) -> Any:
-        blocks = [
-            _product(coefficients, self._of_source(source))
-            for source, coefficients in expression.terms.items()
-        ]
-        sparse = [each.tocsr() for each in blocks if scipy.sparse.issparse(each)]
-        dense = [each for each in blocks if isinstance(each, np.ndarray)]
+        blocks = [self._term(*each) for each in expression.terms.items()]
         if len(blocks) <= 1:
             return blocks[0] if blocks else scipy.sparse.csr_array((expression.size, self.size))
-        return sum(dense, sparse_sum(sparse)) if sparse else sum(dense[1:], dense[0])
+        return live(_sum, *blocks)
 
-    def _of_source(self, source: Leaf | Product) -> Any:
+    def _term(self, source: Leaf | Product, coefficients: Any) -> Any:
         if isinstance(source, Leaf):
-            return selection(self._columns[source], self.size)
-        data, k = source.data, source.columns
+            return _product(coefficients, selection(self._columns[source], self.size))
+        data, k, inner = source.data, source.columns, self._stored(source.inner)
+        if isinstance(source, Scaling):
+            inner = live(_dense, inner) if math.prod(inner.shape) <= SMALL else inner
+            return _product(coefficients, live(_rows_scaled, data, inner))
         if k > 1:
             if data.size * k > max(SLAB, _GROWTH * (source.size + source.inner.size)):
                 raise _TooLarge
-            data = scipy.sparse.kron(data, scipy.sparse.eye_array(k), "csr")
-        return _product(data, self._stored(source.inner))
+            data = live(scipy.sparse.kron, data, scipy.sparse.eye_array(k), "csr")
+        return _product(coefficients, _product(data, inner))
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def _rows_scaled(factors: Array, matrix: Any) -> Any:
+    if isinstance(matrix, np.ndarray):
+        return factors[:, None] * matrix
+    scaled = scipy.sparse.csr_array(matrix, copy=True)
+    scaled.data *= np.repeat(factors, np.diff(scaled.indptr))
+    return scaled
+
+
+def _sum(*blocks: Any) -> Any:
+    sparse = [each.tocsr() for each in blocks if scipy.sparse.issparse(each)]
+    dense = [each for each in blocks if isinstance(each, np.ndarray)]
+    return sum(dense, sparse_sum(sparse)) if sparse else sum(dense[1:], dense[0])
 
 
 def is_free(leaf: Leaf) -> bool:
@@ -147,6 +180,10 @@ def _product(left: Any, right: Any) -> Any:
     if is_identity(left) or is_identity(right):
         return right if is_identity(left) else left
     size = left.shape[0] * right.shape[1]
+    if is_live(left, right):
+        if max(size, math.prod(left.shape), math.prod(right.shape)) <= SMALL:
+            return live(np.matmul, live(_dense, left), live(_dense, right))
+        return live(_product, left, right)
     if not (isinstance(left, np.ndarray) or isinstance(right, np.ndarray)):
         return (left @ right).tocsr()
     filled = _used_rows(left) * _used_rows(right.T)

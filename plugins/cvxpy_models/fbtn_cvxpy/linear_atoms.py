@@ -24,6 +24,7 @@ from cvxpy.atoms.affine.vstack import Vstack
 
 from fbtn_core.extend import Array
 from fbtn_cvxpy.affine import Affine, Product, selection
+from fbtn_cvxpy.tracing import fixed, is_live, live, value_of
 
 # Each entry of these is an entry of an argument, or zero.
 _REARRANGING = (
@@ -52,7 +53,10 @@ def numbering(shape: tuple[int, ...]) -> Array:
 
 def constant(expression: Any, shape: tuple[int, ...] | None = None) -> Array:
     """The value of a constant expression, flat, and broadcast to `shape`."""
-    value = expression.value
+    return live(_flat, value_of(expression), shape)
+
+
+def _flat(value: Any, shape: tuple[int, ...] | None) -> Array:
     dense = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value, dtype=float)
     return np.ravel(dense if shape is None else np.broadcast_to(dense, shape))
 
@@ -64,6 +68,10 @@ class Products:
         self._known: dict[Hashable, list[Product]] = defaultdict(list)
 
     def of(self, data: Any, operand: Affine) -> Affine:
+        if is_live(data):
+            return Product(data, operand.size // data.shape[1], operand.linear()).shifted(
+                operand.offset
+            )
         if sparse := scipy.sparse.issparse(data):
             data = data.astype(float, copy=False)
         else:
@@ -111,8 +119,10 @@ def read_affine(atom: Any, read: Callable[[Any], Affine], products: Products) ->
         return read(first).mapped(scipy.sparse.eye_array(first.shape[0]).reshape((1, -1)).tocsr())
     if isinstance(atom, binary_operators.MulExpression) and {first.ndim, last.ndim} <= {1, 2}:
         if first.is_constant():
-            return products.of(_as_rows(first.value), read(last))
-        swapped = products.of(_as_rows(last.value.T), read(first).take(_transposing(first.shape)))
+            return products.of(live(_as_rows, value_of(first)), read(last))
+        swapped = products.of(
+            live(_as_rows, value_of(last).T), read(first).take(_transposing(first.shape))
+        )
         return swapped.take(_transposing(atom.shape[::-1]))
     return _by_gradient(atom, read)
 
@@ -151,7 +161,7 @@ def _rearranged(atom: Any, read: Callable[[Any], Affine]) -> Affine:
 def _by_gradient(atom: Any, read: Callable[[Any], Affine]) -> Affine:
     """Any other affine atom. CVXPY's gradients count entries by columns."""
     stand_ins = [
-        cp.Constant(each.value)
+        cp.Constant(fixed(value_of(each)))
         if each.is_constant()
         else cp.Variable(each.shape, value=np.zeros(each.shape))
         for each in atom.args

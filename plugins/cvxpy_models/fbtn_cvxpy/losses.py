@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -14,8 +15,10 @@ import fbtn_core as fbtn
 from fbtn_core.extend import Array, SmoothTerm, as_linear_map
 from fbtn_cvxpy.affine import is_identity
 from fbtn_cvxpy.assembled import Assembled
-from fbtn_cvxpy.functions import Function, uniform
+from fbtn_cvxpy.functions import Function
+from fbtn_cvxpy.layout import SMALL
 from fbtn_cvxpy.log_sum_exp import LogSumExp
+from fbtn_cvxpy.tracing import built, fixed, is_live, is_zero, live, now, times, uniform
 
 
 @dataclass(eq=False)
@@ -29,6 +32,9 @@ class Loss(Function):
         """The function of x for z = Ax, where x has the trailing shape `outputs`."""
         raise NotImplementedError
 
+    def gradient(self, z: Array) -> Array:
+        return self.smooth(scipy.sparse.eye_array(len(z), format="csr"), (), False).gradient(z)
+
     def has_best_intercept(self, outputs: int) -> bool:
         return False
 
@@ -40,13 +46,14 @@ class Loss(Function):
         return replace(self, offset=self.offset + offset)
 
     def _weighted(self, kind: Any, weight: Array, *data: Any, **keywords: Any) -> SmoothTerm:
-        weight = uniform(weight)
-        if isinstance(weight, float):
-            return weight * kind(*data, **keywords)
-        return kind(*data, sample_weight=weight, **keywords)
+        # A new factor keeps the Gram matrix of large data. New weights go straight to the kernel.
+        is_small = is_live(weight) and data[0] is not None and math.prod(data[0].shape) <= SMALL
+        if not is_small and np.ndim(factor := uniform(weight)) == 0:
+            return times(factor, built(kind, *data, **keywords))
+        return built(kind, *data, sample_weight=weight, **keywords)
 
     def _offset(self) -> Array | None:
-        return self.offset if self.offset.any() else None
+        return None if is_zero(self.offset) else self.offset
 
     def _same_along_rows(self, outputs: int) -> bool:
         rows = self.weight.reshape(-1, outputs)
@@ -67,11 +74,18 @@ class Residuals(Loss):
             return self._weighted(fbtn.LeastSquares, weight, A, b, intercept=intercept)
         return self._weighted(fbtn.Huber, weight, A, b, self.threshold, intercept=intercept)
 
+    def gradient(self, z: Array) -> Array:
+        limit = self.threshold or np.inf
+        return 2 * self.weight * (z + self.offset).clip(-limit, limit)
+
+    def pieces(self) -> dict[str, Array] | None:
+        return {"ridge": 2 * self.weight} if self.is_ridge() else None
+
     def is_ridge(self) -> bool:
-        return self.threshold is None and not self.offset.any()
+        return self.threshold is None and is_zero(self.offset)
 
     def term(self) -> fbtn.Proximable:
-        return fbtn.SquaredL2(uniform(2 * self.weight))
+        return built(fbtn.SquaredL2, uniform(2 * self.weight))
 
     def scaled(self, scales: Array) -> tuple[Residuals, Array]:
         scales = scales if self.threshold is None else np.sign(scales)
@@ -106,10 +120,10 @@ class Margins(Loss):
         flips = _agree(slope, self.label * self.weight)
         if self.build is not fbtn.Logistic or not np.all(flips | (slope == 0)):
             return None
-        return replace(self, label=np.where(flips, -self.label, self.label))
+        return replace(self, label=np.where(fixed(flips), -self.label, self.label))
 
     def has_best_intercept(self, outputs: int) -> bool:
-        return len(np.unique(self.label[self.weight > 0])) == 2
+        return bool(live(lambda y, w: len(np.unique(y[w > 0])) == 2, self.label, self.weight))
 
 
 @dataclass(eq=False)
@@ -146,16 +160,18 @@ class Softmax(Loss):
             each.reshape(-1, self.width) for each in (self.weight, self.offset, self.chosen)
         )
         if not outputs:
-            return LogSumExp(A, offset, weight[:, :1], chosen)
-        keywords = {"intercept": intercept, "offset": offset if offset.any() else None}
-        return self._weighted(fbtn.Multinomial, weight[:, 0], A, chosen.argmax(axis=1), **keywords)
+            return built(LogSumExp, A, offset, weight[:, :1], chosen)
+        keywords = {"intercept": intercept, "offset": None if is_zero(offset) else offset}
+        return self._weighted(
+            fbtn.Multinomial, weight[:, 0], A, fixed(chosen.argmax(axis=1)), **keywords
+        )
 
     def tilted(self, slope: Array) -> Softmax | None:
         chosen = _agree(slope, -self.weight) & (slope != 0)
         one_each = np.all(chosen.reshape(-1, self.width).sum(axis=1) == 1)
         if self.chosen.any() or not (one_each and np.all(chosen | (slope == 0))):
             return None
-        return replace(self, chosen=chosen.astype(float))
+        return replace(self, chosen=fixed(chosen).astype(float))
 
     def takes_outputs(self, outputs: int) -> bool:
         every_class = np.all(self.chosen.reshape(-1, self.width).any(axis=0))
@@ -183,31 +199,46 @@ class QuadraticForm(Loss):
     ordered = True
 
     def smooth(self, A: Any, outputs: tuple[int, ...], intercept: bool) -> SmoothTerm:
-        P, weight = self.P, self.weight[0]
-        if weight and P.diagonal().sum() < 0:
+        P, weight, offset = self.P, live(float, self.weight[0]), self.offset
+        if weight and live(lambda matrix: matrix.diagonal().sum() < 0, P):
             raise NotConvex
-        if 2 * A.shape[0] <= A.shape[1] and isinstance(A, np.ndarray | Assembled):
+        if 2 * A.shape[0] <= A.shape[1] and isinstance(now(A), np.ndarray | Assembled):
             # As in a factor model: A'PA would be large, and of low rank.
-            values, vectors = np.linalg.eigh(P.toarray() if scipy.sparse.issparse(P) else P)
-            if values[0] < -_PLAINLY * values[-1]:
-                raise NotConvex
-            root = vectors * np.sqrt(np.maximum(values, 0.0))
-            rows = as_linear_map("A", A).adjoint(root).T
-            return 2 * weight * fbtn.LeastSquares(rows, -self.offset @ root)
+            root = live(_root, P)
+            rows = live(lambda A, root: as_linear_map("A", A).adjoint(root).T, A, root)
+            targets = np.zeros(len(offset)) if is_zero(offset) else -offset @ root
+            return times(2 * weight, built(fbtn.LeastSquares, rows, targets))
         A = A.operator() if isinstance(A, Assembled) else A
         if isinstance(A, scipy.sparse.linalg.LinearOperator):
-            H = A.T @ scipy.sparse.linalg.aslinearoperator(P) @ A
+            H = A.T @ scipy.sparse.linalg.aslinearoperator(fixed(P)) @ A
         else:
-            H = P if is_identity(A) else A.T @ (P @ A)
-        return 2 * weight * fbtn.Quadratic(H, A.T @ (P @ self.offset))
+            H = P if is_identity(A) else live(_congruent, A, P, A)
+        q = np.zeros(A.shape[1]) if is_zero(offset) else live(_congruent, A, P, offset)
+        if is_live(weight) and isinstance(now(H), np.ndarray) and H.size <= SMALL:
+            return built(fbtn.Quadratic, 2 * weight * H, q if is_zero(q) else 2 * weight * q)
+        return times(2 * weight, built(fbtn.Quadratic, H, q))
+
+    def gradient(self, z: Array) -> Array:
+        return 2 * self.weight * (now(self.P) @ (z + self.offset))
 
     def scaled(self, scales: Array) -> tuple[QuadraticForm, Array] | None:
-        if not isinstance(scale := uniform(scales), float):
+        if np.ndim(scale := uniform(scales)):
             return None
         return replace(self, weight=self.weight * scale**2, offset=self.offset / scale), scales
 
     def kind(self) -> Hashable:
         return self
+
+
+def _root(P: Any) -> Array:
+    values, vectors = np.linalg.eigh(P.toarray() if scipy.sparse.issparse(P) else P)
+    if values[0] < -_PLAINLY * values[-1]:
+        raise NotConvex
+    return vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def _congruent(A: Any, P: Any, right: Any) -> Any:
+    return A.T @ (P @ right)
 
 
 def _agree(one: Array, other: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
 import weakref
@@ -10,204 +11,174 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse
-from cvxpy import settings
-from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.geo_mean import GeoMean
-from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.error import ParameterError
+from cvxpy import error, settings
+from cvxpy.reductions import Complex2Real, Dgp2Dcp, EvalParams
+from cvxpy.reductions.chain import Chain
 from cvxpy.reductions.solution import Solution
-from cvxpy.transforms.indicator import indicator
 
 import fbtn_core as fbtn
-from fbtn_cvxpy.affine import Affine, Leaf
+from fbtn_cvxpy import outcome
 from fbtn_cvxpy.description import description
-from fbtn_cvxpy.model import Model
-from fbtn_cvxpy.program import Program
+from fbtn_cvxpy.named_solver import NAME, cvxpy_solve, set_outcome
+from fbtn_cvxpy.reading import Reading
+from fbtn_cvxpy.tracing import Outdated
 
-_STATUSES = {
-    fbtn.Status.CONVERGED: cp.OPTIMAL,
-    fbtn.Status.STALLED: cp.OPTIMAL_INACCURATE,
-    fbtn.Status.MAX_ITER: cp.USER_LIMIT,
-    fbtn.Status.TIME_LIMIT: cp.USER_LIMIT,
-    fbtn.Status.INTERRUPTED: cp.USER_LIMIT,
-    fbtn.Status.INFEASIBLE: cp.INFEASIBLE,
-    fbtn.Status.UNBOUNDED: cp.UNBOUNDED,
-}
-_INACCURATE = 1e-4  # a stalled solve with a larger error has failed
-_SAME_VALUE = 1e-7
-_FINITE_AT_ZERO = (cp.entr, cp.rel_entr, cp.kl_div, cp.xexp, Power, GeoMean, Pnorm)
+_OPTIONS = ("tol", "time_limit", "max_iter", "backend")
+_OF_BISECTION = ("low", "high", "eps", "max_iters", "max_iters_interval_search")
+_REFUSAL = "FBTN cannot solve this model: "
 # What CVXPY asks of a solving chain when it unpacks a result.
 _CHAIN = SimpleNamespace(
-    invert=lambda solution, _: solution, solver=SimpleNamespace(name=lambda: "FBTN")
+    invert=lambda solution, _: solution, solver=SimpleNamespace(name=lambda: NAME)
 )
-_LAST_SOLVES: weakref.WeakKeyDictionary[Any, tuple[Any, fbtn.Result]] = weakref.WeakKeyDictionary()
+_READINGS: weakref.WeakKeyDictionary[Any, Reading] = weakref.WeakKeyDictionary()
+
+
+class NotDCP(cp.SolverError, error.DCPError):  # type: ignore[misc]
+    """It is caught as a refusal by a solver, and as CVXPY's own."""
+
+
+class _WithOptions(str):
+    """The solver's name. A bisection passes on nothing else to its solves."""
+
+    options: dict[str, Any]
 
 
 def solve(
     problem: Any,
-    *,
-    tol: float | None = None,
-    time_limit: float | None = None,
-    max_iter: int | None = None,
-    backend: Any = None,
-    verbose: bool = False,
+    solver: Any = None,
     warm_start: bool = True,
-    solver: None = None,
+    verbose: bool = False,
+    bibtex: bool = False,
+    gp: bool = False,
+    qcp: bool = False,
+    requires_grad: bool = False,
+    enforce_dpp: bool = False,
+    ignore_dpp: bool = False,
+    canon_backend: str | None = None,
+    nlp: bool = False,
+    *,
+    solver_verbose: bool | None = None,
+    use_quad_obj: bool = True,
+    **options: Any,
 ) -> float:
-    """What ``problem.solve(method="fbtn")`` calls."""
-    if solver is not None:
-        raise ValueError(f'pass either method="fbtn" or solver={solver!r}, not both')
+    """What ``problem.solve`` calls. Its keywords for lifting to cones have nothing to act on."""
+    options = getattr(solver, "options", {}) | options
+    if unknown := options.keys() - {*_OPTIONS, *(_OF_BISECTION if qcp else ())}:
+        raise TypeError(f"FBTN has no option {min(unknown)!r}. It takes {', '.join(_OPTIONS)}")
+    if gp and qcp:
+        raise ValueError("At most one of `gp` and `qcp` can be True.")
+    if requires_grad:
+        raise cp.SolverError("FBTN does not take requires_grad. See fbtn_cvxpy.prepare")
+    if enforce_dpp and not (ignore_dpp or problem.is_dpp("dgp" if gp else "dcp")):
+        raise error.DPPError("enforce_dpp is set, but the problem does not follow the DPP rules")
+    keywords = {name: options.pop(name, None) for name in _OPTIONS}
+    if qcp and not problem.is_dcp():
+        name = _WithOptions(NAME)
+        name.options = keywords
+        return cvxpy_solve(problem, name, verbose=verbose, qcp=True, **options)
+    keywords["progress"] = verbose if solver_verbose is None else solver_verbose
     started = time.perf_counter()
-    model = _read(problem)
-    program = Program(model)
+    reductions = [] if problem in _READINGS and not gp else _reductions(problem, gp)
+    chain = Chain(problem, reductions)
+    real = chain.reduce() if reductions else problem
+    solution, values = _solved(real, warm_start, verbose, keywords, started)
+    with np.errstate(all="ignore"):  # it evaluates atoms at the edges of their domains
+        problem.unpack_results(chain.retrieve(solution) if reductions else solution, _CHAIN, None)
+    if solution.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and not reductions:
+        outcome.correct_value(problem, *values)
+    outcome.keep_diagonals_sparse(problem)
+    problem.solution.opt_val, facts = problem.value, solution.attr
+    times = facts[settings.SETUP_TIME], facts[settings.SOLVE_TIME]
+    set_outcome(problem, compilation_time=times[0], solve_time=times[1])
+    return problem.value
+
+
+def explain(problem: Any) -> str:
+    """The f, g and terms that a CVXPY problem becomes, as text. Nothing is solved."""
+    reading = Reading(_real_form(problem))
+    return description(reading.model, reading.program)
+
+
+def prepare(problem: Any, **keywords: Any) -> fbtn.Problem:
+    """The `fbtn.Problem` behind a CVXPY problem, which takes these keywords.
+
+    It has a `Parameter` for each of its numbers and arrays that the model's parameters change, with
+    a name such as ``mu_in_Linear``. `explain` shows which variables make up its x.
+    """
+    return Reading(_real_form(problem), ready_made=False).program.problem(None, **keywords)
+
+
+def _real_form(problem: Any) -> Any:
+    reductions = _reductions(problem, gp=False)
+    return Chain(problem, reductions).reduce() if reductions else problem
+
+
+def _reductions(problem: Any, gp: bool) -> list[Any]:
+    """Those of CVXPY that make it a real DCP problem; or else a refusal."""
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}")
+    if problem.is_mixed_integer():
+        raise cp.SolverError(_REFUSAL + "it has integer or boolean variables")
+    if gp and not problem.is_dgp():
+        raise error.DGPError(_REFUSAL + "gp is set, but it does not follow the DGP rules")
+    if not (gp or problem.is_dcp()):
+        culprit = next(e for e in (problem.objective, *problem.constraints) if not e.is_dcp())
+        where = "the objective" if culprit is problem.objective else f"the constraint {culprit}"
+        advice = ". Pass gp=True" if problem.is_dgp() else ". Pass qcp=True" * problem.is_dqcp()
+        raise NotDCP(_REFUSAL + f"{where} does not follow the DCP rules{advice}")
+    leaves = [*problem.variables(), *problem.parameters(), *problem.constants()]
+    reductions = [Complex2Real()] * any(leaf.is_complex() for leaf in leaves) + [Dgp2Dcp()] * gp
+    return [EvalParams(), *reductions] if reductions and problem.parameters() else reductions
+
+
+def _solved(
+    problem: Any, warm_start: bool, verbose: bool, keywords: dict[str, Any], started: float
+) -> tuple[Any, Any]:
+    """From the last reading, if that still holds. An error leaves none behind."""
+    earlier, found = _READINGS.pop(problem, None), None
+    with contextlib.suppress(Outdated):
+        if reading := earlier:
+            reading.update()
+            found = _solution(problem, reading, warm_start, verbose, keywords, started)
+    if found is None or reading is None:
+        reading = Reading(problem)
+        reading.follow(earlier)
+        found = _solution(problem, reading, warm_start, verbose, keywords, started)
+    _READINGS[problem] = reading
+    return found
+
+
+def _solution(
+    problem: Any,
+    reading: Reading,
+    warm_start: bool,
+    verbose: bool,
+    keywords: dict[str, Any],
+    started: float,
+) -> tuple[Any, Any]:
+    """CVXPY's `Solution`, and the model with the values of its variables."""
+    model, prepared = reading.model, time.perf_counter()
     if verbose:
-        print(description(model, program))
-    signature, last = _LAST_SOLVES.get(problem, (None, None))
-    last = last if warm_start and signature == program.signature() else None
-    x0 = program.start() if warm_start and last is None else None
-    keywords = {"tol": tol, "time_limit": time_limit, "max_iter": max_iter, "backend": backend}
-    prepared = time.perf_counter()
-    result = program.solve(x0, warm_start=last, progress=verbose, **keywords)
-    status = _status(result)
+        print(description(model, reading.program))
+    result = reading.solve(warm_start, **keywords)
+    status, sense = (
+        outcome.status_of(result),
+        1 if isinstance(problem.objective, cp.Minimize) else -1,
+    )
     facts = {
         settings.SETUP_TIME: prepared - started,
         settings.SOLVE_TIME: time.perf_counter() - prepared,
         settings.NUM_ITERS: result.iterations,
         settings.EXTRA_STATS: result,
     }
-    sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
     if status in settings.SOLUTION_PRESENT:
-        _LAST_SOLVES[problem] = program.signature(), result
-        values = program.share_out(result)
+        reading.last, values = result, reading.program.share_out(result)
         primal = {v.id: values(model.variables[v.id]).reshape(v.shape) for v in problem.variables()}
-        solution = Solution(status, None, primal, _duals(problem, model, values), facts)
-    elif status == cp.INFEASIBLE:
-        left = None if time_limit is None else max(started + time_limit - time.perf_counter(), 0.0)
-        duals = _certificate(problem, **keywords | {"time_limit": left})
-        solution = Solution(status, sense * math.inf, {}, duals, facts)
-    else:
-        solution = Solution(status, -sense * math.inf, {}, {}, facts)
-    with np.errstate(all="ignore"):  # it evaluates atoms at the edges of their domains
-        problem.unpack_results(solution, _CHAIN, None)
-    if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        _correct_value(problem, model, values)
-    _keep_diagonals_sparse(problem)
-    solution.opt_val = problem.value
-    return problem.value
-
-
-def explain(problem: Any) -> str:
-    """The f, g and terms that a CVXPY problem becomes, as text. Nothing is solved."""
-    model = _read(problem)
-    return description(model, Program(model))
-
-
-def _read(problem: Any) -> Model:
-    _check(problem)
-    model, objective = Model(), problem.objective
-    for variable in problem.variables():
-        model.leaf(variable)
-    model.minimise(objective.expr if isinstance(objective, cp.Minimize) else -objective.expr)
-    for constraint in problem.constraints:
-        model.require(constraint)
-    return model
-
-
-def _check(problem: Any) -> None:
-    if not isinstance(problem, cp.Problem):
-        raise TypeError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}")
-    refusal = "FBTN cannot solve this model: "
-    if problem.is_mixed_integer():
-        raise cp.SolverError(refusal + "it has integer or boolean variables")
-    leaves = [*problem.variables(), *problem.parameters(), *problem.constants()]
-    if any(leaf.is_complex() for leaf in leaves):
-        raise cp.SolverError(refusal + "it has complex variables or data")
-    if not problem.is_dcp():
-        culprit = next(
-            each for each in (problem.objective, *problem.constraints) if not each.is_dcp()
-        )
-        where = "the objective" if culprit is problem.objective else f"the constraint {culprit}"
-        raise cp.SolverError(refusal + f"{where} does not follow the DCP rules")
-    for parameter in problem.parameters():
-        if (parameter.value if parameter.sparse_idx is None else parameter.value_sparse) is None:
-            raise ParameterError(f"the parameter {parameter.name()} has no value")
-
-
-def _status(result: fbtn.Result) -> str:
-    # As for `verify`, a gap excuses a residual up to its root.
-    residual = result.residual
-    error = residual if result.gap is None else min(residual, max(result.gap, residual**2))
-    failed = result.status is fbtn.Status.STALLED and not error <= _INACCURATE
-    if failed or result.status not in _STATUSES:
-        raise cp.SolverError(f"FBTN failed, with the status {result.status}: {result.message}")
-    return _STATUSES[result.status]
-
-
-def _correct_value(problem: Any, model: Model, values: Any) -> None:
-    """CVXPY evaluates the objective by itself, and offers no way to tell it better."""
-    if problem.value is not None and (model.bounds or not math.isfinite(problem.value)):
-        bounds = {key: bound.value(values) for key, bound in model.bounds.items()}
-        value = np.asarray(_value_in_domain(problem.objective.expr, bounds)).item()
-        if math.isfinite(value) and not math.isclose(value, problem.value, rel_tol=_SAME_VALUE):
-            problem._value = value
-
-
-@np.errstate(all="ignore")
-def _value_in_domain(expression: Any, bounds: dict[int, Any] | None = None) -> Any:
-    """At the edge of its domain an atom's formula can give anything, so `bounds` stand for some.
-
-    A constraint holds only to within tol, so an argument that must not be negative may just be.
-    """
-    if isinstance(expression, indicator):
-        return 0.0
-    if expression.is_affine() or not isinstance(expression, Atom):
-        return expression.value
-    if bounds and expression.id in bounds:
-        return bounds[expression.id].reshape(expression.shape)
-    arguments = [_value_in_domain(each, bounds) for each in expression.args]
-    value = expression.numeric(arguments)
-    if isinstance(expression, _FINITE_AT_ZERO) and not np.all(np.isfinite(value)):
-        return expression.numeric([np.maximum(each, 0.0) for each in arguments])
-    if isinstance(expression, cp.log):  # only a weight of zero lets it reach its edge
-        return np.nan_to_num(value, nan=0.0, neginf=0.0)
-    return value
-
-
-def _domain(expression: Any) -> list[Any]:
-    """CVXPY's own fails on an indicator."""
-    if isinstance(expression, indicator):
-        return list(expression.args)
-    if not isinstance(expression, Atom):
-        return list(expression.domain)
-    return [*expression._domain(), *(each for z in expression.args for each in _domain(z))]
-
-
-def _keep_diagonals_sparse(problem: Any) -> None:
-    """As CVXPY's solvers do. It comes last, since few atoms can evaluate such a value."""
-    for variable in problem.variables():
-        if variable.attributes["diag"] and variable.value is not None:
-            variable.save_value(scipy.sparse.diags_array(variable.value.diagonal()))
-
-
-def _duals(problem: Any, model: Model, values: Any, divisor: float = 1.0) -> dict[int, Any]:
-    found = {c.id: model.duals[c.id](values) for c in problem.constraints if c.id in model.duals}
-    return {key: dual / divisor for key, dual in found.items() if dual is not None}
-
-
-def _certificate(problem: Any, **keywords: Any) -> dict[int, Any]:
-    """Farkas multipliers: those of the least squared violation of the constraints."""
-    model = Model()
-    for constraint in [*problem.constraints, *_domain(problem.objective.expr)]:
-        model.require(constraint)
-    slacks: list[Leaf] = []
-    for part in model.parts:
-        slacks.append(model.leaf(cp.Variable(part.argument.size)))
-        part.argument = Affine.total([part.argument, Affine.of(slacks[-1])])
-    model.minimise(sum(cp.sum_squares(slack.expression) for slack in slacks) / 2)
-    program = Program(model)
-    result = program.solve(None, **keywords)
-    if not (result.converged and result.objective > 0):
-        return {}
-    return _duals(problem, model, program.share_out(result), 2 * result.objective)
+        duals = outcome.duals_of(problem, model, values)
+        return Solution(status, 0.0, primal, duals, facts), (model, values)
+    if status != cp.INFEASIBLE:
+        return Solution(status, -sense * math.inf, {}, {}, facts), None
+    if (limit := keywords["time_limit"]) is not None:
+        keywords = keywords | {"time_limit": max(started + limit - time.perf_counter(), 0.0)}
+    duals = outcome.certificate(problem, **keywords | {"progress": False})
+    return Solution(status, sense * math.inf, {}, duals, facts), None

@@ -21,6 +21,10 @@ from fbtn_cvxpy.constraints import Dual, read_constraint
 from fbtn_cvxpy.functions import Function, NotInstalled, Whole
 from fbtn_cvxpy.linear_atoms import Products, constant, read_affine
 from fbtn_cvxpy.parts import Part
+from fbtn_cvxpy.tracing import is_zero, pin
+
+# They are convex in all their arguments at once, so their conic forms take constants as variables.
+_JOINTLY_CONVEX = (cp.maximum, cp.minimum, cp.quad_over_lin, cp.rel_entr, cp.kl_div)
 
 
 @dataclass(eq=False)
@@ -60,6 +64,10 @@ class Model:
     def require(self, constraint: Any) -> None:
         if constraint.id not in self.duals and constraint.size:
             self.duals[constraint.id] = read_constraint(constraint, self)
+
+    def forget_expressions(self) -> None:
+        """Then only what the parts need stays on the tape."""
+        self.__post_init__()
 
     def add_part(self, function: Function, argument: Affine) -> Part:
         self.parts.append(part := Part.of(function, argument))
@@ -108,19 +116,27 @@ class Model:
                 "fbtn_cvxpy.add_atom serves it, but only as a summand of the objective"
             )
         self.lifted.append(name)
-        form, arguments = CANON_METHODS[kind], list(map(self._stand_in, atom.args))
+        form, arguments = CANON_METHODS[kind], [self._stand_in(atom, each) for each in atom.args]
+        for each in atom.get_data() or ():
+            if isinstance(each, cp.Expression):
+                pin(each)
         # A perspective takes its cones in the layout of some solver, which has to be known.
+        if kind is cp.perspective:
+            pin()
         context = {"solver_context": SolverInfo(cp.CLARABEL)} if kind is cp.perspective else {}
         bound, constraints = form(atom, arguments, **context)
         for constraint in constraints:
             self.require(constraint)
         return self.affine(bound)
 
-    def _stand_in(self, argument: Any) -> Any:
+    def _stand_in(self, atom: Any, argument: Any) -> Any:
         """An expression that CVXPY takes as affine, and that is read as the argument is."""
-        if argument.is_constant():
+        if argument.is_constant() and not (
+            isinstance(atom, _JOINTLY_CONVEX) and argument.parameters()
+        ):
+            pin(argument)
             return cp.Constant(argument.value)
-        if argument.is_affine():
+        if argument.is_affine() and not argument.is_constant():
             return argument
         variable = cp.Variable(argument.shape)
         self._read[id(variable), True] = self._read[id(variable), False] = (
@@ -137,7 +153,7 @@ class Model:
             if isinstance(source, Leaf) and _is_atom(source):
                 self._add_atom(source.expression, own)
             else:
-                self.slopes[source] = self.slopes.get(source, 0.0) + own
+                self.slopes.gain(source, own)
 
     def _add_atom(self, atom: Any, weight: Array) -> None:
         try:
@@ -152,7 +168,7 @@ class Model:
             self._add(reading, weight)
         elif isinstance(reading, tuple) and isinstance(reading[0], Function | fbtn.Proximable):
             h, argument = reading
-            function = h if isinstance(h, Function) else Whole(h, argument.shape)
+            function = h if isinstance(h, Function) else Whole(lambda: h, (), argument.shape)
             self.add_part(function, self.affine(argument))
         else:
             raise TypeError(
@@ -165,13 +181,16 @@ class Model:
         for source, coefficients in part.argument.terms.items():
             if isinstance(source, Product) and source in self.slopes and is_identity(coefficients):
                 slope = self.slopes[source]
-                if slope.any() and (tilted := part.function.tilted(slope)):
+                if not is_zero(slope) and (tilted := part.function.tilted(slope)):
                     part.function = tilted
                     before = {each: abs(own) for each, own in self.slopes.items()}
                     self.slopes.add(part.argument, -slope)
                     for each in part.argument.terms.keys() & before.keys():
                         sizes = before[each] + abs(slope) @ abs(part.argument.terms[each])
-                        self.slopes[each][abs(self.slopes[each]) <= _ROUNDING * sizes] = 0.0
+                        is_left = abs(self.slopes[each]) > _ROUNDING * sizes
+                        self.slopes[each] = self.slopes[each] * is_left
+                        if not is_left.any():
+                            del self.slopes[each]
 
 
 _ROUNDING = 64 * np.finfo(float).eps  # of the sums that cancel when a slope is absorbed

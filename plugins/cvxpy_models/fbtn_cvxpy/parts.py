@@ -9,6 +9,7 @@ import numpy as np
 from fbtn_core.extend import Array
 from fbtn_cvxpy.affine import Affine
 from fbtn_cvxpy.functions import Function
+from fbtn_cvxpy.tracing import is_zero
 
 
 @dataclass(eq=False)
@@ -28,10 +29,10 @@ class Part:
     def of(cls, function: Function, argument: Affine, coupled: bool = False) -> Part:
         """The function takes over the factors and offsets that it can, to leave the data bare."""
         scales: Array | float = 1.0
-        if rescaled := function.scaled(argument.row_scales()):
+        if np.any((wanted := argument.row_scales()) != 1) and (rescaled := function.scaled(wanted)):
             function, scales = rescaled
             argument = argument.scaled(rescaled[1], np.divide)
-        if shifted := function.shifted(argument.offset):
+        if not is_zero(argument.offset) and (shifted := function.shifted(argument.offset)):
             function, argument = shifted, argument.linear()
         return cls(function, argument, scales, np.zeros(argument.size), coupled)
 

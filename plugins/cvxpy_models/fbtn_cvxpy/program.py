@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Sequence
 from operator import add
 from typing import Any
@@ -16,12 +15,25 @@ from fbtn_cvxpy import direct, shortcuts
 from fbtn_cvxpy.affine import Leaf
 from fbtn_cvxpy.blocks import Block, block_of, blocks_of, pooled
 from fbtn_cvxpy.constraints import Values
-from fbtn_cvxpy.definitions import Definitions
+from fbtn_cvxpy.definitions import substitute_definitions
+from fbtn_cvxpy.draft import Draft
+from fbtn_cvxpy.epigraphs import remove_epigraphs, square_lone_norm
 from fbtn_cvxpy.functions import Shaped
 from fbtn_cvxpy.layout import Layout
 from fbtn_cvxpy.losses import Loss, Residuals
 from fbtn_cvxpy.model import Model
-from fbtn_cvxpy.ready_made import ready_made
+from fbtn_cvxpy.polyhedra import lift_polyhedra
+from fbtn_cvxpy.ready_made import ready_made_for
+from fbtn_cvxpy.slacks import remove_slacks
+from fbtn_cvxpy.tracing import built, datum, is_recording, is_zero, live, now, pin, unrecorded
+
+_REWRITINGS = (
+    substitute_definitions,
+    remove_epigraphs,
+    square_lone_norm,
+    remove_slacks,
+    lift_polyhedra,
+)
 
 
 class Program:
@@ -37,11 +49,12 @@ class Program:
         A solver of the matrix plugin, if the model is its problem.
     """
 
-    def __init__(self, model: Model) -> None:
-        self.definitions = named = Definitions(model.parts, model.slopes)
-        parts = shortcuts.without_implied(named.parts)
-        leaves = [leaf for leaf in model.variables.values() if leaf not in named.meanings]
-        regression = shortcuts.regression(parts, leaves, named.slopes)
+    def __init__(self, model: Model, ready_made: bool) -> None:
+        self.draft = draft = Draft(model.parts, model.slopes, model.variables.values())
+        for rewrite in _REWRITINGS:
+            rewrite(draft)
+        parts, leaves = shortcuts.without_implied(draft.parts), draft.leaves
+        regression = shortcuts.regression(parts, leaves, draft.slopes)
         self.intercept, outputs = regression.intercept, regression.outputs
         self.leaves = [leaf for leaf in leaves if leaf is not self.intercept]
         self.layout = layout = Layout(self.leaves, shortcuts.kept_symmetric(parts))
@@ -49,22 +62,23 @@ class Program:
         others = [each for each in parts if each not in regression.losses]
         blocks = pooled(blocks_of([each for each in others if not each.coupled], layout))
         coupled = pooled([block_of(each, layout) for each in others if each.coupled])
-        slope = layout.gradient(named.slopes)
-        self.ready_made = None if regression.losses or coupled else ready_made(blocks, slope)
-
-        smooth = [
-            part.function.smooth(  # type: ignore[attr-defined]
-                data if outputs else layout.matrix(data), outputs, has_intercept
-            )
+        self._slope, self._outputs = layout.gradient(draft.slopes), outputs
+        self.ready_made = None
+        if ready_made and not (regression.losses or coupled):
+            with unrecorded():
+                self.ready_made = ready_made_for(blocks, now(self._slope))
+            if self.ready_made:
+                pin()
+        self._regressions = [
+            (part.function, data if outputs else layout.matrix(data), has_intercept)
             for part, (data, has_intercept) in regression.losses.items()
         ]
-        losses = self._choose_g(blocks, has_loss=bool(smooth))
+        self._losses = self._choose_g(blocks, has_loss=bool(self._regressions))
         self._coupled += coupled
-        smooth += map(self._smooth, losses)
-        smooth += [fbtn.Linear(slope.reshape(self.shape))] if slope.any() else []
-        self.f = functools.reduce(add, smooth) if smooth else None
-        pairs = [(cluster.term(), cluster.columns) for cluster in self._clusters]
-        self.g = self._in_shape(direct.placed(pairs, layout.size)) if pairs else None
+        self.f, self._has_parameters = self._f(), is_recording()
+        self.g = (
+            self._in_shape(direct.joined(self._clusters, layout.size)) if self._clusters else None
+        )
         self.terms = list(map(self._pair, self._coupled))
 
     def _choose_g(self, blocks: Sequence[Block], has_loss: bool) -> list[Block]:
@@ -79,12 +93,20 @@ class Program:
         self._clusters, left = direct.choose([*nonsmooth, *ridges])
         return [block for block in losses if block in left or block not in ridges]
 
+    def _f(self) -> SmoothTerm | None:
+        """With the present values of the parameters."""
+        smooth = [loss.smooth(A, self._outputs, b) for loss, A, b in self._regressions]  # type: ignore[attr-defined]
+        smooth += map(self._smooth, self._losses)
+        if not is_zero(self._slope):
+            smooth.append(built(fbtn.Linear, self._slope.reshape(self.shape)))
+        return functools.reduce(add, smooth) if smooth else None
+
     def _smooth(self, block: Block) -> SmoothTerm:
         loss: Any = block.function
         if block.columns is None or not isinstance(loss, Residuals):
             return loss.smooth(block.matrix, (), False)
-        weight, offset = np.zeros((2, self.layout.size))
-        weight[block.columns], offset[block.columns] = loss.weight, loss.offset
+        spread = functools.partial(np.bincount, block.columns, minlength=self.layout.size)
+        weight, offset = live(spread, loss.weight), live(spread, loss.offset)
         return Residuals(weight, offset, loss.threshold).smooth(None, self.shape[1:], False)
 
     def _in_shape(self, h: fbtn.Proximable) -> fbtn.Proximable:
@@ -93,7 +115,7 @@ class Program:
     def _pair(self, block: Block) -> tuple[fbtn.Proximable, Any]:
         if np.array_equal(block.columns, np.arange(self.layout.size)):  # type: ignore[arg-type]
             return self._in_shape(block.term()), None
-        return block.term(), block.matrix
+        return block.term(), datum(block.matrix, "C")
 
     def signature(self) -> tuple[Any, ...]:
         """Equal for programs that can start from each other's results."""
@@ -106,15 +128,19 @@ class Program:
             self.layout.write(x, leaf, _value(leaf))
         return x if known else None
 
-    def solve(self, x0: Array | None, **keywords: Any) -> fbtn.Result:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", fbtn.ConvergenceWarning)  # CVXPY has its own
-            if self.ready_made:
-                return self.ready_made.solve(x0, **keywords)
-            if x0 is None and keywords.get("warm_start") is None:
-                x0 = np.zeros(self.shape)
-            x0 = None if x0 is None else x0.reshape(self.shape)
-            return fbtn.solve(self.f, self.g, x0, terms=self.terms, **keywords)
+    def problem(self, x0: Array | None, **keywords: Any) -> fbtn.Problem:
+        """With the first values of the parameters."""
+        if x0 is None and keywords.get("warm_start") is None:
+            x0 = np.zeros(self.shape)
+        x0 = None if x0 is None else x0.reshape(self.shape)
+        return fbtn.Problem(self.f, self.g, x0, terms=self.terms, **keywords)
+
+    def _gradient(self, x: Array) -> Array:
+        if not (self._regressions or self.f is None):
+            slopes = (e.pull(e.function.gradient(e.image(x))) for e in self._losses)  # type: ignore[attr-defined]
+            return sum(slopes, now(self._slope))
+        f = self._f() if self._has_parameters else self.f
+        return np.zeros(len(x)) if f is None else f.gradient(x.reshape(self.shape)).ravel()
 
     def share_out(self, result: fbtn.Result) -> Values:
         """Gives the constraints' parts their multipliers. Returns the values of the variables."""
@@ -127,18 +153,11 @@ class Program:
             each for each in self._clusters if any(b.function.is_constraint for b in each.blocks)
         ]
         if bound:
-            pull = (
-                np.zeros(len(x))
-                if self.f is None
-                else self.f.gradient(x.reshape(self.shape)).ravel()
-            )
-            pull = sum((block.pull(duals[block]) for block in self._coupled), pull)
+            pull = sum((block.pull(duals[block]) for block in self._coupled), self._gradient(x))
             for cluster in bound:
                 cluster.receive(x, -pull)
         of_x, intercept = self.layout.values(x), np.array(result.intercept).ravel()
-        return self.definitions.restore(
-            lambda leaf: intercept if leaf is self.intercept else of_x(leaf)
-        )
+        return self.draft.restore(lambda leaf: intercept if leaf is self.intercept else of_x(leaf))
 
 
 def _is_ridge(block: Block) -> bool:

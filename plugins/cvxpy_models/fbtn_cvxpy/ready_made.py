@@ -11,8 +11,9 @@ import numpy as np
 import fbtn_core as fbtn
 from fbtn_core.extend import Array
 from fbtn_cvxpy.blocks import Block
-from fbtn_cvxpy.functions import Bounds, Kinks, Norms, Whole, uniform
+from fbtn_cvxpy.functions import Bounds, Kinks, Norms, Whole
 from fbtn_cvxpy.losses import Residuals
+from fbtn_cvxpy.tracing import uniform
 
 _ROUNDING = 1e-12  # a matrix that moves less was a correlation matrix already
 
@@ -30,7 +31,7 @@ class ReadyMade(NamedTuple):
         return self.solver(**keywords)
 
 
-def ready_made(blocks: Sequence[Block], slope: Array) -> ReadyMade | None:
+def ready_made_for(blocks: Sequence[Block], slope: Array) -> ReadyMade | None:
     """For a function of the spectrum of x, and one or two of its entries."""
     if len(blocks) not in (2, 3) or any(block.columns is None for block in blocks):
         return None

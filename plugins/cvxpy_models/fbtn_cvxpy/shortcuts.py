@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbtn_cvxpy.affine import Affine, Leaf, Product, Slopes, selected_columns
-from fbtn_cvxpy.functions import Whole
+from fbtn_cvxpy.functions import Whole, largest_eigenvalues
 from fbtn_cvxpy.layout import has_zeros, is_free
 from fbtn_cvxpy.losses import Loss, Residuals
 from fbtn_cvxpy.parts import Part
+from fbtn_cvxpy.tracing import fixed, is_zero
 
 
 def _is_a(part: Part, *names: str) -> bool:
@@ -22,7 +23,7 @@ def without_implied(parts: Sequence[Part]) -> list[Part]:
     """A matrix under log_det needs no semidefinite constraint."""
 
     def key(part: Part) -> Any:
-        return part.argument.fingerprint(), part.argument.offset.tobytes()
+        return part.argument.fingerprint(), fixed(part.argument.offset).tobytes()
 
     definite = {key(part) for part in parts if _is_a(part, "neg_log_det")}
     return [p for p in parts if not (definite and _is_a(p, "psd_cone") and key(p) in definite)]
@@ -30,7 +31,8 @@ def without_implied(parts: Sequence[Part]) -> list[Part]:
 
 def kept_symmetric(parts: Sequence[Part]) -> set[Any]:
     """The variables that a term is finite on only where they are symmetric."""
-    spectral = [part for part in parts if _is_a(part, "psd_cone", "neg_log_det", "spectral")]
+    spectral = [part for part in parts if _is_a(part, "psd_cone", "neg_log_det")]
+    spectral += [p for p in parts if getattr(p.function, "build", None) is largest_eigenvalues]
     sources = {part.argument.bare_source() for part in spectral}
     return {each for each in sources if isinstance(each, Leaf) and not has_zeros(each)}
 
@@ -87,7 +89,7 @@ def _intercepts(parts: Sequence[Part], slopes: Slopes) -> list[tuple[Part, Leaf]
     ]
     if not found:
         return []
-    sloped = {source for source, weights in Slopes(slopes).expand().items() if weights.any()}
+    sloped = {source for source, weights in Slopes(slopes).expand().items() if not is_zero(weights)}
     uses = [
         {source} if isinstance(source, Leaf) else source.inner.leaves()
         for part in parts

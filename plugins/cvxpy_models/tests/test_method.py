@@ -75,7 +75,6 @@ def test_a_model_without_variables():
     [
         (cp.abs(cp.Variable(integer=True)), "integer or boolean"),
         (cp.abs(cp.Variable(boolean=True)), "integer or boolean"),
-        (cp.abs(cp.Variable(complex=True)), "complex"),
         (cp.sqrt(cp.Variable()), "the objective does not follow the DCP rules"),
     ],
 )

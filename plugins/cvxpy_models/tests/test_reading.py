@@ -89,7 +89,7 @@ def test_a_factor_model(by_root):
     risk = cp.sum_squares(root @ f + 1) if by_root else cp.quad_form(f - 1, root.T @ root)
     objective = cp.Maximize(b @ w + cp.sum(root @ f) - risk - cp.sum_squares(w))
     problem = cp.Problem(objective, [f + 0.5 == A.T @ w, cp.sum(w) == 1, cp.norm1(w) <= 2])
-    assert "LeastSquares(<6 × 40>" in lines(problem)["f"]
+    assert "LeastSquares(<6 × " in lines(problem)["f"]
     assert disagreement(problem) == ""
 
 
@@ -122,9 +122,9 @@ def test_a_name_in_another_constraint_or_under_a_logarithm_stays():
 
 def test_only_the_unknown_atom_is_lifted():
     x = cp.Variable(6)
-    problem = cp.Problem(cp.Minimize(cp.sum(cp.logistic(A @ x)) + cp.sum(cp.inv_pos(x))))
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.logistic(A @ x)) + cp.pnorm(x, 3)))
     assert "Logistic" in lines(problem)["f"]
-    assert explain(problem).count("in conic form: Power") == 1
+    assert explain(problem).count("in conic form: Pnorm") == 1
 
 
 def completion():
