@@ -74,7 +74,10 @@ def of_columns(
     if problem.needs_floors:  # a cost of zero has no digits to lose
         lost = xp.where(at_zero == 0, 0.0, eps * noise / xp.maximum(typical, size))
         objective = max(abs(point.value - problem.forced_value), scaling.slope * scaling.length)
-        lost = xp.maximum(lost, own * abs(x - g.nearest_to_zero) * (eps / objective))
+        # A quadratic form adds up parts that cancel along a flat direction. A loss does not.
+        moved_by = abs(x - g.nearest_to_zero)
+        rate = own if f.has_conjugate else own + diagonal * moved_by
+        lost = xp.maximum(lost, rate * moved_by * (eps / objective))
     elif moved > data > 0:
         lost = scaled * (eps / data)
     if not g.pieces:  # the rounding of its prox

@@ -59,7 +59,8 @@ class Scaling(Product):
     def times(self, entries: Array) -> Array:
         return self.data * entries
 
-    adjoint = times
+    def adjoint(self, weights: Array) -> Array:
+        return self.times(weights)
 
 
 def _times(data: Any, entries: Array, columns: int) -> Array:

@@ -47,7 +47,7 @@ class Cluster:
     @functools.cached_property
     def is_piecewise(self) -> bool:
         """Whether each entry has at most one kink, and otherwise only bounds and ridges."""
-        kinks = [block.columns for block in self.blocks if isinstance(block.function, Kinks)]
+        kinks: list[Any] = [b.columns for b in self.blocks if isinstance(b.function, Kinks)]
         apart = len(kinks) < 2 or np.bincount(np.concatenate(kinks)).max() == 1
         with unrecorded():
             return bool(apart and all(block.function.pieces() for block in self.blocks))

@@ -63,7 +63,7 @@ class Layout:
     def gradient(self, slopes: Slopes) -> Array:
         expanded = Slopes(slopes).expand().items()
         own = {leaf: each for leaf, each in expanded if leaf in self._columns and not is_zero(each)}
-        columns = np.concatenate([[-1], *(self._columns[leaf] for leaf in own)]) + 1  # type: ignore[index]
+        columns = np.concatenate([[-1], *(self._columns[leaf] for leaf in own)]) + 1
 
         def gathered(*weights: Array) -> Array:
             return np.bincount(columns, np.concatenate([[0.0], *weights]), self.size + 1)[1:]
@@ -111,8 +111,8 @@ class Layout:
             return None
         others = scipy.sparse.csr_array(self._stored(Affine(rest, expression.offset)))
         whole = Assembled.of(factors, others)
-        widest = widest / _GROWTH * _BESIDE if sparse_rest else widest
-        return whole if whole and whole.width <= widest else None
+        limit = widest / _GROWTH * _BESIDE if sparse_rest else widest
+        return whole if whole and whole.width <= limit else None
 
     def _stored(self, expression: Affine) -> Any:
         blocks = [self._term(*each) for each in expression.terms.items()]

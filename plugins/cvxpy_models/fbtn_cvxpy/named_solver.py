@@ -38,7 +38,6 @@ def register(solve: Callable[..., Any]) -> None:
         warnings.warn(message, fbtn.PluginWarning, stacklevel=3)
         return
 
-    @functools.wraps(original)
     def _solve(problem: Any, *arguments: Any, **keywords: Any) -> Any:
         solver = arguments[0] if arguments else keywords.get("solver")
         is_ours = isinstance(solver, str) and solver.upper() == NAME
@@ -48,7 +47,7 @@ def register(solve: Callable[..., Any]) -> None:
     _solve.__code__ = _solve.__code__.replace(
         co_filename=f"{original.__code__.co_filename}<{NAME}>"
     )
-    cp.Problem._solve, solvers[NAME] = _solve, entry
+    cp.Problem._solve, solvers[NAME] = functools.wraps(original)(_solve), entry
     copies = [getattr(sys.modules.get(each), "INSTALLED_SOLVERS", None) for each in _COPIERS]
     for each in (names, *copies):
         if isinstance(each, list) and NAME not in each:

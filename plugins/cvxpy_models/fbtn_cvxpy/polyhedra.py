@@ -39,8 +39,10 @@ def lift_polyhedra(draft: Draft) -> None:
 
 
 def _picks_entries(part: Part) -> bool:
-    (source, coefficients), *others = [*part.argument.terms.items()] or [(None, None)]
-    return not others and isinstance(source, Leaf) and selected_columns(coefficients) is not None
+    if len(part.argument.terms) != 1:
+        return False
+    ((source, coefficients),) = part.argument.terms.items()
+    return isinstance(source, Leaf) and selected_columns(coefficients) is not None
 
 
 def _lift_ball(draft: Draft, part: Part, ball: Whole) -> None:
