@@ -32,12 +32,11 @@ own_solve = cp.Problem._solve
 
 
 def is_for_us(problem, options):
-    """A continuous, real, convex problem. Quasiconvex ones come back as their bisections."""
-    if any(options.get(each) for each in ("gp", "qcp", "nlp", "requires_grad")):
+    """A continuous problem. Quasiconvex ones come back as their bisections."""
+    if any(options.get(each) for each in ("qcp", "nlp", "requires_grad")):
         return False
-    leaves = [*problem.variables(), *problem.parameters(), *problem.constants()]
-    plain = not (problem.is_mixed_integer() or any(leaf.is_complex() for leaf in leaves))
-    return plain and problem.is_dcp() and bool(problem.variables())
+    follows_rules = problem.is_dgp() if options.get("gp") else problem.is_dcp()
+    return follows_rules and not problem.is_mixed_integer() and bool(problem.variables())
 
 
 def outcome(solve, problem):
@@ -53,10 +52,11 @@ def both_solvers(problem, solver=None, *arguments, **options):
     if arguments or not is_for_us(problem, options):
         return own_solve(problem, solver, *arguments, **options)
     before = [(each, each._value) for each in problem.variables()]
-    theirs = outcome(lambda each: own_solve(each, cp.CLARABEL), problem)
+    gp = bool(options.get("gp"))
+    theirs = outcome(lambda each: own_solve(each, cp.CLARABEL, gp=gp), problem)
     for variable, value in before:  # FBTN must not start from that answer
         variable._value = value
-    ours = outcome(lambda each: method.solve(each, time_limit=TIME_LIMIT), problem)
+    ours = outcome(lambda each: method.solve(each, gp=gp, time_limit=TIME_LIMIT), problem)
     test = os.environ.get("PYTEST_CURRENT_TEST", "").split(" (")[0].split("/")[-1]
     with (Path(os.environ["FBTN_SOLVES"]) / str(os.getpid())).open("a") as log:
         print(json.dumps([test, *theirs, *ours]), file=log)

@@ -18,8 +18,6 @@ from fbtn_cvxpy.parts import Part
 from fbtn_cvxpy.slacks import is_ridge_of
 from fbtn_cvxpy.tracing import fixed, is_zero, now, uniform
 
-_EXACT_FIT = 1e-6  # of its parts: a smaller residual is noise, and has no direction
-
 
 def remove_epigraphs(draft: Draft) -> None:
     for part in draft.parts:
@@ -153,11 +151,21 @@ def square_lone_norm(draft: Draft) -> None:
 
     def undo(values: Values) -> dict[Leaf, Array]:
         length = np.linalg.norm(image := z.value(values))
-        is_exact = length <= _EXACT_FIT * np.linalg.norm(now(z.offset))
-        factor = 0.0 if is_exact else norm.size[0] / length
+        gap = image @ z.linear().value(values) + sum(_work(each, values) for each in constraints)
+        # In an exact fit the residual is noise, and multipliers of zero leave the smaller gap.
+        factor = norm.size[0] / length if abs(gap) < length**2 / 2 else 0.0
         for part in constraints:
             part.dual = factor * part.dual
         others[0].receive(factor * image)
         return {}
 
     draft.replace([], others, [square], undo)
+
+
+def _work(constraint: Part, values: Values) -> float:
+    """Its share of the duality gap: the multiplier times the point where that acts."""
+    dual, foot = constraint.dual * now(constraint.scales), constraint.argument.value(values)
+    if isinstance(bounds := constraint.function, Bounds):
+        ends = np.where(dual > 0, now(bounds.upper), now(bounds.lower))
+        foot = np.where(np.isfinite(ends), ends, foot)
+    return float(dual @ (foot - now(constraint.argument.offset)))
