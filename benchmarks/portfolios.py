@@ -51,10 +51,16 @@ def run(model: portfolio_models.Model, solver: str) -> Solves | None:
 
 
 def errors(ours: Any, theirs: Any) -> tuple[float, float]:
-    """By how much our objective is worse than theirs, and our largest violation."""
+    """By how much our objective is worse than Clarabel's, and our largest violation."""
     sense = 1 if isinstance(ours.objective, cp.Minimize) else -1
-    excess = sense * (ours.value - theirs.value) / max(abs(theirs.value), 1e-2)
-    return excess, max(map(_violation, ours.constraints))
+
+    def excess() -> float:
+        return sense * (ours.value - theirs.value) / max(abs(theirs.value), 1e-2)
+
+    if excess() > _SLACK:  # at its default tolerances, it may gain that much by being outside
+        with warnings.catch_warnings(action="ignore"):
+            theirs.solve(cp.CLARABEL, tol_feas=1e-11, tol_gap_rel=1e-11, tol_gap_abs=1e-12)
+    return excess(), max(map(_violation, ours.constraints))
 
 
 def _violation(constraint: Any) -> float:

@@ -118,13 +118,13 @@ def beats_working_sets(problem: FlatProblem) -> bool:
     # Bounds that were written as rows mark a program, whose x is seldom sparse.
     rows = sum(term.zeros.shape[0] for term in problem.whole.terms)
     if own.pieces is None or not all(term.pieces for term in terms):
+        if _has(terms, Role.BOUNDED):
+            return True
         if not all(map(cheap_to_copy, matrices)):  # as each step does, to turn the cones' rows
             return False
-        return (
-            size <= (_SMALL if _has(problem.parts, Role.CURVE, Role.EVEN_CURVE) else _TINY)
-            or _has(terms, Role.BOUNDED)
-            or 2 * (rows if problem.f.lipschitz == 0 else sum(map(_tying_rows, matrices))) > size
-        )
+        tying = rows if problem.f.lipschitz == 0 else sum(map(_tying_rows, matrices))
+        small = _SMALL if _has(problem.parts, Role.CURVE, Role.EVEN_CURVE) else _TINY
+        return size <= small or 2 * tying > size
     dense = sum(matrix.work for matrix in matrices) + problem.sample.hessian.work > rows * size / 5
     if not (dense and 2 * rows <= size):
         return True

@@ -146,11 +146,10 @@ class ConePairs(Pairs):
         rotations = [Reflections.onto(blocks, self._pivots, direction), *self._halfway]
         sign = -np.copysign(1.0, blocks.sum(direction * self._pivots))  # that the pivot turns with
         at_head = self._stretch ** (2 * sign)
-        at_pivot = np.select(
-            [self._is_norm, self._is_ball], [self._corner, 1 / self._corner], 1 / at_head
-        )
-        places = [self._is_head, self._pivots]
-        factors = np.select(places, [blocks.spread(at_head), blocks.spread(at_pivot)], 1.0)
+        at_pivot = 1 / np.where(self._is_ball, self._corner, at_head)
+        at_pivot = np.where(self._is_norm, self._corner, at_pivot)
+        factors = np.where(self._pivots, blocks.spread(at_pivot), 1.0)
+        factors = np.where(self._is_head, blocks.spread(at_head), factors)
         return Eigenform(factors * blocks.spread(self._ratio), rotations)
 
     def _scaled(self, vector: Array, power: int) -> Array:

@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.quad_form import QuadForm, decomp_quad
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 
@@ -86,16 +87,15 @@ def _ball(constraint: Any, model: Model) -> Dual | None:
         return None
     [(source, weights)] = sides.terms.items()
     entries = weights.tocsc()
-    if not (isinstance(source, Leaf) and isinstance(source.expression, _NORMS)):
+    if not (isinstance(source, Leaf) and np.all(np.diff(entries.indptr) == 1)):
         return None
-    if np.any(np.diff(entries.indptr) != 1):
+    if not isinstance(atom := _as_squares(source.expression), _NORMS):
         return None
+    limits = -sides.offset[entries.indices] / entries.data
     with contextlib.suppress(NotInstalled):
-        if found := _level_set(
-            source.expression, entries.indices, -sides.offset[entries.indices] / entries.data
-        ):
+        if found := _level_set(atom, entries.indices, limits):
             function, groups, degree = found
-            argument = model.affine(source.expression.args[0])
+            argument = model.affine(atom.args[0])
             part = model.add_part(function, argument)
 
             def dual(values: Values) -> Array:
@@ -105,6 +105,15 @@ def _ball(constraint: Any, model: Model) -> Dual | None:
 
             return dual
     return None
+
+
+def _as_squares(atom: Any) -> Any:
+    """A convex quadratic form as a sum of squares. Any other atom stays as it is."""
+    if isinstance(atom, QuadForm) and atom.args[1].is_constant():
+        scale, positive, negative = decomp_quad(fixed(value_of(atom.args[1])))
+        if positive.size and not negative.size:
+            return cp.sum_squares(np.sqrt(scale) * positive.T @ atom.args[0])
+    return atom
 
 
 def _level_set(atom: Any, rows: Array, limits: Array) -> tuple[Function, Array, int] | None:

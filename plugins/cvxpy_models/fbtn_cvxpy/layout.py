@@ -196,5 +196,5 @@ def _product(left: Any, right: Any) -> Any:
 
 def _used_rows(matrix: Any) -> int:
     if isinstance(matrix, np.ndarray):
-        return len(matrix)
+        return int(np.count_nonzero(matrix.any(axis=1)))
     return int(np.count_nonzero(np.diff(matrix.tocsr().indptr)))

@@ -101,7 +101,8 @@ def test_skfolio_may_be_imported_first():
 import numpy as np
 from skfolio.optimization import MeanRisk
 import fbtn_cvxpy
-model = MeanRisk(solver="FBTN", save_problem=True).fit(np.random.default_rng(0).normal(size=(50, 4)))
+returns = np.random.default_rng(0).normal(size=(50, 4))
+model = MeanRisk(solver="FBTN", save_problem=True).fit(returns)
 assert model.problem_.solver_stats.solver_name == "FBTN"
 """)
 

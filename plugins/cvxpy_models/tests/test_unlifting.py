@@ -111,3 +111,12 @@ def test_a_polyhedral_term_beside_rows(build):
     objective, constraints = build(w)
     constraints += [cp.sum(w) == 1, R[:3] @ w <= 0.3]
     assert disagreement(cp.Problem(cp.Minimize(objective), constraints)) == ""
+
+
+@pytest.mark.parametrize("rank", [N, 2])
+def test_a_limit_on_a_quadratic_form_is_a_ball(rank):
+    w = cp.Variable(N)
+    limits = [3 * cp.quad_form(w, R[:rank].T @ R[:rank]) <= 0.9, cp.sum(w) == 1, cp.abs(w) <= 2]
+    problem = cp.Problem(cp.Maximize(R[-1] @ w), limits)
+    assert "L2Ball" in explain(problem)
+    assert disagreement(problem) == ""
