@@ -104,9 +104,7 @@ def libraries(seed: int = 0, case: str = "") -> None:
         times = f"{ours.seconds:.2g} | {theirs.seconds:.2g} | {ratios[-1]:.2f}"
         print(f"| {name} | {times} | {excess:.0e} | {outside:.0e} |", flush=True)
     mean = np.exp(np.log(ratios).mean())
-    print(
-        f"\n{len(ratios)} models: {mean:.2f} in the mean, {min(ratios):.2f} at worst. {wrong} wrong."
-    )
+    print(f"\n{mean:.2f} in the mean, {min(ratios):.2f} at worst; {wrong} wrong.")
 
 
 Rule = Callable[[Any, Any], tuple[Any, list[Any]]]  # weights and trades -> a cost and constraints

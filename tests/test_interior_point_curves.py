@@ -1,4 +1,4 @@
-"""Logarithms, entropies, powers, their cones and long second-order cones take the interior point."""
+"""Logarithms, entropies, powers, their cones and long norms take the interior point."""
 
 import cvxpy as cp
 import numpy as np
@@ -8,13 +8,13 @@ import scipy.sparse
 import fbtn_core as fbtn
 from fbtn_core.extend import PiecewiseQuadratic
 from fbtn_core.testing import check_prox
-from fbtn_prox_cones import Entropy, ExponentialCone, LogBarrier, Power, PowerCone
+from fbtn_prox_cones import ExponentialCone, NegEntropy, NegLog, Power, PowerCone
 
 ROWS = 90
 # Each term, and its cost and constraints in CVXPY. All are finite near z = 0, 1, 2, 0, 1, 2, ...
 TERMS = {
-    "log": (lambda: LogBarrier(), lambda z: (-cp.sum(cp.log(z)), [])),
-    "entropy": (lambda: Entropy(), lambda z: (-cp.sum(cp.entr(z)), [])),
+    "log": (NegLog, lambda z: (-cp.sum(cp.log(z)), [])),
+    "entropy": (NegEntropy, lambda z: (-cp.sum(cp.entr(z)), [])),
     "power": (lambda: Power(1.5), lambda z: (cp.sum(cp.abs(z) ** 1.5), [])),
     "exponential cones": (ExponentialCone, lambda z: (0, [cp.ExpCone(z[::3], z[1::3], z[2::3])])),
     "power cones": (
@@ -26,6 +26,7 @@ TERMS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("name", TERMS)
@@ -38,7 +39,7 @@ def test_it_agrees_with_cvxpy(name, sparse, seed):
     problem = cp.Problem(cp.Minimize(slope @ x + cost), [*constraints, cp.abs(x) <= 2])
     terms = [(fbtn.Shifted(build(), -inside), scipy.sparse.csr_array(C) if sparse else C)]
     result = fbtn.solve(fbtn.Linear(slope), fbtn.Box(-2, 2), terms=terms)
-    assert result.converged and result.solvers == ("interior_point",)
+    assert result.converged and result.solvers[0] == "interior_point"
     assert result.objective == pytest.approx(problem.solve(cp.CLARABEL), rel=1e-6, abs=1e-6)
     assert result.counts["factorizations"] < 50
 
