@@ -19,6 +19,7 @@ from fbtn_core.inputs import (
 )
 from fbtn_core.linalg.cg import conjugate_gradient, jacobi
 from fbtn_core.linalg.curvature import Action, Curvature, Diagonal, random_like
+from fbtn_core.linalg.differences import jacobian_entries
 from fbtn_core.linalg.eigenform import Eigenform, Rotation
 from fbtn_core.linalg.maps import as_linear_map
 from fbtn_core.linalg.segments import Segments
@@ -41,6 +42,7 @@ from fbtn_core.stopping.iterate import Bounded
 from fbtn_core.support.lazy import lazy
 from fbtn_core.support.memory import require_memory
 from fbtn_core.support.meter import check_time, count
+from fbtn_core.tangent import Outer, Tangent
 from fbtn_core.term import Movable
 
 __all__ = [
@@ -65,6 +67,7 @@ __all__ = [
     "Loss",
     "Max",
     "Movable",
+    "Outer",
     "Pieces",
     "PiecewiseQuadratic",
     "Point",
@@ -79,6 +82,7 @@ __all__ = [
     "SparseMap",
     "StructuredTerm",
     "SumLargest",
+    "Tangent",
     "as_linear_map",
     "as_real",
     "backend_of",
@@ -94,6 +98,7 @@ __all__ = [
     "indicator",
     "is_sparse",
     "jacobi",
+    "jacobian_entries",
     "lazy",
     "nonnegative",
     "number",

@@ -29,7 +29,7 @@ def as_real(name: str, value: Any) -> Array:
         value = _host_array(name, value)
     backend = backend_of(value)
     if backend.precision(value) is not None:
-        return value.detach() if hasattr(value, "detach") else value
+        return frameworks.detached(name, value)
     if backend.xp.isdtype(value.dtype, "complex floating"):
         raise TypeError(f"{name} is complex; only real numbers are supported")
     with backend.in_precision("float64"):

@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from typing import Any
 
 from fbtn_core.backends import Array, namespace
 from fbtn_core.errors import ConvergenceWarning
@@ -67,8 +68,17 @@ class Record:
     x: Array | None = field(default=None, repr=False)
 
 
+class _OfProblem:
+    """It keeps the values of its problem's parameters for ``vjp``. A pickle leaves them out."""
+
+    _solved_at: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: each for name, each in vars(self).items() if name != "_solved_at"}
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Result:
+class Result(_OfProblem):
     """The best point of a solve, and the evidence for it.
 
     Attributes
@@ -139,7 +149,7 @@ class Result:
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class BatchResult:
+class BatchResult(_OfProblem):
     """What ``Problem.solve_batch`` returns: the fields of `Result`, with the members in front.
 
     ``batch[i]`` is the `Result` of one member, without its counts and earlier records.
@@ -164,7 +174,7 @@ class BatchResult:
     duals: list[Array]
     iterations: Array
     # The message and the solvers of each member that the kernel has not certified.
-    _notes: dict[int, tuple[str, tuple[str, ...]]]
+    _notes: dict[int, tuple[str, tuple[str, ...]]] = field(default_factory=dict)
 
     @property
     def converged(self) -> Array:
@@ -193,7 +203,7 @@ class BatchResult:
                 else namespace(stack).asarray(stack[k, ...], copy=True)
             )
 
-        return Result(
+        result = Result(
             x=own(self.x),
             objective=objective,
             status=status,
@@ -207,6 +217,9 @@ class BatchResult:
             counts={},
             solvers=solvers,
         )
+        if self._solved_at:
+            vars(result)["_solved_at"] = self._solved_at._replace(member=k)
+        return result
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{n} {status}" for status, n in Counter(map(str, self.status)).items())

@@ -11,12 +11,17 @@ from fbtn_core.backends import NUMPY, Backend, LinearMap, backend_of, is_array
 from fbtn_core.parameter import RECIPE, taking_parameters
 from fbtn_core.registry import is_ours
 from fbtn_core.support.display import shown_arguments
+from fbtn_core.tangent import Tangent
 
 # For each argument: its fields, each as (name, factor) or (name, factor, base).
 Verbatim = Mapping[str, Sequence[tuple[Any, ...]]]
 
 _PLAIN = {float, int, bool, str, type(None), type(NUMPY)}
 _DTYPES = {name: np.dtype(name) for name in ("float32", "float64")}
+
+
+def _is_internal(kind: type) -> bool:
+    return kind.__name__.startswith("_") and is_ours(kind)
 
 
 class Movable:
@@ -26,8 +31,9 @@ class Movable:
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        internal = cls.__name__.startswith("_") and is_ours(cls)
-        if "__init__" in vars(cls) and cls._shows_arguments and not internal:
+        writer = next(each for each in cls.__mro__ if "__init__" in vars(each))
+        is_bare = writer is cls or (_is_internal(writer) and is_ours(cls))
+        if is_bare and cls._shows_arguments and not _is_internal(cls):
             cls.__init__ = _remembering(cls.__init__)  # type: ignore[method-assign]
 
     def __repr__(self) -> str:
@@ -64,6 +70,20 @@ class Movable:
         Their parameters change with no call of ``__init__``. A subclass has to say so itself.
         """
         return vars(type(self)).get("_fields_of")
+
+
+class Term(Movable):
+    """A smooth or a nonsmooth term."""
+
+    _shows_arguments = True
+
+    def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
+        """For ``Problem.vjp``: the gradient in one of the `arguments` of ``__init__``.
+
+        Return a NumPy array, which is summed to the argument's shape; or an `Outer` for a matrix;
+        or for an argument that is a term, its own `Tangent`. None leaves it to finite differences.
+        """
+        return None
 
 
 def _remembering(init: Callable[..., None]) -> Callable[..., None]:

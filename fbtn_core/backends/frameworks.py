@@ -6,6 +6,7 @@ Neither is a dependency. Whoever passes their arrays has imported them.
 from __future__ import annotations
 
 import sys
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -105,6 +106,17 @@ def backend_class(array: Array) -> type[Backend]:
     return JaxBackend if array_api_compat.is_jax_array(array) else Backend
 
 
+def detached(name: str, array: Any) -> Any:
+    """A solve does not track gradients, and whoever expects that is told."""
+    if not getattr(array, "requires_grad", False):
+        return array
+    if sys.modules["torch"].is_grad_enabled():
+        advice = "Use fbtn_layers.TorchLayer to get them, or pass the tensor's detach()"
+        message = f"{name} requires gradients, but none flow through a solve. {advice}"
+        warnings.warn(message, UserWarning, stacklevel=4)
+    return array.detach()
+
+
 def is_sparse(value: Any) -> bool:
     if array_api_compat.is_torch_array(value):
         return "sparse" in str(value.layout)
@@ -113,6 +125,7 @@ def is_sparse(value: Any) -> bool:
 
 def sparse_on_host(name: str, matrix: Any) -> tuple[Any, Array]:
     """As a SciPy array; and the stored values, which tell where the matrix lives."""
+    matrix = detached(name, matrix)
     read = _from_torch if array_api_compat.is_torch_array(matrix) else _from_jax
     try:
         return read(matrix)
@@ -121,7 +134,7 @@ def sparse_on_host(name: str, matrix: Any) -> tuple[Any, Array]:
 
 
 def _from_torch(matrix: Any) -> tuple[Any, Array]:
-    layout, matrix = str(matrix.layout)[-3:], matrix.detach()
+    layout = str(matrix.layout)[-3:]
     if matrix.dense_dim():
         raise ValueError("it has dense dimensions")
     if layout == "csr":

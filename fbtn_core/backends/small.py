@@ -14,9 +14,9 @@ from fbtn_core.support.meter import check_time
 # These follow the lists in kernels/small_problem.h and kernels/losses.h.
 FIELDS = (
     *("hessian", "design", "rows", "linear", "targets", "weights", "offset"),
-    *("lower", "upper", "kink", "left", "right", "ridge", "constant", "x", "y"),
+    *("lower", "upper", "kink", "left", "right", "ridge", "constant", "x", "y", "tilt"),
 )
-HESSIAN, DESIGN, ROWS, LINEAR, TARGETS, WEIGHTS, OFFSET, LOWER, *_, CONSTANT, X, Y = range(
+HESSIAN, DESIGN, ROWS, LINEAR, TARGETS, WEIGHTS, OFFSET, LOWER, *_, CONSTANT, X, Y, TILT = range(
     len(FIELDS)
 )
 LOSSES = (None, "squares", "huber", "squared_hinge", "logistic", "poisson", "gamma", "tweedie")
@@ -82,11 +82,15 @@ class SmallKernel:
         stacked: Sequence[Source] = [],
         members: int = 1,
         history: Array = ABSENT,
+        sinks: list[Source] | None = None,
     ) -> Array:
         """Load the sources. Then for each member, load its part of those `stacked`, and solve.
 
-        Each row of the result has x, the multipliers of the rows, and a `Report`.
+        Each row of the result has x, the multipliers of the rows, and a `Report`. With `sinks` it
+        has their rates under the tilt instead, and each sink gains the gradient in its field.
         """
         table = np.empty((members, self._width))
-        kernels.small_solve(self._state, sources, stacked, table, history, demands, check_time)
+        kernels.small_solve(
+            self._state, sources, stacked, sinks, table, history, demands, check_time
+        )
         return table

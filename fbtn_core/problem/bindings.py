@@ -30,6 +30,9 @@ class Binding(NamedTuple):
         values = values if self.base is None else values + self.base
         return self.field, values, self.first, self.size, self.factor
 
+    def sink(self, gradients: Array) -> Source:
+        return self.field, gradients, self.first, self.size, self.factor
+
 
 def bindings_of(
     template: Template, problem: FlatProblem, form: SmallForm

@@ -40,8 +40,8 @@ class CompiledSolver:
 
     Attributes
     ----------
-    unloaded : list
-        The sources that the kernel has yet to get.
+    sources, unloaded : list
+        Those that load the model, and those that the kernel has yet to get.
     outcome : float
         Of its last solve. Unless that was certified, the kernel holds no solution.
     """
@@ -56,7 +56,8 @@ class CompiledSolver:
         earlier: CompiledSolver | None,
     ) -> None:
         self._place, self.problem, self.shapes = place, problem, shapes
-        self.form, self.demands, self.unloaded = form, demands, form.sources()
+        self.form, self.demands = form, demands
+        self.sources = self.unloaded = form.sources()
         alike = earlier and earlier.kernel.sizes == form.sizes
         self.kernel: SmallKernel = earlier.kernel if earlier and alike else SmallKernel(form.sizes)
         self.outcome: float = earlier.outcome if earlier and alike else small.UNCERTIFIED

@@ -90,26 +90,14 @@ class Members:
         bar: Bar | None = None,
     ) -> None:
         """Each chunk begins at the start in `shared`, so threads have no effect on the results."""
-        work = compiled.form.work + _MEMBER_WORK
-        length = min(max(int(_CHUNK_WORK / work), _FEWEST), _MOST)
-        firsts, ending = iter(range(0, self.size, length)), threading.Event()
 
-        def run(thread: int) -> None:
-            kernel = SmallKernel(compiled.form.sizes)
-            try:
-                while not ending.is_set() and (first := next(firsts, None)) is not None:
-                    count = min(length, self.size - first)
-                    sources = stacked(slice(first, first + count))
-                    self.put_certified(
-                        first, kernel.solve(shared, compiled.demands, sources, count), compiled
-                    )
-                    self.show(None if thread else bar)
-            except BaseException:
-                ending.set()
-                raise
+        def run(kernel: SmallKernel, some: slice) -> None:
+            table = kernel.solve(shared, compiled.demands, stacked(some), some.stop - some.start)
+            self.put_certified(some.start, table, compiled)
+            self.show(bar if kernel is first else None)
 
-        chunks = math.ceil(self.size / length)
-        in_parallel(run, max(min(threads or threads_for(work * self.size), chunks), 1))
+        first = SmallKernel(compiled.form.sizes)
+        in_chunks(compiled, self.size, run, first, threads)
 
     def unsolved(self) -> Iterator[int]:
         for first in range(0, self.size, _MOST):
@@ -135,6 +123,30 @@ class Members:
             iterations=self.iterations,
             _notes=self.notes,
         )
+
+
+def in_chunks(
+    compiled: CompiledSolver,
+    size: int,
+    task: Callable[[SmallKernel, slice], None],
+    kernel: SmallKernel,
+    threads: int | None = None,
+) -> None:
+    """Shares the members out among threads. The caller's has this kernel, and others their own."""
+    work = compiled.form.work + _MEMBER_WORK
+    length = min(max(int(_CHUNK_WORK / work), _FEWEST), _MOST)
+    firsts, ending = iter(range(0, size, length)), threading.Event()
+
+    def run(thread: int) -> None:
+        own = SmallKernel(kernel.sizes) if thread else kernel
+        try:
+            while not ending.is_set() and (first := next(firsts, None)) is not None:
+                task(own, slice(first, min(first + length, size)))
+        except BaseException:
+            ending.set()
+            raise
+
+    in_parallel(run, max(min(threads or threads_for(work * size), math.ceil(size / length)), 1))
 
 
 _CONVERGED = np.empty((), object)  # NumPy would take the status itself for a string

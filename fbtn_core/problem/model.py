@@ -53,11 +53,13 @@ class Template:
         With the first value of each.
     parameters : dict
         By name.
+    token : object
+        Marks its results, without keeping its data alive.
     """
 
     def __init__(self, f: Any, g: Any, terms: Any) -> None:
         self.given = f, g, coupling.listed_terms(terms)
-        self.first = Model.checked(*self.given)
+        self.first, self.token = Model.checked(*self.given), object()
         found = parameters_in(self.given)
         self.recipe = Recipe(Model.checked, self.given, {}, found) if found else None
         self.parameters: dict[str, Parameter] = {}

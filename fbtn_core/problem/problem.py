@@ -18,13 +18,14 @@ from fbtn_core.backends.small import CERTIFIED, NO_POINT
 from fbtn_core.errors import ConvergenceWarning
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prepare.placement import Placement
+from fbtn_core.problem.backward import Backward, Solutions
 from fbtn_core.problem.columns import Columns
 from fbtn_core.problem.compiled import SOLVERS, CompiledSolver, may_compile
 from fbtn_core.problem.general import GeneralSolver
 from fbtn_core.problem.members import Members
 from fbtn_core.problem.model import Model, Template, blaming
 from fbtn_core.problem.request import Request, Start
-from fbtn_core.problem.series import Series
+from fbtn_core.problem.series import Series, Setting, SolvedAt, is_stacked
 from fbtn_core.prox.base import Proximable
 from fbtn_core.result import BatchResult, Record, Result, Status, warn_if_unfinished
 from fbtn_core.smooth.base import SmoothTerm
@@ -153,6 +154,8 @@ class Problem:
                 self._compiled = None  # it may hold the values that were refused
                 raise
             self._values = values
+            if values:
+                vars(result)["_solved_at"] = SolvedAt(template.token, Setting(values))
             return result
 
     def _built(
@@ -233,7 +236,13 @@ class Problem:
         return result
 
     def solve_batch(
-        self, /, *, threads: int | None = None, progress: bool | None = None, **values: Any
+        self,
+        shared: Mapping[str, Any] | None = None,
+        /,
+        *,
+        threads: int | None = None,
+        progress: bool | None = None,
+        **values: Any,
     ) -> BatchResult:
         """Solve for many values at once. The problem's own values and last solution stay.
 
@@ -242,6 +251,8 @@ class Problem:
 
         Parameters
         ----------
+        shared : dict, optional
+            Values by name that all the members have, in place of the problem's own.
         threads : int, optional
             For the members that loop in C. By default as many as BLAS may use, if they pay.
         progress : bool, optional
@@ -256,16 +267,15 @@ class Problem:
             Once, if any member ends otherwise than ``converged`` or ``interrupted``.
         """
         threads = None if threads is None else inputs.whole_number("threads", threads, 1)
-        series = {name: Series(self._template.parameter(name), values[name]) for name in values}
-        if len(sizes := {name: each.size for name, each in series.items()}) == 0:
+        if not values:
             raise ValueError("solve_batch needs the values of at least one parameter")
-        if len(set(sizes.values())) > 1:
-            raise ValueError(f"the parameters have different numbers of members: {sizes}")
         with self._lock:
-            start = self._last()
+            setting, start = self._setting(shared or {}, values), self._last()
             twin = self._twin(self._template, start, progress=False)
-            twin._values = self._values
-        size = max(sizes.values())
+            twin._values = dict(setting.values)
+        series = setting.series
+        size = next(iter(series.values())).size
+        twin._built(setting.values, list(shared or ()))
         bar = (
             Bar("batch", size)
             if (self._request.progress if progress is None else progress)
@@ -276,8 +286,62 @@ class Problem:
             members.show(bar)
             bar.close()
         batch = members.result(self._place)
+        samples = {name: each.sample() for name, each in series.items()}
+        vars(batch)["_solved_at"] = SolvedAt(self._template.token, setting, samples)
         _warn_of_members(batch, members)
         return batch
+
+    def _setting(self, shared: Mapping[str, Any], stacked: Mapping[str, Any]) -> Setting:
+        parameter = self._template.parameter
+        series = {name: Series(parameter(name), stacked[name]) for name in stacked}
+        if len(set((sizes := {name: each.size for name, each in series.items()}).values())) > 1:
+            raise ValueError(f"the parameters have different numbers of members: {sizes}")
+        changes = {name: parameter(name)._checked(shared[name]) for name in shared}
+        return Setting(self._values | changes, series)
+
+    def vjp(
+        self,
+        result: Result | BatchResult,
+        v: Any,
+        *,
+        names: Iterable[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+    ) -> dict[str, Any]:
+        """The gradient of <v, x> in each parameter, by its name.
+
+        So if v is the gradient of a loss in x, these are the gradients of that loss. Each is like
+        the parameter's value. In a batch, a parameter that was not stacked gets the sum.
+
+        Parameters
+        ----------
+        result : Result or BatchResult
+            Of any solve of this problem. It must have converged, unless its v is zero.
+        v : array
+            Of the shape of ``result.x``.
+        names : list of str, optional
+            The parameters that are wanted. By default all.
+        at : dict, optional
+            The values that the solve was given, if the result has been pickled or rebuilt since.
+        """
+        names = list(
+            self._values if names is None else [names] if isinstance(names, str) else names
+        )
+        names = [self._template.parameter(name).name for name in names]
+        solutions = Solutions.checked(result, v, self._place.shape)
+        if at is not None:
+            parameter, is_batch = self._template.parameter, isinstance(result, BatchResult)
+            stacked = {n: at[n] for n in at if is_batch and is_stacked(parameter(n), at[n])}
+            setting = self._setting({n: at[n] for n in at if n not in stacked}, stacked)
+        elif result._solved_at and result._solved_at.token is self._template.token:
+            setting = result._solved_at.checked()
+        elif names:
+            advice = "If it was pickled, pass the values of its parameters as at="
+            raise ValueError(f"result does not come from this problem. {advice}")
+        return self._backward.gradients(setting, solutions, names) if names else {}
+
+    @lazy
+    def _backward(self) -> Backward:
+        return Backward(self._template, self._place, self._request, self._tol)
 
     def _solve_members(
         self,

@@ -1,15 +1,18 @@
-"""The values of a parameter for all the members of a batch."""
+"""The values of the parameters for all the members of a batch."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array, host_view
 from fbtn_core.parameter import Parameter
+
+_SAMPLED = 61
 
 
 class Series:
@@ -53,6 +56,16 @@ class Series:
             else self._values[member, ...]
         )
 
+    def of_member(self, member: int) -> Any:
+        return self._parameter._checked(self[member], member)
+
+    def sample(self) -> Array:
+        """A few of its numbers, which show whether the array has been filled anew."""
+        values = self._values
+        if type(values) is not np.ndarray:
+            return np.zeros(0)
+        return values.flat[:: values.size // _SAMPLED + 1]
+
     def chunk(self, members: slice) -> Array:
         """Of values on the host, in the precision of the parameter."""
         values = self._values[members]
@@ -60,3 +73,35 @@ class Series:
             [host_view(each) for each in values] if isinstance(values, list | tuple) else values
         )
         return np.require(values, getattr(self._parameter.value, "dtype", float), "A")
+
+
+def is_stacked(parameter: Parameter, value: Any) -> bool:
+    if inputs.is_sparse(parameter.value):
+        return isinstance(value, list | tuple)
+    return np.ndim(value) > len(parameter.shape)
+
+
+class Setting(NamedTuple):
+    """The `values` of all the parameters, but for the `series` of those that vary in a batch."""
+
+    values: Mapping[str, Any]
+    series: Mapping[str, Series] = {}
+
+    def of_member(self, member: int) -> Setting:
+        own = {name: each.of_member(member) for name, each in self.series.items()}
+        return Setting({**self.values, **own})
+
+
+class SolvedAt(NamedTuple):
+    """What a result keeps of its problem. With a `member`, it is that one of a batch."""
+
+    token: object
+    setting: Setting
+    samples: Mapping[str, Array] = {}
+    member: int | None = None
+
+    def checked(self) -> Setting:
+        for name, sample in self.samples.items():
+            if not np.array_equal(sample, self.setting.series[name].sample()):
+                raise ValueError(f"the values of parameter {name!r} have changed since the solve")
+        return self.setting if self.member is None else self.setting.of_member(self.member)

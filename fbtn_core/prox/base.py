@@ -17,7 +17,7 @@ from fbtn_core.parameter import as_recipe
 from fbtn_core.prox.conic import Conic
 from fbtn_core.support.lazy import lazy
 from fbtn_core.support.meter import count
-from fbtn_core.term import Movable
+from fbtn_core.term import Term
 
 Shape = tuple[int, ...]
 
@@ -72,7 +72,7 @@ class Prox:
         return self.eigenform.apply(d)
 
 
-class Proximable(Movable, ABC):
+class Proximable(Term, ABC):
     """A closed convex function with a computable prox. Subclasses write two methods.
 
     Terms add with ``+``, and scale by a number that is not negative with ``*``.
@@ -85,7 +85,6 @@ class Proximable(Movable, ABC):
 
     shape: Shape | None = None
 
-    _shows_arguments = True
     __array_ufunc__ = None  # so that a NumPy number times a term reaches __rmul__
 
     @as_recipe(operator.add)

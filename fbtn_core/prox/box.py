@@ -1,6 +1,7 @@
 """Bounds on each entry."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from fbtn_core import inputs
@@ -8,6 +9,7 @@ from fbtn_core.backends import Array, Pieces, backend_of, clip
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox
 from fbtn_core.prox.entrywise import Entrywise
+from fbtn_core.tangent import Tangent
 from fbtn_core.term import Verbatim
 
 
@@ -37,6 +39,12 @@ class Box(Entrywise):
             raise ValueError("the box is empty: lower exceeds upper")
         if (width if isinstance(width, float) else backend_of(width).largest(width)) < math.inf:
             self.growth = Growth.SUPERLINEAR
+
+    def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
+        z, y, _, dy, _ = tangent
+        to_lower, to_upper = abs(z - self.lower), abs(z - self.upper)
+        at_upper = (to_upper < to_lower) | ((to_upper == to_lower) & (y > 0))
+        return -dy * (at_upper == (name == "upper")) * (abs(getattr(self, name)) < math.inf)
 
     def value(self, x: Array) -> float:
         inside = backend_of(x).xp.all((x >= self.lower) & (x <= self.upper))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self, cast
 
 from fbtn_core import inputs
@@ -23,6 +24,7 @@ from fbtn_core.prox.base import (
 from fbtn_core.prox.conic import Conic
 from fbtn_core.prox.entrywise import PerEntry
 from fbtn_core.prox.piecewise import Piecewise
+from fbtn_core.tangent import Tangent
 from fbtn_core.term import Verbatim
 
 
@@ -106,6 +108,10 @@ class Scaled(Rule):
     def __init__(self, g: Proximable, factor: float) -> None:
         super().__init__(g, factor=inputs.positive("factor", factor))
 
+    def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
+        inner = tangent.divided(self.factor)
+        return inner if name == "g" else inner.y * tangent.dz
+
     def value(self, x: Array) -> float:
         return self.factor * self.inner.value(x)
 
@@ -140,6 +146,9 @@ class Shifted(Rule):
 
     def __init__(self, g: Proximable, offset: Any) -> None:
         super().__init__(g, offset=inputs.parameter("offset", offset))
+
+    def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
+        return tangent._replace(z=tangent.z - self.offset) if name == "g" else -tangent.dy
 
     def for_shape(self, shape: Shape, like: Array) -> StructuredTerm:  # type: ignore[override]
         """Where it can, the offset joins those inside g, so that a far one costs no digits."""
@@ -204,6 +213,9 @@ class Tilted(Rule):
     def __init__(self, g: Proximable, q: Any) -> None:
         super().__init__(g, q=inputs.parameter("q", q))
 
+    def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
+        return tangent._replace(y=tangent.y - self.q) if name == "g" else tangent.dz
+
     def _own_traits(self, inner: StructuredTerm) -> dict[str, Any]:
         # A tilt can cancel linear growth.
         return {} if inner.growth is Growth.SUPERLINEAR else {"growth": Growth.UNKNOWN}
@@ -238,6 +250,11 @@ class Regularized(Rule):
 
     def __init__(self, g: Proximable, weight: float = 1.0) -> None:
         super().__init__(g, weight=inputs.nonnegative("weight", weight))
+
+    def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
+        z, y, dz, dy, _ = tangent
+        inner = tangent._replace(y=y - self.weight * z, dy=dy - self.weight * dz)
+        return inner if name == "g" else z * dz
 
     def _own_traits(self, inner: StructuredTerm) -> dict[str, Any]:
         # Rescaled, the weight would vary by entry, and the prox of g takes one step size.

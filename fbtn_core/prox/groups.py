@@ -1,7 +1,10 @@
 """Sums of Euclidean norms."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
+
+import numpy as np
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array, Pieces, backend_of
@@ -12,6 +15,7 @@ from fbtn_core.prox.entrywise import scale_into, weighted_sum
 from fbtn_core.prox.grouped import Grouped
 from fbtn_core.prox.norms import l1_weights, soft_threshold, survivors
 from fbtn_core.prox.piecewise import Piecewise
+from fbtn_core.tangent import Tangent
 
 _BISECTIONS = 52  # one per bit of a double
 
@@ -123,6 +127,10 @@ class SparseGroup(Grouped):
                 )
         lightest = inputs.smallest(weights) + l2 if self.l1 is not weights else weights + l2
         self.growth = Growth.LINEAR if inputs.smallest(lightest) > 0 else Growth.UNKNOWN
+
+    def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
+        by_entry = name == "l1" and getattr(self.entry_weights, "shape", 0) == tangent.z.shape
+        return np.sign(tangent.z) * tangent.dz if by_entry else None
 
     @property
     def _mergeable(self) -> bool:

@@ -1,13 +1,17 @@
 """Entrywise penalties: zero, ℓ1, squared ℓ2 and the elastic net."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, ClassVar
+
+import numpy as np
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array, Pieces, all_zero, backend_of, clip
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox, StructuredTerm
 from fbtn_core.prox.entrywise import Entrywise, scale_into, weighted_sum
+from fbtn_core.tangent import Tangent
 from fbtn_core.term import Verbatim
 
 _SLOPES = [("left", -1), ("right", 1)]
@@ -63,6 +67,9 @@ class L1(Entrywise):
         self._note_shape()
         self.growth = Growth.LINEAR if inputs.smallest(self.weight) > 0 else Growth.UNKNOWN
         self.finite = inputs.smallest(-self.weight) > -math.inf
+
+    def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
+        return np.sign(tangent.z) * tangent.dz
 
     def value(self, x: Array) -> float:
         return weighted_sum(self.weight, abs(x))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +25,7 @@ from fbtn_core.prox.base import (
 from fbtn_core.prox.conic import Conic
 from fbtn_core.prox.grouped import Grouped
 from fbtn_core.prox.norms import Zero
+from fbtn_core.tangent import Tangent
 
 
 class _Selector:
@@ -67,6 +68,12 @@ class SeparableSum(StructuredTerm):
             everything = _without_overlap(listed)
             if len(listed) == len(self.parts) and everything.min() >= 0:
                 self.shape = (int(everything.max()) + 1,)
+
+    def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
+        indices = [_Selector(index).index for _, index in arguments[name]]
+        arrays, gamma = tangent[:4], tangent.gamma
+        parts = ([np.atleast_1d(each[index]) for each in arrays] for index in indices)
+        return [Tangent(z, y, dz, dy, gamma) for z, y, dz, dy in parts]
 
     def for_shape(self, shape: Shape, like: Array) -> StructuredTerm:
         size = math.prod(shape)

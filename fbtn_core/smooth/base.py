@@ -15,7 +15,7 @@ from fbtn_core.parameter import as_recipe
 from fbtn_core.prox.base import Shape, flat
 from fbtn_core.support.lazy import lazy
 from fbtn_core.support.meter import check_time
-from fbtn_core.term import Movable
+from fbtn_core.term import Term
 
 
 class Point(ABC):
@@ -84,7 +84,7 @@ class Stored(NamedTuple):
     intercept: bool = False
 
 
-class SmoothTerm(Movable, ABC):
+class SmoothTerm(Term, ABC):
     """A convex function with a gradient. Terms add with ``+`` and scale with ``*``.
 
     Attributes
@@ -116,7 +116,6 @@ class SmoothTerm(Movable, ABC):
     trusted = True
     probe_origin = True
 
-    _shows_arguments = True
     __array_ufunc__ = None  # so that a NumPy number times a term reaches __rmul__
 
     @abstractmethod

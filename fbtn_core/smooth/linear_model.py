@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -18,10 +18,14 @@ from fbtn_core.prox.base import Shape, flat
 from fbtn_core.registry import installed, is_ours
 from fbtn_core.smooth.base import Point, SmoothTerm, Stored
 from fbtn_core.smooth.blocks import Block, RowBlocks, rows_elsewhere, source_of
-from fbtn_core.smooth.composition import Composition
-from fbtn_core.smooth.loss import SampleLoss
+from fbtn_core.smooth.composition import Composition, ImagePoint
+from fbtn_core.smooth.intercept import intercept_change
+from fbtn_core.smooth.loss import LossPoint, SampleLoss
 from fbtn_core.smooth.remote import RemoteComposition
+from fbtn_core.tangent import Outer, Tangent
 from fbtn_core.term import Verbatim
+
+_TARGET_STEP = 1e-7
 
 
 def data_source(A: Any) -> tuple[Any | None, Any]:
@@ -52,6 +56,12 @@ def _with_offset(loss: SampleLoss, offset: Any) -> SampleLoss:
     if isinstance(values, float):
         return loss.with_offset(np.full(shape, values))
     return loss.with_offset(namespace(values).reshape(values, shape))
+
+
+def _slopes_by_target(loss: SampleLoss, fit: LossPoint) -> Array:
+    """By a difference, which is exact for a loss of counts."""
+    step = _TARGET_STEP * (abs(loss.targets) + (np.mean(abs(loss.targets)) or 1.0))
+    return (loss.replaced(targets=loss.targets + step).at(fit.z).slopes - fit.slopes) / step
 
 
 class LinearModel(SmoothTerm):
@@ -143,6 +153,30 @@ class LinearModel(SmoothTerm):
 
     def at(self, x: Array) -> Point:
         return self._composition.at(x)
+
+    def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
+        data, shape = (
+            self.for_shape(tangent.z.shape, tangent.z)._composition,
+            np.shape(arguments[name]),
+        )
+        if name in ("time", "event") or (self._takes_labels and name == self._targets_name):
+            return np.zeros(shape)
+        if arguments.get("A") is None or not isinstance(data, Composition):
+            return None
+        x, dx, loss = tangent.z, tangent.dz, data.loss
+        fit, rate = ImagePoint(data, flat(x), data.image(flat(x))).fit, data.matrix.apply(dx)
+        if data.intercept and not loss.ignores_shift:
+            rate = rate + intercept_change(fit.hessian, rate)
+        gradient = fit.hessian.apply(rate)  # in an offset
+        if name == "A":
+            return Outer(np.column_stack([fit.slopes, gradient]), np.column_stack([dx, x]))
+        if name == "sample_weight" and not fit.hessian.ties_samples:
+            gradient = loss.replaced(weights=None).at(fit.z).slopes * rate
+        elif name == self._targets_name:
+            gradient = -gradient if loss.of_residuals else _slopes_by_target(loss, fit) * rate
+        elif name != "offset":
+            return None
+        return gradient.sum(tuple(range(len(shape), gradient.ndim)))
 
     def _stored(self) -> Stored | None:
         return self._composition._stored() if type(self).at is LinearModel.at else None

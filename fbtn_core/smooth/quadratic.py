@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -27,6 +28,7 @@ from fbtn_core.smooth.base import Point, SmoothTerm, Stored
 from fbtn_core.smooth.expansion import Expansion
 from fbtn_core.support.keeper import keep, kept
 from fbtn_core.support.meter import count
+from fbtn_core.tangent import Outer, Tangent
 from fbtn_core.term import Verbatim
 
 # Asymmetry or a negative eigenvalue up to this share of ‖H‖ passes as rounding in the data.
@@ -89,6 +91,10 @@ class Linear(SmoothTerm):
         self.q = inputs.real_array("q", q)
         self.shape, self.home = tuple(self.q.shape), backend_of(self.q)
         self.precision = self.home.precision(self.q) if hasattr(q, "dtype") else None
+
+    def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
+        both = np.column_stack([tangent.z.ravel(), tangent.dz.ravel()])
+        return tangent.dz if name == "q" else Outer(both, both[:, ::-1] / 2)
 
     def _hessian(self, like: Array) -> Curvature:
         return Diagonal(namespace(like).zeros_like(like))

@@ -12,7 +12,7 @@
 #include "pivoting.h"
 
 /* Where data is loaded. backends/small.py has the same lists. */
-enum { HESSIAN, DESIGN, ROWS, LINEAR, TARGETS, WEIGHTS, OFFSET, LOWER, UPPER, KINK, LEFT, RIGHT, RIDGE, CONSTANT, X, Y, SLOTS };
+enum { HESSIAN, DESIGN, ROWS, LINEAR, TARGETS, WEIGHTS, OFFSET, LOWER, UPPER, KINK, LEFT, RIGHT, RIDGE, CONSTANT, X, Y, TILT, SLOTS };
 enum { OUTCOME, OBJECTIVE, RESIDUAL, GAP, INTERCEPT, ITERATIONS, PRODUCTS, PIVOTS, FACTORISATIONS, REPORT };
 enum { NO_POINT, UNCERTIFIED, CERTIFIED };
 enum { SPARE_MEMBERS = 16 }; /* of the dual's face: dependent rows join before others leave */
@@ -87,7 +87,7 @@ static size_t lay_out(Small *p, double *block) {
 /* NULL if memory runs out. */
 static Small *small_new(index_t n, index_t m, index_t samples, int loss, double shape, int intercept) {
     Small *p = calloc(1, sizeof(Small));
-    const index_t all = n + m, lengths[SLOTS] = {n * n, n * samples, m * n, n, samples, samples, samples, all, all, all, all, all, all, 1, n, all};
+    const index_t all = n + m, lengths[SLOTS] = {n * n, n * samples, m * n, n, samples, samples, samples, all, all, all, all, all, all, 1, n, all, n};
     if (!p) return NULL;
     *p = (Small){n, m, samples, loss, intercept, shape, .changed = ~0u};
     memcpy(p->length, lengths, sizeof lengths);

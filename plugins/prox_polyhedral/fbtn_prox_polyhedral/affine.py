@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import scipy
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Array, StructuredTerm, backend_of, indicator, lazy, require_memory
+from fbtn_core.extend import (
+    Array,
+    StructuredTerm,
+    Tangent,
+    backend_of,
+    indicator,
+    lazy,
+    require_memory,
+)
+from fbtn_prox_polyhedral.active_rows import host_rows, row_gradients
 from fbtn_prox_polyhedral.host import coarsest_eps, fetch, send, unit_rows
 from fbtn_prox_polyhedral.subspace import complement_projector, reflector, row_space
 
@@ -34,6 +44,10 @@ class AffineSet(StructuredTerm):
             self._normals, nearest = reflector(self._basis), self._basis @ self._level
         if np.linalg.norm(rows @ nearest - right) > max(1e-8, 100 * eps) * np.linalg.norm(right):
             raise ValueError("the affine set is empty: the equations Ax = b contradict each other")
+
+    def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
+        rows = host_rows(arguments["A"])
+        return row_gradients(rows, np.ones(rows.shape[0], bool), tangent)[name == "b"]
 
     def value(self, x: Array) -> float:
         backend = backend_of(x)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ from fbtn_core.extend import (
     Array,
     Eigenform,
     StructuredTerm,
+    Tangent,
     backend_of,
     indicator,
     number,
     real_array,
 )
+from fbtn_prox_polyhedral.active_rows import is_active, row_gradients
 from fbtn_prox_polyhedral.host import fetch
 
 _PASSES = 4  # later ones remove the rounding errors of a large v
@@ -38,6 +41,10 @@ class _Cut(StructuredTerm):
 
 class Halfspace(_Cut):
     """The indicator of a'x ≤ b."""
+
+    def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
+        row = fetch(self.a)[None]
+        return row_gradients(row, is_active(row, self.b, tangent), tangent)[name == "b"]
 
     def value(self, x: Array) -> float:
         return indicator(*self._excess(x), x)
@@ -84,6 +91,16 @@ class BoxHyperplane(_Cut):
                 f"the set is empty: a'x spans [{ends[0].sum():g}, {ends[1].sum():g}] on the box, "
                 f"but b is {self.b:g}"
             )
+
+    def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
+        z, y, dz, dy = (each.ravel() for each in tangent[:4])
+        a, to_lower, to_upper = fetch(self.a), z - self.lower, self.upper - z
+        on_free = a * (np.minimum(to_lower, to_upper) > 1e-9 * abs(z).max())
+        force, rate = (on_free @ each / (on_free @ a or 1.0) for each in (y, dy))
+        if name in ("a", "b"):
+            return force * dz + rate * z if name == "a" else -rate
+        at_upper = np.where(to_lower == to_upper, y > force * a, to_upper < to_lower)
+        return ((rate * a - dy) * (at_upper == (name == "upper"))).reshape(tangent.z.shape)
 
     def value(self, x: Array) -> float:
         excess, scale = self._excess(x)

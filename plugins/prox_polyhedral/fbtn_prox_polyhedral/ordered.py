@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from fbtn_core.extend import (
     Eigenform,
     Growth,
     StructuredTerm,
+    Tangent,
     backend_of,
     indicator,
 )
@@ -63,6 +65,9 @@ class SortedL1(StructuredTerm):
 
     def to(self, backend: Backend, precision: str) -> Self:
         return self
+
+    def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
+        return (np.sign(tangent.z) * tangent.dz)[np.argsort(-abs(tangent.z))]
 
     def value(self, x: Array) -> float:
         return float(np.sort(np.abs(fetch(x)))[::-1] @ self.weights)

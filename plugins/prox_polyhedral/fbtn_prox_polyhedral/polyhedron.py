@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -15,10 +16,12 @@ from fbtn_core.extend import (
     FactorizationError,
     Pieces,
     StructuredTerm,
+    Tangent,
     cost,
     indicator,
     require_memory,
 )
+from fbtn_prox_polyhedral.active_rows import host_rows, is_active, row_gradients
 from fbtn_prox_polyhedral.host import coarsest_eps, fetch, send, unit_rows
 from fbtn_prox_polyhedral.subspace import complement_projector, reflector, row_space
 
@@ -71,6 +74,15 @@ class Polyhedron(StructuredTerm):
     def _excess(self, x: Array) -> float:
         off_plane = float(np.linalg.norm(x @ self._basis - self._level))
         return max(float(np.max(self._rows @ x - self._bounds, initial=0)), off_plane)
+
+    def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
+        rows = [host_rows(arguments[each]) for each in "CA" if arguments[each] is not None]
+        count, active = rows[0].shape[0], is_active(rows[0], arguments["d"], tangent)
+        stacked = scipy.sparse.vstack(list(map(scipy.sparse.csr_array, rows))).toarray()
+        active = np.append(active, np.ones(len(stacked) - count, bool))
+        in_rows, in_sides = row_gradients(stacked, active, tangent)
+        own = slice(count) if name in "Cd" else slice(count, None)
+        return in_sides[own] if name in "db" else in_rows._replace(left=in_rows.left[own])
 
     def value(self, x: Array) -> float:
         point = fetch(x)
