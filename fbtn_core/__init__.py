@@ -20,7 +20,7 @@ from fbtn_core.prox.norms import L1, ElasticNet, SquaredL2, Zero
 from fbtn_core.prox.separable_sum import SeparableSum
 from fbtn_core.prox.soft_box import SoftBox
 from fbtn_core.registry import get_prox, get_smooth
-from fbtn_core.result import Result, Status
+from fbtn_core.result import BatchResult, Result, Status
 from fbtn_core.settings import config
 from fbtn_core.smooth.custom import Smooth
 from fbtn_core.smooth.linear_models import (
@@ -44,6 +44,7 @@ __version__ = "0.1.0"
 __all__ = [
     "L1",
     "BackendError",
+    "BatchResult",
     "Box",
     "Conjugate",
     "ConvergenceWarning",

@@ -226,12 +226,12 @@ class BatchResult(_OfProblem):
         return f"BatchResult({counts or 'no members'}; x of shape {tuple(self.x.shape)})"
 
 
-_IS_QUIET = ContextVar("fbtn_is_quiet", default=False)
+IS_QUIET = ContextVar("fbtn_is_quiet", default=False)
 
 
 def warn_if_unfinished(result: Result, category: type[Warning] = ConvergenceWarning) -> Result:
     """Warn, at the caller's caller, unless the solve converged or was interrupted."""
-    if result.status not in (Status.CONVERGED, Status.INTERRUPTED) and not _IS_QUIET.get():
+    if result.status not in (Status.CONVERGED, Status.INTERRUPTED) and not IS_QUIET.get():
         warnings.warn(f"{result.status}: {result.message}", category, stacklevel=3)
     return result
 
@@ -239,8 +239,8 @@ def warn_if_unfinished(result: Result, category: type[Warning] = ConvergenceWarn
 @contextlib.contextmanager
 def quiet_solves() -> Iterator[None]:
     """A block in which no solve warns of its status. Other threads still do."""
-    token = _IS_QUIET.set(True)
+    token = IS_QUIET.set(True)
     try:
         yield
     finally:
-        _IS_QUIET.reset(token)
+        IS_QUIET.reset(token)

@@ -27,7 +27,7 @@ from fbtn_core.problem.model import Model, Template, blaming
 from fbtn_core.problem.request import Request, Start
 from fbtn_core.problem.series import Series, Setting, SolvedAt, is_stacked
 from fbtn_core.prox.base import Proximable
-from fbtn_core.result import BatchResult, Record, Result, Status, warn_if_unfinished
+from fbtn_core.result import IS_QUIET, BatchResult, Record, Result, Status, warn_if_unfinished
 from fbtn_core.smooth.base import SmoothTerm
 from fbtn_core.stopping.driver import DEFAULT_TOL
 from fbtn_core.support.display import Bar
@@ -379,7 +379,8 @@ class Problem:
 
 def _warn_of_members(batch: BatchResult, members: Members) -> None:
     ended = (Status.CONVERGED, Status.INTERRUPTED)
-    if unfinished := [k for k in sorted(members.notes) if batch.status[k] not in ended]:
+    unfinished = [k for k in sorted(members.notes) if batch.status[k] not in ended]
+    if unfinished and not IS_QUIET.get():
         counts = Counter(str(batch.status[k]) for k in unfinished)
         warnings.warn(
             f"{len(unfinished)} of {len(batch)} members did not converge "

@@ -85,7 +85,7 @@ def _constrained_once(draft: Draft) -> list[tuple[Leaf, Part]]:
                 ranks.append(function.rank)
         # Bounds are cheap where they are, unless the variable is a slack that nothing else sees.
         is_slack = not any(not p.function.is_constraint for p in draft.uses(leaf))
-        if len(constraints) == 1 and (is_slack or not is_bounded):
+        if len(constraints) == 1 and (is_slack or not is_bounded) and leaf not in draft.kept:
             found.append(((is_bounded, -min(ranks), leaf.expression.id), leaf, constraints[0]))
     return [(leaf, part) for _, leaf, part in sorted(found, key=lambda each: each[0])]
 

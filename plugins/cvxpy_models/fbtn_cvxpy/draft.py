@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 import numpy as np
 
@@ -19,9 +19,12 @@ Undo = Callable[[Values], dict[Leaf, Array]]
 
 
 class Draft:
-    """The linear function `slopes` plus the `parts`, of the `leaves`."""
+    """The linear function `slopes` plus the `parts`, of the `leaves`. The `kept` ones stay."""
 
-    def __init__(self, parts: Iterable[Part], slopes: Slopes, leaves: Iterable[Leaf]) -> None:
+    def __init__(
+        self, parts: Iterable[Part], slopes: Slopes, leaves: Iterable[Leaf], kept: Collection[Leaf]
+    ) -> None:
+        self.kept = kept
         self._parts: dict[Part, None] = {}
         self._uses: dict[Leaf, dict[Part, None]] = defaultdict(dict)
         self.slopes, self._leaves = Slopes(slopes).expand(), dict.fromkeys(leaves)
@@ -50,7 +53,7 @@ class Draft:
         """Whether its entries are free, and no matrix of data multiplies them."""
         terms = [source for part in self._uses[leaf] for source in part.argument.terms]
         inside = any(isinstance(each, Product) and leaf in each.inner.leaves() for each in terms)
-        return leaf in self._leaves and is_free(leaf) and not inside
+        return leaf in self._leaves and is_free(leaf) and not (inside or leaf in self.kept)
 
     def cost(self, leaf: Leaf) -> Array:
         return self.slopes.get(leaf, np.zeros(leaf.size))

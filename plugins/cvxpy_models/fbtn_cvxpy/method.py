@@ -95,7 +95,7 @@ def solve(
 
 def explain(problem: Any) -> str:
     """The f, g and terms that a CVXPY problem becomes, as text. Nothing is solved."""
-    reading = Reading(_real_form(problem))
+    reading = Reading(real_form(problem))
     return description(reading.model, reading.program)
 
 
@@ -105,10 +105,10 @@ def prepare(problem: Any, **keywords: Any) -> fbtn.Problem:
     It has a `Parameter` for each of its numbers and arrays that the model's parameters change, with
     a name such as ``mu_in_Linear``. `explain` shows which variables make up its x.
     """
-    return Reading(_real_form(problem), ready_made=False).program.problem(None, **keywords)
+    return Reading(real_form(problem), ready_made=False).program.problem(None, **keywords)
 
 
-def _real_form(problem: Any) -> Any:
+def real_form(problem: Any) -> Any:
     reductions = _reductions(problem, gp=False)
     return Chain(problem, reductions).reduce() if reductions else problem
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from operator import add
 from typing import Any
 
@@ -49,12 +49,12 @@ class Program:
         A solver of the matrix plugin, if the model is its problem.
     """
 
-    def __init__(self, model: Model, ready_made: bool) -> None:
-        self.draft = draft = Draft(model.parts, model.slopes, model.variables.values())
+    def __init__(self, model: Model, ready_made: bool, kept: Collection[Leaf] = ()) -> None:
+        self.draft = draft = Draft(model.parts, model.slopes, model.variables.values(), kept)
         for rewrite in _REWRITINGS:
             rewrite(draft)
         parts, leaves = shortcuts.without_implied(draft.parts), draft.leaves
-        regression = shortcuts.regression(parts, leaves, draft.slopes)
+        regression = shortcuts.regression(parts, leaves, draft.slopes, kept)
         self.intercept, outputs = regression.intercept, regression.outputs
         self.leaves = [leaf for leaf in leaves if leaf is not self.intercept]
         self.layout = layout = Layout(self.leaves, shortcuts.kept_symmetric(parts))

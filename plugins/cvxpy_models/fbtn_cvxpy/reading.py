@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -22,9 +23,10 @@ class Reading:
         The latest that has a point to go on from.
     """
 
-    def __init__(self, problem: Any, ready_made: bool = True) -> None:
-        self._tape, objective = Tape(problem.parameters()), problem.objective
-        with self._tape.recording():
+    def __init__(self, problem: Any, ready_made: bool = True, kept: Sequence[Any] = ()) -> None:
+        """The variables that are `kept` stay entries of x."""
+        self.tape, objective = Tape(problem.parameters()), problem.objective
+        with self.tape.recording():
             self.model = model = Model()
             for variable in problem.variables():
                 model.leaf(variable)
@@ -34,7 +36,7 @@ class Reading:
             for constraint in problem.constraints:
                 model.require(constraint)
             model.forget_expressions()
-            self.program = Program(model, ready_made)
+            self.program = Program(model, ready_made, [model.variables[each.id] for each in kept])
         self.last: fbtn.Result | None = None
         self._solver: tuple[Any, fbtn.Problem, set[str]] | None = None
         self._values: dict[str, Any] = {}  # those that are no longer the first
@@ -42,7 +44,7 @@ class Reading:
 
     def update(self) -> None:
         """Take in the present values of the parameters, or raise `Outdated`."""
-        changes = self._tape.replayed()
+        changes = self.tape.replayed()
         self._values |= changes
         self._changed |= changes.keys()
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,10 +54,14 @@ class Regression(NamedTuple):
     outputs: tuple[int, ...] = ()
 
 
-def regression(parts: Sequence[Part], leaves: Sequence[Leaf], slopes: Slopes) -> Regression:
+def regression(
+    parts: Sequence[Part], leaves: Sequence[Leaf], slopes: Slopes, kept: Collection[Leaf]
+) -> Regression:
     """Spots an intercept, and losses of a matrix times the only other variable."""
     arguments = {part: part.argument for part in parts if isinstance(part.function, Loss)}
     for part, leaf in _intercepts(parts, slopes):
+        if leaf in kept:
+            continue
         terms = {source: each for source, each in part.argument.terms.items() if source is not leaf}
         rest = Affine(terms, part.argument.offset)
         if leaf.size == 1:

@@ -116,17 +116,16 @@ class Tape:
         return self._outputs[id(step)][1]
 
     def replayed(self) -> dict[str, Any]:
-        """The new values of FBTN's parameters. After `Outdated`, the tape is of no more use."""
-        changed = set()
-        for key, each in self._given.items():
-            if not _are_equal(value := _value_of(each), self._values[key]):
-                changed.add(key)
-                self._values[key] = value.copy()
+        """The new values of FBTN's parameters, or else `Outdated`."""
+        values = {key: _value_of(each) for key, each in self._given.items()}
+        changed = {key for key in values if not _are_equal(values[key], self._values[key])}
         if not self._pinned.isdisjoint(changed):
             raise Outdated
+        self._values |= dict.fromkeys(changed)  # if a step raises, they count as changed next time
         for reference in self._steps if changed else ():
             if (step := reference()) is not None and not step.parameters.isdisjoint(changed):
                 step.value = step.compute()
+        self._values |= {key: values[key].copy() for key in changed}
         outputs = self._outputs.values()
         return {each.name: step.value for step, each in outputs if step.parameters & changed}
 
