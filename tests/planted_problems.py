@@ -297,7 +297,8 @@ def unbounded(rng, p):
     """A further unknown undoes what a step does to every row, and the step gains."""
     step = rng.integers(-2, 3, len(p.x)) * np.isinf(p.lower) * np.isinf(p.upper)
     root, images = p.root @ step, iter([each.C @ step for each in p.rows])
-    gain = 10 ** -rng.uniform(0, 3)
+    # A gain below tol times the costs would be no more than an error in them.
+    gain = 10 ** -rng.uniform(0, 3) * max(1, 1e-3 * abs(p.q) @ abs(step))
     p.add_unknown(0, 0, INF, -p.q @ step - gain, lambda rows: -next(images))
     p.root[:, -1], p.status = -root, "unbounded"
 

@@ -60,7 +60,7 @@ def test_threads_and_pickled_terms_repeat_a_solve(seed):
 
 
 # The later seeds each once showed a kind of fault.
-@pytest.mark.parametrize("seed", [*range(150), 23158, 23705, 1008595, 1010207])
+@pytest.mark.parametrize("seed", [*range(150), 23158, 23705, 1008595, 1010207, 12060776])
 def test_a_planted_problem_gets_its_verdict(seed):
     verdict = judge_planted(seed)
     assert is_finished(verdict), verdict
@@ -69,6 +69,7 @@ def test_a_planted_problem_gets_its_verdict(seed):
 FAR_ALONG_MANY_OPTIMA = [24699, 27362, 301687, 302186, 303597, 309000, 312358, 1008877, 1027004]
 FAR_ALONG_MANY_OPTIMA += [2002416, 2002462, 2013801, 2025184, 2033814, 2035159, 4001524]
 FAR_ALONG_MANY_OPTIMA += [7001364, 8004652, 8005619, 8017609, 8030253, 8037507, 8042807]
+FAR_ALONG_MANY_OPTIMA += [12025913, 12040577, 12041872, 12075052]
 
 
 @pytest.mark.parametrize("seed", FAR_ALONG_MANY_OPTIMA)

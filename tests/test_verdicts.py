@@ -117,3 +117,12 @@ def test_a_stall_names_the_worst_row():
         )
     assert result.status == "stalled"
     assert "loosen" not in result.message
+
+
+@pytest.mark.filterwarnings("ignore::fbtn_core.ConvergenceWarning")
+@pytest.mark.parametrize("slope", [0.0, 1.0])
+def test_a_negative_constant_along_a_flat_direction_is_no_descent(slope):
+    f, terms = fbtn.Linear([1.0, 0.0]), [(NegLog(), np.array([[5.0, slope]]))]
+    result = fbtn.solve(f, fbtn.NonNegative(), [1e3, 1e9], terms=terms)
+    assert result.converged == (slope == 0)
+    assert slope or result.x[0] == pytest.approx(1)

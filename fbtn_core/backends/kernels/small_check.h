@@ -150,6 +150,13 @@ static int is_far_out(const Small *p, double far) {
     return !(length <= far * p->length_typical && largest_force(p) <= far * p->slope_typical);
 }
 
+/* Whether the costs cancel so far that the objective keeps too few digits. */
+static int is_swamped(const Small *p, double objective) {
+    double parts = 0;
+    for (index_t j = 0; j < p->n; j++) parts += p->movable[j] * fabs(p->gradient[j] * p->slot[X][j]);
+    return p->m && DBL_EPSILON * parts > sqrt(DBL_EPSILON) * greater(fabs(objective), p->slope_least * p->length_least);
+}
+
 typedef struct {
     double error, row_effect, *residuals, *sizes;
 } Misfit;
@@ -170,7 +177,7 @@ WIDE static Misfit misfit_of(Small *p) {
     for (index_t i = 0; i < p->n + p->m; i++) {
         if (g.left[i] != 0 || g.right[i] != 0) worth += fabs(p->slot[Y][i] * (p->z[i] - g.kink[i]));
         if (i >= p->n) continue;
-        worth += p->movable[i] * fabs(p->z[i]) * (fabs(p->gradient[i]) + fabs(p->at_zero[i]));
+        worth += p->movable[i] * lesser(fabs(p->z[i]), CEILING * p->length_typical / p->units[i]) * (fabs(p->gradient[i]) + fabs(p->at_zero[i]));
         /* Beside huge multipliers, rounding can hide a whole cost. */
         const double length = greater(fabs(p->z[i]), p->movable[i] * p->length_least / p->units[i]);
         effect += (found.residuals[i] + DBL_EPSILON * sqrt(forces[i])) * length;
