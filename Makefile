@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 KERNELS := $(wildcard fbtn_core/backends/kernels/* plugins/*/fbtn_*/*.c)
 
-.PHONY: demo test test-kernels test-sklearn test-cvxpy test-frameworks test-gpu lint docs pictures bench sweep
+.PHONY: demo test test-kernels test-sklearn test-cvxpy torch test-frameworks test-gpu lint docs pictures bench sweep
 
 demo: .venv/core.stamp
 	$(BIN)/fbtn demo
@@ -23,10 +23,13 @@ test-cvxpy: .venv/test.stamp
 	$(BIN)/python -m tests.cvxpy_suite
 
 # Real PyTorch and JAX, which are large. TORCH may name a build for the CPU alone.
-TORCH ?= torch
-test-frameworks: .venv/test.stamp
-	$(BIN)/python -m pip install --quiet "$(TORCH)" jax
-	FBTN_REQUIRE_FRAMEWORKS=1 $(BIN)/pytest -q tests/test_frameworks.py
+TORCH ?= torch==2.13.0
+torch: .venv/core.stamp
+	$(BIN)/python -m pip install --quiet --no-compile "$(TORCH)"
+
+test-frameworks: .venv/test.stamp torch
+	$(BIN)/python -m pip install --quiet jax
+	FBTN_REQUIRE_FRAMEWORKS=1 $(BIN)/pytest -q tests/test_frameworks.py tests/test_docs.py plugins/layers
 	$(BIN)/python -m benchmarks.frameworks
 
 # Fails, rather than skips, if there is no GPU. CUDA is 12 or 13, as nvidia-smi shows.
@@ -45,7 +48,7 @@ lint: .venv/test.stamp .venv/lint.stamp
 docs: .venv/test.stamp .venv/docs.stamp
 	$(BIN)/mkdocs build --strict --quiet
 
-pictures: .venv/test.stamp
+pictures: .venv/test.stamp torch
 	$(BIN)/python -m tests.doc_blocks
 
 bench: .venv/bench.stamp

@@ -67,6 +67,13 @@ def fbtn_dask_cluster(package):
         np.testing.assert_allclose(fbtn.solve(spread).x, [7 / 6, 1 / 2])
 
 
+def fbtn_layers(package):
+    """Neither framework is a dependency, and the error says which is missing."""
+    np.testing.assert_raises_regex(
+        ImportError, "needs the package jax", getattr, package, "jax_layer"
+    )
+
+
 def fbtn_berhu(package):
     np.testing.assert_allclose(fbtn.solve(f, fbtn.get_prox("berhu")(1, 10)).x, [5 / 6, 1 / 2])
 

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import fbtn_core as fbtn
+import fbtn_layers
 from fbtn_core import hooks
 from fbtn_core.cli import main
 from fbtn_core.settings import resolve
@@ -60,6 +61,11 @@ def public_api():
 
 def test_the_public_api_is_as_pinned():
     assert list(public_api()) == (HERE / "public_api.txt").read_text().splitlines()
+
+
+def test_the_layers_keep_their_names():
+    """Their signatures need the frameworks, so the tests of the plugin pin those."""
+    assert {"CvxpyLayer", "LayerError", "TorchLayer", "jax_layer"} <= set(fbtn_layers.__all__)
 
 
 def test_a_problem_file_of_version_1(tmp_path):

@@ -1,7 +1,5 @@
 """Real PyTorch and JAX, where they are installed: ``make test-frameworks``."""
 
-import importlib
-import os
 import pickle
 import tracemalloc
 from types import SimpleNamespace
@@ -14,17 +12,13 @@ import fbtn_core as fbtn
 import fbtn_prox_matrix as matrices
 from fbtn_core.extend import Backend, StructuredTerm
 from fbtn_core.testing import check_backend
+from tests.layer_problems import library
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .*:UserWarning")
 _rng = np.random.default_rng(0)
 A = _rng.standard_normal((60, 300)) * (_rng.random((60, 300)) < 0.3)
 b = _rng.standard_normal(60)
 LASSO = fbtn.solve(fbtn.LeastSquares(A, b), fbtn.L1(2))
-
-
-def library(name):
-    required = os.environ.get("FBTN_REQUIRE_FRAMEWORKS")
-    return importlib.import_module(name) if required else pytest.importorskip(name)
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ import scipy.sparse
 
 import fbtn_core as fbtn
 from fbtn_core.backends.numpy_backend import NumpyBackend
+from fbtn_core.testing import check_prox, check_smooth
 from fbtn_prox_matrix import NuclearNorm
 from fbtn_prox_polyhedral import Simplex
 from tests import differentiable_terms as catalogue
@@ -251,3 +252,19 @@ def test_units_and_single_precision(unit, way):
     assert found["b"].dtype == np.float32
     for name in expected:
         np.testing.assert_allclose(found[name], expected[name], atol=1e-3)
+
+
+def test_the_kit_checks_a_strangers_formula():
+    class Careless(catalogue.Berhu):
+        def argument_vjp(self, name, arguments, tangent):
+            return np.sign(tangent.z) * tangent.dz
+
+    class Careful(catalogue.Berhu):
+        def argument_vjp(self, name, arguments, tangent):
+            return np.where(abs(tangent.z) <= 1, np.sign(tangent.z), tangent.z) * tangent.dz
+
+    p = Draw(0)
+    check_prox(Careful(p.weight(N)), N)
+    check_smooth(catalogue.LOSSES["Poisson"](p, False, Draw.sparse), N)
+    with pytest.raises(AssertionError, match="the gradient in 'p"):
+        check_prox(Careless(p.weight(N)), N)

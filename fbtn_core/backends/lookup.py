@@ -86,7 +86,7 @@ def host_view(value: Any) -> Any:
         return value.to(NUMPY, value.precision or "float64") if shared else value
     if not is_array(value) or frameworks.is_sparse(value):
         return value
-    backend = backend_of(value)
+    backend, value = backend_of(value), frameworks.detached("an array", value)
     # NumPy has no type for the shortest floating-point numbers.
     known = backend.on_host and (backend.precision(value) or "float" not in str(value.dtype))
     return backend.to_host(value) if known else value

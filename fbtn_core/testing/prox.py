@@ -11,6 +11,7 @@ import numpy as np
 from fbtn_core.backends import Array, Backend, use_backend
 from fbtn_core.prox.base import Proximable, checked_term, flatten
 from fbtn_core.testing.capabilities import check_capabilities
+from fbtn_core.testing.gradients import check_gradients
 from fbtn_core.testing.harness import Caller, as_backend, as_shape, require, require_close
 
 # The size of v and the step γ, in pairs that reach both sides of most thresholds.
@@ -30,7 +31,8 @@ def check_prox(
 
     Covers the optimality of the prox, firm nonexpansiveness, the value, the Jacobian (against
     differences; symmetric, with spectrum in [0, 1]), each declared capability, and that dtype
-    and device are kept and inputs left untouched.
+    and device are kept and inputs left untouched. If it was built with `Parameter` objects, also
+    the gradient in each of them.
 
     Parameters
     ----------
@@ -57,6 +59,7 @@ def check_prox(
         _check_single_precision(term, _Term(g, Caller(chosen, "float32")), *samples[0])
         like = term.caller.send(samples[0][0].ravel())
         check_capabilities(flatten(term.g, shape, like), term.caller, samples, rng)
+    check_gradients(g, shape, rng)
 
 
 class _Term:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fbtn_core.backends import Array, Backend, use_backend
 from fbtn_core.smooth.base import Point, SmoothTerm, checked_smooth
+from fbtn_core.testing.gradients import check_gradients
 from fbtn_core.testing.harness import Caller, as_backend, as_shape, require, require_close
 
 _STEP = 1e-6
@@ -23,7 +24,8 @@ def check_smooth(
     """Check a smooth term on random points of this shape, skipping those outside its domain.
 
     Covers the gradient and the Hessian against differences, convexity, symmetry, each declared
-    capability, and that dtype and device are kept and inputs left untouched.
+    capability, and that dtype and device are kept and inputs left untouched. If it was built
+    with `Parameter` objects, also the gradient in each of them.
 
     Raises
     ------
@@ -45,6 +47,7 @@ def check_smooth(
         first, last = (caller.send(x.ravel()) for x in (points[0], points[-1]))
         ready = f.to(caller.backend, "float64").for_shape(shape, first)
         _check_capabilities(ready, ready.at(first), ready.at(last), caller, rng)
+    check_gradients(f, shape, rng)
 
 
 def _check_derivatives(f: SmoothTerm, caller: Caller, x: Array, rng: np.random.Generator) -> None:

@@ -6,6 +6,7 @@ import contextlib
 import math
 import time
 import weakref
+from collections import defaultdict
 from types import SimpleNamespace
 from typing import Any
 
@@ -83,7 +84,7 @@ def solve(
     real = chain.reduce() if reductions else problem
     solution, values = _solved(real, warm_start, verbose, keywords, started)
     with np.errstate(all="ignore"):  # it evaluates atoms at the edges of their domains
-        problem.unpack_results(chain.retrieve(solution) if reductions else solution, _CHAIN, None)
+        problem.unpack_results(_restored(chain, solution) if reductions else solution, _CHAIN, None)
     if solution.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and not reductions:
         outcome.correct_value(problem, *values)
     outcome.keep_diagonals_sparse(problem)
@@ -91,6 +92,14 @@ def solve(
     times = facts[settings.SETUP_TIME], facts[settings.SOLVE_TIME]
     set_outcome(problem, compilation_time=times[0], solve_time=times[1])
     return problem.value
+
+
+def _restored(chain: Any, solution: Any) -> Any:
+    """The reductions ask for every dual, but approximated cones have none."""
+    solution.dual_vars = defaultdict(lambda: None, solution.dual_vars)
+    whole = chain.retrieve(solution)
+    whole.dual_vars = {key: each for key, each in whole.dual_vars.items() if each is not None}
+    return whole
 
 
 def explain(problem: Any) -> str:

@@ -171,3 +171,10 @@ def test_prepare_gives_the_problem_behind_a_model():
     for mu.value, x in zip(means, problem.solve_batch(**{name: -means}).x, strict=True):
         model.solve(cp.CLARABEL)
         np.testing.assert_allclose(x, w.value, atol=1e-4)
+
+
+def test_a_complex_model_with_a_constraint_that_has_no_dual():
+    x, z = cp.Variable(1), cp.Variable(1)
+    cone = cp.constraints.RelEntrConeQuad(x, cp.Constant([1.0]), z, 3, 3)
+    problem = cp.Problem(cp.Minimize(z), [cone, (1 + 1j) * x == 2 + 2j])
+    assert problem.solve(solver="FBTN") == pytest.approx(2 * np.log(2), abs=1e-4)

@@ -17,7 +17,7 @@ import fbtn_core as fbtn
 from fbtn_core.extend import Array
 
 Shape = tuple[int, ...]
-Arrays = Mapping[str, Array]
+Arrays = dict[str, Array]
 
 
 class LayerError(RuntimeError, ValueError):
@@ -43,7 +43,7 @@ class Members(NamedTuple):
 class Solver(Protocol):
     """`shapes` are those of the values by name. A row of `evidence` begins with the flat x."""
 
-    shapes: Mapping[str, Shape]
+    shapes: dict[str, Shape]
     x_shape: Shape
 
     def solve(self, members: Members) -> tuple[Array, dict[int, str]]:

@@ -57,7 +57,7 @@ class CvxpyLayer(torch.nn.Module):  # type: ignore[misc]
         self._batches({})
 
     def _batches(self, changes: Mapping[str, Any]) -> Batches:
-        options = {name: (self._options | dict(changes)).get(name) for name in _OPTIONS}
+        options: Any = {name: (self._options | dict(changes)).get(name) for name in _OPTIONS}
         if (key := tuple(options.values())) not in self._by_options:
             solver = ModelSolver(*self._described, **options)
             self._by_options[key] = Batches(solver, self._on_failure)

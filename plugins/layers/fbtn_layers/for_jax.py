@@ -86,7 +86,7 @@ def _forward(batches: Batches, names: Sequence[str], *primals: Any) -> Any:
 
 
 def _backward(batches: Batches, names: Sequence[str], saved: Any, v: Any) -> Any:
-    wanted, evidence, values = list(saved[0]), *saved[1:]
+    wanted, evidence, values = list(saved[0]), saved[1], saved[2]
     if isinstance(v, jax.custom_derivatives.SymbolicZero):
         return (None,) * len(names)
     likes, axes = [values[names.index(name)] for name in wanted], evidence.ndim

@@ -103,8 +103,8 @@ class ModelSolver:
         for member in range(members.count):
             given = members.shared | {n: each[member] for n, each in members.stacked.items()}
             values = [np.asarray(given[name], float) for name in self.shapes]
-            number, *taken = self._placed(self._checked(values, member))
-            groups[number].append((member, *taken))
+            number, values, translated = self._placed(self._checked(values, member))
+            groups[number].append((member, values, translated))
         return groups
 
     def _checked(self, values: list[Array], member: int) -> list[Array]:
@@ -126,8 +126,9 @@ class ModelSolver:
         return number, nudged, self._structures[number].translate(nudged)
 
     def solve(self, members: Members) -> tuple[Array, dict[int, str]]:
+        failures: dict[int, str] = {}
         with self._lock:
-            groups, failures, (size,) = self._groups(members), {}, self.x_shape
+            groups, (size,) = self._groups(members), self.x_shape
             structures = {number: self._structures[number] for number in groups}
             width = max((each.solver.width for each in structures.values()), default=0)
             evidence = np.zeros((members.count, size + width))
