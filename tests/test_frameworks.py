@@ -195,7 +195,8 @@ def test_a_jax_start_leaves_float64_data_in_float64(jax):
 
 
 def test_tensors_that_track_gradients_or_are_short(torch):
-    f = fbtn.LeastSquares(torch.tensor(A, requires_grad=True), torch.tensor(b))
+    with pytest.warns(UserWarning, match="requires gradients"):
+        f = fbtn.LeastSquares(torch.tensor(A, requires_grad=True), torch.tensor(b))
     assert_solves(fbtn.solve(f, fbtn.L1(2)), LASSO, torch.Tensor)
     short = fbtn.LeastSquares(torch.eye(2, dtype=torch.bfloat16), torch.ones(2, dtype=torch.half))
     np.testing.assert_allclose(fbtn.solve(short).x, 1)

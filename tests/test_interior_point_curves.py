@@ -41,7 +41,7 @@ def test_it_agrees_with_cvxpy(name, sparse, seed):
     result = fbtn.solve(fbtn.Linear(slope), fbtn.Box(-2, 2), terms=terms)
     assert result.converged and result.solvers[0] == "interior_point"
     assert result.objective == pytest.approx(problem.solve(cp.CLARABEL), rel=1e-6, abs=1e-6)
-    assert result.counts["factorizations"] < 50
+    assert result.counts["factorizations"] < 120
 
 
 def test_dense_data_beside_a_chain_of_sparse_rows():

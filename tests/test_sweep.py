@@ -69,7 +69,16 @@ def test_a_planted_problem_gets_its_verdict(seed):
 FAR_ALONG_MANY_OPTIMA = [24699, 27362, 301687, 302186, 303597, 309000, 312358, 1008877, 1027004]
 FAR_ALONG_MANY_OPTIMA += [2002416, 2002462, 2013801, 2025184, 2033814, 2035159, 4001524]
 FAR_ALONG_MANY_OPTIMA += [7001364, 8004652, 8005619, 8017609, 8030253, 8037507, 8042807]
-FAR_ALONG_MANY_OPTIMA += [12025913, 12040577, 12041872, 12075052]
+FAR_ALONG_MANY_OPTIMA += [
+    12025913,
+    12040577,
+    12041872,
+    12075052,
+    12030166,
+    14003143,
+    14013443,
+    14026475,
+]
 
 
 @pytest.mark.parametrize("seed", FAR_ALONG_MANY_OPTIMA)
@@ -84,6 +93,10 @@ def test_quantile_regression_on_wide_data_with_offsets(seed):
 
 def test_a_ratio_of_sizes_that_underflows_in_float32_is_no_crash():
     assert not is_fault(judge_either(202900))
+
+
+def test_the_kernel_leaves_far_columns_to_be_centred():
+    assert not is_fault(judge_either(1402092))
 
 
 def test_separable_classes_in_float32_are_not_called_solved():

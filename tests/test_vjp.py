@@ -15,7 +15,7 @@ from tests import differentiable_terms as catalogue
 from tests.differentiable_terms import Draw, N
 
 STEP = 1e-4
-WAYS = {"kernels": {}, "no kernels": {"backend": NumpyBackend(kernels=False)}}
+WAYS = {"kernels": {}, "no_kernels": {"backend": NumpyBackend(kernels=False)}}
 ways = pytest.mark.parametrize("way", WAYS.values(), ids=WAYS)
 
 

@@ -66,10 +66,10 @@ class Scaling:
         live = [*map(_depends_on_x, terms[:-1]), terms[-1].free]
         pairs = [(term, u * used) for term, u, used in zip(terms, row_units, live, strict=True)]
         bounds = _Data([(each, u) for term, u in pairs for each in term.levels], curved)
-        forced = _forced_length(pairs, max(bounds.typical, curved))
-        pairs = list(zip(terms, row_units, strict=True))
-        kinks = _Data([(each, 1 / u) for term, u in pairs for each in term.slopes])
-        pushed = _balanced_length(pairs, costs.typical or kinks.typical, curvature)
+        every = list(zip(terms, row_units, strict=True))
+        kinks = _Data([(each, 1 / u) for term, u in every for each in term.slopes])
+        pushed = _balanced_length(every, costs.typical or kinks.typical, curvature)
+        forced = _forced_length(pairs, max(_least(pushed, bounds.typical), curved))
         length = forced or _least(pushed, pushed and bounds.typical) or curved or bounds.typical
         length = length or 1.0
 

@@ -115,9 +115,16 @@ class Check:
         at_zero = (problem.reference or point).gradient
         objective, reach, x = abs(sum(self.values)), self.reach, point.x
         if problem.needs_floors:  # neither what the bounds force, nor a far x, excuses anything
-            ceiling = CEILING * problem.scaling.usual_length * problem.scaling.unit
-            constant = problem.forced_value
-            x = clip(x - problem.own.nearest_to_zero, -ceiling, ceiling)
+            scaling, forced, constant = (
+                problem.scaling,
+                problem.own.nearest_to_zero,
+                problem.forced_value,
+            )
+            ceiling, least = (
+                CEILING * scaling.usual_length * scaling.unit,
+                scaling.least_length * scaling.unit,
+            )
+            x = abs(clip(x - forced, -ceiling, ceiling)) + abs(clip(forced, -least, least))
             objective = min(objective, abs(sum(self.values) - constant))
             reach = min(reach, abs(sum(map(abs, self.values)) - abs(constant)))
         parts = reach + dot(abs(x), abs(point.gradient) + abs(at_zero)) + self.least_objective

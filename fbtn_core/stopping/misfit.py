@@ -124,8 +124,10 @@ def of_rows(
             own, xp.minimum(size, small)
         )
         lost = xp.maximum(lost, _BROKEN * broken)
-    if term.pieces:  # a bound of zero has no digits to lose
-        lost = xp.where(term.resting_point == 0, 0.0, lost)
+    if term.pieces and problem.backend.largest(lost) > problem.eps**0.75:
+        # Only a datum that is not zero has digits to lose.
+        near = [(each != 0) & (abs(image - each) <= ALLOWANCE * noise) for each in term.pieces[:2]]
+        lost = xp.where((term.resting_point != 0) | near[0] | near[1], lost, 0.0)
     if spans is not None:
         noise = noise + problem.eps * term.tied(term.row_sizes(spans))
     misfit = Misfit(beyond(residual, ALLOWANCE * noise), size, force, lost, z)

@@ -47,6 +47,18 @@ static int set_up_pieces(Small *p, double noise, int *new_equalities) {
     return 1;
 }
 
+/* Such a column of a regression's rows is nearly parallel to an intercept, and needs centring. */
+static int has_far_column(const Small *p) {
+    double *squares = p->work[0];
+    const double *first = p->slot[ROWS];
+    int found = 0;
+    fill(p->n, squares, 0);
+    for (index_t k = 1; k < p->m; k++)
+        for (index_t j = 0; j < p->n; j++) squares[j] += pow(first[k * p->n + j] - first[j], 2);
+    for (index_t j = 0; j < p->n; j++) found |= squares[j] > 0 && squares[j] < DEFINITE * (double)p->m * first[j] * first[j];
+    return found;
+}
+
 static int set_up_rows(Small *p) {
     const double *entries = p->slot[ROWS];
     index_t count = 0;
@@ -54,7 +66,7 @@ static int set_up_rows(Small *p) {
     for (index_t k = 0; k < p->m; k++)
         if (!isfinite(p->row_sizes[k] = largest_magnitude(p->n, entries + k * p->n))) return 0;
     for (index_t k = 0; k < p->m * p->n; k++) count += entries[k] != 0;
-    if (SPARSE_SHARE * count >= p->m * p->n) return 1;
+    if (SPARSE_SHARE * count >= p->m * p->n) return p->m < p->n || !has_far_column(p);
     p->starts = calloc((size_t)(p->m + 1 + count), sizeof(int32_t));
     if (!p->starts || !(p->values = malloc((size_t)(count + 1) * sizeof(double)))) return 0;
     p->columns = p->starts + p->m + 1, count = 0;
