@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import fbtn_core as fbtn
 from fbtn_core import Box, Linear
-from fbtn_prox_cones import NegLog
+from fbtn_prox_cones import NegLog, Power
 from fbtn_prox_polyhedral import Polyhedron
 
 INF = np.inf
@@ -126,3 +126,10 @@ def test_a_negative_constant_along_a_flat_direction_is_no_descent(slope):
     result = fbtn.solve(f, fbtn.NonNegative(), [1e3, 1e9], terms=terms)
     assert result.converged == (slope == 0)
     assert slope or result.x[0] == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("ignore::fbtn_core.ConvergenceWarning")
+def test_a_minimum_that_is_not_attained_is_not_unbounded():
+    terms = [(Box([5, 8], INF), np.array([[1.0, 1, 0], [1, 0, 1]]))]
+    result = fbtn.solve(None, fbtn.SeparableSum([(Power(-1), [0])]), terms=terms, max_iter=60)
+    assert result.status != "unbounded"

@@ -149,8 +149,8 @@ def _descends(here: Candidate, step: Array) -> bool:
         for term, unit in zip(problem.parts, scaling.row_units, strict=True):
             image = term.image(far * direction)
             foot = term.nearest(image)
-            # The rows that the ray leaves alone add a constant, which is no slope.
-            rise = foot.value and term.nearest(2 * image).value - foot.value
+            # A negative constant is no descent, and nor is a positive value that dies away.
+            rise = foot.value and max(foot.value, term.nearest(2 * image).value - foot.value)
             drop, parts = drop - rise / far, parts + abs(foot.value) / far
             at_zero = 2 * (abs(term.resting_point) + term.offsets) + scaling.length / unit
             allowed = term.tied(term.row_sizes(far * direction) * problem.eps**_STRAY + at_zero)
