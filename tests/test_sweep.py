@@ -60,7 +60,7 @@ def test_threads_and_pickled_terms_repeat_a_solve(seed):
 
 
 # The later seeds each once showed a kind of fault.
-@pytest.mark.parametrize("seed", [*range(150), 23158, 23705, 1008595, 1010207, 12060776])
+@pytest.mark.parametrize("seed", [*range(150), 23158, 23705, 1008595, 1010207, 12060776, 15028333])
 def test_a_planted_problem_gets_its_verdict(seed):
     verdict = judge_planted(seed)
     assert is_finished(verdict), verdict

@@ -119,7 +119,10 @@ class BoundedRows:
         grid = np.ldexp(1.5, np.frexp(self.moved)[1] + 26)[entries.row]
         leading = (products + grid) - grid
         first, rest = self._per_row(entries, leading), self._per_row(entries, products - leading)
-        self.lower, self.upper = (each - first - rest for each in self._given)
+        left = (each - first - rest for each in self._given)
+        # What is left within the last digit stands for zero, or it might contradict other rows.
+        noise = 2 * self._eps * self.moved
+        self.lower, self.upper = (np.where(abs(each) <= noise, 0.0, each) for each in left)
 
     def _take_single_rows(self, adjustable: Array) -> None:
         live = self._live
