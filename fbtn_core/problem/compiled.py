@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Mapping, Sequence, Set
 from typing import Any
@@ -22,6 +23,7 @@ from fbtn_core.registry import installed
 from fbtn_core.result import Record, Result, Status
 from fbtn_core.solvers.small_form import MOST_UNKNOWNS, SmallForm, stored_parts
 from fbtn_core.stopping import messages
+from fbtn_core.support.lazy import lazy
 from fbtn_core.support.meter import now
 
 SOLVERS = ("active_set",)
@@ -109,11 +111,25 @@ class CompiledSolver:
         duals = coupling.start_duals(start.duals, start.of_parts, self.shapes, self.problem, place)
         return self.form.start(place.bring(start.x), duals, intercept)
 
+    @lazy
+    def _views(self) -> list[tuple[slice, Shape]] | None:
+        """Where x and each multiplier lie in a row of output, if they need no conversion."""
+        place, form = self._place, self.form
+        is_whole = form.lifting.is_plain and len(self.problem.terms) == len(self.shapes)
+        if not (is_whole and place.home is NUMPY and place.precision == "float64"):
+            return None
+        shapes = [place.shape, *self.shapes]
+        ends = itertools.pairwise([0, *itertools.accumulate(map(math.prod, shapes))])
+        return [(slice(*each), shape) for each, shape in zip(ends, shapes, strict=True)]
+
     def start_from(self, row: Array) -> Start:
         place, problem = self._place, self.problem
+        intercept = float(row[small.INTERCEPT]) if self.form.sizes.intercept else None
+        if self._views:
+            x, *found = [row[span].reshape(shape).copy() for span, shape in self._views]
+            return Start(x, found, (), intercept, True)
         of_parts = self.form.duals(row) if problem.terms else ()
         duals = coupling.exported_duals(of_parts, self.shapes, problem, place)
-        intercept = float(row[small.INTERCEPT]) if self.form.sizes.intercept else None
         return Start(place.export(row[: len(problem.zeros)]), *duals, intercept, True)
 
     def solve(self, sources: list[Source], began: float) -> Array | None:
@@ -140,7 +156,9 @@ class CompiledSolver:
             "factorizations": int(report.factorizations),
             "pivots": int(report.pivots),
         }
-        return Result(
+        # A frozen dataclass sets its fields one by one, which takes as long as a small solve.
+        result = object.__new__(Result)
+        vars(result).update(
             x=x,
             objective=report.objective,
             status=Status.CONVERGED,
@@ -153,4 +171,6 @@ class CompiledSolver:
             history=history,
             counts=counts,
             solvers=SOLVERS if iterations else (),
-        )._with_parts(of_parts)
+            _of_parts=of_parts,
+        )
+        return result
