@@ -3,11 +3,14 @@
 from fbtn_core.derivatives import sensitivity
 from fbtn_core.errors import BackendError, ConvergenceWarning, PluginWarning
 from fbtn_core.hooks import hookimpl
+from fbtn_core.linalg.operator import Operator
 from fbtn_core.methods.envelope import Envelope
 from fbtn_core.operators import finite_differences, selection
 from fbtn_core.parameter import Parameter
 from fbtn_core.path import lambda_max, solve_path
 from fbtn_core.problem.problem import Problem
+from fbtn_core.prox import foreign as _foreign  # noqa: F401  # it enters itself in ALGEBRA
+from fbtn_core.prox import moduli as _moduli  # noqa: F401
 from fbtn_core.prox.base import Prox, Proximable
 from fbtn_core.prox.box import Box, NonNegative
 from fbtn_core.prox.calculus import Regularized, Scaled, Shifted, Tilted
@@ -17,6 +20,7 @@ from fbtn_core.prox.distance import Distance
 from fbtn_core.prox.groups import GroupL2, L2Norm, SparseGroup
 from fbtn_core.prox.kinks import Hinge, Pinball
 from fbtn_core.prox.norms import L1, ElasticNet, SquaredL2, Zero
+from fbtn_core.prox.orthogonal import Orthogonal
 from fbtn_core.prox.separable_sum import SeparableSum
 from fbtn_core.prox.soft_box import SoftBox
 from fbtn_core.registry import get_prox, get_smooth
@@ -64,6 +68,8 @@ __all__ = [
     "MoreauEnvelope",
     "Multinomial",
     "NonNegative",
+    "Operator",
+    "Orthogonal",
     "Parameter",
     "Pinball",
     "PluginWarning",

@@ -9,10 +9,10 @@ from fbtn_core.linalg.cholesky import Cholesky
 from fbtn_core.solvers.active_set import ActiveSet
 from fbtn_core.solvers.admm import Admm
 from fbtn_core.solvers.augmented_lagrangian import AugmentedLagrangian
-from fbtn_core.solvers.classic import Fbtn, Fista, ForwardBackwardSplitting
-from fbtn_core.solvers.dual_fista import DualFista
+from fbtn_core.solvers.classic import Fbtn, Fista, ForwardBackwardSplitting, Panoc
 from fbtn_core.solvers.dual_newton import DualNewton
 from fbtn_core.solvers.interior_point import InteriorPoint, InteriorPointQR
+from fbtn_core.solvers.pdhg import Pdhg
 from fbtn_core.solvers.proximal_newton import ProximalNewton
 
 
@@ -41,6 +41,7 @@ def fbtn_prox_operators() -> Factories:
         "shifted": fbtn.Shifted,
         "tilted": fbtn.Tilted,
         "regularized": fbtn.Regularized,
+        "orthogonal": fbtn.Orthogonal,
     }
 
 
@@ -68,11 +69,12 @@ def fbtn_solvers() -> Factories:
     return {
         "active_set": ActiveSet,
         "dual_newton": DualNewton,
-        "dual_fista": DualFista,
+        "pdhg": Pdhg,
         "admm": Admm,
         "interior_point": InteriorPoint,
         "interior_point_qr": InteriorPointQR,
         "augmented_lagrangian": AugmentedLagrangian,
+        "panoc": Panoc,
         "fista": Fista,
         "proximal_newton": ProximalNewton,
         "fbtn": Fbtn,

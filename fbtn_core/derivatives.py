@@ -10,9 +10,11 @@ import numpy as np
 from fbtn_core import inputs
 from fbtn_core.backends import Array
 from fbtn_core.errors import FactorizationError
+from fbtn_core.linalg.real_form import complex_array, real_parts
 from fbtn_core.prepare import coupling
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prepare.preparation import Preparation
+from fbtn_core.problem.complex_data import RealForm, is_complex
 from fbtn_core.prox.base import Proximable
 from fbtn_core.result import Result
 from fbtn_core.smooth.base import SmoothTerm, checked_smooth
@@ -34,6 +36,12 @@ def sensitivity(
     numpy.linalg.LinAlgError
         If the Newton system is singular: the solution is not unique, and has no derivative.
     """
+    if is_complex(f, g, terms := coupling.listed_terms(terms), result) and isinstance(
+        result, Result
+    ):
+        f, g, terms, result, _ = RealForm.of(f, g, terms, result)
+        real = sensitivity(f, g, result, terms=terms)
+        return lambda v: complex_array(real(real_parts("v", v)))
     f = Nothing() if f is None else checked_smooth("f", f)
     g, pairs = coupling.checked_g(g), coupling.checked_pairs(terms)
     if not isinstance(result, Result):
@@ -52,7 +60,7 @@ def sensitivity(
         duals = coupling.placed_duals("result.duals", result.duals, preparation.dual_shapes, place)
         known = list(map(place.bring, result._of_parts)) if problem.fits(result._of_parts) else []
         # Older results lack the multipliers of a sum's parts.
-        tol = result.residual if len(problem.whole.terms) > len(known or duals) else None
+        tol = None if known or problem.are_whole(duals) else result.residual
         try:
             system = Linearised(problem, x, problem.reduced(problem.shared_out(duals, known)), tol)
         except FactorizationError:

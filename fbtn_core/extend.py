@@ -22,12 +22,14 @@ from fbtn_core.linalg.curvature import Action, Curvature, Diagonal, random_like
 from fbtn_core.linalg.differences import jacobian_entries
 from fbtn_core.linalg.eigenform import Eigenform, Rotation
 from fbtn_core.linalg.maps import as_linear_map
+from fbtn_core.linalg.operator import checked_shape
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.linalg.system import LinearSolver, LinearSystem, Solution
 from fbtn_core.own_route import follow
 from fbtn_core.prox.base import Growth, StructuredTerm, flatten, indicator, value_near
 from fbtn_core.prox.capped import CappedSimplex, SumLargest
 from fbtn_core.prox.conic import Conic, Role
+from fbtn_core.prox.moduli import of_moduli
 from fbtn_core.prox.piecewise import PiecewiseQuadratic
 from fbtn_core.prox.simplex import L1Ball, LInfNorm, Max, Simplex
 from fbtn_core.registry import get_smooth
@@ -38,6 +40,7 @@ from fbtn_core.smooth.blocks import RowBlocks, rows_elsewhere
 from fbtn_core.smooth.own_loss import Loss
 from fbtn_core.solver import Solver
 from fbtn_core.solvers.base import Algorithm
+from fbtn_core.solvers.pdhg import Pdhg
 from fbtn_core.stopping.iterate import Bounded
 from fbtn_core.support.lazy import lazy
 from fbtn_core.support.memory import require_memory
@@ -68,6 +71,7 @@ __all__ = [
     "Max",
     "Movable",
     "Outer",
+    "Pdhg",
     "Pieces",
     "PiecewiseQuadratic",
     "Point",
@@ -87,6 +91,7 @@ __all__ = [
     "as_real",
     "backend_of",
     "check_time",
+    "checked_shape",
     "conjugate_gradient",
     "cost",
     "count",
@@ -102,6 +107,7 @@ __all__ = [
     "lazy",
     "nonnegative",
     "number",
+    "of_moduli",
     "positive",
     "quiet_solves",
     "random_like",

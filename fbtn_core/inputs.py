@@ -17,6 +17,17 @@ def is_sparse(value: object) -> bool:
     )
 
 
+def is_complex(value: object) -> bool:
+    """Whether a number, a list, an array, a matrix or an operator is."""
+    if type(value) is np.ndarray:
+        return value.dtype.kind == "c"
+    if type(value) in (list, tuple):
+        return any(map(is_complex, value))  # type: ignore[call-overload]
+    if value is None or isinstance(value, float | int | complex):
+        return isinstance(value, complex)
+    return "complex" in str(getattr(value, "dtype", ""))
+
+
 def as_real(name: str, value: Any) -> Array:
     """`value` as a float32 or float64 array on its own device. Its entries are not checked."""
     if type(value) is np.ndarray and value.dtype == np.float64:
@@ -26,17 +37,17 @@ def as_real(name: str, value: Any) -> Array:
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them first")
     if isinstance(value, np.ndarray) or not is_array(value):
-        value = _host_array(name, value)
+        value = host_array(name, value)
     backend = backend_of(value)
     if backend.precision(value) is not None:
         return frameworks.detached(name, value)
     if backend.xp.isdtype(value.dtype, "complex floating"):
-        raise TypeError(f"{name} is complex; only real numbers are supported")
+        raise TypeError(f"{name} is complex, but must be real")
     with backend.in_precision("float64"):
         return backend.xp.astype(value, backend.xp.float64)
 
 
-def _host_array(name: str, value: Any) -> Array:
+def host_array(name: str, value: Any) -> Array:
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and value is not None:

@@ -12,8 +12,10 @@ import numpy as np
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array
+from fbtn_core.prepare.coupling import checked_g
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prepare.preparation import Preparation
+from fbtn_core.problem.complex_data import RealForm, is_complex
 from fbtn_core.prox.base import Proximable, checked_term
 from fbtn_core.prox.box import Box
 from fbtn_core.prox.norms import L1
@@ -102,9 +104,10 @@ def lambda_max(f: SmoothTerm, make_g: Callable[[float], Proximable]) -> float:
     Raises ValueError if no value makes them so, as for a ridge.
     """
     _check_maker(make_g)
-    place = Placement(
-        checked_smooth("f", f), checked_term("the result of make_g", make_g(1.0)), None
-    )
+    if is_complex(f, first := make_g(1.0), [], None):
+        real = RealForm.of(f, first, [], None)
+        return lambda_max(real.f, lambda value: checked_g(make_g(value)).real_form(real.shape))
+    place = Placement(checked_smooth("f", f), checked_term("the result of make_g", first), None)
     with place.active():
         backend, x, preparation = place.backend, place.zeros, Preparation(place, f)
 

@@ -32,9 +32,9 @@ _CORE, _BUILTIN = "fbtn-core", "fbtn_core.builtin"
 _OUR_PACKAGES = {"fbtn_core", "fbtn_cvxpy", "fbtn_sklearn", *(f"fbtn_{name}" for name in _OFFERS)}
 
 
-def is_ours(kind: type) -> bool:
+def is_ours(kind: Any) -> bool:
     """Whether the class is from this project, and so is known to work on any arrays."""
-    return kind.__module__.partition(".")[0] in _OUR_PACKAGES
+    return getattr(kind, "__module__", "").partition(".")[0] in _OUR_PACKAGES
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Registry:
             return
         for kind, name, factory in offers:
             holder = self.entries[kind].setdefault(name, Entry(factory, provider))
-            self.has_plugin_solvers |= kind == "solver" and holder.provider != _CORE
+            self.has_plugin_solvers |= kind == "solver" and not is_ours(holder.factory)
             if holder.factory is not factory:
                 self.problems.append(
                     f"{kind} {name!r} is claimed by both {holder.provider} and {provider}; "

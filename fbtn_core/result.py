@@ -121,13 +121,17 @@ class Result(_OfProblem):
     solvers: tuple[str, ...] = ()
     # Where a sum with no prox was taken apart: a multiplier for each part of every term.
     _of_parts: tuple[Array, ...] = field(default=(), init=False)
+    # Where a first-order method gave the loss in f a multiplier, which is part of the evidence.
+    _of_loss: Array | None = field(default=None, init=False)
 
     @property
     def converged(self) -> bool:
         """Whether the error that `verify` gives is within the tolerance."""
         return self.status is Status.CONVERGED
 
-    def _with_parts(self, of_parts: Sequence[Array]) -> Result:
+    def _with_parts(self, of_parts: Sequence[Array], of_loss: Array | None = None) -> Result:
+        if of_loss is not None:
+            object.__setattr__(self, "_of_loss", of_loss)
         if of_parts:
             object.__setattr__(self, "_of_parts", tuple(of_parts))
         return self

@@ -9,9 +9,8 @@ from fbtn_core import inputs, settings
 from fbtn_core.backends import Backend
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prepare.coupling import checked_g
-from fbtn_core.problem.model import Template
 from fbtn_core.problem.problem import Problem
-from fbtn_core.problem.request import Request, Start
+from fbtn_core.problem.request import Request
 from fbtn_core.prox.base import Proximable
 from fbtn_core.result import Record, Result, warn_if_unfinished
 from fbtn_core.smooth.base import SmoothTerm
@@ -43,15 +42,16 @@ def solve(
     ----------
     f : SmoothTerm or None
     g : Proximable, optional
-        Any nonsmooth term or sum of them, or SciPy's ``Bounds``.
+        Any nonsmooth term or sum of them, SciPy's ``Bounds``, or any callable object with a method
+        ``prox(x, tau)``, such as those of pyproximal.
     x0 : array, optional
         The starting point; zero by default. Needed only if no term tells the shape of x.
     terms : sequence of (h, C)
         Further nonsmooth terms. C is a matrix, one row or an operator, or None for the identity.
         SciPy's ``LinearConstraint`` may stand for a pair.
     method : str
-        ``"auto"`` chooses, and ``"fbtn"`` is the paper's Algorithm 1. ``"fista"``, ``"fbs"`` and
-        any other name that ``Result.solvers`` lists run that solver.
+        ``"auto"`` chooses, and ``"fbtn"`` is the paper's Algorithm 1. ``"pdhg"``, ``"panoc"``,
+        ``"fista"`` and any other name that ``Result.solvers`` lists run that solver.
     linear_solver : str or LinearSolver, optional
         A registered name or an instance. Unless configured otherwise, ``"auto"``.
     backend : str or Backend, optional
@@ -99,7 +99,8 @@ def solve(
         progress=progress,
         options=options,
     )
-    return warn_if_unfinished(problem._solve_model(problem._template.first, now()))
+    result = problem._solve_model(problem._template.first, now())
+    return warn_if_unfinished(problem._outward(result))
 
 
 class Solver(Problem):
@@ -132,11 +133,15 @@ class Solver(Problem):
         limits = max_iter, time_limit, callback, progress, options
         request = Request.checked(method, linear_solver, backend, tol, *limits)
         request = request._replace(gradient_tol=inputs.nonnegative("gradient_tol", gradient_tol))
-        template = Template(f, g, terms)
-        self._begin(request, template, Start.checked(template.first.f, x0, warm_start))
+        self._take(request, f, g, terms, x0, warm_start)
+
+    def _real(self, g: Proximable | None) -> Proximable:
+        checked, shape = checked_g(g), self._complex_shape
+        return checked if shape is None else checked.real_form(shape)
 
     def run(self, g: Proximable | None) -> Result:
-        return self._solve_model(self._template.first._replace(g=checked_g(g)), now())
+        model = self._template.first._replace(g=self._real(g))
+        return self._outward(self._solve_model(model, now()))
 
     def path(self, penalties: Sequence[Proximable]) -> Iterator[Result]:
         """`run` for each g in turn. On wide data, most of them read only a few columns."""
@@ -146,7 +151,7 @@ class Solver(Problem):
             results = []
             if result.converged and self._holder is vars(self).get("_general", ()):
                 with self._place.active():
-                    ahead = list(map(checked_g, penalties[done + 1 : done + 1 + batch]))
+                    ahead = list(map(self._real, penalties[done + 1 : done + 1 + batch]))
                     results = self._general.screened(ahead)
-            yield from results
+            yield from map(self._outward, results)
             done, batch = done + 1 + len(results), min(2 * len(results) + 1, _BATCH)

@@ -76,6 +76,22 @@ class Term(Movable):
     """A smooth or a nonsmooth term."""
 
     _shows_arguments = True
+    _is_complex = False  # it holds complex data, so x is complex
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if not is_ours(cls) and is_ours(next(c for c in cls.__mro__ if "real_form" in vars(c))):
+            cls.real_form = Term.real_form  # type: ignore[method-assign]  # it may be another function
+
+    def real_form(self, shape: tuple[int, ...]) -> Any:
+        """For a complex x of this shape: the same term of its real parts on top of the others.
+
+        That array has twice the length along its first axis. By default the term refuses.
+        """
+        raise TypeError(
+            f"{type(self).__name__} takes real numbers only, but the problem is complex. Complex "
+            "numbers have no order, so bound their moduli with a norm or a ball"
+        )
 
     def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
         """For ``Problem.vjp``: the gradient in one of the `arguments` of ``__init__``.

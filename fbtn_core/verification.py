@@ -11,11 +11,13 @@ import numpy as np
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array
+from fbtn_core.linalg.real_form import real_parts
 from fbtn_core.prepare import coupling
 from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prepare.preparation import Preparation
 from fbtn_core.problem.columns import Columns
+from fbtn_core.problem.complex_data import RealForm, is_complex
 from fbtn_core.problem.model import Model
 from fbtn_core.problem.request import Start
 from fbtn_core.prox.base import Proximable
@@ -23,6 +25,7 @@ from fbtn_core.result import Result
 from fbtn_core.smooth.base import SmoothTerm, checked_smooth
 from fbtn_core.smooth.quadratic import Nothing
 from fbtn_core.solver import Solver
+from fbtn_core.stopping.certificate import Certificate
 from fbtn_core.stopping.check import Check
 
 
@@ -75,10 +78,14 @@ def verify(
         an upper bound and negative at a lower one. Multipliers that are needed but not given are
         found by a solve from x.
     """
+    if is_complex(f, g, terms := coupling.listed_terms(terms), x):
+        f, g, terms, x, _ = RealForm.of(f, g, terms, x)
+        if isinstance(duals, list | tuple):
+            duals = [real_parts("duals", y) for y in duals]
     result = x if isinstance(x, Result) else None
     x = inputs.real_array("x", result.x if result else x)
     f = Nothing() if f is None else checked_smooth("f", f)
-    if f.shape is not None and f.shape != tuple(x.shape):
+    if not f._takes(tuple(x.shape)):
         raise ValueError(f"x has shape {tuple(x.shape)}, but f needs x of shape {f.shape}")
     g, pairs = coupling.checked_g(g), coupling.checked_pairs(terms)
     own_duals = result is not None and duals is None
@@ -93,13 +100,20 @@ def verify(
         problem, z = preparation.problem_at(g, place.bring(x))
         given = coupling.placed_duals("duals", duals or (), preparation.dual_shapes, place)
         of_parts = problem.shared_out(given)
-        if len(of_parts) > len(given):  # they are missing, or a sum has been taken apart
+        if not problem.are_whole(given):  # they are missing, or a sum has been taken apart
             if not (result and own_duals and problem.fits(result._of_parts)):
                 result = Solver(f, g, x, terms=pairs).run(g)
             found = list(map(place.bring, result._of_parts or result.duals))
             of_parts = problem.shared_out(given, found)
         check = _check(problem, z, of_parts)
-        return Verification(check.primal, check.dual, check.gap, check.error, check.worst[0])
+        gap, error = check.gap, check.error
+        if check.problem is problem and problem.terms and problem.saddle.has_gap:
+            slopes = result and result._of_loss
+            slopes = place.bring(slopes) if problem.saddle.fits(slopes) else None
+            proof = Certificate(problem, check.point, check.penalty, check.duals, slopes)
+            if proof.bound < error:
+                gap, error = proof.gap, proof.bound
+        return Verification(check.primal, check.dual, gap, error, check.worst[0])
 
 
 def _by_columns(

@@ -22,7 +22,7 @@ from fbtn_core.settings import resolve
 HERE = Path(__file__).parent
 MODULES = ["fbtn_core", "fbtn_core.plot", "fbtn_core.testing", "fbtn_core.extend", "fbtn_core.cost"]
 MODULES += ["fbtn_prox_polyhedral", "fbtn_prox_matrix", "fbtn_linear_solvers", "fbtn_sklearn"]
-MODULES += ["fbtn_prox_cones", "fbtn_cvxpy"]
+MODULES += ["fbtn_prox_cones", "fbtn_cvxpy", "fbtn_prox_imaging"]
 
 
 def signature(function):

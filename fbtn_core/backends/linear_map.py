@@ -25,6 +25,16 @@ class LinearMap(ABC):
         `dense` and `sparse` would fetch them all.
     precision : str or None
         ``"float32"`` or ``"float64"``; None if the map adapts to its argument.
+    norm : float or None
+        A bound on the largest singular value, if one is known for free.
+    in_shape, out_shape : tuple or None
+        Those of x and of Ax, if it has them. Unless it `keeps_shapes`, they are only an offer.
+    bandwidth : int
+        The distance between the entries of a row, if it is known without `sparse`.
+    keeps_range : bool
+        Each row is a difference of two entries, which clipping x to an interval can only shorten.
+    has_preimage : bool
+        Whether `preimage` and `null_space` work, at the cost of a few products.
     """
 
     shape: tuple[int, int]
@@ -32,6 +42,11 @@ class LinearMap(ABC):
     stored = False
     remote = False
     precision: str | None = None
+    norm: float | None = None
+    in_shape: Any = None
+    out_shape: Any = None
+    keeps_shapes = keeps_range = has_preimage = False
+    bandwidth = 0
     counter = "products"  # the entry of Result.counts that a product adds to
 
     @abstractmethod
@@ -71,6 +86,14 @@ class LinearMap(ABC):
 
         `centre` is the weighted mean of the rows, or None.
         """
+        raise NotImplementedError
+
+    def preimage(self, v: Array) -> Array:
+        """The shortest y with A'y = v, for a v that is orthogonal to the `null_space`."""
+        raise NotImplementedError
+
+    def null_space(self, like: Array) -> list[Array]:
+        """A basis of the x with Ax = 0."""
         raise NotImplementedError
 
     def gram_work(self, columns: int) -> float:

@@ -23,6 +23,8 @@ class Resident(LinearMap):
     def __init__(self, inner: LinearMap, device: Backend) -> None:
         self.inner, self.device, self._costs = inner, device, device.costs or _FREE
         self.shape, self.stored, self.precision = inner.shape, inner.stored, inner.precision
+        self.in_shape, self.out_shape = inner.in_shape, inner.out_shape
+        self.keeps_shapes, self.norm = inner.keeps_shapes, inner.norm
         self.work = self._costs.trip(inner.work, sum(inner.shape))
 
     def _trip(self, operation: Any, *arrays: Array | None) -> Array:

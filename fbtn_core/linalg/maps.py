@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from fbtn_core import cost, inputs
 from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of, frameworks
 from fbtn_core.backends.dense import CHUNK_ENTRIES, DenseMap
 from fbtn_core.backends.sparse import SparseMap
+from fbtn_core.linalg.operator import Operator, from_other_library, shapes_of
 from fbtn_core.support.keeper import kept, kept_while_building
 from fbtn_core.support.meter import count
 
@@ -38,7 +40,10 @@ class OperatorMap(LinearMap):
         precision: str | None = None,
         is_users: bool = False,
     ) -> None:
-        self._operator, self._backend, self.is_users = operator, backend, is_users
+        self.operator, self.backend, self.is_users = operator, backend, is_users
+        self.in_shape, self.out_shape = shapes_of(operator) or (None, None)
+        if isinstance(operator, Operator):
+            self.keeps_shapes, self.norm = operator._keeps_shapes, operator.norm
         self.shape = (int(operator.shape[0]), int(operator.shape[1]))
         self.work = 3 * cost.CALL + cost.SPARSE_ENTRY * _ASSUMED_ENTRIES * sum(self.shape)
         single = str(getattr(operator, "dtype", "")).endswith("float32")
@@ -54,22 +59,23 @@ class OperatorMap(LinearMap):
             on_host = backend.to_host(x)
             # The copy guards against operators that return one buffer again and again.
             return backend.from_host(np.array(_real(product(on_host)), dtype=on_host.dtype))
-        return backend.xp.astype(_real(product(x)), x.dtype)
+        copy = not getattr(self.operator, "_gives_new_arrays", False)
+        return backend.xp.astype(_real(product(x)), x.dtype, copy=copy)
 
     def apply(self, x: Array) -> Array:
-        return self._product(self._operator.matvec, x)
+        return self._product(self.operator.matvec, x)
 
     def adjoint(self, y: Array) -> Array:
-        return self._product(self._operator.rmatvec, y)
+        return self._product(self.operator.rmatvec, y)
 
     def _probe(self, product: Any, size: int, weights: Array | None) -> Array:
-        xp = self._backend.xp
+        xp = self.backend.xp
         # Normal probes, not signs: two equal rows of signs could cancel in every probe.
         probes = np.random.default_rng(0).standard_normal((size, _NORM_PROBES))
-        probes = self._backend.from_host(probes.astype(self.precision))
+        probes = self.backend.from_host(probes.astype(self.precision))
         roots = xp.ones_like(probes[:, :1]) if weights is None else xp.sqrt(weights)[:, None]
         # The part along the mean is found exactly, or it would drown the spread about it.
-        mean = roots / (self._backend.norm(roots) or 1.0)
+        mean = roots / (self.backend.norm(roots) or 1.0)
         spread = product(roots * (probes - mean @ (mean.T @ probes)))
         squares = xp.mean(spread**2, axis=1)
         # Norms that chance could have made unequal are taken as equal, as a filter's are.
@@ -84,25 +90,27 @@ class OperatorMap(LinearMap):
         return self._probe(self.apply, self.shape[1], weights)
 
     def to(self, backend: Backend, precision: str) -> LinearMap:
-        if backend is self._backend and precision == self.precision:
+        if backend is self.backend and precision == self.precision:
             return self
-        return OperatorMap(self._operator, backend, precision, self.is_users)
+        return OperatorMap(self.operator, backend, precision, self.is_users)
 
     def home(self) -> Backend | None:
-        return NUMPY if isinstance(self._operator, scipy.sparse.linalg.LinearOperator) else None
+        return NUMPY if isinstance(self.operator, scipy.sparse.linalg.LinearOperator) else None
 
 
 def _real(product: Any) -> Any:
-    if "complex" in str(getattr(product, "dtype", "")):
-        raise TypeError("an operator returned complex numbers; only real ones are supported")
+    if inputs.is_complex(product):
+        raise TypeError("an operator returned complex numbers, but its dtype is real")
     return product
 
 
 def check_adjoint(name: str, matrix: LinearMap, like: Array) -> None:
     """The dot test, <Au, v> = <u, A'v>. With v = Au both sides are sums that hardly cancel."""
+    if not getattr(getattr(matrix, "operator", None), "check", True):
+        return
     backend, generator = backend_of(like), np.random.default_rng(0)
     u, w = (
-        backend.from_host(generator.standard_normal(size).astype(backend.precision(like)))
+        backend.from_host(generator.random(size, backend.precision(like)) - 0.5)
         for size in reversed(matrix.shape)
     )
     image = matrix.apply(u)
@@ -111,14 +119,29 @@ def check_adjoint(name: str, matrix: LinearMap, like: Array) -> None:
     v = image / (length or 1.0) + w / (2 * backend.norm(w))
     back = matrix.adjoint(v)
     forward, backward = backend.dot(image, v), backend.dot(u, back)
+    if not math.isfinite(length + backend.norm(back)):
+        fault = "NaN" if math.isnan(backend.largest(image) + backend.largest(back)) else "inf"
+        raise ValueError(f"{name} contains {fault}: its products with finite vectors do")
     allowed = _ADJOINT_TOL * length + 10 * backend.eps(like) * backend.norm(u) * backend.norm(back)
     if abs(forward - backward) > allowed:
         ratio = backward / forward if forward else math.inf
         raise ValueError(
-            f"the rmatvec of {name} is not the adjoint of its matvec: the ratio of <u, rmatvec(v)> "
-            f"to <matvec(u), v> is {ratio:.7g}, and must be 1. A transform such as the DCT or FFT "
+            f"the adjoint (rmatvec) of {name} is wrong: the ratio of <u, adjoint(v)> to "
+            f"<forward(u), v> is {ratio:.7g}, and must be 1. A transform such as the DCT or FFT "
             'needs norm="ortho" for its inverse to be its adjoint'
         )
+
+
+class Product(OperatorMap):
+    """outer @ inner."""
+
+    def __init__(self, outer: LinearMap, inner: LinearMap, like: Array) -> None:
+        products = SimpleNamespace(
+            shape=(outer.shape[0], inner.shape[1]),
+            matvec=lambda x: outer.apply(inner.apply(x)),
+            rmatvec=lambda y: inner.adjoint(outer.adjoint(y)),
+        )
+        super().__init__(products, backend_of(like), backend_of(like).precision(like))
 
 
 def takes_arrays_of(backend: Backend, matrix: LinearMap) -> bool:
@@ -145,10 +168,10 @@ def as_linear_map(name: str, matrix: Any, vector_as_row: bool = False) -> Linear
             backend = backend_of(values)
         is_row = vector_as_row and len(matrix.shape) == 1
         return _sparse_map(name, matrix.reshape((1, -1)) if is_row else matrix, backend)
-    if hasattr(matrix, "matvec"):
+    if not plain and hasattr(matrix := from_other_library(matrix), "matvec"):
         inputs.check_dimensions(name, tuple(matrix.shape), (2,))
-        if "complex" in str(getattr(matrix, "dtype", "")):
-            raise TypeError(f"{name} is complex; only real numbers are supported")
+        if inputs.is_complex(matrix):
+            raise TypeError(f"{name} is complex, but must be real")
         return OperatorMap(matrix, is_users=True)
     entries = inputs.as_real(name, matrix)
     entries = entries[None, :] if vector_as_row and entries.ndim == 1 else entries
@@ -161,7 +184,7 @@ def as_linear_map(name: str, matrix: Any, vector_as_row: bool = False) -> Linear
 def _sparse_map(name: str, matrix: Any, backend: Backend) -> LinearMap:
     inputs.check_dimensions(name, tuple(matrix.shape), (2,))
     if matrix.dtype.kind == "c":
-        raise TypeError(f"{name} is complex; only real numbers are supported")
+        raise TypeError(f"{name} is complex, but must be real")
     if hasattr(matrix, "fill_value"):  # pydata sparse, whose own products are slow
         if matrix.fill_value != 0:
             raise ValueError(f"{name} has the fill value {matrix.fill_value}; it must be 0")
@@ -195,11 +218,8 @@ def _cast(matrix: Any, precision: type) -> Any:
 @kept_while_building
 def checked_column_norms(name: str, matrix: LinearMap, weights: Array | None = None) -> Array:
     """The squared column norms. Computing them is also the one pass that finds NaN and inf."""
-    try:
-        with np.errstate(all="ignore"):
-            norms = matrix.squared_column_norms(weights)
-    except NotImplementedError:
-        raise TypeError(f"{name} is an operator with no rmatvec (product with A')") from None
+    with np.errstate(all="ignore"):
+        norms = matrix.squared_column_norms(weights)
     largest = backend_of(norms).largest(norms)
     if weights is not None and not math.isfinite(largest):
         checked_column_norms(name, matrix)  # a weight of zero turns inf into NaN
@@ -207,19 +227,28 @@ def checked_column_norms(name: str, matrix: LinearMap, weights: Array | None = N
         raise ValueError(f"{name} contains NaN")
     if math.isinf(largest):
         raise ValueError(f"{name} contains inf, or numbers whose squares overflow")
-    if isinstance(matrix, OperatorMap) and matrix.is_users:
-        check_adjoint(name, matrix, norms)
     return norms
 
 
 @kept_while_building
 def check_entries(name: str, matrix: LinearMap) -> None:
-    """As `checked_column_norms`, but for entries on the host one look at the largest will do."""
+    """As `checked_column_norms`, but for entries on the host one look at the largest will do.
+
+    An operator gets the dot test, whose products show any NaN too.
+    """
     if isinstance(matrix, (DenseMap, SparseMap)) and matrix.backend is NUMPY:
         values = matrix.entries if isinstance(matrix, DenseMap) else matrix.entries.data
         if NUMPY.largest(values) < _SQUARABLE[values.itemsize]:
             return
-    checked_column_norms(name, matrix)
+    if not (isinstance(matrix, OperatorMap) and matrix.is_users):
+        checked_column_norms(name, matrix)
+        return
+    backend = matrix.backend
+    try:
+        with np.errstate(all="ignore"):
+            check_adjoint(name, matrix, backend.from_host(np.zeros(1, matrix.precision)))
+    except NotImplementedError:
+        raise TypeError(f"{name} is an operator with no rmatvec (product with A')") from None
 
 
 def cheap_to_copy(matrix: LinearMap) -> bool:

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import math
+
+import numpy as np
+
 from fbtn_core.backends import Array, backend_of
 from fbtn_core.support.lazy import lazy
 from fbtn_core.term import Movable
@@ -13,6 +17,15 @@ class Segments(Movable):
     def __init__(self, labels: Array, count: int) -> None:
         self.labels = labels
         self.count = count
+
+    @property
+    def size(self) -> int:
+        return self.labels.shape[0]
+
+    @staticmethod
+    def stacked(layers: int, length: int, runs: int = 1, like: Array = None) -> Segments:
+        """Of an array of shape (runs, layers, length): each segment lies along the middle axis."""
+        return _Stacked((runs, layers, length), np.zeros(1) if like is None else like[:1])
 
     @classmethod
     def whole(cls, like: Array) -> Segments:
@@ -56,3 +69,36 @@ class Segments(Movable):
         ones = backend.xp.ones_like(labels, dtype=backend.xp.float32)
         kept = backend.nonzero(backend.segment_sum(ones, labels, self.count))
         return Segments(backend.xp.searchsorted(kept, labels), kept.shape[0]), kept
+
+
+class _Stacked(Segments):
+    """Sums and copies need no labels, which would take more memory than the entries."""
+
+    def __init__(self, shape: tuple[int, int, int], like: Array) -> None:
+        self._shape, self._like, self.count = shape, like, shape[0] * shape[2]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self._shape)
+
+    @lazy
+    def labels(self) -> Array:  # type: ignore[override]
+        return self.spread(backend_of(self._like).arange(self.count))
+
+    def sum(self, values: Array) -> Array:
+        xp, rest = backend_of(values).xp, tuple(values.shape[1:])
+        sums = xp.sum(xp.reshape(values, self._shape + rest), axis=1)
+        return xp.reshape(sums, (self.count, *rest))
+
+    def spread(self, per_segment: Array) -> Array:
+        xp, rest = backend_of(per_segment).xp, tuple(per_segment.shape[1:])
+        runs, layers, length = self._shape
+        one = xp.reshape(per_segment, (runs, 1, length, *rest))
+        return xp.reshape(xp.concat([one] * layers, axis=1), (self.size, *rest))
+
+    def norms(self, values: Array) -> Array:
+        if type(values) is not np.ndarray or values.ndim > 1:
+            return super().norms(values)
+        layers = values.reshape(self._shape)
+        squares = np.einsum("rln,rln->rn", layers, layers).ravel()
+        return np.sqrt(squares, out=squares)

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Self
 
-from fbtn_core.backends import Array, LinearMap, all_zero, backend_of, clip
+from fbtn_core.backends import Array, LinearMap, Pieces, all_zero, backend_of, clip
 from fbtn_core.linalg.curvature import random_like
 from fbtn_core.linalg.maps import root_of_squares, squared_entries
 from fbtn_core.linalg.segments import Segments
@@ -33,6 +33,8 @@ class Coupled(Design):
     """
 
     has_targets = True
+    written: Coupled | None = None  # the term as the user wrote it, if that was `composed`
+    inner: LinearMap | None = None  # then the matrix that was inside it
 
     def __init__(
         self, h: StructuredTerm, matrix: LinearMap | None, shape: Shape, zeros: Array
@@ -75,6 +77,14 @@ class Coupled(Design):
         """Whether h only bounds each row."""
         p = self.pieces
         return p is not None and all_zero(p.left, p.right, p.ridge)
+
+    @lazy
+    def kink(self) -> Pieces | None:
+        """The pieces of a term that is only a kink."""
+        p, xp = self.pieces, self.backend.xp
+        if p is None or not (self.h.finite and all_zero(p.ridge)):
+            return None
+        return Pieces(*(e if isinstance(e, float) else xp.astype(e, self.zeros.dtype) for e in p))
 
     @lazy
     def conic(self) -> Conic | None:

@@ -13,16 +13,16 @@ import scipy
 from fbtn_core import inputs
 from fbtn_core.backends import NUMPY, Array, LinearMap, host_view
 from fbtn_core.linalg.maps import (
+    Product,
     as_linear_map,
     check_entries,
-    checked_column_norms,
     sparse_if_mostly_zeros,
 )
 from fbtn_core.parameter import Parameter
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prepare.placement import Placement
-from fbtn_core.prox.base import Proximable, Shape, checked_term
+from fbtn_core.prox.base import Proximable, Shape, checked_term, image_shape
 from fbtn_core.prox.box import Box
 from fbtn_core.prox.norms import Zero
 from fbtn_core.smooth.block_map import BlockMap
@@ -75,7 +75,8 @@ def are_same(pairs: Sequence[Pair], others: Sequence[Pair]) -> bool:
     return all(a[0] is b[0] and a[1] is b[1] for a, b in zip(pairs, others, strict=True))
 
 
-def _checked_pair(pair: Any, name: str) -> Pair:
+def split_pair(pair: Any, name: str) -> tuple[Proximable, Any]:
+    """h, and C as it was given."""
     if not (isinstance(pair, (tuple, list)) and len(pair) == 2):
         if not (_is_from_scipy(pair, "LinearConstraint") or _is_from_scipy(pair, "Bounds")):
             raise TypeError(
@@ -86,6 +87,11 @@ def _checked_pair(pair: Any, name: str) -> Pair:
     h, given = pair
     if not isinstance(h, Proximable):
         h = _box(h) if _is_from_scipy(h, "Bounds") else checked_term(f"h of {name}", h)
+    return h, given
+
+
+def _checked_pair(pair: Any, name: str) -> Pair:
+    h, given = split_pair(pair, name)
     given = given.value if isinstance(given, Parameter) else given
     if given is None:
         return h, None
@@ -113,19 +119,50 @@ def placed_terms(
         return [Coupled(_ZERO, None, shape, like)]
     if matrix is not None:
         rows, columns = matrix.shape
-        if columns == math.prod(shape):
-            shape = h.shape if h.shape is not None and math.prod(h.shape) == rows else (rows,)
-        elif len(shape) == 2 and columns == shape[0] and matrix.stored:
+        if len(shape) == 2 and columns == shape[0] != math.prod(shape) and matrix.stored:
             matrix, shape = _on_each_column(matrix, shape[1]), (rows, shape[1])
         else:
-            raise ValueError(f"C of terms[{number}] has {columns} columns, but x has shape {shape}")
+            check_columns(f"terms[{number}]", columns, shape)
+            if (
+                matrix.keeps_shapes
+                and len(shape) > 1 < len(matrix.in_shape)
+                and shape != matrix.in_shape
+            ):
+                takes = f"takes the shape {matrix.in_shape}"
+                raise ValueError(f"C of terms[{number}] {takes}, but x has shape {shape}")
+            shape = image_shape(h, matrix, shape)
         unchecked, matrix = matrix.home() is None, place.moved(matrix)
         if unchecked:
-            checked_column_norms(f"C of terms[{number}]", matrix)
+            check_entries(f"C of terms[{number}]", matrix)
         elif place.guest.on_host:
             matrix = sparse_if_mostly_zeros(matrix)
     zeros = like if matrix is None else place.backend.full(math.prod(shape), 0.0, like)
-    return [Coupled(part, matrix, shape, zeros) for part in place.parts(h, like, shape)]
+    return [_opened(Coupled(part, matrix, shape, zeros)) for part in place.parts(h, like, shape)]
+
+
+def check_columns(name: str, columns: int, shape: Shape) -> None:
+    if columns != math.prod(shape):
+        raise ValueError(f"C of {name} has {columns} columns, but x has shape {shape}")
+
+
+def _opened(term: Coupled) -> Coupled:
+    """With the matrix of a `composed` term outside it."""
+    if (pair := term.h.composed()) is None:
+        return term
+    h, inner = pair
+    matrix = inner if term.matrix is None else Product(inner, term.matrix, term.zeros)
+    opened = Coupled(h, matrix, term.shape, term.backend.full(inner.shape[0], 0.0, term.zeros))
+    opened.written, opened.inner = term, inner
+    return opened
+
+
+def placed_g(g: Proximable, place: Placement) -> list[Coupled]:
+    """The first part stays g, and any others join the terms."""
+    parts = placed_terms(g, None, 0, place)
+    if not any(part.inner for part in parts):
+        return parts
+    parts = sorted(parts, key=lambda part: part.inner is not None)
+    return placed_terms(_ZERO, None, 0, place) + parts if parts[0].inner else parts
 
 
 @kept
@@ -167,7 +204,7 @@ def exported_duals(
     of_parts: Sequence[Array], shapes: Sequence[Shape], problem: FlatProblem, place: Placement
 ) -> tuple[list[Array], tuple[Array, ...]]:
     """The other way. Those of the parts are given only where a sum has been taken apart."""
-    if len(of_parts) == len(shapes):
+    if len(of_parts) == len(shapes) and not any(problem.inners):
         return list(map(place.export, of_parts, shapes)), ()
     duals = list(map(place.export, problem.summed(of_parts), shapes))
     return duals, tuple(place.export(each, tuple(each.shape)) for each in of_parts)

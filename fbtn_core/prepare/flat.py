@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from fbtn_core.backends import NUMPY, Array
+from fbtn_core.backends import NUMPY, Array, LinearMap
 from fbtn_core.linalg.gram import exact_diagonal
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.lagrangian import Penalised
 from fbtn_core.prepare.lifting import Lifting
 from fbtn_core.prepare.metric import Metric
 from fbtn_core.prepare.origins import Origin
+from fbtn_core.prepare.saddle import Saddle
 from fbtn_core.prepare.scaling import Scaling
 from fbtn_core.prox.base import Growth, StructuredTerm, prox_of
 from fbtn_core.prox.sums import Domain
@@ -52,6 +53,7 @@ class FlatProblem:
     origin: Origin | None = None
     x0: Array | None = None  # gives the solvers their scale, if f is not defined at zero
     reduction: Reduction | None = None
+    inners: Sequence[LinearMap | None] = ()  # beside the owners: any matrix that was inside h
 
     def __post_init__(self) -> None:
         self.g, self.zeros, self.backend = self.own.h, self.own.zeros, self.own.backend
@@ -131,6 +133,11 @@ class FlatProblem:
         return 0.0 if self.diagonal is None else self.backend.least(self.diagonal)
 
     @lazy
+    def saddle(self) -> Saddle:
+        origin = None if self.reduction and self.reduction.fixed is not None else self.reference
+        return Saddle(self.f, self.own, self.terms, origin, self.diagonal)
+
+    @lazy
     def has_g(self) -> bool:
         return not (self.own.is_box and self.g.finite)
 
@@ -202,18 +209,28 @@ class FlatProblem:
         The parts of a sum share one. They start from `of_parts`, or else from zero.
         """
         parts = list(of_parts) or [term.zeros for term in self.whole.terms]
-        if len(duals) == len(parts):
+        if self.are_whole(duals):
             return list(duals)
         missing = [y - total for y, total in zip(duals, self.summed(parts), strict=False)]
-        for part, k in enumerate(self.owners if duals else ()):
-            parts[part] = parts[part] + missing[k] / self.owners.count(k)
+        takers = [part for part in range(len(self.owners) if duals else 0) if not self._inner(part)]
+        owners = [self.owners[part] for part in takers]
+        for part, k in zip(takers, owners, strict=True):
+            parts[part] = parts[part] + missing[k] / owners.count(k)
         return parts
+
+    def are_whole(self, duals: Sequence[Array]) -> bool:
+        """Whether the user's multipliers are all that the terms need."""
+        return len(duals) == len(self.whole.terms) and not any(self.inners)
+
+    def _inner(self, part: int) -> LinearMap | None:
+        return self.inners[part] if self.inners else None
 
     def summed(self, duals: Sequence[Array]) -> list[Array]:
         """The other way."""
         totals: dict[int, Array] = {}
-        for owner, dual in zip(self.owners, duals, strict=False):
-            totals[owner] = totals.get(owner, 0.0) + dual
+        for part, (owner, dual) in enumerate(zip(self.owners, duals, strict=False)):
+            inner = self._inner(part)
+            totals[owner] = totals.get(owner, 0.0) + (inner.adjoint(dual) if inner else dual)
         return list(totals.values())
 
     def reduced(self, duals: Sequence[Array]) -> list[Array]:
@@ -230,5 +247,5 @@ class FlatProblem:
             return f"entry {row} of x"
         part, row = self.reduction.source(part, row) if self.reduction else (part, row)
         if part >= len(self.owners):
-            return f"entry {row} of x"
+            return f"entry {row % self.zeros.shape[0]} of x"
         return f"row {row} of terms[{self.owners[part]}]"

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
-from fbtn_core.backends import Array, Pieces, all_zero, backend_of, clip
+from fbtn_core.backends import Array, backend_of, clip
 from fbtn_core.linalg.curvature import Curvature, Sum
 from fbtn_core.linalg.moreau import moreau_hessian
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prox.base import Prox, prox_of
 from fbtn_core.smooth.base import Point, SmoothTerm, between
 from fbtn_core.support.lazy import lazy
-from fbtn_core.support.meter import count
 
 
 class Split(NamedTuple):
@@ -44,31 +43,11 @@ class Penalised:
         argument, scale = image + multiplier / self.penalty, self._scale
         prox = prox_of(self._h, argument if scale is None else argument / scale, self._gamma)
         z = prox.point if scale is None else prox.point * scale
-        if self._kink is None:
+        if (p := self.term.kink) is None:
             multiplier = self.penalty * (argument - z)
         else:  # away from the kink it is exactly a slope, without σ times the rounding of z
-            multiplier = clip(
-                self.penalty * (argument - self._kink.kink), self._kink.left, self._kink.right
-            )
+            multiplier = clip(self.penalty * (argument - p.kink), p.left, p.right)
         return Split(image, z, multiplier, prox, self.penalty)
-
-    def next_multiplier(self, image: Array, multiplier: Array) -> Array:
-        """That of `split`, in fewer passes."""
-        if self._kink is None or not all_zero(self._kink.kink):
-            return self.split(image, multiplier).multiplier
-        count("prox")
-        ascended = self.penalty * image
-        ascended += multiplier
-        return clip(ascended, self._kink.left, self._kink.right)
-
-    @lazy
-    def _kink(self) -> Pieces | None:
-        """The pieces of a term that is only a kink."""
-        p, zeros = self.term.pieces, self.term.zeros
-        if p is None or not (self.term.h.finite and all_zero(p.ridge)):
-            return None
-        xp = self.term.backend.xp
-        return Pieces(*(e if isinstance(e, float) else xp.astype(e, zeros.dtype) for e in p))
 
     def hessian(self, split: Split, like: Array) -> Curvature:
         return moreau_hessian(split.prox, 1 / self.penalty, self.term.matrix, like)

@@ -145,8 +145,14 @@ def _shape(
         return tuple(x0.shape)
     if f.shape is not None:
         return tuple(f.shape)
-    widths = [(matrix.shape[1],) for _, matrix in terms if matrix is not None]
-    for shape in [*widths, g.shape, *(h.shape for h, matrix in terms if matrix is None)]:
+    maps = [matrix for _, matrix in terms if matrix is not None]
+    widths = [each.in_shape for each in maps if each.keeps_shapes]
+    for shape in [
+        *widths,
+        *((each.shape[1],) for each in maps),
+        g.shape,
+        *(h.shape for h, matrix in terms if matrix is None),
+    ]:
         if shape is not None:
             return tuple(shape)
     raise ValueError("no term tells the shape of x; pass x0")

@@ -10,10 +10,11 @@ from fbtn_core.backends import Array
 from fbtn_core.linalg.shear import unit_vector
 from fbtn_core.prepare import origins
 from fbtn_core.prepare.coupled import Coupled
-from fbtn_core.prepare.coupling import Pair, placed_terms
+from fbtn_core.prepare.coupling import Pair, placed_g, placed_terms
 from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prepare.noise import without_noise
 from fbtn_core.prepare.origins import Origin
+from fbtn_core.prepare.orthogonal import without_orthogonal
 from fbtn_core.prepare.outliers import Clipping
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.prepare.presolve import presolved
@@ -32,13 +33,15 @@ class Preparation:
         self, place: Placement, f: SmoothTerm, pairs: Sequence[Pair] = (), x0: Array | None = None
     ) -> None:
         self._place, self.zeros = place, place.zeros
-        self.x0 = self.zeros if x0 is None else x0
         self._latest: FlatProblem | None = None
         self._f = place.smooth(f, self.zeros)
+        self.guess = self._f._first_guess(self.zeros)
+        self.x0 = next(each for each in (x0, self.guess, self.zeros) if each is not None)
         self._weights, parts = zip(*self._f._weighted_parts(), strict=True)
         self._given = list(map(as_design, parts))
         placed = [placed_terms(*pair, k, place) for k, pair in enumerate(pairs)]
         self._owners = [k for k, parts in enumerate(placed) for _ in parts]
+        self._inners = [term.inner for parts in placed for term in parts]
         terms = without_noise([term for parts in placed for term in parts], self._owners)
         self.dual_shapes = [parts[0].shape for parts in placed]
         self._parts: list[Any] = [*map(self._centred, self._given), *terms]
@@ -48,9 +51,11 @@ class Preparation:
 
     def problem(self, g: Proximable) -> FlatProblem:
         """The first part of a sum with no prox stays g, and the others join the terms."""
-        own = placed_terms(g, None, 0, self._place)
+        own = placed_g(g, self._place)
         # A g that grows in all directions leaves no entry free.
-        moves = self._moves if all(part.h.growth is Growth.UNKNOWN for part in own) else ()
+        moves = (
+            self._moves if all(p.h.growth is Growth.UNKNOWN and not p.inner for p in own) else ()
+        )
         move = next((each for each in moves if all(self._ignores(p, each) for p in own)), None)
         if move is not self._move:
             self._move, self._origin = move, move and Origin(move)
@@ -84,7 +89,9 @@ class Preparation:
         """Whether the part is a matrix times x, with one column per row of x."""
         if isinstance(part, Coupled):
             return part.matrix is not None and len(self._place.shape) == 1
-        return isinstance(part, Design) and getattr(part, "shape", None) == self._place.shape
+        is_image = getattr(getattr(part, "matrix", None), "keeps_shapes", False)
+        is_flat = isinstance(part, Design) and getattr(part, "shape", None) == self._place.shape
+        return is_flat and not is_image
 
     @lazy
     def _moves(self) -> list[Move]:
@@ -152,7 +159,8 @@ class Preparation:
         whole = FlatProblem(
             self._prepared_f, g, terms, self._owners, constant, self._origin, self.x0
         )
-        problem = presolved(whole) if terms else whole
+        whole.inners = self._inners
+        problem = (without_orthogonal(whole) or presolved(whole)) if terms else whole
         problem.inherit(self._latest)
         self._latest = problem
         return problem

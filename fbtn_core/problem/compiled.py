@@ -80,6 +80,8 @@ class CompiledSolver:
         if math.prod(place.shape) > MOST_UNKNOWNS or (parts := stored_parts(model.f)) is None:
             return None
         problem, shapes = model.as_given(place)
+        if any(problem.inners):
+            return None
         parts = parts if problem.f is model.f else stored_parts(problem.f)
         form = SmallForm.of(parts, problem.own, problem.terms, repeated)
         if form is None or (form.work > form.limit and request.method == "auto"):
@@ -143,7 +145,7 @@ class CompiledSolver:
     def result(self, row: Array) -> Result:
         """Of the latest row."""
         report, seconds = Report(*row[-small.REPORT :].tolist()), self._seconds
-        x, duals, of_parts, intercept, _ = self.start_from(row)
+        x, duals, of_parts, intercept, *_ = self.start_from(row)
         gap, iterations = None if math.isnan(report.gap) else report.gap, int(report.iterations)
         error = report.residual if gap is None else gap
         past = self._history[: 2 * iterations].tolist()

@@ -38,6 +38,7 @@ class GeneralSolver:
         self._request, self._place, self._tol = request, place, tol
         self._router = self._request.new_router(self._tol)
         self._model: Model | None = None
+        self._slopes: Array | None = None  # the multiplier of the loss at the last point
         self._last: tuple[FlatProblem, Point, Sequence[Array]] | None = None
 
     def _prepare(self, model: Model, start: Start | None) -> None:
@@ -70,6 +71,7 @@ class GeneralSolver:
         while True:
             run = _driven(self._router, self._start(), driver)
             self._last, self._given = (self._problem, run.best.point, run.best.duals), None
+            self._slopes = run.best.slopes
             go_on = run.ending.status in (Status.CONVERGED, Status.STALLED)
             if not go_on or (wider := self._preparation.widened(run.best.x)) is None:
                 break
@@ -127,16 +129,19 @@ class GeneralSolver:
             shapes = self._preparation.dual_shapes
             duals = coupling.start_duals(given.duals, given.of_parts, shapes, problem, place)
             x = problem.inward(place.bring(given.x))
-            return self._router.start(problem, x, None, problem.reduced(duals))
+            slopes = None if given.of_loss is None else place.bring(given.of_loss)
+            return self._router.start(problem, x, None, problem.reduced(duals), slopes)
         if self._last is None:
             duals = problem.reduced(problem.shared_out([]))
-            return self._router.start(problem, problem.zeros, None, duals)
+            guess = self._preparation.guess
+            x = problem.zeros if guess is None else problem.inward(guess)
+            return self._router.start(problem, x, None, duals)
         earlier, last, latest = self._last
         x = last.x if earlier.origin is problem.origin else problem.inward(earlier.outward(last.x))
         point = last if earlier.f is problem.f and x is last.x else None
         duals = earlier.restored(last, latest) if problem.terms else []
         duals = problem.reduced(duals if problem.fits(duals) else problem.shared_out([]))
-        return self._router.start(problem, x, point, duals)
+        return self._router.start(problem, x, point, duals, self._slopes)
 
     def _export(self, z: Array) -> Array:
         return self._place.export(self._problem.outward(z))
@@ -154,6 +159,9 @@ class GeneralSolver:
         is_ray = isinstance(ending, Infeasible)
         found = problem.restored(best.point, getattr(ending, "ray", best.duals), is_ray)
         duals, of_parts = self._exported(problem, found)
+        of_loss = (
+            None if best.slopes is None else self._place.export(best.slopes, best.slopes.shape)
+        )
         return Result(
             x=self._export(x),
             objective=best.objective + problem.constant,
@@ -167,7 +175,7 @@ class GeneralSolver:
             history=driver.history,
             counts=dict(driver.meter.counts),
             solvers=tuple(solvers),
-        )._with_parts(of_parts)
+        )._with_parts(of_parts, of_loss)
 
 
 def _driven(router: Router, start: Candidate, driver: Driver) -> _Run:

@@ -32,7 +32,7 @@ class Model(NamedTuple):
 
     def as_given(self, place: Placement) -> tuple[FlatProblem, list[Shape]]:
         """With no centring and no presolve, and f in its own shape. Then each dual's shape."""
-        own, *others = coupling.placed_terms(self.g, None, 0, place)
+        own, *others = coupling.placed_g(self.g, place)
         terms: list[Coupled] = []
         owners: list[int] = []
         shapes = []
@@ -40,8 +40,9 @@ class Model(NamedTuple):
             parts = coupling.placed_terms(h, matrix, k, place)
             terms, owners = terms + parts, owners + [k] * len(parts)
             shapes.append(parts[0].shape)
+        inners = [term.inner for term in terms]
         f = self.f if place.guest is NUMPY else place.moved(self.f)
-        return FlatProblem(f, own, terms + others, owners), shapes
+        return FlatProblem(f, own, terms + others, owners, inners=inners), shapes
 
 
 class Template:

@@ -17,16 +17,25 @@ from fbtn_core.backends import Backend
 from fbtn_core.backends.small import CERTIFIED, NO_POINT
 from fbtn_core.errors import ConvergenceWarning
 from fbtn_core.linalg.system import LinearSolver
+from fbtn_core.prepare.coupling import listed_terms
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.problem.backward import Backward, Solutions
 from fbtn_core.problem.columns import Columns
 from fbtn_core.problem.compiled import SOLVERS, CompiledSolver, may_compile
+from fbtn_core.problem.complex_data import (
+    ComplexCallback,
+    R,
+    RealForm,
+    complex_result,
+    is_complex,
+    real_result,
+)
 from fbtn_core.problem.general import GeneralSolver
 from fbtn_core.problem.members import Members
 from fbtn_core.problem.model import Model, Template, blaming
 from fbtn_core.problem.request import Request, Start
 from fbtn_core.problem.series import Series, Setting, SolvedAt, is_stacked
-from fbtn_core.prox.base import Proximable
+from fbtn_core.prox.base import Proximable, Shape
 from fbtn_core.result import IS_QUIET, BatchResult, Record, Result, Status, warn_if_unfinished
 from fbtn_core.smooth.base import SmoothTerm
 from fbtn_core.stopping.driver import DEFAULT_TOL
@@ -43,6 +52,8 @@ class Problem:
     so arrays that are not parameters must not be overwritten while it is in use. Solves from
     several threads take turns.
     """
+
+    _complex_shape: Shape | None = None  # that of x, if it is complex. All inside is real
 
     def __init__(
         self,
@@ -64,8 +75,23 @@ class Problem:
     ) -> None:
         limits = max_iter, time_limit, callback, progress, options
         request = Request.checked(method, linear_solver, backend, tol, *limits)
+        self._take(request, f, g, terms, x0, warm_start)
+
+    def _take(
+        self, request: Request, f: Any, g: Any, terms: Any, x0: Any, warm_start: Result | None
+    ) -> None:
+        terms, x = listed_terms(terms), warm_start if x0 is None else x0
+        if is_complex(f, g, terms, x):
+            f, g, terms, x, self._complex_shape = RealForm.of(f, g, terms, x)
+            warm_start = real_result(warm_start) if isinstance(warm_start, Result) else warm_start
+            x0 = None if x0 is None else x
+            if callable(request.callback):
+                request = request._replace(callback=ComplexCallback(request.callback))
         template = Template(f, g, terms)
         self._begin(request, template, Start.checked(template.first.f, x0, warm_start))
+
+    def _outward(self, result: R) -> R:
+        return result if self._complex_shape is None else complex_result(result)
 
     def _begin(self, request: Request, template: Template, start: Start | None) -> None:
         self._request, self._template = request, template
@@ -105,17 +131,20 @@ class Problem:
             "terms": (f, g, terms),
             "keywords": keywords,
             "values": self._values,
+            "complex_shape": self._complex_shape,
             "start": start and tuple(start),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         start = state["start"] and Start(*state["start"])
         self._begin(Request.checked(**state["keywords"]), Template(*state["terms"]), start)
-        self._values = state["values"]
+        self._values, self._complex_shape = state["values"], state["complex_shape"]
 
     def __repr__(self) -> str:
         names = ", ".join(self._values) or "none"
-        return f"Problem(x of shape {self._place.shape}; parameters: {names})"
+        return (
+            f"Problem(x of shape {self._complex_shape or self._place.shape}; parameters: {names})"
+        )
 
     @property
     def parameters(self) -> Mapping[str, Any]:
@@ -132,7 +161,7 @@ class Problem:
         ConvergenceWarning
             For every ending but ``converged`` and ``interrupted``.
         """
-        return warn_if_unfinished(self._solve(values))
+        return warn_if_unfinished(self._outward(self._solve(values)))
 
     def _solve(self, given: Mapping[str, Any], member: int | None = None) -> Result:
         began, template = now(), self._template
@@ -289,7 +318,7 @@ class Problem:
         samples = {name: each.sample() for name, each in series.items()}
         vars(batch)["_solved_at"] = SolvedAt(self._template.token, setting, samples)
         _warn_of_members(batch, members)
-        return batch
+        return self._outward(batch)
 
     def _setting(self, shared: Mapping[str, Any], stacked: Mapping[str, Any]) -> Setting:
         parameter = self._template.parameter
@@ -323,6 +352,8 @@ class Problem:
         at : dict, optional
             The values that the solve was given, if the result has been pickled or rebuilt since.
         """
+        if self._complex_shape:
+            raise TypeError("vjp takes real problems only; `sensitivity` also takes complex ones")
         names = list(
             self._values if names is None else [names] if isinstance(names, str) else names
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
 import math
 import operator
@@ -43,8 +44,8 @@ def linearised(
 ) -> tuple[FlatProblem, Linearised]:
     """Where a term is a sum, the multipliers of its parts are found to `tol`."""
     flat = model.as_given(place)[0]
-    problem = FlatProblem(place.smooth(model.f, x), flat.own, flat.terms, flat.owners, x0=x)
-    is_known = len(duals) == len(problem.terms)
+    problem = dataclasses.replace(flat, f=place.smooth(model.f, x), x0=x)
+    is_known = problem.are_whole(duals)
     return problem, Linearised(problem, x, problem.shared_out(duals), None if is_known else tol)
 
 
@@ -71,6 +72,7 @@ class Pullback:
             return
         problem, shapes = model.as_given(place)
         coupled = [problem.terms[problem.owners.index(k)] for k in range(len(terms))]
+        coupled = [term.written or term for term in coupled]
         here = place.smooth(model.f, x).at(x)
         forces = [term.adjoint(y) for term, y in zip(coupled, duals, strict=True)]
         slope, length = sum(map(NUMPY.norm, [here.gradient, *forces])), NUMPY.norm(x)

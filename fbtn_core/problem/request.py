@@ -60,10 +60,12 @@ class Start(NamedTuple):
     of_parts: Sequence[Array] = ()
     intercept: Any = None
     converged: bool = False
+    of_loss: Array | None = None
 
     @classmethod
     def of(cls, result: Result) -> Start:
-        return cls(result.x, result.duals, result._of_parts, result.intercept, result.converged)
+        rest = result.intercept, result.converged, result._of_loss
+        return cls(result.x, result.duals, result._of_parts, *rest)
 
     @classmethod
     def checked(cls, f: SmoothTerm, x0: Any, warm_start: Result | None) -> Start | None:
@@ -75,6 +77,6 @@ class Start(NamedTuple):
         if given is None:
             return None
         x = inputs.real_array(name, given)
-        if f.shape is not None and f.shape != tuple(x.shape):
+        if not f._takes(tuple(x.shape)):
             raise ValueError(f"{name} has shape {tuple(x.shape)}, but f needs x of shape {f.shape}")
         return cls.of(warm_start)._replace(x=x) if warm_start else cls(x)

@@ -7,11 +7,13 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, Pieces, backend_of, namespace
+from fbtn_core.backends import Array, LinearMap, Pieces, backend_of, namespace
 from fbtn_core.linalg.eigenform import Eigenform
+from fbtn_core.linalg.real_form import complex_array, halved, real_parts
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.parameter import as_recipe
 from fbtn_core.prox.conic import Conic
@@ -21,7 +23,7 @@ from fbtn_core.term import Term
 
 Shape = tuple[int, ...]
 
-# What + and * build. They are terms themselves, so their module enters them here.
+# What builds one term from others. Those are terms themselves, so their modules enter them here.
 ALGEBRA: dict[str, Callable[..., Proximable]] = {}
 
 
@@ -35,7 +37,8 @@ class Prox:
     value : float or callable
         g at that point, or a function that computes it when it is first needed.
     jacobian : callable, optional
-        ``d -> Pd`` for an element P of the Clarke Jacobian of the prox at v.
+        ``d -> Pd`` for an element P of the Clarke Jacobian of the prox at v. Without it a solve
+        takes first-order steps, and differences of the prox where those are too slow.
     eigenform : callable, optional
         Returns P as an ``Eigenform``, or None. This lets Newton systems shrink to the rank of P,
         and makes `jacobian` unnecessary.
@@ -49,8 +52,6 @@ class Prox:
         *,
         eigenform: Callable[[], Eigenform | None] | None = None,
     ) -> None:
-        if jacobian is None and eigenform is None:
-            raise TypeError("a Prox needs a jacobian or an eigenform")
         self.point = point
         self._value, self._jacobian, self._eigenform = value, jacobian, eigenform
 
@@ -68,7 +69,8 @@ class Prox:
         """The Jacobian's action on a direction of the shape of `point`."""
         if self._jacobian is not None:
             return self._jacobian(d)
-        assert self.eigenform is not None
+        if self.eigenform is None:
+            raise TypeError("this Prox was made with no jacobian and no eigenform")
         return self.eigenform.apply(d)
 
 
@@ -91,9 +93,9 @@ class Proximable(Term, ABC):
     def __add__(self, other: Any) -> Proximable:
         if isinstance(other, int) and other == 0:  # the start of sum()
             return self
-        if not isinstance(other, Proximable):
+        if not hasattr(other, "prox") or isinstance(other, type):
             return NotImplemented
-        return ALGEBRA["sum"]([self, other])
+        return ALGEBRA["sum"]([self, checked_term("a summand", other)])
 
     def __radd__(self, other: Any) -> Proximable:
         return self.__add__(other)
@@ -149,6 +151,11 @@ class StructuredTerm(Proximable):
     rescalable = False
     growth = Growth.UNKNOWN
     finite = False
+    _is_dear = False  # its prox takes products with a matrix
+
+    @property
+    def _has_jacobian(self) -> bool:
+        return True
 
     @abstractmethod
     def value(self, x: Array) -> float:
@@ -206,6 +213,10 @@ class StructuredTerm(Proximable):
         """
         return None
 
+    def composed(self) -> tuple[StructuredTerm, LinearMap] | None:
+        """The term as h(Cx), if its own prox is dear. A solve then takes that pair in its place."""
+        return None
+
     @property
     def _is_its_pieces(self) -> bool:
         """Whether they are known to leave no constant out."""
@@ -235,10 +246,21 @@ class StructuredTerm(Proximable):
         return self.to(backend, backend.precision(x) or "float64").for_shape(tuple(x.shape), x)
 
     def __call__(self, x: Array) -> float:
+        if self._is_complex or inputs.is_complex(x):
+            parts = real_parts("x", x)
+            return self.real_form(halved(parts.shape))(parts)
         x = inputs.as_real("x", x)
         return float(self._ready_for(x).value(flat(x)))
 
     def prox(self, v: Array, gamma: float) -> Prox:
+        if self._is_complex or inputs.is_complex(v):
+            parts = real_parts("v", v)
+            p = self.real_form(halved(parts.shape)).prox(parts, gamma)
+            return Prox(
+                complex_array(p.point),
+                lambda: p.value,
+                lambda d: complex_array(p.jacobian(real_parts("d", d))),
+            )
         v = inputs.as_real("v", v)
         inner = self._ready_for(v).proximal(flat(v), inputs.positive("gamma", gamma))
         xp, shape = namespace(v), tuple(v.shape)
@@ -253,8 +275,13 @@ class StructuredTerm(Proximable):
 class _Opaque(StructuredTerm):
     """A term known by its two public methods alone, seen on flat vectors."""
 
-    def __init__(self, term: Proximable, shape: Shape) -> None:
-        self._term, self._shape = term, shape
+    def __init__(self, term: Proximable, shape: Shape, like: Array) -> None:
+        self._term, self._shape, self._like = term, shape, flat(like)[:1]
+
+    @lazy
+    def _has_jacobian(self) -> bool:  # type: ignore[override]
+        zeros = backend_of(self._like).full(self._shape, 0.0, self._like)
+        return _offers_jacobian(self._term.prox(zeros, 1.0))
 
     def _unflatten(self, x: Array) -> Array:
         # A copy, because a stranger's code may write to its argument.
@@ -274,17 +301,33 @@ class _Opaque(StructuredTerm):
 
     def proximal(self, v: Array, gamma: float) -> Prox:
         answer = self._term.prox(self._unflatten(v), gamma)
-        if not hasattr(answer, "point") or not hasattr(answer, "jacobian"):
+        if not hasattr(answer, "point"):
             raise TypeError(
                 f"{type(self._term).__name__}.prox must return an object with point, value and "
                 f"jacobian, such as fbtn_core.Prox, not {type(answer).__name__}"
             )
+        point = self._flatten("point", answer.point, v)
+        if not _offers_jacobian(answer):
+            return Prox(point, lambda: answer.value, partial(self._difference, v, gamma, point))
         return Prox(
-            self._flatten("point", answer.point, v),
+            point,
             lambda: answer.value,
             lambda d: self._flatten("Jacobian", answer.jacobian(self._unflatten(d)), v),
             eigenform=lambda: getattr(answer, "eigenform", None),
         )
+
+    def _difference(self, v: Array, gamma: float, point: Array, d: Array) -> Array:
+        backend = backend_of(v)
+        if not (length := backend.norm(d)):
+            return +d
+        step = math.sqrt(backend.eps(v)) * (backend.norm(v) or backend.norm(point) or 1.0) / length
+        return (self.proximal(v + step * d, gamma).point - point) / step
+
+
+def _offers_jacobian(answer: Any) -> bool:
+    if type(answer) is Prox:
+        return answer._jacobian is not None or answer._eigenform is not None
+    return getattr(answer, "jacobian", None) is not None
 
 
 def flatten(term: Proximable, shape: Shape, like: Array) -> StructuredTerm:
@@ -297,7 +340,7 @@ def flatten(term: Proximable, shape: Shape, like: Array) -> StructuredTerm:
         and kind.__call__ is StructuredTerm.__call__
     ):
         return term.for_shape(shape, like)
-    return _Opaque(term, shape)
+    return _Opaque(term, shape, like)
 
 
 def prox_of(g: StructuredTerm, v: Array, gamma: float) -> Prox:
@@ -306,8 +349,22 @@ def prox_of(g: StructuredTerm, v: Array, gamma: float) -> Prox:
     return g.proximal(v, gamma)
 
 
+def image_shape(
+    h: Proximable, matrix: LinearMap, shape: Shape, of_real_form: bool = False
+) -> Shape:
+    """That of Cx for an x of this shape, if C acts on the flat x. It may be C's `real_matrix`."""
+    own = halved if of_real_form else tuple
+    (rows,) = own(matrix.shape[:1])
+    takes_offer = len(shape) > 1 and matrix.in_shape and own(matrix.in_shape) == shape
+    if h.shape is not None and math.prod(h.shape) == rows:
+        return h.shape
+    return own(matrix.out_shape) if matrix.keeps_shapes or takes_offer else (rows,)
+
+
 def checked_term(name: str, term: Any) -> Proximable:
     if not isinstance(term, Proximable):
+        if callable(term) and hasattr(term, "prox") and not isinstance(term, type):
+            return ALGEBRA["foreign"](term)
         hint = f"; call it, as in {term.__name__}()" if isinstance(term, type) else ""
         raise TypeError(
             f"{name} must be a nonsmooth term (an instance of Proximable), not "

@@ -7,8 +7,9 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Self, cast
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, Pieces, all_zero, backend_of
+from fbtn_core.backends import Array, LinearMap, Pieces, all_zero, backend_of, is_array
 from fbtn_core.linalg.eigenform import Eigenform
+from fbtn_core.linalg.real_form import doubled, real_parts
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.parameter import recipe_of
 from fbtn_core.prox.base import (
@@ -40,7 +41,19 @@ class Rule(PerEntry):
         self.g = checked_term("g", g)
         vars(self).update(parameters)
         self._note_shape()
-        self.shape = g.shape or self.shape
+        self.shape = self.g.shape or self.shape
+        self._is_complex = self.g._is_complex or any(map(inputs.is_complex, parameters.values()))
+
+    def real_form(self, shape: Shape) -> Self:
+        if not (self._keeps_origin or self._keeps_cones):
+            return super().real_form(shape)
+        vectors = {name: real_parts(name, getattr(self, name), shape) for name in self.powers}
+        g = self.g.real_form(shape)
+        return self.replaced(g=g, shape=doubled(shape), _is_complex=False, **vectors)
+
+    @property
+    def _has_jacobian(self) -> bool:
+        return self.inner._has_jacobian
 
     def for_shape(self, shape: Shape, like: Array) -> Self:
         # A rule that is flat already may be flattened again, inside another.
@@ -100,6 +113,14 @@ class Rule(PerEntry):
         return super().restrict(index, scale).replaced(inner=self.inner.restrict(index, scale))
 
 
+def _vector(name: str, value: Any) -> Array | float:
+    if not inputs.is_complex(value):
+        return inputs.parameter(name, value)
+    array = value if is_array(value) else inputs.host_array(name, value)
+    inputs.real_array(name, abs(array))
+    return array
+
+
 class Scaled(Rule):
     """factor * g(x), for a positive factor."""
 
@@ -125,6 +146,10 @@ class Scaled(Rule):
         t, value = self.inner.conjugate(u / self.factor)
         return t, self.factor * value
 
+    def composed(self) -> tuple[StructuredTerm, LinearMap] | None:
+        pair = self.inner.composed()
+        return pair and (Scaled(pair[0], self.factor)._around(pair[0]), pair[1])
+
     def plus(self, other: StructuredTerm) -> StructuredTerm | None:
         shrunk = self.replaced(inner=other, factor=1 / self.factor)
         both = self.inner.plus(shrunk)
@@ -145,7 +170,7 @@ class Shifted(Rule):
     _keeps_cones = True
 
     def __init__(self, g: Proximable, offset: Any) -> None:
-        super().__init__(g, offset=inputs.parameter("offset", offset))
+        super().__init__(g, offset=_vector("offset", offset))
 
     def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
         return tangent._replace(z=tangent.z - self.offset) if name == "g" else -tangent.dy
@@ -156,6 +181,8 @@ class Shifted(Rule):
         if isinstance(own.inner, Shifted):
             own = own.replaced(inner=own.inner.inner, offset=own.offset + own.inner.offset)
         offset = backend_of(like).full(math.prod(shape), 0.0, like) + own.offset
+        if own.inner.composed():
+            return own.replaced(offset=offset)
         return Piecewise.shifted(own.inner, offset) or own
 
     def value(self, x: Array) -> float:
@@ -174,6 +201,12 @@ class Shifted(Rule):
     def conjugate(self, u: Array) -> tuple[float, float]:
         t, value = self.inner.conjugate(u)
         return t, value + t * backend_of(u).total(u * self.offset)
+
+    def composed(self) -> tuple[StructuredTerm, LinearMap] | None:
+        if (pair := self.inner.composed()) is None or isinstance(self.offset, float):
+            return None
+        by = pair[1].apply(self.offset)
+        return Shifted(pair[0], by).for_shape(tuple(by.shape), by), pair[1]
 
     def _offsets(self) -> Array | float:
         return abs(self.offset) + self.inner._offsets()
@@ -211,7 +244,7 @@ class Tilted(Rule):
     _keeps_origin = _keeps_cones = True
 
     def __init__(self, g: Proximable, q: Any) -> None:
-        super().__init__(g, q=inputs.parameter("q", q))
+        super().__init__(g, q=_vector("q", q))
 
     def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
         return tangent._replace(y=tangent.y - self.q) if name == "g" else tangent.dz

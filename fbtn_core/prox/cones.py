@@ -1,12 +1,12 @@
 """The Euclidean ball and the second-order cone, and products of many of them."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.linalg.eigenform import Eigenform, Reflections
-from fbtn_core.prox.base import Growth, Prox, indicator
+from fbtn_core.prox.base import Growth, Prox, Shape, indicator
 from fbtn_core.prox.conic import Conic, Role
 from fbtn_core.prox.entrywise import weighted_sum
 from fbtn_core.prox.grouped import Grouped
@@ -24,6 +24,9 @@ class L2Ball(Grouped):
 
     def __init__(self, radius: Any = 1.0, *, groups: Any = None) -> None:
         super().__init__(groups, radius=inputs.weights("radius", radius))
+
+    def real_form(self, shape: Shape) -> Self:
+        return self._with_both_parts(shape)
 
     def value(self, x: Array) -> float:
         return _all_within(self.segments.norms(x), self.radius)

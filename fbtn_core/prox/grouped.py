@@ -28,11 +28,13 @@ class Grouped(StructuredTerm):
         vars(self).update(parameters)
         self.labelled = groups is not None
         count = 1
-        if self.labelled:
+        if isinstance(groups, Segments):
+            self.shape, self.segments = (groups.size,), groups
+        elif self.labelled:
             distinct, codes = _labels(groups)
-            count = len(distinct)
-            self.shape, self.segments = codes.shape, Segments(codes.ravel(), count)
-            self.separable = self.rescalable = True
+            self.shape, self.segments = codes.shape, Segments(codes.ravel(), len(distinct))
+        if self.labelled:
+            count, self.separable, self.rescalable = self.segments.count, True, True
         for name, value in parameters.items():
             if not isinstance(value, float) and tuple(value.shape) != (count,):
                 raise ValueError(
@@ -74,6 +76,17 @@ class Grouped(StructuredTerm):
             raise shape_error(self, "groups", self.shape, shape)
         labels = backend.xp.broadcast_to(backend.xp.reshape(self.segments.labels, own), shape)
         return self.replaced(segments=Segments(flat(labels), self.segments.count))
+
+    def _with_both_parts(self, shape: Shape) -> Self:
+        """The `real_form` of a term that depends on the norms of its groups alone."""
+        if not self.labelled:
+            return self.replaced()
+        labels, count = (
+            self.for_shape(shape, self.segments.labels).segments.labels,
+            self._group_count,
+        )
+        both = Segments(backend_of(labels).xp.concat([labels, labels]), count)
+        return self.replaced(segments=both, shape=(both.size,))
 
     def blocks(self) -> Segments:
         return self.segments

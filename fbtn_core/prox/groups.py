@@ -9,7 +9,7 @@ import numpy as np
 from fbtn_core import inputs
 from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.linalg.eigenform import Eigenform
-from fbtn_core.prox.base import Growth, Prox, Shape, StructuredTerm, flat, shape_error
+from fbtn_core.prox.base import ALGEBRA, Growth, Prox, Shape, StructuredTerm, flat, shape_error
 from fbtn_core.prox.conic import Conic, Role
 from fbtn_core.prox.entrywise import scale_into, weighted_sum
 from fbtn_core.prox.grouped import Grouped
@@ -45,6 +45,9 @@ class GroupL2(Grouped):
         super().__init__(groups, weight=inputs.weights("weight", weight, infinite=True))
         self.growth = Growth.LINEAR if inputs.smallest(self.weight) > 0 else Growth.UNKNOWN
         self.finite = inputs.smallest(-self.weight) > -math.inf
+
+    def real_form(self, shape: Shape) -> Self:
+        return self._with_both_parts(shape)
 
     def value(self, x: Array) -> float:
         return weighted_sum(self.weight, self.segments.norms(x))
@@ -131,6 +134,9 @@ class SparseGroup(Grouped):
     def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
         by_entry = name == "l1" and getattr(self.entry_weights, "shape", 0) == tangent.z.shape
         return np.sign(tangent.z) * tangent.dz if by_entry else None
+
+    def real_form(self, shape: Shape) -> StructuredTerm:
+        return ALGEBRA["of moduli"](self, shape)
 
     @property
     def _mergeable(self) -> bool:

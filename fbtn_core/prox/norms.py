@@ -9,7 +9,8 @@ import numpy as np
 from fbtn_core import inputs
 from fbtn_core.backends import Array, Pieces, all_zero, backend_of, clip
 from fbtn_core.linalg.eigenform import Eigenform
-from fbtn_core.prox.base import Growth, Prox, StructuredTerm
+from fbtn_core.linalg.real_form import for_both_parts
+from fbtn_core.prox.base import ALGEBRA, Growth, Prox, Proximable, Shape, StructuredTerm
 from fbtn_core.prox.entrywise import Entrywise, scale_into, weighted_sum
 from fbtn_core.tangent import Tangent
 from fbtn_core.term import Verbatim
@@ -39,6 +40,9 @@ class Zero(Entrywise):
 
     finite = True
     _fields_of: ClassVar[Verbatim] = {}
+
+    def real_form(self, shape: Shape) -> StructuredTerm:
+        return Zero()
 
     def value(self, x: Array) -> float:
         return 0.0
@@ -70,6 +74,9 @@ class L1(Entrywise):
 
     def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
         return np.sign(tangent.z) * tangent.dz
+
+    def real_form(self, shape: Shape) -> StructuredTerm:
+        return ALGEBRA["sum of moduli"](self.weight, shape)
 
     def value(self, x: Array) -> float:
         return weighted_sum(self.weight, abs(x))
@@ -103,6 +110,10 @@ class ElasticNet(Entrywise):
             self.growth = Growth.SUPERLINEAR
         elif inputs.smallest(self.l1) > 0:
             self.growth = Growth.LINEAR
+
+    def real_form(self, shape: Shape) -> Proximable:
+        ridge = SquaredL2(for_both_parts("l2", self.l2, shape))
+        return ridge if all_zero(self.l1) else L1(self.l1).real_form(shape) + ridge
 
     def value(self, x: Array) -> float:
         return weighted_sum(self.l1, abs(x)) + weighted_sum(self.l2, x * x) / 2

@@ -19,6 +19,7 @@ from fbtn_core.linalg.eigenform import Eigenform, Reflections
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.prox.base import Growth, Prox, Shape, StructuredTerm, flat, indicator
 from fbtn_core.prox.box import Box
+from fbtn_core.prox.moduli import of_moduli
 
 
 def _project(v: Array, radius: float, axis: int = 0) -> tuple[Array, Array]:
@@ -135,6 +136,9 @@ class L1Ball(StructuredTerm):
     def __init__(self, radius: float = 1.0) -> None:
         self.radius = inputs.nonnegative("radius", radius)
 
+    def real_form(self, shape: Shape) -> StructuredTerm:
+        return of_moduli(self, shape)
+
     def value(self, x: Array) -> float:
         return indicator(backend_of(x).total(abs(x)) - self.radius, self.radius, x)
 
@@ -181,6 +185,9 @@ class LInfNorm(StructuredTerm):
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = inputs.nonnegative("weight", weight)
         self.growth = Growth.LINEAR if self.weight else Growth.UNKNOWN
+
+    def real_form(self, shape: Shape) -> StructuredTerm:
+        return of_moduli(self, shape)
 
     def value(self, x: Array) -> float:
         return self.weight * backend_of(x).largest(x)

@@ -26,6 +26,10 @@ class TermSum(StructuredTerm):
             self.parts += part.parts if isinstance(part, TermSum) else [part]
         shapes = [part.shape for part in self.parts if part.shape is not None]
         self.shape = max(shapes, key=math.prod, default=None)
+        self._is_complex = any(part._is_complex for part in self.parts)
+
+    def real_form(self, shape: Shape) -> TermSum:
+        return TermSum([part.real_form(shape) for part in self.parts])
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
@@ -70,6 +74,8 @@ class TermSum(StructuredTerm):
 
 
 def _fuse(one: StructuredTerm, other: StructuredTerm, like: Array) -> StructuredTerm | None:
+    if one.composed():
+        return None
     pieces = other.pieces()
     if pieces and (one.pieces() or isinstance(one, ManyKinks)):
         return ManyKinks.of(one, other, like)
@@ -114,6 +120,9 @@ class Domain(Rule):
         zeros = backend_of(like).full(math.prod(shape), 0.0, like)
         table = Piecewise(pieces, zeros)
         return Piecewise(Pieces(table.lower, table.upper), zeros)
+
+    def real_form(self, shape: Shape) -> Domain:
+        return Domain(self.g.real_form(shape))
 
     def _own_traits(self, inner: StructuredTerm) -> dict[str, Any]:
         return {"growth": type(self).growth}

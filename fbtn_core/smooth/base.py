@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 from fbtn_core import inputs
 from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of, namespace
 from fbtn_core.linalg.curvature import Curvature, Rescaled, Sum
+from fbtn_core.linalg.real_form import complex_array, halved, real_parts
 from fbtn_core.parameter import as_recipe
 from fbtn_core.prox.base import Shape, flat
 from fbtn_core.support.lazy import lazy
@@ -115,6 +116,7 @@ class SmoothTerm(Term, ABC):
     has_conjugate = False
     trusted = True
     probe_origin = True
+    _has_hessian = True  # else its products are differences of gradients
 
     __array_ufunc__ = None  # so that a NumPy number times a term reaches __rmul__
 
@@ -124,11 +126,22 @@ class SmoothTerm(Term, ABC):
 
     def for_shape(self, shape: Shape, like: Array) -> Self:
         """The term that acts on flattened arrays of this shape, or a ValueError if none can."""
-        if self.shape is not None and self.shape != shape:
+        if not self._takes(shape):
             raise ValueError(f"{type(self).__name__} needs x of shape {self.shape}, not {shape}")
         return self
 
+    def _takes(self, shape: Shape) -> bool:
+        return self.shape is None or self.shape == shape
+
+    def _first_guess(self, zeros: Array) -> Array | None:
+        """A flat point in its domain, if zero may be outside or on the edge."""
+        return None
+
     def _point(self, x: Any) -> tuple[Point, Callable[[Array], Array]]:
+        if self._is_complex or inputs.is_complex(x):
+            parts = real_parts("x", x)
+            point, unflatten = self.real_form(halved(parts.shape))._point(parts)
+            return point, lambda vector: complex_array(unflatten(vector))
         x = inputs.as_real("x", x)
         backend, shape = backend_of(x), tuple(x.shape)
         ready = self.to(backend, backend.precision(x) or "float64").for_shape(shape, x)
@@ -146,7 +159,8 @@ class SmoothTerm(Term, ABC):
     def hessian(self, x: Any) -> Callable[[Array], Array]:
         """The (generalised) Hessian at x, as a function ``d -> Hd``."""
         point, unflatten = self._point(x)
-        return lambda d: unflatten(point.hessian.apply(flat(inputs.as_real("d", d))))
+        take = real_parts if self._is_complex or inputs.is_complex(x) else inputs.as_real
+        return lambda d: unflatten(point.hessian.apply(flat(take("d", d))))
 
     def _stored(self) -> Stored | None:
         """Its data, if that describes it fully."""
@@ -201,6 +215,17 @@ class Combination(SmoothTerm):
             for weight, term in parts
         )
         self.lipschitz = bound if bound < math.inf else None
+        self._is_complex = any(term._is_complex for term in terms)
+
+    def real_form(self, shape: Shape) -> Combination:
+        return Combination([(weight, term.real_form(shape)) for weight, term in self.parts])
+
+    def _takes(self, shape: Shape) -> bool:
+        return all(term._takes(shape) for _, term in self.parts)
+
+    def _first_guess(self, zeros: Array) -> Array | None:
+        guesses = (term._first_guess(zeros) for _, term in self.parts)
+        return next((guess for guess in guesses if guess is not None), None)
 
     def _weighted_parts(self) -> Sequence[tuple[float, SmoothTerm]]:
         return self.parts

@@ -5,11 +5,19 @@ from __future__ import annotations
 import math
 from typing import Self, cast
 
+import numpy as np
+
 from fbtn_core.backends import Array, Backend, LinearMap, backend_of, clip, namespace
 from fbtn_core.linalg.curvature import Curvature, Diagonal
 from fbtn_core.linalg.gram import Gram, TiedGram
 from fbtn_core.linalg.identity import IdentityMap
-from fbtn_core.linalg.maps import checked_column_norms, root_of_squares, takes_arrays_of
+from fbtn_core.linalg.maps import (
+    OperatorMap,
+    check_entries,
+    checked_column_norms,
+    root_of_squares,
+    takes_arrays_of,
+)
 from fbtn_core.prox.base import Shape, flat
 from fbtn_core.smooth.base import Point, SmoothTerm, Stored, between
 from fbtn_core.smooth.design import (
@@ -45,7 +53,7 @@ class Composition(SmoothTerm, Design):
 
     def for_shape(self, shape: Shape, like: Array) -> Self:
         checked = super().for_shape(shape, like)
-        if "column_squares" not in vars(self):  # an operator has waited for its arrays
+        if "_like" not in vars(self):  # an operator has waited for its arrays
             (checked := self.replaced())._take(self.matrix, backend_of(like))
         return checked
 
@@ -54,17 +62,39 @@ class Composition(SmoothTerm, Design):
         if weights is not None:
             weights = home.adopt(weights, backend_of(weights), precision)
         self.matrix = matrix = matrix if matrix.stored else matrix.to(home, precision)
-        self.column_squares = self.spreads = checked_column_norms("A", matrix, weights)
+        self._like, self._weights = home.from_host(np.zeros(1, precision)), weights
+        for name in ("column_squares", "spreads"):
+            vars(self).pop(name, None)
+        if isinstance(matrix, OperatorMap):  # its norms take probes, and PDHG has no need of them
+            check_entries("A", matrix)
+        else:
+            self.column_squares = checked_column_norms("A", matrix, weights)
         if self.intercept:
-            ones = backend_of(self.column_squares).full(matrix.shape[0], 1.0, self.column_squares)
+            ones = home.full(matrix.shape[0], 1.0, self._like)
             self._sums = matrix.adjoint(ones if weights is None else weights)
-            self.spreads = spread_about_mean(self.column_squares, self._sums, self.mass)
+
+    @lazy
+    def column_squares(self) -> Array:
+        return checked_column_norms("A", self.matrix, self._weights)
+
+    @lazy
+    def spreads(self) -> Array:
+        squares = self.column_squares
+        return spread_about_mean(squares, self._sums, self.mass) if self.intercept else squares
 
     def at(self, x: Array) -> Point:
         return ImagePoint(self, x, self.image(x))
 
     def _stored(self) -> Stored:
         return Stored(A=self.matrix, loss=self.loss, intercept=self.intercept)
+
+    def _first_guess(self, zeros: Array) -> Array | None:
+        """If the rates must be positive: the constant x whose rates add up to the counts."""
+        if not self.loss.is_positive:
+            return None
+        backend, loss = backend_of(zeros), self.loss
+        gain = backend.total(self.image(zeros + 1) - (0.0 if loss.offset is None else loss.offset))
+        return zeros + (backend.total(loss.targets) / gain if gain else 0.0)
 
     def image(self, x: Array) -> Array:
         assert self.shape is not None
@@ -83,13 +113,13 @@ class Composition(SmoothTerm, Design):
 
     @property
     def _rows(self) -> Rows:
-        return Rows(self.matrix, self.loss.row_weights, self.column_squares)
+        return Rows(self.matrix, self.loss.row_weights, self._like)
 
     def squares(self) -> tuple[Array, float]:
         return backend_of(self.column_squares).to_host(self.column_squares), self.mass
 
     def first_row(self) -> Array:
-        return first_row(self.matrix, self.loss.row_weights, self.column_squares)
+        return first_row(self.matrix, self.loss.row_weights, self._like)
 
     def overlaps(self, anchor: int | None) -> Array:
         if anchor is None and self.intercept:
@@ -108,7 +138,7 @@ class Composition(SmoothTerm, Design):
         )
         twin = self.replaced(loss=loss, centring=move.after(self.centring))
         if matrix is not self.matrix:
-            twin._take(matrix, backend_of(self.column_squares))
+            twin._take(matrix, backend_of(self._like))
         return twin
 
     def clipped(self, radius: float) -> tuple[Self, float]:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array, Backend, backend_of, namespace
 from fbtn_core.linalg.curvature import Action, Curvature
+from fbtn_core.linalg.real_form import complex_array, real_parts
 from fbtn_core.prox.base import Shape, flat
 from fbtn_core.smooth.base import Point, SmoothTerm
 from fbtn_core.support.lazy import lazy
@@ -51,12 +53,21 @@ class Smooth(SmoothTerm):
                 raise TypeError(f"{name} must be callable, not {type(function).__name__}")
         self.lipschitz = None if lipschitz is None else inputs.nonnegative("lipschitz", lipschitz)
 
+    def real_form(self, shape: Shape) -> Self:
+        """The callables get a complex x. The gradient is that in Re x plus i times that in Im x."""
+        pairs = self.functions.items()
+        return self.replaced(functions={name: partial(_joined, name, each) for name, each in pairs})
+
     def for_shape(self, shape: Shape, like: Array) -> Self:
         functions = self.functions
         if "gradient" not in functions:
             gradient, hvp = (self.guest or backend_of(like)).derivatives(functions["value"])
             functions = {"gradient": gradient, "hvp": hvp} | functions
         return self.replaced(shape=shape, functions=functions)
+
+    @property
+    def _has_hessian(self) -> bool:  # type: ignore[override]
+        return "hvp" in self.functions
 
     def at(self, x: Array) -> Point:
         return _CustomPoint(self, x)
@@ -75,6 +86,13 @@ class Smooth(SmoothTerm):
         if shape != wanted and not math.prod(shape) == math.prod(wanted) == 1:
             raise ValueError(f"{name} returned shape {shape}, but must return shape {wanted}")
         return +flat(backend.adopt(answer, backend_of(answer), backend.precision(x) or "float64"))
+
+
+def _joined(name: str, function: Callable[..., Any], *vectors: Array) -> Any:
+    answer = function(*map(complex_array, vectors))
+    if name != "value":
+        return real_parts(f"the result of {name}", answer)
+    return answer.real if inputs.is_complex(answer) else answer
 
 
 class _CustomPoint(Point):

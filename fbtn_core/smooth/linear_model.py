@@ -14,6 +14,7 @@ from fbtn_core import inputs
 from fbtn_core.backends import NUMPY, Array, backend_of, host_view, is_array, namespace
 from fbtn_core.linalg.identity import IdentityMap
 from fbtn_core.linalg.maps import as_linear_map
+from fbtn_core.linalg.operator import from_other_library, shapes_of
 from fbtn_core.prox.base import Shape, flat
 from fbtn_core.registry import installed, is_ours
 from fbtn_core.smooth.base import Point, SmoothTerm, Stored
@@ -69,6 +70,7 @@ class LinearModel(SmoothTerm):
 
     _targets_name, _takes_labels = "y", False
     _has_offset = True
+    _other_shape: Shape | None = None  # of x, which an operator of PyLops offers
     _loss: Callable[[Array, Array | None], SampleLoss]
 
     def __init__(
@@ -88,6 +90,8 @@ class LinearModel(SmoothTerm):
             A, y, sample_weight, whole_shape = self._on_identity(y, sample_weight)
             if whole_shape is not None and offset is not None:
                 offset = _spread("offset", inputs.parameter("offset", offset), whole_shape)
+        elif type(A) is not np.ndarray and shapes_of(A := from_other_library(A)):
+            A, y, sample_weight, offset, whole_shape = self._shaped(A, y, sample_weight, offset)
         source, A = data_source(A)
         if source is None:
             self._composition = self._local(A, y, sample_weight, offset)
@@ -108,6 +112,28 @@ class LinearModel(SmoothTerm):
             sample_weight = _spread("sample_weight", checked, shape)
         identity = IdentityMap(backend, math.prod(shape), backend.precision(targets) or "float64")
         return identity, backend.xp.reshape(targets, (-1,)), sample_weight, shape
+
+    def _shaped(self, A: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Any, ...]:
+        """For an operator with shapes: the data with one row per sample, and the shape of x."""
+        matrix, name = as_linear_map("A", A), self._targets_name
+        shape, rows = tuple(np.shape(y)), matrix.shape[0]
+        if shape[:1] == (rows,) and not (matrix.keeps_shapes and shape[1:]):
+            self._other_shape = None if shape[1:] else matrix.in_shape
+            return A, y, sample_weight, offset, matrix.in_shape if matrix.keeps_shapes else None
+        if shape != matrix.out_shape:
+            raise ValueError(f"{name} has shape {shape}, but A gives the shape {matrix.out_shape}")
+        if sample_weight is not None:
+            checked = inputs.weights("sample_weight", sample_weight)
+            sample_weight = _spread("sample_weight", checked, shape)
+        if offset is not None:
+            offset = _spread("offset", inputs.parameter("offset", offset), shape)
+        return A, flat(y if is_array(y) else np.asarray(y)), sample_weight, offset, matrix.in_shape
+
+    def _takes(self, shape: Shape) -> bool:
+        return shape in (self.shape, self._other_shape)
+
+    def _first_guess(self, zeros: Array) -> Array | None:
+        return self._composition._first_guess(zeros)
 
     def _local(self, A: Any, y: Any, sample_weight: Any, offset: Any) -> SmoothTerm:
         matrix = as_linear_map("A", A)
@@ -163,7 +189,7 @@ class LinearModel(SmoothTerm):
             return np.zeros(shape)
         if arguments.get("A") is None or not isinstance(data, Composition):
             return None
-        x, dx, loss = tangent.z, tangent.dz, data.loss
+        x, dx, loss = tangent.z.reshape(data.shape), tangent.dz.reshape(data.shape), data.loss
         fit, rate = ImagePoint(data, flat(x), data.image(flat(x))).fit, data.matrix.apply(dx)
         if data.intercept and not loss.ignores_shift:
             rate = rate + intercept_change(fit.hessian, rate)
@@ -176,6 +202,8 @@ class LinearModel(SmoothTerm):
             gradient = -gradient if loss.of_residuals else _slopes_by_target(loss, fit) * rate
         elif name != "offset":
             return None
+        if data.matrix.out_shape and len(shape) > 1:
+            gradient = gradient.reshape(data.matrix.out_shape)
         return gradient.sum(tuple(range(len(shape), gradient.ndim)))
 
     def _stored(self) -> Stored | None:

@@ -9,8 +9,20 @@ import numpy as np
 
 from fbtn_core import inputs
 from fbtn_core.backends import Array
+from fbtn_core.linalg.identity import IdentityMap
+from fbtn_core.linalg.real_form import (
+    doubled,
+    for_both_parts,
+    halved,
+    is_complex_matrix,
+    real_matrix,
+    real_parts,
+)
+from fbtn_core.prox.base import Shape
 from fbtn_core.smooth import log_link, losses
 from fbtn_core.smooth.blocks import RowBlocks
+from fbtn_core.smooth.composition import Composition
+from fbtn_core.smooth.identity_link import RateLoss
 from fbtn_core.smooth.linear_model import LinearModel
 from fbtn_core.support.memory import require_memory
 
@@ -34,13 +46,14 @@ class _Regression(LinearModel):
 
 
 class LeastSquares(_Regression):
-    """f(x) = ‖Ax - b‖²/2. If b has several columns, so has x.
+    """f(x) = ‖Ax - b‖²/2. If b has several columns, so has x. If A or b is complex, so is x.
 
     Parameters
     ----------
     A : matrix
-        One row per sample: a dense array, a SciPy or pydata sparse matrix, a LinearOperator, or
-        (with the Dask plugin) a Dask array. None is the identity, and x then has the shape of b.
+        One row per sample: a dense array, a SciPy or pydata sparse matrix, an `Operator` or a
+        LinearOperator, or (with the Dask plugin) a Dask array. None is the identity, and x then
+        has the shape of b.
     b : array
     sample_weight : array, optional
         A non-negative weight per sample.
@@ -61,7 +74,41 @@ class LeastSquares(_Regression):
         intercept: bool = False,
         offset: Any = None,
     ) -> None:
-        super().__init__(A, b, sample_weight=sample_weight, intercept=intercept, offset=offset)
+        if not (is_complex_matrix(A) or inputs.is_complex(b) or inputs.is_complex(offset)):
+            super().__init__(A, b, sample_weight=sample_weight, intercept=intercept, offset=offset)
+            return
+        _refuse_intercept(intercept)
+        targets = real_parts("b", b)
+        shape = halved(tuple(targets.shape))
+        if sample_weight is not None:
+            weights = inputs.weights("sample_weight", sample_weight)
+            own = getattr(weights, "shape", ())
+            sample_weight = for_both_parts("sample_weight", weights, shape[: len(own)])
+        real = self._real = LeastSquares(
+            None if A is None else real_matrix("A", A),
+            targets,
+            sample_weight=sample_weight,
+            offset=None if offset is None else real_parts("offset", offset, shape),
+        )
+        self._is_complex, self.shape = True, halved(real.shape or ())
+        self._other_shape = real._other_shape and halved(real._other_shape)
+
+    def real_form(self, shape: Shape) -> LeastSquares:
+        if self._is_complex:
+            return self._real
+        data = self._composition
+        if not isinstance(data, Composition):
+            raise TypeError("data on a cluster cannot be part of a complex problem")
+        _refuse_intercept(self.intercept)
+        targets, weights = real_parts("b", data.loss.targets), data.loss.row_weights
+        weights = for_both_parts("sample_weight", weights, tuple(data.loss.targets.shape[:1]))
+        matrix = None if isinstance(data.matrix, IdentityMap) else real_matrix("A", data.matrix)
+        return LeastSquares(matrix, targets, sample_weight=weights).replaced(shape=doubled(shape))
+
+
+def _refuse_intercept(intercept: bool) -> None:
+    if intercept:
+        raise TypeError("a complex problem takes no intercept; give A a column of ones instead")
 
 
 class Huber(_Regression):
@@ -95,9 +142,28 @@ class _OfCounts(LinearModel):
 
 
 class Poisson(_OfCounts):
-    """f(x) = Σ exp(Ax) - y Ax, for counts y ≥ 0. The other arguments are as in `LeastSquares`."""
+    """f(x) = Σ μ - y log μ, for counts y ≥ 0. The other arguments are as in `LeastSquares`.
 
-    _loss = log_link.PoissonLoss
+    The mean μ is exp(Ax + offset), or with ``link="identity"`` Ax + offset itself. A count of zero
+    then adds only its μ, so keep that from going negative, as ``NonNegative()`` does if A ≥ 0.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        y: Any,
+        *,
+        sample_weight: Any = None,
+        intercept: bool = False,
+        offset: Any = None,
+        link: str = "log",
+    ) -> None:
+        if link not in ("log", "identity"):
+            raise ValueError(f'link must be "log" or "identity", not {link!r}')
+        if link == "identity" and intercept:
+            raise ValueError('link="identity" takes no intercept; give A a column of ones instead')
+        self._loss = log_link.PoissonLoss if link == "log" else RateLoss
+        super().__init__(A, y, sample_weight=sample_weight, intercept=intercept, offset=offset)
 
 
 class Gamma(LinearModel):

@@ -29,13 +29,17 @@ class SampleLoss(Movable, ABC):
         ℓ depends on z - target alone.
     ignores_shift : bool
         A constant in z changes nothing, so every intercept is best.
+    has_dual : bool
+        It has the methods under "For primal-dual methods".
+    is_positive : bool
+        ℓ needs z > 0.
     linear_beyond : float or None
         The size of z - target from which ℓ is a straight line, if it ever is.
     """
 
     by_entry = True  # it is a sum over the entries of z
     has_conjugate = trusted = True  # as for a smooth term
-    quadratic = exact_guess = of_residuals = ignores_shift = False
+    quadratic = exact_guess = of_residuals = ignores_shift = has_dual = is_positive = False
     linear_beyond: float | None = None
     offset: Array | None = None
     typical_curvature = 1.0
@@ -122,6 +126,30 @@ class SampleLoss(Movable, ABC):
         """The one to report, among intercepts that fit equally well."""
         return intercept
 
+    # For primal-dual methods
+
+    def _slacks_at(self, common: Any, u: Array, /) -> Array:
+        """ℓ(z) + ℓ*(u) - u z."""
+        raise NotImplementedError
+
+    def _dual_step(self, v: Array, sigma: Array | float, /) -> Array:
+        """The prox of σ ℓ*."""
+        raise NotImplementedError
+
+    def least_values(self) -> Array:
+        raise NotImplementedError
+
+    def stiffness(self) -> Array:
+        """The typical ℓ'' near a fit; zero for a sample whose ℓ is linear."""
+        raise NotImplementedError
+
+    def dual_step(self, v: Array, sigma: float) -> Array:
+        """The prox of σ times the conjugate of the whole loss, as a function of Ax."""
+        v = v if self.offset is None else v + sigma * self.offset
+        if self.weights is None:
+            return self._dual_step(v, sigma)
+        return self.weighted(self._dual_step(v / self.weights, sigma / self.weights))
+
     def _mean(self, per_sample: Array) -> Array:
         xp = namespace(per_sample)
         if self.weights is None:
@@ -146,6 +174,12 @@ class LossPoint:
     @lazy
     def hessian(self) -> SampleHessian:
         return self._loss._hessian(self._common)
+
+    def slack_at(self, u: Array) -> float:
+        """Against a multiplier u, which is zero in the samples that have no weight."""
+        loss = self._loss
+        own = u if loss.weights is None else u / loss.weights
+        return backend_of(u).total(loss.weighted(loss._slacks_at(self._common, own)))
 
     def slack(self, t: float) -> float:
         return backend_of(self.z).total(self._loss.weighted(self._loss._slacks(self._common, t)))

@@ -14,7 +14,7 @@ Pair = tuple[Array, Array]
 
 
 class SquaredLoss(SampleLoss):
-    quadratic = exact_guess = of_residuals = True
+    quadratic = exact_guess = of_residuals = has_dual = True
     _compiled = "squares", 0.0
 
     def _common(self, z: Array) -> Array:
@@ -33,6 +33,21 @@ class SquaredLoss(SampleLoss):
 
     def intercept_guess(self, z: Array) -> Array:
         return self._mean(self.targets - z)
+
+    def _slacks_at(self, residual: Array, u: Array) -> Array:
+        return self._values(residual - u)
+
+    def _dual_step(self, v: Array, sigma: Array | float) -> Array:
+        u = -sigma * self.targets
+        u += v
+        u *= 1 / (1 + sigma)
+        return u
+
+    def least_values(self) -> Array:
+        return namespace(self.targets).zeros_like(self.targets)
+
+    def stiffness(self) -> Array:
+        return namespace(self.targets).ones_like(self.targets)
 
 
 class HuberLoss(SampleLoss):

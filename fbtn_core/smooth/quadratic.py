@@ -23,6 +23,7 @@ from fbtn_core.linalg.maps import (
     sparse_if_mostly_zeros,
     takes_arrays_of,
 )
+from fbtn_core.linalg.real_form import halved, is_complex_matrix, real_matrix, real_parts
 from fbtn_core.prox.base import Shape, flat
 from fbtn_core.smooth.base import Point, SmoothTerm, Stored
 from fbtn_core.smooth.expansion import Expansion
@@ -80,7 +81,7 @@ def _curvature(matrix: LinearMap, like: Array) -> Curvature:
 
 
 class Linear(SmoothTerm):
-    """f(x) = q'x, summed over all entries; x has the shape of q."""
+    """f(x) = q'x, summed over all entries; x has the shape of q. For complex numbers, Re q*x."""
 
     quadratic = True
     lipschitz: float | None = 0.0
@@ -88,9 +89,21 @@ class Linear(SmoothTerm):
     _expansion: Expansion  # set by for_shape
 
     def __init__(self, q: Any) -> None:
+        if inputs.is_complex(q):
+            self._keep(Linear(real_parts("q", q)))
+            return
         self.q = inputs.real_array("q", q)
         self.shape, self.home = tuple(self.q.shape), backend_of(self.q)
         self.precision = self.home.precision(self.q) if hasattr(q, "dtype") else None
+
+    def _keep(self, real: Linear) -> None:
+        self._real, self._is_complex, self.shape = real, True, halved(real.shape or ())
+
+    def real_form(self, shape: Shape) -> Linear:
+        if self._is_complex:
+            return self._real
+        q = real_parts("q", self.q)
+        return Quadratic(real_matrix("H", self.H), q) if isinstance(self, Quadratic) else Linear(q)
 
     def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
         both = np.column_stack([tangent.z.ravel(), tangent.dz.ravel()])
@@ -119,7 +132,8 @@ class Quadratic(Linear):
     Parameters
     ----------
     H : matrix
-        Symmetric and positive semidefinite; dense, sparse or a LinearOperator.
+        Symmetric and positive semidefinite; dense, sparse or an operator. If it is complex it must
+        be Hermitian, and f(x) = x*Hx/2 + Re q*x.
     q : array, optional
         Zero by default.
     """
@@ -129,11 +143,15 @@ class Quadratic(Linear):
     _fields_of: ClassVar[Verbatim] = {"H": [("hessian", 1)], "q": [("linear", 1)]}
 
     def __init__(self, H: Any, q: Any = None) -> None:
+        if is_complex_matrix(H) or inputs.is_complex(q):
+            self._keep(Quadratic(real_matrix("H", H), None if q is None else real_parts("q", q)))
+            return
         self.H = as_linear_map("H", H)
         size = self.H.shape[1]
         if self.H.shape[0] != size:
             raise ValueError(f"H must be square, but its shape is {self.H.shape}")
-        super().__init__(np.zeros(size) if q is None else q)
+        shape = self.H.in_shape if self.H.keeps_shapes else size
+        super().__init__(np.zeros(shape) if q is None else q)
         if math.prod(self.q.shape) != size:
             raise ValueError(f"q has shape {self.shape}, but H is {size} by {size}")
         self.precision = max(self.H.precision or "", (q is not None and self.precision) or "")

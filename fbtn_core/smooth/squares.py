@@ -55,13 +55,16 @@ class _Squares(Composition):
         )
         self.outputs = like.shape[0] // self.gram.size
         self.curvature: Curvature = self.gram
-        self.scales = self.spreads
         if self.outputs > 1:
             self.curvature = SameOutputs(self.gram, Entries(self.outputs))
-            self.scales = self.gram.backend.xp.repeat(self.spreads, self.outputs)
         self._expands = self.gram.tall and (
             data.intercept or self.curvature.work > 2 * _FEW_CALLS * cost.CALL
         )
+
+    @lazy
+    def scales(self) -> Array:
+        spreads = self.spreads
+        return spreads if self.outputs == 1 else self.gram.backend.xp.repeat(spreads, self.outputs)
 
     def at(self, x: Array) -> Point:
         if self._expands and self.anchor is not None:

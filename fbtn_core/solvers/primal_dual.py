@@ -27,7 +27,6 @@ class PrimalDual(Candidate):
     """A point in the domain of g, with a multiplier for each term. `cheap` to improve, or not."""
 
     from_search = False  # the search of flat directions found it
-    is_start = False
 
     def __init__(
         self,

@@ -20,6 +20,8 @@ from fbtn_core.registry import installed, near_matches, spelt_as
 from fbtn_core.result import Status, Stop
 from fbtn_core.smooth.base import Point
 from fbtn_core.solvers.base import Algorithm, PrimalDualAlgorithm
+from fbtn_core.solvers.first_order_point import FirstOrderPoint
+from fbtn_core.solvers.pdhg import Pdhg
 from fbtn_core.solvers.primal import Primal
 from fbtn_core.solvers.primal_dual import PrimalDual
 from fbtn_core.solvers.proximal_newton import ProximalNewton
@@ -87,28 +89,51 @@ class Router:
     def _chosen(self, problem: FlatProblem) -> Iterator[str]:
         if self._named_for(problem):
             return iter([self._method])
-        hopeful = (item for item in self._algorithms.items() if item[0] not in self.failed)
+        hopeful = (item for item in self._algorithms.items() if not self._is_spent(*item))
         return (name for name, each in hopeful if _suits(each, problem))
+
+    def _is_spent(self, name: str, algorithm: Algorithm) -> bool:
+        """A first-order method that has handed over has done so for all its kind."""
+        ran = (self._algorithms.get(each) for each in self.solvers)
+        spent = isinstance(algorithm, Pdhg) and any(isinstance(each, Pdhg) for each in ran)
+        return spent or name in self.failed
 
     def claimant(self, problem: FlatProblem) -> Algorithm | None:
         """A plugin's solver that ``"auto"`` runs before ours."""
         early = (each for each in self._algorithms.values() if each.rank < _FIRST_RANK)
         return next((each for each in early if _suits(each, problem)), None)
 
+    def _by_gap(self, problem: FlatProblem) -> Algorithm | None:
+        """The solver that runs first, if its points need no other test than a gap."""
+        if not (problem.terms or problem.g._is_dear or self._method == "pdhg"):
+            return None
+        first = self._algorithms.get(next(self._chosen(problem), ""))
+        return first if isinstance(first, Pdhg) and problem.saddle.has_gap else None
+
     def budget(self, problem: FlatProblem) -> tuple[int, int]:
         """The default max_iter and patience: ours, unless a plugin's solver is to run first."""
         ours = PrimalDualAlgorithm if problem.terms else ProximalNewton
-        first = self._named_for(problem) or self.claimant(problem) or ours
+        first = self._named_for(problem) or self.claimant(problem) or self._by_gap(problem) or ours
         return first.max_iter, first.patience
 
     def start(
-        self, problem: FlatProblem, x: Array, point: Point | None, duals: Sequence[Array]
+        self,
+        problem: FlatProblem,
+        x: Array,
+        point: Point | None,
+        duals: Sequence[Array],
+        slopes: Array | None = None,
     ) -> Candidate:
-        """In the domain of g, near x. `point` is f at x, if that is known."""
+        """In the domain of g, near x. `point` is f at x, and `slopes` its loss's multiplier."""
         feasible, penalty = problem.feasible(x)
         point = problem.reference if x is problem.zeros and not problem.reduction else point
         point = point if point and feasible is x else problem.f.at(feasible)
-        self._wary, start = False, self._first(problem, point, penalty, duals)
+        if self._by_gap(problem):
+            slopes = slopes if problem.saddle.fits(slopes) else None
+            start: Candidate = FirstOrderPoint(problem, point, penalty, duals, slopes)
+        else:
+            start = self._first(problem, point, penalty, duals)
+        self._wary, start.is_start = False, True
         if problem.origin:  # it was rounded in the user's unknowns
             start.check.spans = problem.origin.spans(feasible)
         return start
@@ -117,9 +142,7 @@ class Router:
         self, problem: FlatProblem, point: Point, penalty: float, duals: Sequence[Array]
     ) -> Candidate:
         if problem.terms:
-            start = PrimalDual(problem, point, penalty, duals)
-            start.is_start = True
-            return start
+            return PrimalDual(problem, point, penalty, duals)
         if not problem.f.quadratic:
             return Primal(problem, point, penalty)
         f, hessian, earlier = self._measured or (None, None, None)
@@ -129,8 +152,10 @@ class Router:
         return Primal(problem, point, penalty, self._measured[2])
 
     def iterates(self, start: Candidate) -> Iterator[Candidate]:
-        if isinstance(start, PrimalDual):
-            iterates: Iterator[Candidate] = self._with_terms(start)
+        if isinstance(start, FirstOrderPoint):
+            iterates: Iterator[Candidate] = self._first_order(start)
+        elif isinstance(start, PrimalDual):
+            iterates = self._with_terms(start)
         else:
             steps = self._without_terms(cast(Primal, start))
             iterates = steps if start.problem.has_gap else watch_divergence(start, steps)
@@ -155,6 +180,16 @@ class Router:
             if self.solvers[-1:] != [name]:
                 self.solvers.append(name)
             yield (latest := found if isinstance(found, Candidate) else _taken(name, found, latest))
+
+    def _first_order(self, best: FirstOrderPoint) -> Iterator[Candidate]:
+        """It has no need of the scaling, which the solvers after it begin with."""
+        for found in self._run(next(self._chosen(best.problem)), best):
+            yield found
+            best = found if found.better_than(best) else best
+        if not self._named_for(best.problem):
+            yield from self.iterates(
+                self._first(best.problem, best.point, best.penalty, best.duals)
+            )
 
     def _without_terms(self, best: Primal) -> Iterator[Primal]:
         for name in self._chosen(best.problem):

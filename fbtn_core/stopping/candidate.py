@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from fbtn_core.backends import Array
 from fbtn_core.stopping.check import ROUNDINGS, Check
 from fbtn_core.stopping.iterate import FINAL_RESIDUAL, Iterate
 from fbtn_core.support.lazy import lazy
@@ -15,6 +16,8 @@ class Candidate(Iterate):
     """A point in the domain of g. Its `check` may use what the solver knows, until it counts."""
 
     check: Check
+    is_start = False
+    slopes: Array | None = None  # the multiplier of the loss in f, if that is not its gradient
 
     def __init__(self, check: Check) -> None:
         self.check, self.problem, self.eps = check, check.problem, check.problem.eps

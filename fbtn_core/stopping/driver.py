@@ -55,6 +55,7 @@ class Driver:
     def __init__(self, limits: Limits, meter: Meter, observers: Sequence[Observer]) -> None:
         self._limits, self.meter, self._observers = limits, meter, observers
         self.history: list[Record] = []
+        meter.heartbeat = getattr(next(iter(observers), None), "heartbeat", None)
 
     def run(
         self,

@@ -8,7 +8,7 @@ terms, so threads can share terms.
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -28,6 +28,7 @@ class Meter:
         self.counts = defaultdict(int, products=0, prox=0, cg_steps=0, factorizations=0)
         self._started = now() if started is None else started
         self.time_limit = math.inf
+        self.heartbeat: Callable[[Meter], None] | None = None  # is called at each count
 
     def __enter__(self) -> "Meter":
         self._token = _RUNNING.set(self)
@@ -55,6 +56,8 @@ def count(name: str, amount: int = 1) -> None:
         if meter.time_limit < math.inf:
             meter.check_time()
         meter.counts[name] += amount
+        if meter.heartbeat:
+            meter.heartbeat(meter)
 
 
 @contextmanager

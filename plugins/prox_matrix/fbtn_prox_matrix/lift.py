@@ -2,29 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Self
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import numpy as np
 
 import fbtn_core as fbtn
-from fbtn_core.extend import Array, Segments, StructuredTerm, backend_of, cost, flatten, value_near
+from fbtn_core.extend import (
+    Array,
+    Segments,
+    StructuredTerm,
+    backend_of,
+    checked_shape,
+    cost,
+    flatten,
+    value_near,
+)
+from fbtn_prox_matrix.embedding import Embedded
 from fbtn_prox_matrix.partial import Subspace
 
 
 class Lift(StructuredTerm):
     """h of a matrix's spectrum."""
 
+    h: Any
     vector_term: StructuredTerm  # h on spectra; set by for_shape
     matrix_shape: tuple[int, int]
     _subspace: Subspace
 
-    def __init__(self, h: fbtn.Proximable) -> None:
+    def __init__(self, h: fbtn.Proximable, shape: Sequence[int] | None = None) -> None:
         if not isinstance(h, fbtn.Proximable):
             raise TypeError(
                 f"h must be a nonsmooth term (an instance of Proximable), not {type(h).__name__}"
             )
-        self.h = h
+        self.h, self.shape = h, None if shape is None else checked_shape("shape", shape)
+        if self.shape is not None and len(self.shape) != 2:
+            raise ValueError(f"shape must be that of a matrix, but is {self.shape}")
+
+    def _shape_for(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """Its own, if it has one and x is that matrix or its entries row by row."""
+        if self.shape is None:
+            return shape
+        if shape not in (self.shape, (math.prod(self.shape),)):
+            name = type(self).__name__
+            raise ValueError(f"{name} has the shape {self.shape}, but x has shape {shape}")
+        return self.shape
+
+    def real_form(self, shape: tuple[int, ...]) -> StructuredTerm:
+        like = np.zeros(1)
+        plain = self.replaced(h=fbtn.Zero()).for_shape(shape, like)
+        return Embedded(self.replaced(h=self._for_pairs(), shape=None), plain.matrix_shape)
+
+    def _for_pairs(self) -> fbtn.Proximable:
+        """Twice h, as a function of a spectrum that has each value twice."""
+        h = self.h
+        if isinstance(h, StructuredTerm) and h.separable and h.shape is None:
+            return h
+        raise TypeError(f"a complex {type(self).__name__} needs an h that is a sum over entries")
 
     def _on_matrices(self, shape: tuple[int, int], like: Array) -> Self:
         term = flatten(self.h, (min(shape),), like)

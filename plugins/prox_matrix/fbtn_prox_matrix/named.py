@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import fbtn_core as fbtn
 from fbtn_core.extend import (
@@ -27,31 +28,40 @@ from fbtn_prox_matrix.spectral import Spectral
 
 
 class PSDCone(Spectral):
-    """The indicator of the symmetric positive semidefinite matrices."""
+    """The indicator of the symmetric, or Hermitian, positive semidefinite matrices."""
 
-    def __init__(self) -> None:
-        Lift.__init__(self, fbtn.NonNegative())
+    def __init__(self, *, shape: Sequence[int] | None = None) -> None:
+        Lift.__init__(self, fbtn.NonNegative(), shape)
 
 
 class Spectraplex(Spectral):
     """The indicator of the positive semidefinite matrices with the given trace."""
 
-    def __init__(self, trace: float = 1.0) -> None:
-        Lift.__init__(self, Simplex(nonnegative("trace", trace)))
+    def __init__(self, trace: float = 1.0, *, shape: Sequence[int] | None = None) -> None:
+        Lift.__init__(self, Simplex(nonnegative("trace", trace)), shape)
+
+    def _for_pairs(self) -> fbtn.Proximable:
+        return Simplex(2 * self.h.radius)
 
 
 class Fantope(Spectral):
     """The indicator of the symmetric matrices with eigenvalues in [0, 1] and the trace k."""
 
-    def __init__(self, k: float) -> None:
-        Lift.__init__(self, CappedSimplex(k))
+    def __init__(self, k: float, *, shape: Sequence[int] | None = None) -> None:
+        Lift.__init__(self, CappedSimplex(k), shape)
+
+    def _for_pairs(self) -> fbtn.Proximable:
+        return CappedSimplex(2 * self.h.k)
 
 
 class NegLogDet(Spectral):
     """g(X) = -weight log det X on the symmetric positive definite matrices."""
 
-    def __init__(self, weight: float = 1.0) -> None:
-        Lift.__init__(self, _NegLog(positive("weight", weight)))
+    def __init__(self, weight: float = 1.0, *, shape: Sequence[int] | None = None) -> None:
+        Lift.__init__(self, _NegLog(positive("weight", weight)), shape)
+
+    def _for_pairs(self) -> fbtn.Proximable:
+        return self.h
 
     def _value_of(self, spectrum: Array) -> float:
         return self.vector_term.value(spectrum)  # the domain is open: there is no edge to round to
@@ -60,9 +70,9 @@ class NegLogDet(Spectral):
 class NuclearNorm(OrthogonallyInvariant):
     """g(X) = weight * the sum of the singular values."""
 
-    def __init__(self, weight: float = 1.0) -> None:
+    def __init__(self, weight: float = 1.0, *, shape: Sequence[int] | None = None) -> None:
         self.weight = nonnegative("weight", weight)
-        Lift.__init__(self, fbtn.L1(self.weight))
+        Lift.__init__(self, fbtn.L1(self.weight), shape)
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         tall = self._tall(u)  # only the largest singular value counts, and U'U has that accurately
@@ -73,30 +83,41 @@ class NuclearNorm(OrthogonallyInvariant):
 class SpectralNorm(OrthogonallyInvariant):
     """g(X) = weight * the largest singular value."""
 
-    def __init__(self, weight: float = 1.0) -> None:
-        Lift.__init__(self, LInfNorm(weight))
+    def __init__(self, weight: float = 1.0, *, shape: Sequence[int] | None = None) -> None:
+        Lift.__init__(self, LInfNorm(weight), shape)
+
+    def _for_pairs(self) -> fbtn.Proximable:
+        return LInfNorm(2 * self.h.weight)
 
 
 class KyFanNorm(OrthogonallyInvariant):
     """g(X) = weight * the sum of the k largest singular values."""
 
-    def __init__(self, k: float, weight: float = 1.0) -> None:
-        Lift.__init__(self, _LargestSizes(SumLargest(k, weight)))
+    def __init__(
+        self, k: float, weight: float = 1.0, *, shape: Sequence[int] | None = None
+    ) -> None:
+        Lift.__init__(self, _LargestSizes(SumLargest(k, weight)), shape)
+
+    def _for_pairs(self) -> fbtn.Proximable:
+        return _LargestSizes(SumLargest(2 * self.h._signed.k, self.h._signed.weight))
 
 
 class NuclearBall(OrthogonallyInvariant):
     """The indicator of the matrices whose singular values sum to at most the radius."""
 
-    def __init__(self, radius: float = 1.0) -> None:
-        Lift.__init__(self, L1Ball(radius))
+    def __init__(self, radius: float = 1.0, *, shape: Sequence[int] | None = None) -> None:
+        Lift.__init__(self, L1Ball(radius), shape)
+
+    def _for_pairs(self) -> fbtn.Proximable:
+        return L1Ball(2 * self.h.radius)
 
 
 class SpectralBall(OrthogonallyInvariant):
     """The indicator of the matrices with no singular value above the radius."""
 
-    def __init__(self, radius: float = 1.0) -> None:
+    def __init__(self, radius: float = 1.0, *, shape: Sequence[int] | None = None) -> None:
         bound = nonnegative("radius", radius)
-        Lift.__init__(self, fbtn.Box(-bound, bound))
+        Lift.__init__(self, fbtn.Box(-bound, bound), shape)
 
 
 class _LargestSizes(StructuredTerm):

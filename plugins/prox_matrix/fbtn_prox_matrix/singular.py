@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import Self
 
 import fbtn_core as fbtn
@@ -25,16 +26,19 @@ _GRAM_RANGE = -0.16  # a power of eps: every σ that matters must be that close 
 class OrthogonallyInvariant(Lift):
     """g(X) = h(singular values of X).
 
-    h is any term that permuting its entries and changing their signs leave unchanged.
+    h is any term that permuting its entries and changing their signs leave unchanged. Every matrix
+    term takes `shape`, for an X that comes flat, as Cx does.
     """
 
-    def __init__(self, h: fbtn.Proximable) -> None:
-        super().__init__(h)
+    def __init__(self, h: fbtn.Proximable, *, shape: Sequence[int] | None = None) -> None:
+        super().__init__(h, shape)
         self._require_symmetry(signs=True)
 
     def for_shape(self, shape: tuple[int, ...], like: Array) -> Self:
+        shape = self._shape_for(shape)
         if len(shape) != 2:
-            raise ValueError(f"{type(self).__name__} needs a matrix, but x has shape {shape}")
+            needs = f"{type(self).__name__} needs a matrix, but x has shape {shape}"
+            raise ValueError(f"{needs}. For a flat one, pass it shape=(rows, columns)")
         term = self._on_matrices((shape[0], shape[1]), like)
         return term.replaced(finite=term.vector_term.finite)
 

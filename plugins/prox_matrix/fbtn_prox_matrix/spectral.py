@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import fbtn_core as fbtn
@@ -19,11 +19,12 @@ class Spectral(Lift):
     h is any term that permuting its entries leaves unchanged. X may be flattened.
     """
 
-    def __init__(self, h: fbtn.Proximable) -> None:
-        super().__init__(h)
+    def __init__(self, h: fbtn.Proximable, *, shape: Sequence[int] | None = None) -> None:
+        super().__init__(h, shape)
         self._require_symmetry(signs=False)
 
     def for_shape(self, shape: tuple[int, ...], like: Array) -> Self:
+        shape = self._shape_for(shape)
         order = math.isqrt(math.prod(shape))
         if shape not in ((order, order), (order * order,)):
             raise ValueError(

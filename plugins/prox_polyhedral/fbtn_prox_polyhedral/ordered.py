@@ -66,6 +66,9 @@ class SortedL1(StructuredTerm):
     def to(self, backend: Backend, precision: str) -> Self:
         return self
 
+    def real_form(self, shape: tuple[int, ...]) -> StructuredTerm:
+        return extend.of_moduli(self, shape)
+
     def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
         return (np.sign(tangent.z) * tangent.dz)[np.argsort(-abs(tangent.z))]
 

@@ -1,0 +1,20 @@
+"""Builds the optional C kernel. Without a compiler the install goes on and leaves it out."""
+
+import sys
+import sysconfig
+
+from setuptools import Extension, setup
+
+stable = not sysconfig.get_config_var("Py_GIL_DISABLED")  # free threading has no stable ABI
+kernel = Extension(
+    "fbtn_prox_imaging._steps",
+    sources=["fbtn_prox_imaging/steps.c"],
+    depends=["fbtn_prox_imaging/steps.h"],
+    extra_compile_args=[]
+    if sys.platform == "win32"
+    else ["-O3", "-fno-math-errno", "-fno-trapping-math"],
+    define_macros=[("Py_LIMITED_API", "0x030B0000")] * stable,
+    py_limited_api=stable,
+    optional=True,
+)
+setup(ext_modules=[kernel], options={"bdist_wheel": {"py_limited_api": stable and "cp311"}})
