@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
-KERNELS := $(wildcard fbtn_core/backends/kernels/* plugins/*/fbtn_*/*.c)
+KERNELS := $(wildcard fbtn_core/backends/kernels/* plugins/*/fbtn_*/*.[ch])
 
 .PHONY: demo test test-kernels test-sklearn test-cvxpy torch test-frameworks test-gpu lint docs pictures bench sweep
 

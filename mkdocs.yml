@@ -12,7 +12,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          paths: [., plugins/cvxpy_models, plugins/layers, plugins/prox_cones, plugins/prox_matrix, plugins/prox_polyhedral, plugins/sklearn_estimators]
+          paths: [., plugins/cvxpy_models, plugins/layers, plugins/prox_cones, plugins/prox_imaging, plugins/prox_matrix, plugins/prox_polyhedral, plugins/sklearn_estimators]
           options: { docstring_style: numpy, show_source: false, show_bases: false, heading_level: 3, merge_init_into_class: true, filters: ["!^_"], docstring_options: { warnings: false } }
 markdown_extensions:
   - tables
@@ -31,6 +31,7 @@ nav:
       - layers.md
       - paths.md
       - matrices.md
+      - imaging.md
       - sklearn.md
       - cvxpy.md
       - files.md

@@ -15,6 +15,7 @@ from benchmarks import (
     bounds,
     constrained,
     cvxpy_models,
+    imaging,
     layers,
     matrices,
     matrix_models,
@@ -56,6 +57,7 @@ FAMILIES = {
     "layers": Family(layers.LAYERS, (5, 2), baselines=False),
     "operators": Family(operators.OPERATORS, (1, 0.7)),
     "constrained": Family(constrained.CONSTRAINED, (1.5, 0.2), baselines=False),
+    "imaging": Family(imaging.IMAGING, (2, 0.8), baselines=False),
     "cvxpy": Family(cvxpy_models.CVXPY, (20, 0.5), baselines=False),
 }
 OURS = "fbtn auto"

@@ -189,7 +189,7 @@ def test_a_wrong_gradient_or_bound_never_gives_a_false_converged(f, method):
         (lambda: LeastSquares(I2, [1, 2, 3]), "b has 3 rows, but A has 2"),
         (lambda: LeastSquares(np.ones((0, 2)), []), "A is empty"),
         (lambda: LeastSquares([1, 2], [1, 2]), "A must have 2 dimensions"),
-        (lambda: LeastSquares(1j * I2, [1, 2]), "A is complex"),
+        (lambda: fbtn.Huber(1j * I2, [1, 2]), "A is complex"),
         (lambda: LeastSquares([["a"]], [1]), "A must hold numbers"),
         (
             lambda: LeastSquares(I2, [1, 2], sample_weight=[1, -1]),

@@ -133,7 +133,9 @@ def test_each_of_our_solvers_runs_by_its_name(name, rng):
     f, C = fbtn.LeastSquares(None, rng.standard_normal(12)), rng.standard_normal((5, 12))
     terms = [(fbtn.L1(0.3), None if name == "admm" else C)]
     g, terms = (
-        (fbtn.L1(0.3), []) if name in ("fista", "fbs", "proximal_newton", "fbtn") else (None, terms)
+        (fbtn.L1(0.3), [])
+        if name in ("fista", "fbs", "proximal_newton", "fbtn", "panoc")
+        else (None, terms)
     )
     if name == "active_set" and not extend.NUMPY.minimise_pieces:
         pytest.skip("the C kernels are not built")

@@ -131,7 +131,7 @@ def test_a_constraint_on_wide_data_keeps_the_working_sets(penalty):
 
 
 @pytest.mark.parametrize("kind", ["plain", "bounded", "weighted", "isotropic", "operator"])
-def test_an_image_takes_dual_fista(kind, rng):
+def test_an_image_takes_first_order_steps(kind, rng):
     size, weights = 72, 1 + rng.random((72, 72)) * (kind == "weighted")
     noisy = np.kron(rng.random((6, 6)), np.ones((12, 12))) + 0.1 * rng.standard_normal((size, size))
     D, labels = fbtn.finite_differences(noisy.shape, pad=True), np.tile(np.arange(size**2), 2)

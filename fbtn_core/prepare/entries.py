@@ -29,7 +29,7 @@ class Entries(NamedTuple):
 def is_editable(term: Coupled) -> bool:
     """Whether its matrix is on the host, and a changed copy of it is affordable."""
     matrix = term.matrix
-    if term.backend.xp is not np or matrix is None or not cheap_to_copy(matrix):
+    if term.backend.xp is not np or matrix is None or matrix.bandwidth or not cheap_to_copy(matrix):
         return False
     return isinstance(matrix, DenseMap) or matrix.sparse() is not None
 

@@ -134,8 +134,7 @@ class FlatProblem:
 
     @lazy
     def saddle(self) -> Saddle:
-        origin = None if self.reduction and self.reduction.fixed is not None else self.reference
-        return Saddle(self.f, self.own, self.terms, origin, self.diagonal)
+        return Saddle(self.f, self.own, self.terms, self.whole.reference, self.diagonal)
 
     @lazy
     def has_g(self) -> bool:

@@ -18,7 +18,7 @@ from fbtn_core.linalg.segments import Segments
 from fbtn_core.parameter import as_recipe
 from fbtn_core.prox.conic import Conic
 from fbtn_core.support.lazy import lazy
-from fbtn_core.support.meter import count
+from fbtn_core.support.meter import check_time, count
 from fbtn_core.term import Term
 
 Shape = tuple[int, ...]
@@ -280,6 +280,7 @@ class _Opaque(StructuredTerm):
 
     @lazy
     def _has_jacobian(self) -> bool:  # type: ignore[override]
+        check_time()
         zeros = backend_of(self._like).full(self._shape, 0.0, self._like)
         return _offers_jacobian(self._term.prox(zeros, 1.0))
 

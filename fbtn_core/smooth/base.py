@@ -116,7 +116,6 @@ class SmoothTerm(Term, ABC):
     has_conjugate = False
     trusted = True
     probe_origin = True
-    _has_hessian = True  # else its products are differences of gradients
 
     __array_ufunc__ = None  # so that a NumPy number times a term reaches __rmul__
 

@@ -33,6 +33,7 @@ from fbtn_core.smooth.intercept import best_intercept, intercept_change
 from fbtn_core.smooth.loss import SampleHessian, SampleLoss, column_sums
 from fbtn_core.smooth.outputs import ManyOutputs
 from fbtn_core.support.lazy import lazy
+from fbtn_core.support.meter import Meter
 
 
 class Composition(SmoothTerm, Design):
@@ -75,7 +76,8 @@ class Composition(SmoothTerm, Design):
 
     @lazy
     def column_squares(self) -> Array:
-        return checked_column_norms("A", self.matrix, self._weights)
+        with Meter():  # they are kept, so no one solve counts them
+            return checked_column_norms("A", self.matrix, self._weights)
 
     @lazy
     def spreads(self) -> Array:

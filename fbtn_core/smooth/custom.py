@@ -65,10 +65,6 @@ class Smooth(SmoothTerm):
             functions = {"gradient": gradient, "hvp": hvp} | functions
         return self.replaced(shape=shape, functions=functions)
 
-    @property
-    def _has_hessian(self) -> bool:  # type: ignore[override]
-        return "hvp" in self.functions
-
     def at(self, x: Array) -> Point:
         return _CustomPoint(self, x)
 

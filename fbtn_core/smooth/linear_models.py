@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache, partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from fbtn_core import inputs
 from fbtn_core.backends import Array
 from fbtn_core.linalg.identity import IdentityMap
+from fbtn_core.linalg.maps import OperatorMap, as_linear_map
 from fbtn_core.linalg.real_form import (
     doubled,
     for_both_parts,
@@ -84,8 +86,11 @@ class LeastSquares(_Regression):
             weights = inputs.weights("sample_weight", sample_weight)
             own = getattr(weights, "shape", ())
             sample_weight = for_both_parts("sample_weight", weights, shape[: len(own)])
+        matrix = None if A is None else as_linear_map("A", real_matrix("A", A))
+        if matrix and matrix.shape[0] not in (2 * shape[0], 2 * math.prod(shape)):
+            raise ValueError(f"b has {shape[0]} rows, but A has {matrix.shape[0] // 2}")
         real = self._real = LeastSquares(
-            None if A is None else real_matrix("A", A),
+            matrix.operator if isinstance(matrix, OperatorMap) else matrix,
             targets,
             sample_weight=sample_weight,
             offset=None if offset is None else real_parts("offset", offset, shape),

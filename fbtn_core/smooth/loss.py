@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -137,11 +138,11 @@ class SampleLoss(Movable, ABC):
         raise NotImplementedError
 
     def least_values(self) -> Array:
-        raise NotImplementedError
+        return namespace(self.targets).zeros_like(self.targets)
 
     def stiffness(self) -> Array:
         """The typical ℓ'' near a fit; zero for a sample whose ℓ is linear."""
-        raise NotImplementedError
+        return namespace(self.targets).ones_like(self.targets)
 
     def dual_step(self, v: Array, sigma: float) -> Array:
         """The prox of σ times the conjugate of the whole loss, as a function of Ax."""
@@ -180,6 +181,12 @@ class LossPoint:
         loss = self._loss
         own = u if loss.weights is None else u / loss.weights
         return backend_of(u).total(loss.weighted(loss._slacks_at(self._common, own)))
+
+    def room_for(self, u: Array) -> float:
+        """The largest t ≤ 1 for which t u is no steeper than the loss ever is."""
+        loss, steepest = self._loss, self._loss.linear_beyond or math.inf
+        own = u if loss.weights is None else loss.weighted(u / loss.weights**2)
+        return 1 / max(backend_of(u).largest(own) / steepest, 1.0)
 
     def slack(self, t: float) -> float:
         return backend_of(self.z).total(self._loss.weighted(self._loss._slacks(self._common, t)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from fbtn_core.backends import Array, backend_of, namespace
+from fbtn_core.backends import Array, backend_of, clip, namespace
 from fbtn_core.smooth.loss import SampleHessian, SampleLoss, by_columns, log_or_zero, row_sums
 
 _QUARTILE_SAMPLE = 256  # residuals
@@ -43,15 +43,9 @@ class SquaredLoss(SampleLoss):
         u *= 1 / (1 + sigma)
         return u
 
-    def least_values(self) -> Array:
-        return namespace(self.targets).zeros_like(self.targets)
-
-    def stiffness(self) -> Array:
-        return namespace(self.targets).ones_like(self.targets)
-
 
 class HuberLoss(SampleLoss):
-    of_residuals = True
+    of_residuals = has_dual = True
 
     def __init__(self, targets: Array, weights: Array | None, delta: float) -> None:
         super().__init__(targets, weights)
@@ -77,6 +71,13 @@ class HuberLoss(SampleLoss):
     def _slacks(self, common: Pair, t: float) -> Array:
         residual, clipped = common
         return (1 - t) * clipped * (residual - (1 + t) * clipped / 2)
+
+    def _slacks_at(self, common: Pair, u: Array) -> Array:
+        residual, clipped = common
+        return (clipped - u) * (residual - (clipped + u) / 2)
+
+    def _dual_step(self, v: Array, sigma: Array | float) -> Array:
+        return clip((v - sigma * self.targets) / (1 + sigma), -self.delta, self.delta)
 
     def intercept_guess(self, z: Array) -> Array:
         """The point nearest to zero between the quartiles of the residuals: no outlier moves it."""

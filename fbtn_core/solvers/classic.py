@@ -16,14 +16,11 @@ from fbtn_core.prepare.units import InUnits, PointInUnits
 from fbtn_core.solvers.base import Algorithm
 from fbtn_core.solvers.fista import AdaptiveFista
 from fbtn_core.solvers.primal import Primal
-from fbtn_core.solvers.progress import Progress
 
 # Scales further apart than this put some entries of x beyond the reach of any one step size.
 _UNLIKE_UNITS = 2.0**13
 _NEWTON_CG = 2000  # steps of FISTA that Newton's method costs if it cannot form the Hessian
 _PROBES = 3, 8  # and if it can, for each entry of the support: of a quadratic f, and of another
-_FEWEST_PROBES = 20  # its fixed cost, in such entries
-_WORTH_A_TEST = 4.0  # a fall of the residual
 
 
 class _Setting:
@@ -62,35 +59,14 @@ class Fbtn(Algorithm):
 
 
 class Panoc(Algorithm):
-    """Algorithm 1 with L-BFGS directions (Stella, Themelis, Sopasakis and Patrinos, 2017).
+    """Algorithm 1 with L-BFGS directions (Stella, Themelis, Sopasakis and Patrinos, 2017)."""
 
-    ``"auto"`` runs it if f has no Hessian or g no Jacobian, while its rate beats Newton's method.
-    """
-
-    rank = 75
+    rank = 100
     max_iter, patience = 100_000, 500
-
-    def suits(self, problem: FlatProblem) -> bool:
-        parts = problem.f._weighted_parts()
-        lacks = not (all(part._has_hessian for _, part in parts) and problem.g._has_jacobian)
-        return lacks and self.linear_solver.automatic
 
     def iterate(self, start: Primal) -> Iterator[Primal]:
         setting, size = _Setting.plain(start, self._options)
-        steps = fbtn(setting.start, size, LimitedMemoryBfgs())
-        if self.named:
-            yield from (setting.iterate(*each) for each in steps)
-            return
-        progress, due, first = Progress(), 1, 0.0
-        newton = min(_NEWTON_CG, _PROBES[1] * max(start.x.shape[0], _FEWEST_PROBES))
-        for count, (step, tau) in enumerate(steps, 1):
-            progress.note(count, length := step.squared_residual**0.5)
-            # The test costs a gradient, and a few steps gain so little that they look like a stall.
-            if length <= first / _WORTH_A_TEST or count >= due:
-                yield (current := setting.iterate(step, tau))
-                first, due = length, 2 * count
-                if 3 * count > newton < progress.steps_to(current.error / self.tol):
-                    return
+        return (setting.iterate(*each) for each in fbtn(setting.start, size, LimitedMemoryBfgs()))
 
 
 class ForwardBackwardSplitting(Algorithm):
@@ -107,7 +83,8 @@ class ForwardBackwardSplitting(Algorithm):
 class Fista(ForwardBackwardSplitting):
     """The accelerated proximal gradient method (Beck and Teboulle, 2009), with restarts.
 
-    ``"auto"`` runs it if f is known by its products alone, while its rate beats Newton's method.
+    ``"auto"`` runs it if f is known by its products alone, or g by its prox alone, while its rate
+    beats Newton's method.
     """
 
     rank = 80
@@ -117,7 +94,7 @@ class Fista(ForwardBackwardSplitting):
         if self._too_slow or not self.linear_solver.automatic or is_smooth(problem.own.pieces):
             return False
         hessian = problem.sample.hessian
-        return not hessian.stored and hessian.diagonal() is None
+        return (not hessian.stored and hessian.diagonal() is None) or not problem.g._has_jacobian
 
     def iterate(self, start: Primal) -> Iterator[Primal]:
         if not self.named:

@@ -43,7 +43,8 @@ class Pdhg(PrimalDualAlgorithm):
     rank = 30
 
     def refusal(self, problem: FlatProblem) -> str | None:
-        takes = problem.terms or (problem.saddle.fit and problem.saddle.has_gap)
+        is_wanted = self.named or problem.g._is_dear  # else FISTA and working sets do as well
+        takes = problem.terms or (is_wanted and problem.saddle.fit and problem.saddle.has_gap)
         return None if takes else "it needs terms, or least squares and a norm"
 
     def fused(self, problem: FlatProblem) -> FusedSteps | None:
@@ -53,9 +54,8 @@ class Pdhg(PrimalDualAlgorithm):
     def suits(self, problem: FlatProblem) -> bool:
         if not self.linear_solver.automatic:
             return False
-        if not problem.terms:  # else FISTA and working sets do as well
-            saddle = problem.saddle if problem.g._is_dear else None
-            return bool(saddle and saddle.fit and not saddle.fit.matrix.stored and saddle.has_gap)
+        if not problem.terms:
+            return bool(problem.saddle.fit and not problem.saddle.fit.matrix.stored)
         matrices = [term.matrix for term in problem.terms] + _designs(problem)
         stored = all(matrix is None or matrix.stored for matrix in matrices)
         if stored and not problem.finite:  # constraints need the accuracy of Newton's method

@@ -25,7 +25,7 @@ _WATCH = 4  # steps between two looks at the gains; each waits for a device
 _FIRST_EPOCH, _EPOCH_SHARE = 8, 0.25  # steps between two changes of the sizes
 _LOSS_STEP = 0.25  # the first σ of a loss, as a share of its curvature
 _LEAD = 1.25  # times the ratio of the distances: the weight that did best on images
-_INNER_STEPS, _INNER_GROWTH = 8, 0.04  # of a kernel for each product with A; more for each step
+_INNER_STEPS, _INNER_GROWTH = 6, 0.5  # of a kernel for each product with A; times √(steps so far)
 _INNER_REACH = 5.0  # times τ: what those steps add up to. Below 4 they lag, and the method cycles
 _FUSED_WORK = 0.1  # of a step in a kernel, as a share of one in array operations
 _SAMPLE = 20_000  # entries that stand for all in a distance
@@ -191,7 +191,7 @@ class Steps:
     def _minimiser(self, curvature: Array | float, pull: Array, tau: float) -> Array:
         """Of g, and any fused term, plus this parabola."""
         if self._fused and self._inner:
-            steps = _INNER_STEPS + int(_INNER_GROWTH * self.count)
+            steps = _INNER_STEPS + int(_INNER_GROWTH * math.sqrt(self.count))
             inner_tau = _INNER_REACH / steps * tau
             self._fused(self._inner_x, self._inner.y, curvature, pull, inner_tau, steps)
             return +self._inner_x

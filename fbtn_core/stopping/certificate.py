@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fbtn_core.backends import Array, clip
+from fbtn_core.backends import Array
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prox.base import prox_of
@@ -48,18 +48,17 @@ class Certificate:
         self.gap = self.bound = math.inf
         if not math.isfinite(self.objective):
             return
-        fit, norm = self._saddle.fit, self._backend.norm
+        fit = self._saddle.fit
         self._loss = None if fit is None else fit.loss.at(_predictions(point))
-        if fit is None or slopes is None:
-            slopes, own = self._loss and self._loss.slopes, point.gradient
-        else:
-            own = fit.matrix.adjoint(slopes)
+        self._slopes, self._duals = slopes, duals
+        if self._loss and slopes is not None and (t := self._loss.room_for(slopes)) < 1:
+            self._slopes = slopes = t * slopes
+        own = self._slope_of_f()
+        slopes = self._loss.slopes if self._loss and slopes is None else slopes
         inside = list(map(_inside, problem.terms, duals))
         duals, conjugates = [y for y, _ in inside], sum(value for _, value in inside)
-        pairs = zip(problem.terms, duals, strict=True)
-        slope, self._scale = sum((term.adjoint(y) for term, y in pairs), own), norm(own)
+        slope = self._with_terms(own, duals)
         changeable = self._sum(abs(point.x * own)) + abs(penalty) + sum(map(abs, self._values))
-        self._slope = slope
         excess = self._excess(slopes, duals, conjugates, slope)
         least = 0.0 if fit is None else self._sum(fit.loss.weighted(fit.loss.least_values()))
         size = min(abs(self.objective), abs(self.objective - least), CONSTANT_SHARE * changeable)
@@ -70,10 +69,19 @@ class Certificate:
         """The length of the slope that g does not hold, as a share of the lengths of its parts."""
         if not math.isfinite(self.objective):
             return math.nan
-        x, norm = self._x, self._backend.norm
-        parts = self._scale + norm(self._slope) or 1.0
+        x, norm, own = self._x, self._backend.norm, self._slope_of_f()
+        slope = self._with_terms(own, self._duals)
+        parts = norm(own) + norm(slope) or 1.0
         step = (norm(x) or 1.0) / parts
-        return norm(x - prox_of(self._problem.g, x - step * self._slope, step).point) / step / parts
+        return norm(x - prox_of(self._problem.g, x - step * slope, step).point) / step / parts
+
+    def _slope_of_f(self) -> Array:
+        fit, u = self._saddle.fit, self._slopes
+        return self._point.gradient if fit is None or u is None else fit.matrix.adjoint(u)
+
+    def _with_terms(self, slope: Array, duals: Sequence[Array]) -> Array:
+        pairs = zip(self._problem.terms, duals, strict=True)
+        return sum((term.adjoint(y) for term, y in pairs), slope)
 
     def _sum(self, array: Array) -> float:
         return self._backend.total(array)  # in pairs; a long dot product in float32 loses digits
@@ -119,9 +127,15 @@ class Certificate:
             move, curvature, fall = prox.point - x, saddle.modulus, self._penalty - prox.value
         else:
             lower, upper = own.pieces[:2] if saddle.modulus else saddle.box  # type: ignore[misc]
-            free = -slope / (curvature if saddle.modulus else curvature + own.zeros)
-            move, fall = clip(xp.where(slope == 0, 0.0, free), lower - x, upper - x), 0.0
-        return fall - self._sum(move * (slope + curvature * move / 2))
+            move, fall = slope / -(curvature if saddle.modulus else curvature + own.zeros), 0.0
+            if not saddle.modulus:
+                move = xp.where(slope == 0, 0.0, move)
+            move = xp.minimum(move, upper - x)
+            move = xp.maximum(move, lower - x)
+        change = curvature / 2 * move
+        change += slope
+        change *= move
+        return fall - self._sum(change)
 
     def _absorbed(self, u: Array, duals: list[Array], slope: Array) -> float:
         """The bounds take the slope where x rests on them, and the absorber takes the rest."""
@@ -137,9 +151,9 @@ class Certificate:
         for share, level in zip(shares.tolist(), levels, strict=True):
             u, slope = u + share * level.change, slope + share * level.adjoint
         term, duals = self._problem.terms[saddle.absorber], list(duals)
-        assert term.matrix is not None
+        assert term.matrix is not None and self._loss is not None
         duals[saddle.absorber] = y = duals[saddle.absorber] - term.matrix.preimage(slope)
-        return self._scaled_rest(u, duals, term.h.conjugate(y)[0])
+        return self._scaled_rest(u, duals, min(term.h.conjugate(y)[0], self._loss.room_for(u)))
 
 
 def _predictions(point: Point) -> Array:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from fbtn_core import cost
 from fbtn_core.prepare.lagrangian import Lagrangian
 from fbtn_core.prepare.metric import Metric
+from fbtn_core.prox.base import prox_of
 from fbtn_core.smooth.base import Point
 from fbtn_core.stopping.check import CONSTANT_SHARE, ROUNDINGS, Check
 from fbtn_core.stopping.iterate import MISLEADING
@@ -37,7 +38,10 @@ def needed_search(here: Check, metric: Metric, tol: float) -> Search | None:
     share = tol if f.quadratic else math.sqrt(tol)
     fall = CONSTANT_SHARE * problem.backend.largest(reference.gradient**2 / positive(here.diagonal))
     least = share * min(abs(reference.value), fall) or tol * here.least_objective
+    matters = MISLEADING * tol * (here.reach + least)
     if problem.terms:
+        if _is_least_everywhere(here, matters):
+            return None
         # Only a loss that is nearly zero can fall far along a slope at the level of rounding.
         # And far from feasible, the Lagrangian's descent means nothing.
         if (here.residual <= problem.eps**0.75 and not f.has_conjugate) or here.primal > tol**0.5:
@@ -52,7 +56,17 @@ def needed_search(here: Check, metric: Metric, tol: float) -> Search | None:
         metric = Metric(point.curvature_scales(), problem.g)
     elif _too_curved_to_hide(here, metric, tol):
         return None
-    return Search(point.refined(), metric, MISLEADING * tol * (here.reach + least), order)
+    return Search(point.refined(), metric, matters, order)
+
+
+def _is_least_everywhere(here: Check, matters: float) -> bool:
+    """Whether f, g and each h are all that near their own least values."""
+    problem, zero = here.problem, here.problem.reference
+    if zero is None or problem.backend.largest(zero.gradient):
+        return False
+    pairs = zip(problem.parts, [*here.images, here.point.x], strict=True)
+    least = sum(prox_of(term.h, v, problem.eps**-2).value for term, v in pairs)
+    return sum(here.values) - zero.value - least <= matters
 
 
 def _too_curved_to_hide(here: Check, metric: Metric, tol: float) -> bool:

@@ -13,12 +13,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy import error, settings
-from cvxpy.reductions import Complex2Real, Dgp2Dcp, EvalParams
+from cvxpy.reductions import Dgp2Dcp, EvalParams
 from cvxpy.reductions.chain import Chain
 from cvxpy.reductions.solution import Solution
 
 import fbtn_core as fbtn
 from fbtn_cvxpy import outcome
+from fbtn_cvxpy.complex_norms import RealParts
 from fbtn_cvxpy.description import description
 from fbtn_cvxpy.named_solver import NAME, cvxpy_solve, set_outcome
 from fbtn_cvxpy.reading import Reading
@@ -136,7 +137,7 @@ def _reductions(problem: Any, gp: bool) -> list[Any]:
         advice = ". Pass gp=True" if problem.is_dgp() else ". Pass qcp=True" * problem.is_dqcp()
         raise NotDCP(_REFUSAL + f"{where} does not follow the DCP rules{advice}")
     leaves = [*problem.variables(), *problem.parameters(), *problem.constants()]
-    reductions = [Complex2Real()] * any(leaf.is_complex() for leaf in leaves) + [Dgp2Dcp()] * gp
+    reductions = [RealParts()] * any(leaf.is_complex() for leaf in leaves) + [Dgp2Dcp()] * gp
     return [EvalParams(), *reductions] if reductions and problem.parameters() else reductions
 
 

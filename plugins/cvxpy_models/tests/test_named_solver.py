@@ -154,6 +154,14 @@ def test_a_complex_lasso_under_a_constraint():
     assert_agrees(problem)
 
 
+def test_a_complex_norm_needs_no_cones():
+    z = cp.Variable(4, complex=True)
+    misfit = cp.norm((A[:, :4] + 1j * A[:, 4:]) @ z - 1j * b)
+    problem = cp.Problem(cp.Minimize(cp.norm1(z)), [misfit <= 0.98 * np.linalg.norm(b)])
+    assert "Cone" not in fbtn_cvxpy.explain(problem)
+    assert_agrees(problem)
+
+
 def test_the_nearest_density_matrix():
     M = A[:3, :3] + 1j * A[3:6, :3]
     X = cp.Variable((3, 3), hermitian=True)

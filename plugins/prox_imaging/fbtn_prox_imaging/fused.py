@@ -21,7 +21,7 @@ _ENTRIES_PER_CALL = 2e8  # about a fifth of a second, after which the clock and 
 
 
 class FusedPdhg(Pdhg):
-    """A step in the kernel is so cheap that each product with an operator gets eight or more."""
+    """A step in the kernel is so cheap that each product with an operator gets six or more."""
 
     rank = 5
 
