@@ -36,6 +36,12 @@ def fbtn_prox_cones(package):
     np.testing.assert_allclose(nearest, 2, rtol=1e-7)
 
 
+def fbtn_prox_imaging(package):
+    step = np.kron([[0.0, 1.0]], np.ones((40, 20)))
+    result = fbtn.solve(fbtn.LeastSquares(None, step), package.TotalVariation(2.0))
+    np.testing.assert_allclose(result.x, 0.1 + 0.8 * step, atol=1e-4)
+
+
 def fbtn_linear_solvers(package):
     np.testing.assert_allclose(fbtn.solve(f, linear_solver="sparse_direct").x, [7 / 6, 1 / 2])
 

@@ -109,8 +109,9 @@ def check_adjoint(name: str, matrix: LinearMap, like: Array) -> None:
     if not getattr(getattr(matrix, "operator", None), "check", True):
         return
     backend, generator = backend_of(like), np.random.default_rng(0)
+    precision: Any = backend.precision(like)
     u, w = (
-        backend.from_host(generator.random(size, backend.precision(like)) - 0.5)
+        backend.from_host(generator.random(size, precision) - 0.5)
         for size in reversed(matrix.shape)
     )
     image = matrix.apply(u)

@@ -90,8 +90,8 @@ class Operator:
     def _checked(
         self, name: str, function: Callable[[Array], Array], x: Array, takes: Shape, gives: Shape
     ) -> Array:
-        if (shape := tuple(np.shape(x))) != takes:
-            raise ValueError(f"the operator's {name} takes the shape {takes}, not {shape}")
+        if (given := tuple(x.shape if hasattr(x, "shape") else np.shape(x))) != takes:
+            raise ValueError(f"the operator's {name} takes the shape {takes}, not {given}")
         answer = function(x)
         if (shape := getattr(answer, "shape", None)) is None or tuple(shape) != gives:
             found = f"a {type(answer).__name__}" if shape is None else f"the shape {tuple(shape)}"

@@ -82,7 +82,7 @@ class _Stacked(Segments):
         return math.prod(self._shape)
 
     @lazy
-    def labels(self) -> Array:  # type: ignore[override]
+    def labels(self) -> Array:
         return self.spread(backend_of(self._like).arange(self.count))
 
     def sum(self, values: Array) -> Array:

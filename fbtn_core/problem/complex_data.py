@@ -112,7 +112,8 @@ def _converted(result: R, change: Callable[[Any], Any]) -> R:
     return twin
 
 
-class ComplexCallback(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class ComplexCallback:
     callback: Callable[[Record], Any]
 
     def __call__(self, record: Record) -> Any:

@@ -279,7 +279,7 @@ class _Opaque(StructuredTerm):
         self._term, self._shape, self._like = term, shape, flat(like)[:1]
 
     @lazy
-    def _has_jacobian(self) -> bool:  # type: ignore[override]
+    def _has_jacobian(self) -> bool:
         check_time()
         zeros = backend_of(self._like).full(self._shape, 0.0, self._like)
         return _offers_jacobian(self._term.prox(zeros, 1.0))

@@ -9,7 +9,16 @@ import numpy as np
 from fbtn_core import inputs
 from fbtn_core.backends import Array, Pieces, backend_of
 from fbtn_core.linalg.eigenform import Eigenform
-from fbtn_core.prox.base import ALGEBRA, Growth, Prox, Shape, StructuredTerm, flat, shape_error
+from fbtn_core.prox.base import (
+    ALGEBRA,
+    Growth,
+    Prox,
+    Proximable,
+    Shape,
+    StructuredTerm,
+    flat,
+    shape_error,
+)
 from fbtn_core.prox.conic import Conic, Role
 from fbtn_core.prox.entrywise import scale_into, weighted_sum
 from fbtn_core.prox.grouped import Grouped
@@ -135,7 +144,7 @@ class SparseGroup(Grouped):
         by_entry = name == "l1" and getattr(self.entry_weights, "shape", 0) == tangent.z.shape
         return np.sign(tangent.z) * tangent.dz if by_entry else None
 
-    def real_form(self, shape: Shape) -> StructuredTerm:
+    def real_form(self, shape: Shape) -> Proximable:
         return ALGEBRA["of moduli"](self, shape)
 
     @property

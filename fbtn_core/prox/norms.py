@@ -75,7 +75,7 @@ class L1(Entrywise):
     def argument_vjp(self, name: str, arguments: Mapping[str, Any], tangent: Tangent) -> Any:
         return np.sign(tangent.z) * tangent.dz
 
-    def real_form(self, shape: Shape) -> StructuredTerm:
+    def real_form(self, shape: Shape) -> Proximable:
         return ALGEBRA["sum of moduli"](self.weight, shape)
 
     def value(self, x: Array) -> float:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any, Self
 
+import numpy as np
+
 from fbtn_core.backends import NUMPY, Array, LinearMap, backend_of
 from fbtn_core.linalg.curvature import random_like
 from fbtn_core.linalg.maps import as_linear_map, check_adjoint, takes_arrays_of
@@ -52,8 +54,7 @@ class Orthogonal(StructuredTerm):
         self.shape = (first // (1 + self._is_complex), *others)
         home = self.W.home() or NUMPY
         if takes_arrays_of(home, self.W):
-            like = home.xp.zeros(1, dtype=getattr(home.xp, self.W.precision), device=home.device)
-            self._check(like)
+            self._check(home.from_host(np.zeros(1, self.W.precision)))
 
     def _check(self, like: Array) -> None:
         if not is_orthogonal(self.W, like):

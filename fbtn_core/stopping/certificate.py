@@ -158,7 +158,7 @@ class Certificate:
 
 def _predictions(point: Point) -> Array:
     """Of the one loss in f."""
-    return getattr(point, "_parts", [(1.0, point)])[0][1].fit.z  # type: ignore[union-attr]
+    return getattr(point, "_parts", [(1.0, point)])[0][1].fit.z
 
 
 def _inside(term: Coupled, y: Array) -> tuple[Array, float]:

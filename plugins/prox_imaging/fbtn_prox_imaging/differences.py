@@ -75,11 +75,11 @@ class Differences(LinearMap):
                 np.subtract(image[ahead], image[here], out=steps[axis][here])
                 np.moveaxis(steps[axis], axis + 1, 0)[-1] = 0
             return steps.ravel()
-        steps = [
+        layers = [
             self._padded(image[ahead] - image[here], axis, 1)
             for axis, (here, ahead) in enumerate(self._sides(), 1)
         ]
-        return xp.reshape(xp.stack(steps), (-1,))
+        return xp.reshape(xp.stack(layers), (-1,))
 
     def adjoint(self, y: Array) -> Array:
         if y.ndim > 1:

@@ -51,7 +51,7 @@ class Lift(StructuredTerm):
 
     def real_form(self, shape: tuple[int, ...]) -> StructuredTerm:
         like = np.zeros(1)
-        plain = self.replaced(h=fbtn.Zero()).for_shape(shape, like)
+        plain: Any = self.replaced(h=fbtn.Zero()).for_shape(shape, like)
         return Embedded(self.replaced(h=self._for_pairs(), shape=None), plain.matrix_shape)
 
     def _for_pairs(self) -> fbtn.Proximable:
