@@ -11,7 +11,15 @@ from benchmarks import families
 from benchmarks.data import MissingData
 from fbtn_core.backends.numpy_backend import NumpyBackend
 
-REPORTS = ("scaling", "conformance", "matrix_models", "estimators", "portfolios", "cluster")
+REPORTS = (
+    "scaling",
+    "conformance",
+    "matrix_models",
+    "estimators",
+    "concave",
+    "portfolios",
+    "cluster",
+)
 
 
 def main() -> None:

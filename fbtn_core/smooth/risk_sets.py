@@ -40,16 +40,20 @@ class _RiskSets(Movable):
         )
         self._before = places[first][group]  # samples in the set, without the tied events
         self._through = self._before + sizes[group]
-        totals, everyone = np.bincount(group, weights[self.events])[group], np.arange(len(time))
-        shares = efron * (places - self._before) / sizes[group]
-        self._shares, self.counts = shares if shares.any() else None, totals / sizes[group]
-        self.factors = self.counts / weights[self.events]
-        self.least = float(self.counts @ np.log((1 - shares) * totals))
+        everyone = np.arange(len(time))
+        self._note_ties(group, efron * (places - self._before) / sizes[group], weights)
         # How many sets hold each sample, counted from the last: with and without tied events.
         self._held, self._surely_held = (
             (len(places) - ends.searchsorted(everyone, "right"))[self._rank]
             for ends in (self._through, self._before)
         )
+
+    def _note_ties(self, group: Array, shares: Array, weights: Array) -> None:
+        totals = np.bincount(group, weights[self.events])[group]
+        self._shares = shares if shares.any() else None
+        self.counts = totals / np.bincount(group)[group]
+        self.factors = self.counts / weights[self.events]
+        self.least = float(self.counts @ np.log((1 - shares) * totals))
 
     def sums(self, per_sample: Array) -> Array:
         take = backend_of(per_sample).take
@@ -74,6 +78,61 @@ class _RiskSets(Movable):
         return whole + from_last(shares * per_event, self._surely_held)
 
 
+class _IntervalRiskSets(_RiskSets):
+    """With strata or starts, each sample is at risk over a run of the sorted times of events.
+
+    Differences of running sums would cancel. So a run is split into nodes of a binary tree over
+    those times, and each time adds up the nodes above it.
+    """
+
+    def __init__(
+        self, time: Array, weights: Array, happened: Array, efron: bool, start: Array, strata: Array
+    ) -> None:
+        ranks = np.unique(np.r_[start, time], return_inverse=True)[1].reshape(2, -1)
+        begins, ends = strata * (ranks.max() + 1) + ranks
+        self.events = np.flatnonzero(happened)[np.argsort(ends[happened], kind="stable")]
+        times, first, group, sizes = np.unique(ends[self.events], True, True, True)
+        self._note_ties(
+            group, efron * (np.arange(len(group)) - first[group]) / sizes[group], weights
+        )
+        self._group, self._times, self._size = group, len(times), len(time)
+        # The run of an event stops before its own time, where it is among the tied ones.
+        low, high = (times.searchsorted(each, "right") + len(times) for each in (begins, ends))
+        high, pairs = high - happened, []
+        while (running := low < high).any():
+            left, right = (
+                np.flatnonzero(running & (low % 2 == 1)),
+                np.flatnonzero(running & (high % 2 == 1)),
+            )
+            pairs += [(left, low[left]), (right, high[right] - 1)]
+            low, high = (low + 1) // 2, high // 2
+        self._members, self._nodes = np.hstack([np.zeros((2, 0), int), *pairs])
+        leaves = np.arange(len(times)) + len(times)
+        self._above = [leaves >> level for level in range(int(leaves[-1]).bit_length())]
+
+    def sums(self, per_sample: Array) -> Array:
+        backend, times = backend_of(per_sample), self._times
+        nodes = backend.segment_sum(backend.take(per_sample, self._members), self._nodes, 2 * times)
+        others = sum(backend.take(nodes, above) for above in self._above)
+        tied = backend.segment_sum(backend.take(per_sample, self.events), self._group, times)
+        return backend.take(others, self._group) + self._kept(backend.take(tied, self._group))
+
+    def spread(self, per_event: Array) -> Array:
+        backend, times = backend_of(per_event), self._times
+        by_time, tied = (
+            backend.segment_sum(each, self._group, times)
+            for each in (per_event, self._kept(per_event))
+        )
+        nodes = sum(backend.segment_sum(by_time, above, 2 * times) for above in self._above)
+        others = backend.segment_sum(backend.take(nodes, self._nodes), self._members, self._size)
+        return others + backend.scatter(self._size, self.events, backend.take(tied, self._group))
+
+    def _kept(self, per_event: Array) -> Array:
+        return (
+            per_event if self._shares is None else _by_row(1 - self._shares, per_event) * per_event
+        )
+
+
 class _Risks(NamedTuple):
     """In float64, which long sums and the range of exp need. z is moved to the middle of it."""
 
@@ -89,10 +148,24 @@ class CoxLoss(SampleLoss):
 
     ignores_shift = exact_guess = True
 
-    def __init__(self, happened: Array, weights: Array | None, time: Array, efron: bool) -> None:
+    def __init__(
+        self,
+        happened: Array,
+        weights: Array | None,
+        time: Array,
+        efron: bool,
+        start: Array | None = None,
+        strata: Array | None = None,
+    ) -> None:
         super().__init__(happened, weights)
         each = np.ones(len(time)) if weights is None else weights
-        self._sets = _RiskSets(time, each, (happened > 0) & (each > 0), efron)
+        data = time, each, (happened > 0) & (each > 0), efron
+        if start is None and strata is None:
+            self._sets = _RiskSets(*data)
+        else:
+            start = np.full(len(time), -math.inf) if start is None else start
+            strata = np.zeros(len(time), int) if strata is None else strata
+            self._sets = _IntervalRiskSets(*data, start, strata)
 
     def intercept_guess(self, z: Array) -> Array:
         return namespace(z).zeros_like(z[0])

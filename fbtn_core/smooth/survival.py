@@ -34,6 +34,10 @@ class Cox(LinearModel):
         The rule for events at the same time. Efron's gives each of them their mean weight.
     sample_weight, offset : array, optional
         As for `LeastSquares`.
+    start : array, optional
+        A sample is at risk only after this time, as with late entry or features that change.
+    strata : array, optional
+        A label for each sample. Risk sets stay within a stratum.
     """
 
     _targets_name = "event"
@@ -47,12 +51,16 @@ class Cox(LinearModel):
         *,
         sample_weight: Any = None,
         offset: Any = None,
+        start: Any = None,
+        strata: Any = None,
     ) -> None:
         if ties not in ("efron", "breslow"):
             raise ValueError(f'ties must be "efron" or "breslow", not {ties!r}')
         time = inputs.real_array("time", _on_host(time), ndim=(1,))
         A = _operator(A, len(time))
-        self._loss = partial(_checked_loss, time, ties == "efron")
+        self._loss = partial(
+            _checked_loss, time, ties == "efron", *_checked_limits(time, start, strata)
+        )
         super().__init__(
             A, _on_host(event), sample_weight=_on_host(sample_weight), offset=_on_host(offset)
         )
@@ -77,11 +85,34 @@ def _on_host(values: Any) -> Any:
     return np.asarray(values) if hasattr(values, "compute") else values
 
 
-def _checked_loss(time: Array, efron: bool, event: Array, weights: Array | None) -> SampleLoss:
+def _checked_limits(time: Array, start: Any, strata: Any) -> tuple[Array | None, Array | None]:
+    if start is not None:
+        start = inputs.real_array("start", _on_host(start), infinite=True)
+    if strata is not None:
+        strata = inputs.host_labels("strata", _on_host(strata))[1]
+    for name, given in (("start", start), ("strata", strata)):
+        if given is not None and given.shape != time.shape:
+            raise ValueError(f"time has shape {time.shape}, but {name} has {given.shape}")
+    if start is not None and len(rows := np.flatnonzero(start >= time)):
+        raise ValueError(
+            f"the interval of row {rows[0]} must end after it starts, but runs from "
+            f"{start[rows[0]]:g} to {time[rows[0]]:g}"
+        )
+    return start, strata
+
+
+def _checked_loss(
+    time: Array,
+    efron: bool,
+    start: Array | None,
+    strata: Array | None,
+    event: Array,
+    weights: Array | None,
+) -> SampleLoss:
     if event.shape != time.shape:
         raise ValueError(f"time has shape {time.shape}, but event has {event.shape}")
     if not np.isin(event, (0, 1)).all():
         raise ValueError("event must hold True or 1 for an event, and False or 0 if censored")
     if not (event if weights is None else event * weights).any():
         raise ValueError("there is no event of any weight: every time is censored")
-    return CoxLoss(event, weights, time, efron)
+    return CoxLoss(event, weights, time, efron, start, strata)

@@ -16,7 +16,9 @@ from sklearn.utils.multiclass import check_classification_targets
 import fbtn_core as fbtn
 from fbtn_core.extend import Array, SmoothTerm, nonnegative, positive
 from fbtn_sklearn.base import Fits, LinearEstimator, keep
-from fbtn_sklearn.penalties import elastic_net, named_penalty
+from fbtn_sklearn.columns import checked_factors
+from fbtn_sklearn.composite import AnyPenalty
+from fbtn_sklearn.penalties import by_rows, elastic_net
 from fbtn_sklearn.samples import Samples, validated
 
 
@@ -33,7 +35,7 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
 
     def _samples(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> Samples:
         """With each class's number as its target, and the class weights in the weights."""
-        X, y, weights, offset = validated(self, X, y, sample_weight, offset)
+        X, y, weights, offset, _ = validated(self, X, y, sample_weight, offset)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
@@ -74,6 +76,13 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
             data._replace(y=y).loss(name, self.fit_intercept, self.loss_params)
             for y in signs[count == 2 :]
         ]
+
+    def _is_matrix(self, data: Samples) -> bool:
+        return len(self.classes_) > 2 and _has_probabilities(self)
+
+    def _net(self, data: Samples, weight: float, l1_ratio: Any) -> fbtn.Proximable:
+        factors = checked_factors(self.weights, data.X.shape[1], "features")
+        return elastic_net(weight, l1_ratio, False, by_rows(factors, self._is_matrix(data)))
 
     def _store(self, fit: Fits, data: Samples) -> None:
         self.coef_, self.intercept_, self.solver_ = fit.coef, fit.intercept, "fbtn"
@@ -130,6 +139,8 @@ class SparseLogisticRegression(LinearClassifier):
     C : float
         Minimise C times the summed loss plus the penalty, as ``LogisticRegression`` does.
         ``np.inf`` means no penalty.
+    weights, standardize
+        As for `Lasso`.
     """
 
     alpha: float | None
@@ -146,6 +157,8 @@ class SparseLogisticRegression(LinearClassifier):
         tol: float = 1e-4,
         warm_start: bool = False,
         verbose: int = False,
+        weights: Any = None,
+        standardize: bool = False,
     ) -> None:
         keep(self, locals())
 
@@ -159,12 +172,11 @@ class SparseLogisticRegression(LinearClassifier):
         return self
 
     def _penalty(self, data: Samples, value: float) -> fbtn.Proximable:
-        return elastic_net(value, self.l1_ratio)
+        return self._net(data, value, self.l1_ratio)
 
 
-class AnyClassifier(LinearClassifier):
-    def _penalty(self, data: Samples, value: float) -> fbtn.Proximable:
-        return named_penalty(self.penalty, self.penalty_params, data.total * value)
+class AnyClassifier(AnyPenalty, LinearClassifier):
+    pass
 
 
 class CompositeClassifier(AnyClassifier):
@@ -189,6 +201,10 @@ class CompositeClassifier(AnyClassifier):
         tol: float = 1e-4,
         warm_start: bool = False,
         verbose: int = False,
+        l1_ratio: Any = 1.0,
+        weights: Any = None,
+        standardize: bool = False,
+        relax: Any = 0.0,
     ) -> None:
         keep(self, locals())
 

@@ -114,6 +114,7 @@ class GraphicalLassoCV(CrossValidated, _Precision):
         verbose: int = False,
         eps: float = _EPS,
         assume_centered: bool = False,
+        rule: str = "min",
     ) -> None:
         keep(self, locals())
 
@@ -129,8 +130,8 @@ class GraphicalLassoCV(CrossValidated, _Precision):
         else:
             scores = self._scores(X, folds, listed_alphas(self.alphas, "right"))
         alphas, table = map(np.array, zip(*sorted(scores, key=lambda each: -each[0]), strict=True))
-        self.alpha_ = _best(scores)
-        self._curve = Curve(("alpha", "held-out log-likelihood"), alphas, table, self.alpha_)
+        rising = Curve(("alpha", "held-out log-likelihood"), alphas[::-1], table[::-1], 0.0)
+        self.alpha_ = float(rising.values[self._by_rule(rising, -rising.measures)])
         plain = EmpiricalCovariance()
         table = np.vstack([table, [plain.fit(X[train]).score(X[test]) for train, test in folds]])
         self.cv_results_ = {

@@ -11,9 +11,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from fbtn_sklearn.base import keep
+from fbtn_sklearn.base import Fits, keep
 from fbtn_sklearn.path_functions import enet_path, lasso_path
-from fbtn_sklearn.selection import PathCV, Trial
+from fbtn_sklearn.samples import Samples
+from fbtn_sklearn.selection import PathCV
 from fbtn_sklearn.squares import MultiTask, Squares
 
 
@@ -30,16 +31,14 @@ class _SquaresCV(PathCV, Squares):
             raise ValueError(
                 "with l1_ratio=0 no alpha makes every coefficient zero; list the alphas"
             )
-        models = [self._with(l1_ratio=ratio) for ratio in np.ravel(self.l1_ratio).tolist()]
-        trials = [Trial(model, model._grid(data, alphas)) for model in models]
-        losses = self._cross_validate(data, trials, routed)[0]
-        best, self.alpha_ = self._choose(trials, losses)
-        self.mse_path_, grids = np.squeeze(losses), np.array([trial.values for trial in trials])
+        grids, losses = self._select(data, alphas, routed)
+        self.mse_path_ = np.squeeze(losses)
         self.alphas_ = grids if automatic and len(grids) > 1 else grids[0]
-        if "l1_ratio" in vars(self):
-            self.l1_ratio_ = vars(best)["l1_ratio"]
-        self._store(best._solved(data, self.alpha_), data)
         return self
+
+    def _final(self, data: Samples, on_path: Fits, alpha: float) -> Fits:
+        """The values of a path may have shared one gap."""
+        return self._solved(data, alpha, on_path.coef)
 
 
 class ElasticNetCV(_SquaresCV):
@@ -67,6 +66,8 @@ class ElasticNetCV(_SquaresCV):
         random_state: Any = None,
         selection: str = "cyclic",
         weights: Any = None,
+        standardize: bool = False,
+        rule: str = "min",
     ) -> None:
         keep(self, locals())
 
@@ -99,6 +100,9 @@ class LassoCV(_SquaresCV):
         random_state: Any = None,
         selection: str = "cyclic",
         weights: Any = None,
+        standardize: bool = False,
+        rule: str = "min",
+        relax: Any = 0.0,
     ) -> None:
         keep(self, locals())
 
@@ -124,6 +128,8 @@ class MultiTaskElasticNetCV(MultiTask, _SquaresCV):
         n_jobs: int | None = None,
         random_state: Any = None,
         selection: str = "cyclic",
+        standardize: bool = False,
+        rule: str = "min",
     ) -> None:
         keep(self, locals())
 
@@ -148,5 +154,7 @@ class MultiTaskLassoCV(MultiTask, _SquaresCV):
         n_jobs: int | None = None,
         random_state: Any = None,
         selection: str = "cyclic",
+        standardize: bool = False,
+        rule: str = "min",
     ) -> None:
         keep(self, locals())

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from fbtn_core.extend import Array, SmoothTerm, nonnegative
+from fbtn_core.extend import SmoothTerm, nonnegative
 from fbtn_sklearn.base import Fits, keep
 from fbtn_sklearn.path_functions import enet_path
 from fbtn_sklearn.samples import Samples, validated
@@ -31,7 +31,9 @@ class _OneAlpha(Squares):
 class ElasticNet(_OneAlpha):
     """Minimises ‖y - Xw‖²/(2n) + alpha l1_ratio ‖w‖₁ + alpha (1 - l1_ratio) ‖w‖²/2.
 
-    `weights` multiplies the penalty of each feature: 0 frees one, and inf drops it.
+    `weights` multiplies the penalty of each feature: 0 frees one, and inf drops it. A dict or a
+    Series goes by column name. `standardize` penalises as if each column had variance 1, and leaves
+    ``coef_`` in the units of X.
     """
 
     def __init__(
@@ -49,6 +51,7 @@ class ElasticNet(_OneAlpha):
         random_state: Any = None,
         selection: str = "cyclic",
         weights: Any = None,
+        standardize: bool = False,
     ) -> None:
         keep(self, locals())
 
@@ -64,18 +67,23 @@ class ElasticNet(_OneAlpha):
         return self
 
     def _losses(self, data: Samples) -> list[SmoothTerm]:
-        columns: Array = data.y.reshape(len(data.y), -1).T
-        return [data._replace(y=y).loss("least_squares", self.fit_intercept) for y in columns]
+        """The core solves the columns of y apart, in one batch."""
+        y = data.y[:, 0] if data.y.shape[1:] == (1,) else data.y
+        return [data._replace(y=y).loss("least_squares", self.fit_intercept)]
 
     def _store(self, fit: Fits, data: Samples) -> None:
         super()._store(fit, data)
         pick = 0 if len(fit.coef) == 1 else slice(None)
-        self.coef_, self.dual_gap_ = fit.coef[pick], fit.gap[pick]
-        self.n_iter_ = fit.iterations[pick].tolist()
+        gap, iterations = (np.repeat(each, len(fit.coef)) for each in fit[2:])
+        self.coef_, self.dual_gap_ = fit.coef[pick], gap[pick]
+        self.n_iter_ = iterations[pick].tolist()
 
 
 class Lasso(ElasticNet):
-    """Minimises ‖y - Xw‖²/(2n) + alpha ‖w‖₁. `weights` is as for `ElasticNet`."""
+    """Minimises ‖y - Xw‖²/(2n) + alpha ‖w‖₁. `weights` and `standardize` are as for `ElasticNet`.
+
+    `relax` is the share of an unpenalised refit on the features that the lasso has kept.
+    """
 
     def __init__(
         self,
@@ -91,6 +99,8 @@ class Lasso(ElasticNet):
         random_state: Any = None,
         selection: str = "cyclic",
         weights: Any = None,
+        standardize: bool = False,
+        relax: Any = 0.0,
     ) -> None:
         keep(self, locals())
 
@@ -110,6 +120,7 @@ class MultiTaskElasticNet(MultiTask, _OneAlpha):
         warm_start: bool = False,
         random_state: Any = None,
         selection: str = "cyclic",
+        standardize: bool = False,
     ) -> None:
         keep(self, locals())
 
@@ -136,5 +147,6 @@ class MultiTaskLasso(MultiTaskElasticNet):
         warm_start: bool = False,
         random_state: Any = None,
         selection: str = "cyclic",
+        standardize: bool = False,
     ) -> None:
         keep(self, locals())

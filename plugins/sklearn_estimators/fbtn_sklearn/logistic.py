@@ -20,13 +20,18 @@ from fbtn_core import extend
 from fbtn_core.extend import Array, SmoothTerm, Solver
 from fbtn_sklearn.base import Fits, keep
 from fbtn_sklearn.classifiers import LinearClassifier, by_class, weight_of
-from fbtn_sklearn.penalties import elastic_net
 from fbtn_sklearn.samples import Samples
 from fbtn_sklearn.selection import Curve, PathCV, Trial
 
 _RATIOS = {"l1": 1.0, "l2": 0.0}
 _STRICTER = 0.25  # than scikit-learn's bound on the gradient of the mean loss, which is tol
 _DECADES = 4  # an automatic grid of C reaches this far on either side of 1
+_DEFAULT_COUNT = 10  # of its values
+
+
+def _reciprocal(values: Any) -> Array:
+    with np.errstate(divide="ignore"):
+        return 1 / np.asarray(values, float)
 
 
 class _Logistic(LinearClassifier):
@@ -41,7 +46,7 @@ class _Logistic(LinearClassifier):
         if self.penalty == "elasticnet" and self.l1_ratio is None:
             raise ValueError('penalty="elasticnet" needs an l1_ratio between 0 and 1')
         weight = 0.0 if self.penalty is None else weight_of(value)
-        return elastic_net(weight, _RATIOS.get(self.penalty or "", self.l1_ratio or 0.0))
+        return self._net(data, weight, _RATIOS.get(self.penalty or "", self.l1_ratio or 0.0))
 
     def _solver(self, f: SmoothTerm, start: Array | None, data: Samples, rows: bool) -> Solver:
         gradient_tol = _STRICTER * extend.nonnegative("tol", self.tol) * data.total
@@ -50,7 +55,7 @@ class _Logistic(LinearClassifier):
 
     def _store(self, fit: Fits, data: Samples) -> None:
         super()._store(fit, data)
-        if len(fit.coef) > 1 and (self.penalty is None or np.inf == getattr(self, "C", 1.0)):
+        if len(fit.coef) > 1 and (self.penalty is None or np.inf == getattr(self, "_C", 1.0)):
             self.coef_ = fit.coef - fit.coef.mean(axis=0)  # the least of the equally good
 
     def sparsify(self) -> Self:
@@ -70,7 +75,10 @@ class LogisticRegression(_Logistic):
     """Minimises C times the summed logistic or multinomial loss, plus an elastic net.
 
     That is l1_ratio ‖w‖₁ + (1 - l1_ratio) ‖w‖²/2, unless `penalty` says ``"l1"``, ``"l2"`` or None.
+    `alpha` is 1 / C, as in scikit-learn 1.10. `weights` and `standardize` are as for `Lasso`.
     """
+
+    alpha: float | None = None
 
     def __init__(
         self,
@@ -89,6 +97,9 @@ class LogisticRegression(_Logistic):
         verbose: int = 0,
         warm_start: bool = False,
         n_jobs: int | None = None,
+        alpha: float | None = None,
+        weights: Any = None,
+        standardize: bool = False,
     ) -> None:
         keep(self, locals())
 
@@ -97,10 +108,19 @@ class LogisticRegression(_Logistic):
         ratio = self.l1_ratio
         if ratio and ratio != _RATIOS.get(self.penalty or "", ratio):
             warnings.warn(f"penalty={self.penalty!r} overrides l1_ratio={ratio}", stacklevel=2)
-        if self.penalty is None and self.C not in (1, np.inf):
-            warnings.warn(f"penalty=None overrides C={self.C}", stacklevel=2)
-        self._fit(self._samples(X, y, sample_weight), self.C)
+        if self.penalty is None and self._C not in (1, np.inf):
+            warnings.warn(f"penalty=None overrides C={self._C}", stacklevel=2)
+        self._fit(self._samples(X, y, sample_weight), self._C)
         return self
+
+    @property
+    def _C(self) -> Any:
+        C = 1.0 if isinstance(self.C, str) and self.C == "deprecated" else self.C
+        if self.alpha is None or (self.alpha == 1 and C != 1):
+            return C
+        if C != 1:
+            raise ValueError("You must set either 'alpha' or 'C', but not both.")
+        return float(_reciprocal(extend.nonnegative("alpha", self.alpha)))
 
 
 class LogisticRegressionCV(_Logistic, PathCV):
@@ -110,6 +130,10 @@ class LogisticRegressionCV(_Logistic, PathCV):
     ----------
     Cs : int or list
         The values to try, or how many to space from 1e-4 to 1e4.
+    alphas : int or list, optional
+        The same for 1 / C, as in scikit-learn 1.10. The attributes then have its forms too.
+    rule : {"min", "1se"}
+        The C with the best mean score, or the least within one standard error of that.
     scoring : str or callable
         By default the accuracy.
     refit : bool
@@ -118,6 +142,7 @@ class LogisticRegressionCV(_Logistic, PathCV):
         If False, ``scores_`` and ``coefs_paths_`` are arrays by fold, ratio and C; else dicts.
     """
 
+    alphas: Any = None
     C_: Any
     l1_ratio_: Any
 
@@ -141,6 +166,10 @@ class LogisticRegressionCV(_Logistic, PathCV):
         intercept_scaling: float = 1.0,
         random_state: Any = None,
         use_legacy_attributes: Any = "warn",
+        alphas: Any = None,
+        weights: Any = None,
+        standardize: bool = False,
+        rule: str = "min",
     ) -> None:
         keep(self, locals())
 
@@ -159,19 +188,20 @@ class LogisticRegressionCV(_Logistic, PathCV):
             self._samples(X, y, sample_weight),
             self._routed("fit", sample_weight, params),
         )
-        if isinstance(self.Cs, numbers.Integral):
-            self.Cs_ = np.logspace(-_DECADES, _DECADES, extend.whole_number("Cs", self.Cs, 1))
-        else:
-            self.Cs_ = np.atleast_1d(extend.weights("Cs", self.Cs, infinite=True))
+        self.Cs_ = self._listed_Cs()
+        self.alphas_ = _reciprocal(self.Cs_)
         ratios = self._ratios()
         trials = [Trial(self._with(l1_ratio=ratio), self.Cs_) for ratio in ratios]
         losses, by_fold = self._cross_validate(data, trials, routed, keeps=True)
         scores = -losses.transpose(2, 0, 1)
         fits = Fits(*(np.array([[each[k] for each in fold] for fold in by_fold]) for k in range(4)))
-        ratio, C = np.unravel_index(scores.sum(axis=0).argmax(), scores.shape[1:])
+        ratio = int(scores.sum(axis=0).max(axis=1).argmax())
+        curve = Curve(("C", "score"), self.Cs_, -losses[ratio], 0.0)
+        k = self._by_rule(curve, losses[ratio], self.alphas_)
+        path = trials[ratio].model._path(data, self.Cs_.tolist(), None, lambda fits: None)
         if self.refit:
-            chosen: Any = ratios[ratio], self.Cs_[C]
-            self._store(trials[ratio].model._solved(data, float(chosen[1])), data)
+            chosen: Any = ratios[ratio], self.Cs_[k], self.alphas_[k]
+            self._store(path.at(k), data)
         else:
             best = np.unravel_index(
                 scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:]
@@ -179,11 +209,35 @@ class LogisticRegressionCV(_Logistic, PathCV):
             self._store(
                 Fits(*(each[range(len(scores)), *best].mean(axis=0) for each in fits)), data
             )
-            chosen = np.mean(np.take(ratios, best[0])), np.mean(self.Cs_[best[1]])
-        self.l1_ratios_, (self.l1_ratio_, self.C_) = np.array(ratios), map(float, chosen)
-        self._curve = Curve(("C", "score"), self.Cs_, -losses[ratio], self.C_)
+            C, alpha = (np.mean(each[best[1]]) for each in (self.Cs_, self.alphas_))
+            C, alpha = (C, _reciprocal(C)) if self.alphas is None else (_reciprocal(alpha), alpha)
+            chosen = np.mean(np.take(ratios, best[0])), C, alpha
+        self.l1_ratios_, (self.l1_ratio_, self.C_, self.alpha_) = (
+            np.array(ratios),
+            map(float, chosen),
+        )
+        self._curve = self._curve._replace(chosen=self.C_)
+        self._keep_path(path, self.Cs_)
         self._keep_paths(fits, scores)
         return self
+
+    def _listed_Cs(self) -> Array:
+        is_default = isinstance(self.Cs, str) or np.array_equal(self.Cs, _DEFAULT_COUNT)
+        by_alpha = self.alphas is not None and (
+            is_default or not np.array_equal(self.alphas, _DEFAULT_COUNT)
+        )
+        same_count = isinstance(self.Cs, numbers.Integral) and np.array_equal(self.Cs, self.alphas)
+        if by_alpha and not (is_default or same_count):
+            raise ValueError("You must set either 'alphas' or 'Cs', but not both.")
+        name, given = (
+            ("alphas", self.alphas)
+            if by_alpha
+            else ("Cs", _DEFAULT_COUNT if is_default else self.Cs)
+        )
+        if isinstance(given, numbers.Integral):
+            return np.logspace(-_DECADES, _DECADES, extend.whole_number(name, given, 1))
+        values = np.atleast_1d(extend.weights(name, given, infinite=not by_alpha))
+        return _reciprocal(values) if by_alpha else values
 
     def _ratios(self) -> list[float]:
         given = None if isinstance(self.l1_ratios, str) else self.l1_ratios
@@ -199,7 +253,10 @@ class LogisticRegressionCV(_Logistic, PathCV):
         self.coefs_paths_: Any = paths
         self.scores_: Any = scores
         self.n_iter_ = fits.iterations.max(axis=-1)
-        if not self.use_legacy_attributes:
+        legacy_form = self.use_legacy_attributes
+        if legacy_form in (False, "deprecated") or (
+            legacy_form == "warn" and self.alphas is not None
+        ):
             return
         listed = not isinstance(self.l1_ratios, str | None)
 

@@ -11,7 +11,15 @@ from fbtn_sklearn.samples import validated
 from fbtn_sklearn.selection import alpha_grid, progress_bar
 from fbtn_sklearn.squares import MultiTask, Squares
 
-_KEYWORDS = {"sample_weight", "weights", "max_iter", "tol", "random_state", "selection"}
+_KEYWORDS = {
+    "sample_weight",
+    "weights",
+    "standardize",
+    "max_iter",
+    "tol",
+    "random_state",
+    "selection",
+}
 
 
 def enet_path(
@@ -35,7 +43,8 @@ def enet_path(
     """The fits of `ElasticNet` with no intercept; for a matrix y, of `MultiTaskElasticNet`.
 
     `alphas` is the values, or how many to space from the largest of use down to `eps` times that:
-    100 by default. `params` may hold ``sample_weight``, ``weights``, ``max_iter`` and ``tol``.
+    100 by default. `params` may hold ``sample_weight``, ``weights``, ``standardize``,
+    ``max_iter`` and ``tol``.
 
     Returns
     -------
@@ -45,14 +54,14 @@ def enet_path(
     if unknown := sorted(params.keys() - _KEYWORDS):
         raise ValueError(f"Unexpected parameters in params: {unknown}. Known: {sorted(_KEYWORDS)}")
     data = validated(
-        Squares(), X, y, params.get("sample_weight"), multi_output=True, y_numeric=True
+        reader := Squares(), X, y, params.get("sample_weight"), multi_output=True, y_numeric=True
     )
     X, y = data.X, data.y
     if y.ndim == 2 and (positive or params.get("weights") is not None):
         raise ValueError("positive=True and weights need a y of one dimension")
     model = Squares() if y.ndim == 1 else MultiTask()
     settings = {"l1_ratio": l1_ratio, "positive": positive, "fit_intercept": False}
-    model.__dict__.update({"max_iter": 1000, "tol": 1e-4} | params | settings)
+    model.__dict__.update(vars(reader) | {"max_iter": 1000, "tol": 1e-4} | params | settings)
     asked = [each for each in (alphas, n_alphas) if not isinstance(each, str | None)]
     grid = alpha_grid(model, data, asked[0] if asked else None, eps)
     start: Array | None = None if coef_init is None else np.asarray(coef_init, X.dtype)

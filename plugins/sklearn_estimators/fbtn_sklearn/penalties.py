@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +10,7 @@ import numpy as np
 import fbtn_core as fbtn
 from fbtn_core import extend
 from fbtn_core.extend import Array, SmoothTerm, nonnegative
+from fbtn_sklearn.losses import QuantileLoss
 
 _BEYOND = 1e3  # times the steepest slope of the loss: the top of a grid that has no largest value
 _HUGE = 1e9  # times that slope: a weight that holds at zero whatever it can
@@ -23,21 +22,13 @@ def checked_ratio(l1_ratio: Any) -> float:
     return float(l1_ratio)
 
 
-def checked_factors(weights: Any, count: int, what: str) -> Array | float:
-    """The argument `weights`: a factor of the penalty for each feature or group."""
-    factors = 1.0 if weights is None else extend.weights("weights", weights, infinite=True)
-    if np.shape(factors) not in ((), (count,)):
-        raise ValueError(f"weights has shape {np.shape(factors)}, but there are {count} {what}")
-    return factors
-
-
 def scaled(factors: Array | float, weight: Array | float, infinite: float = np.inf) -> Any:
     """factors * weight, with a column per weight. An infinite factor gives `infinite`."""
     if isinstance(factors, float) and factors < np.inf:
         return factors * weight
     dropped = np.isinf(factors)
     product = np.multiply.outer(np.where(dropped, 0.0, factors), weight)
-    return np.where(dropped, infinite, product.T).T
+    return np.where(np.reshape(dropped, dropped.shape + (1,) * np.ndim(weight)), infinite, product)
 
 
 def elastic_net(
@@ -49,17 +40,41 @@ def elastic_net(
     return net + fbtn.NonNegative() if positive else net
 
 
+def by_rows(factors: Array | float, is_matrix: bool) -> Array | float:
+    """One for each feature, in a form that fits an x with a column for each output."""
+    return factors[:, None] if is_matrix and not isinstance(factors, float) else factors
+
+
+def group_lasso(
+    labels: Array, weight: float, l1_ratio: Any, factors: Array | float, is_matrix: bool = False
+) -> fbtn.Proximable:
+    """`factors` has one for each group."""
+    norms = fbtn.GroupL2(labels, scaled(factors, weight * checked_ratio(l1_ratio)))
+    if l1_ratio == 1:
+        return norms
+    each = (
+        factors
+        if isinstance(factors, float)
+        else factors[np.unique(labels, return_inverse=True)[1]]
+    )
+    return norms + fbtn.SquaredL2(by_rows(scaled(each, weight * (1 - l1_ratio), 1.0), is_matrix))
+
+
 def named_penalty(
-    penalty: str | fbtn.Proximable, parameters: Mapping[str, Any] | None, weight: float
+    penalty: str | fbtn.Proximable, parameters: Mapping[str, Any], weight: float, l1_ratio: Any
 ) -> fbtn.Proximable:
     if weight == 0:
         return fbtn.Zero()
-    term = fbtn.get_prox(penalty)(**(parameters or {})) if isinstance(penalty, str) else penalty
-    return weight * term if isinstance(term, fbtn.Proximable) else fbtn.Scaled(term, weight)
+    term = fbtn.get_prox(penalty)(**parameters) if isinstance(penalty, str) else penalty
+    own = weight * checked_ratio(l1_ratio)
+    term = own * term if isinstance(term, fbtn.Proximable) else fbtn.Scaled(term, own)
+    return term if l1_ratio == 1 else term + fbtn.SquaredL2(weight - own)
 
 
-def largest_weight(f: SmoothTerm, make_g: Any) -> tuple[float, bool]:
+def largest_weight(f: SmoothTerm | QuantileLoss, make_g: Any) -> tuple[float, bool]:
     """The weight beyond which the fit no longer changes, and True; or else a large one."""
+    if isinstance(f, QuantileLoss):
+        f = f.tangent(make_g(_HUGE * f.steepest))
     try:
         return fbtn.lambda_max(f, make_g), True
     except ValueError:
@@ -71,33 +86,3 @@ def largest_weight(f: SmoothTerm, make_g: Any) -> tuple[float, bool]:
         except ValueError:
             pass
     return _BEYOND * slope, False
-
-
-def group_labels(groups: Any, features: int) -> Array:
-    if groups is None or isinstance(groups, numbers.Integral):
-        size = extend.whole_number("groups", 1 if groups is None else groups, 1)
-        return np.arange(features) // size
-    if np.ndim(next(iter(groups), 0)) == 0:
-        return _labels_or_sizes(np.asarray(groups), features)
-    members, labels = fbtn.selection(groups, features)
-    if np.any(members.sum(axis=0) != 1):
-        raise ValueError("groups must hold each feature exactly once")
-    return labels @ members
-
-
-def _labels_or_sizes(groups: Array, features: int) -> Array:
-    are_sizes = groups.dtype.kind in "iu" and groups.sum() == features and (groups > 0).all()
-    if len(groups) == features:
-        if are_sizes and features > 1:
-            warnings.warn(
-                "groups is all ones. It is read as labels, so all the features form one group. "
-                "If you mean sizes, with each feature alone, pass groups=1",
-                stacklevel=4,
-            )
-        return groups
-    if not are_sizes:
-        raise ValueError(
-            f"groups has {len(groups)} entries, but X has {features} features. Give one label per "
-            f"feature, or sizes that sum to {features}"
-        )
-    return np.repeat(np.arange(len(groups)), groups)

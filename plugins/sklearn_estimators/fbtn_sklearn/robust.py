@@ -6,7 +6,6 @@ import math
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 
 import fbtn_core as fbtn
 from fbtn_core.extend import Array, Solver, nonnegative, number, whole_number
@@ -33,6 +32,7 @@ class QuantileRegressor(LinearRegressor):
         fit_intercept: bool = True,
         solver: str = "highs",
         solver_options: Any = None,
+        standardize: bool = False,
     ) -> None:
         keep(self, locals())
 
@@ -42,29 +42,12 @@ class QuantileRegressor(LinearRegressor):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model."""
-        if not 0 < number("quantile", self.quantile) < 1:
-            raise ValueError(f"quantile must lie strictly between 0 and 1, but is {self.quantile}")
-        data = self._samples(X, y, sample_weight)
-        A, b, (rows, features) = (
-            data.X.astype(float, copy=False),
-            data.y.astype(float),
-            data.X.shape,
-        )
-        l1 = np.full(features, data.total * nonnegative("alpha", self.alpha))
-        if self.fit_intercept:
-            join = scipy.sparse.hstack if scipy.sparse.issparse(A) else np.hstack
-            A, l1 = join([A, np.ones((rows, 1))]), np.r_[l1, 0]
-        if data.weights is not None:  # the loss is homogeneous, so a weight can scale its row
-            used = np.flatnonzero(data.weights)
-            scale = scipy.sparse.diags_array(data.weights, format="csr")[used]
-            A = scale @ A if scipy.sparse.issparse(A) else A[used] * data.weights[used, None]
-            b = scale @ b
-        terms = [(fbtn.Shifted(fbtn.Pinball(1 - self.quantile), b), A)]
-        result = self._checked(
-            Solver(None, None, terms=terms, max_iter=self.max_iter).run(fbtn.L1(l1))
-        )
-        self.coef_, self.n_iter_ = result.x[:features], max(result.iterations, 1)
-        self.intercept_ = result.x[-1] if self.fit_intercept else 0.0
+        _, data, factors = self._prepared(self._samples(X, y, sample_weight))
+        f = data.loss("quantile", self.fit_intercept, {"quantile": self.quantile})
+        g = fbtn.L1(data.total * nonnegative("alpha", self.alpha))
+        result = self._checked(f.solver(None, max_iter=self.max_iter).run(g))
+        self.coef_ = result.x if factors is None else result.x * factors
+        self.intercept_, self.n_iter_ = result.intercept or 0.0, max(result.iterations, 1)
         return self
 
 
@@ -84,6 +67,7 @@ class HuberRegressor(LinearRegressor):
         warm_start: bool = False,
         fit_intercept: bool = True,
         tol: float = 1e-5,
+        standardize: bool = False,
     ) -> None:
         keep(self, locals())
 
@@ -93,12 +77,16 @@ class HuberRegressor(LinearRegressor):
             raise ValueError(f"epsilon must be at least 1, but is {self.epsilon}")
         data = self._samples(X, y, sample_weight)
         data = data._replace(X=data.X.astype(float, copy=False), y=data.y.astype(float))
+        _, data, factors = self._prepared(data)
         warm = self.warm_start and np.shape(getattr(self, "coef_", 0)) == data.X.shape[1:]
         if not warm:
             self.coef_ = np.zeros(data.X.shape[1])
             self.intercept_ = self.fit_intercept * float(np.median(data.y))
+        elif factors is not None:
+            self.coef_ = np.divide(self.coef_, factors, 0 * factors, where=factors > 0)
         self._find_scale(data)
         self.outliers_ = np.abs(self._residuals(data)) > self.epsilon * self.scale_
+        self.coef_ = self.coef_ if factors is None else self.coef_ * factors
         return self
 
     def _residuals(self, data: Samples) -> Array:

@@ -13,7 +13,8 @@ from sklearn.utils.validation import check_array, check_consistent_length, valid
 
 import fbtn_core as fbtn
 from fbtn_core import extend
-from fbtn_core.extend import Array, SmoothTerm
+from fbtn_core.extend import Array
+from fbtn_sklearn.losses import OWN_LOSSES
 
 SPARSE = ("csc", "csr", "coo")
 FLOATS = (np.float64, np.float32)
@@ -24,6 +25,7 @@ class Samples(NamedTuple):
     y: Array
     weights: Array | None = None
     offset: Array | None = None
+    strata: Array | None = None  # for Cox's loss, as numbers
 
     @property
     def total(self) -> float:
@@ -37,15 +39,16 @@ class Samples(NamedTuple):
     def rows(self, index: Array) -> Samples:
         return Samples(*(None if each is None else each[index] for each in self))
 
-    def loss(
-        self, name: str, intercept: bool, parameters: Mapping[str, Any] | None = None
-    ) -> SmoothTerm:
+    def loss(self, name: str, intercept: bool, parameters: Mapping[str, Any] | None = None) -> Any:
+        """A smooth term, or a `QuantileLoss`."""
         extras = {"sample_weight": self.weights, **(parameters or {})}
         if self.offset is not None:  # a third party's loss may take none
             extras["offset"] = self.offset
         if name == "cox":
-            return fbtn.Cox(self.X, self.y[:, 0], self.y[:, 1], **extras)
-        return extend.get_smooth(name)(self.X, self.y, intercept=intercept, **extras)
+            start = self.y[:, 0] if self.y.shape[1] == 3 else None
+            return fbtn.Cox(self.X, *self.y.T[-2:], start=start, strata=self.strata, **extras)
+        kind = OWN_LOSSES.get(name) or extend.get_smooth(name)
+        return kind(self.X, self.y, intercept=intercept, **extras)
 
 
 def validated(
@@ -73,6 +76,10 @@ def on_cluster(X: Any) -> Any | None:
 def like_rows(X: Any) -> Any:
     """A local stand-in with the number and the names of the features of Dask's X."""
     return np.empty((1, X.shape[1])) if is_dask_array(X) else X.head(1)
+
+
+def columns_of(X: Any, index: Array) -> Any:
+    return (X.tocsc() if scipy.sparse.issparse(X) else X)[:, index]
 
 
 def times(X: Any, coefficients: Array) -> Array:
@@ -108,16 +115,16 @@ def checked_offset(offset: Any, samples: int) -> Array | None:
 
 
 def survival_table(y: Any) -> Any:
-    """Times and events as two columns, from any of the forms that `CoxRegression` takes."""
+    """Columns of any starts, of times and of events, from each form that `CoxRegression` takes."""
     if y is None:
         return None
     y = np.asarray(y)
     if y.dtype.names is None:
         table = y.reshape(len(y), -1)
-        if table.shape[1] > 2:
+        if table.shape[1] > 3:
             raise ValueError(f"y must have a column of times and one of events, not {y.shape}")
-        return table if table.shape[1] == 2 else np.column_stack([table, np.ones(len(y))])
+        return table if table.shape[1] > 1 else np.column_stack([table, np.ones(len(y))])
     fields = sorted((y[name] for name in y.dtype.names), key=lambda field: field.dtype == bool)
-    if len(fields) != 2 or fields[1].dtype != bool:
+    if [field.dtype == bool for field in fields] not in ([False, True], [False, False, True]):
         raise ValueError(f"y must have a field of times and a boolean one of events, not {y.dtype}")
     return np.column_stack(fields)

@@ -22,12 +22,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from fbtn_core import extend
 from fbtn_core.extend import Array
-from fbtn_sklearn.base import Estimator, Fits, LinearEstimator, Tick
+from fbtn_sklearn.base import Estimator, Fits, LinearEstimator, Tick, checked_shares
 from fbtn_sklearn.penalties import largest_weight
 from fbtn_sklearn.samples import Samples
 
 _QUICK_FIT = 5e-3  # seconds
 _BAR_WIDTH = 30
+_NAMED = 10  # coefficients in a legend
 
 T = TypeVar("T")
 Fold = tuple[Array, Array]
@@ -52,7 +53,22 @@ class CrossValidated(Estimator):
     cv: Any
     n_jobs: int | None
     scoring: Any = None
+    rule = "min"
     _curve: Curve
+
+    def _by_rule(self, curve: Curve, losses: Array, strengths: Array | None = None) -> int:
+        """The place of the chosen value. `strengths` are the alphas, if the values are not."""
+        if self.rule not in ("min", "1se"):
+            raise ValueError(f'rule must be "min" or "1se", not {self.rule!r}')
+        alphas = curve.values if strengths is None else strengths
+        means = np.nan_to_num(losses.mean(axis=1), nan=np.inf)
+        best = int(means.argmin())
+        near = ~(means > means[best] + np.nan_to_num(curve.errors[best]))
+        sparsest = int(np.where(near, alphas, -np.inf).argmax())
+        self.alpha_min_, self.alpha_1se_ = float(alphas[best]), float(alphas[sparsest])
+        chosen = best if self.rule == "min" else sparsest
+        self._curve = curve._replace(chosen=float(curve.values[chosen]))
+        return chosen
 
     def _splitter(self, y: Any = None) -> Any:
         return check_cv(self.cv, y, classifier=is_classifier(self))
@@ -101,8 +117,7 @@ class CrossValidated(Estimator):
         With several values of ``l1_ratio``, that for the best. Returns matplotlib's axes.
         """
         check_is_fitted(self, "_curve")
-        if ax is None:
-            ax = importlib.import_module("matplotlib.pyplot").subplots(layout="constrained")[1]
+        ax = _axes(ax)
         curve, (name, measure) = self._curve, self._curve.names
         mean = curve.measures.mean(axis=1)
         (line,) = ax.plot(curve.values, mean, marker=".", label="mean over the folds")
@@ -126,14 +141,8 @@ class Trial(NamedTuple):
 class PathCV(CrossValidated, LinearEstimator):
     alphas: Any
     eps: float
-    rule = "min"
     _measure = "mean squared error"
     _exact_folds = False
-
-    def _with(self, **settings: Any) -> PathCV:
-        twin = copy.copy(self)
-        twin.__dict__.update(settings)
-        return twin
 
     def _grid(self, data: Samples, alphas: Any) -> Array:
         return alpha_grid(self, data, alphas, self.eps)
@@ -155,7 +164,7 @@ class PathCV(CrossValidated, LinearEstimator):
     def _cross_validate(
         self, data: Samples, trials: Sequence[Trial], routed: tuple[Any, Any], keeps: bool = False
     ) -> tuple[Array, list[list[Fits]]]:
-        """Losses by trial, value and fold; and if it `keeps` them, fits by fold and trial."""
+        """Losses by trial and share in `relax`, value and fold; the fits, if it `keeps` them."""
         splitting, scoring = routed
         if self._scorer() is not None and data.offset is not None:
             raise ValueError("a scorer cannot be given the offset; leave scoring at None")
@@ -167,46 +176,84 @@ class PathCV(CrossValidated, LinearEstimator):
             (train, test), losses, kept = map(rows.rows, fold), [], []
             for model, values in trials:
                 in_fold = model._with(_only_compares=not self._exact_folds)
-                fits = in_fold._path(train, values.tolist(), None, tick)
-                kept += [fits] * keeps
-                if self._scorer() is None:
-                    losses.append(model._held_out(fits, train, test))
-                else:
-                    cut = {name: _rows(each, fold[1], len(y)) for name, each in scoring.items()}
-                    losses.append(-model._scored(fits, test, cut))
+                cut = {name: _rows(each, fold[1], len(y)) for name, each in scoring.items()}
+                for fits in in_fold._paths(train, values.tolist(), None, tick):
+                    kept += [fits] * keeps
+                    if self._scorer() is None:
+                        losses.append(model._held_out(fits, train, test))
+                    else:
+                        losses.append(-model._scored(fits, test, cut))
             return losses, kept
 
         outcomes = self._each_fold(work, folds, sum(len(trial.values) for trial in trials))
         return np.stack([each[0] for each in outcomes], axis=-1), [each[1] for each in outcomes]
 
-    def _choose(self, trials: Sequence[Trial], losses: Array) -> tuple[PathCV, float]:
-        """The best trial's model and its value by the `rule`. Values must fall."""
-        means = np.nan_to_num(losses.mean(axis=2), nan=np.inf)
-        k, best = np.unravel_index(means.argmin(), means.shape)
-        (model, values), scored = trials[k], self._scorer() is not None
-        names = "alpha", "score" if scored else self._measure
-        curve = Curve(names, values, -losses[k] if scored else losses[k], 0.0)
-        if self.rule == "1se":
-            best = np.argmax(means[k] <= means[k, best] + curve.errors[best])
-        self._curve = curve._replace(chosen=float(values[best]))
-        return model, self._curve.chosen
+    def _select(self, data: Samples, alphas: Any, routed: tuple[Any, Any]) -> tuple[Array, Array]:
+        """Choose alpha, and any l1_ratio and share of `relax`, and fit all the data with them.
 
-    def _select_alpha(self, data: Samples, routed: tuple[Any, Any]) -> Array:
-        """Choose alpha and fit all the data with it. Returns the losses by alpha and fold."""
-        if self.rule not in ("min", "1se"):
-            raise ValueError(f'rule must be "min" or "1se", not {self.rule!r}')
-        self.alphas_ = self._grid(data, self.alphas)
-        trials = [Trial(self, self.alphas_)]
-        losses = self._cross_validate(data, trials, routed)[0]
-        self.alpha_ = self._choose(trials, losses)[1]
-        self._fit(data, self.alpha_)
-        return losses[0]
+        Returns the grid for each ratio, and the losses by ratio, share, alpha and fold.
+        """
+        ratios = np.ravel(getattr(self, "l1_ratio", 1.0)).tolist()
+        models = [self._with(l1_ratio=ratio) for ratio in ratios]
+        trials = [Trial(model, model._grid(data, alphas)) for model in models]
+        losses, shares = self._cross_validate(data, trials, routed)[0], checked_shares(self.relax)
+        means = np.nan_to_num(losses.mean(axis=2), nan=np.inf).min(axis=1)
+        best, scored = int(means.argmin()), self._scorer() is not None
+        (model, values), share = trials[best // len(shares)], shares[best % len(shares)]
+        names = "alpha", "score" if scored else self._measure
+        k = self._by_rule(
+            Curve(names, values, losses[best] * (-1 if scored else 1), 0.0), losses[best]
+        )
+        self.alpha_, model = float(values[k]), model._with(relax=share)
+        for name, chosen in (("l1_ratio", ratios[best // len(shares)]), ("relax", share)):
+            if name in vars(self):
+                setattr(self, f"{name}_", chosen)
+        path = model._path(data, values.tolist(), None, lambda fits: None)
+        self._store(model._final(data, path.at(k), self.alpha_), data)
+        self._keep_path(path, values)
+        grids = np.array([trial.values for trial in trials])
+        return grids, losses.reshape(len(ratios), len(shares), *losses.shape[1:])
+
+    def _final(self, data: Samples, on_path: Fits, alpha: float) -> Fits:
+        return on_path
+
+    def _keep_path(self, path: Fits, values: Array) -> None:
+        self._path_values = values
+        self.coef_path_ = np.moveaxis(path.coef, 0, -1).reshape(*self.coef_.shape, -1)
+        shape = self.coef_.shape[:-1]
+        self.intercept_path_ = np.moveaxis(path.intercept, 0, -1).reshape(*shape, -1)
+
+    def plot_coefficient_path(self, ax: Any = None) -> Any:
+        """Draw each coefficient against the penalty, and mark the value chosen.
+
+        The legend names the features with the largest. Returns matplotlib's axes.
+        """
+        check_is_fitted(self, "coef_path_")
+        ax, features, name = _axes(ax), self.n_features_in_, self._curve.names[0]
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(features)])
+        table = self.coef_path_.reshape(-1, features, len(self._path_values))
+        sizes = abs(table).max(axis=(0, 2))
+        for rank, j in enumerate(np.argsort(-sizes)[: np.count_nonzero(sizes)]):
+            style = {"color": f"C{rank}"} if rank < _NAMED else {"color": "0.8", "zorder": 1}
+            lines = ax.plot(self._path_values, table[:, j].T, **style)
+            lines[0].set_label(names[j] if rank < _NAMED else None)
+        ax.axvline(self._curve.chosen, color="0.3", linestyle="--")
+        ax.set(xscale="log", xlabel=name, ylabel="coefficient")
+        if sizes.any():
+            ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        return ax
+
+
+def without_single_settings(losses: Array) -> Array:
+    """Without the axis of the ratios or that of the shares, if it has only one."""
+    return losses.squeeze(tuple(axis for axis in (0, 1) if losses.shape[axis] == 1))
 
 
 def alpha_grid(model: LinearEstimator, data: Samples, alphas: Any, eps: float) -> Array:
     """Falling: the given values, or that many from the largest of use down to `eps` times it."""
     if alphas is not None and not isinstance(alphas, numbers.Integral):
         return listed_alphas(alphas, "left")
+    model, data, _ = model._prepared(data)
     size = extend.whole_number("alphas", 100 if alphas is None else alphas, 1)
     largest, final = max(
         largest_weight(f, lambda weight: model._penalty(data, weight / data.total))
@@ -238,6 +285,10 @@ def progress_bar(name: str, total: int, shown: Any) -> Tick:
             print(line, end="\n" * (done == total), flush=True)
 
     return advance if shown else lambda fits: None
+
+
+def _axes(ax: Any) -> Any:
+    return ax or importlib.import_module("matplotlib.pyplot").subplots(layout="constrained")[1]
 
 
 def _rows(values: Any, index: Array, samples: int) -> Any:

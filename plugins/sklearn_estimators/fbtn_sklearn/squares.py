@@ -11,7 +11,8 @@ import numpy as np
 import fbtn_core as fbtn
 from fbtn_core.extend import Array, Solver
 from fbtn_sklearn.base import Fits, LinearRegressor, Tick, absolute_gap
-from fbtn_sklearn.penalties import checked_factors, checked_ratio, elastic_net
+from fbtn_sklearn.columns import checked_factors
+from fbtn_sklearn.penalties import by_rows, checked_ratio, elastic_net
 from fbtn_sklearn.samples import Samples, validated
 
 
@@ -20,23 +21,24 @@ class Squares(LinearRegressor):
 
     l1_ratio: Any = 1.0
     positive = False
-    weights: Any = None
     # Up to so few features a step along a path is mostly overhead, so values are solved in batches.
     _few, _batch = 250, 100
 
     def _net(self, data: Samples, weight: Array | float) -> fbtn.Proximable:
         """For an array of weights, x has an axis for them after that of the features."""
         factors = checked_factors(self.weights, data.X.shape[1], "features")
-        return elastic_net(weight, self.l1_ratio, self.positive, factors)
+        return elastic_net(
+            weight, self.l1_ratio, self.positive, by_rows(factors, data.y.size > len(data.y))
+        )
 
     def _penalty(self, data: Samples, value: float) -> fbtn.Proximable:
         return self._net(data, data.total * value)
 
-    def _path(
+    def _penalised_path(
         self, data: Samples, values: Sequence[float], start: Array | None, tick: Tick | None
     ) -> Fits:
         if len(values) == 1 or data.X.shape[1] > self._few or not isinstance(data.X, np.ndarray):
-            return super()._path(data, values, start, tick)
+            return super()._penalised_path(data, values, start, tick)
         fits = self._all_at_once(data, np.array(values))
         if tick is not None:
             tick(len(values))

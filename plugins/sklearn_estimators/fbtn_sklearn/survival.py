@@ -1,23 +1,24 @@
-"""Cox's regression for times to an event, and the concordance index that scores it."""
+"""Cox's regression for times to an event."""
 
 from __future__ import annotations
 
 from typing import Any, Self
 
-import numpy as np
-
 import fbtn_core as fbtn
 from fbtn_core.extend import Array, SmoothTerm, nonnegative
-from fbtn_sklearn.base import LinearEstimator, keep
-from fbtn_sklearn.penalties import checked_factors, elastic_net
-from fbtn_sklearn.samples import Samples, checked_weights, survival_table, validated
+from fbtn_sklearn.base import keep
+from fbtn_sklearn.columns import checked_factors
+from fbtn_sklearn.hazards import Hazards, concordance
+from fbtn_sklearn.penalties import elastic_net
+from fbtn_sklearn.samples import Samples, survival_table, validated
 
 
-class CoxRegression(LinearEstimator):
+class CoxRegression(Hazards):
     """Minimises the negative log of the partial likelihood over n, plus `ElasticNet`'s penalty.
 
     y has a column of times and one of events, which is 0 where a time is censored. It may also be
-    scikit-survival's structured array, or times alone if none is censored.
+    scikit-survival's structured array, or times alone if none is censored. With three columns, of
+    start, stop and event, a row is at risk after its start and up to its stop.
 
     Parameters
     ----------
@@ -25,7 +26,7 @@ class CoxRegression(LinearEstimator):
         With Breslow's rule, a sample weight of k equals k copies of the sample.
     """
 
-    fit_intercept = False
+    fit_intercept, loss = False, "cox"
 
     def __init__(
         self,
@@ -39,6 +40,7 @@ class CoxRegression(LinearEstimator):
         tol: float = 1e-4,
         warm_start: bool = False,
         verbose: int = False,
+        standardize: bool = False,
     ) -> None:
         keep(self, locals())
 
@@ -47,11 +49,17 @@ class CoxRegression(LinearEstimator):
         tags.target_tags.required = True
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
-        """Fit the model. `offset` is added to the log hazards."""
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, *, strata: Any = None
+    ) -> Self:
+        """`offset` is added to the log hazards. Each label of `strata` has its own baseline."""
         data = validated(self, X, survival_table(y), sample_weight, offset, multi_output=True)
-        self._fit(data, nonnegative("alpha", self.alpha))
+        self._fit(data := self._with_strata(data, strata), nonnegative("alpha", self.alpha))
+        self._keep_hazards(data)
         return self
+
+    def _cox_rule(self) -> str:
+        return self.ties
 
     def _losses(self, data: Samples) -> list[SmoothTerm]:
         return [data.loss("cox", False, {"ties": self.ties})]
@@ -67,35 +75,6 @@ class CoxRegression(LinearEstimator):
         """The log hazard ratios Xw. The higher, the sooner the event."""
         return self._linear(X, offset)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, strata: Any = None) -> float:
         """Harrell's concordance index: the share of comparable pairs that are ranked rightly."""
-        return concordance(self.predict(X), y, sample_weight)
-
-
-def concordance(risk: Array, y: Any, sample_weight: Any) -> float:
-    """An event is compared with later times, and with censored ones at its own. Ties count half."""
-    (time, event), given = (
-        survival_table(y).astype(float).T,
-        checked_weights(sample_weight, len(risk)),
-    )
-    if len(time) != len(risk):
-        raise ValueError(f"y has {len(time)} rows, but X has {len(risk)}")
-    weights, size = np.ones(len(risk)) if given is None else given, len(risk)
-    ranks = np.unique(risk, return_inverse=True)[1]
-    stages = np.unique(2 * np.unique(time, return_inverse=True)[1] - event, return_inverse=True)[1]
-    right = pairs = 0.0
-    # Each pair is counted at the highest bit in which its two stages differ.
-    for bit in range(int(stages.max()).bit_length()):
-        later, keys = (stages >> bit) % 2 == 1, (stages >> (bit + 1)) * size + ranks
-        order = np.argsort(keys[later])
-        ordered, running = keys[later][order], np.r_[0, np.cumsum(weights[later][order])]
-        asking = ~later & (event != 0)
-        own, base = keys[asking], keys[asking] - ranks[asking]
-        first, below, through, last = (
-            running[ordered.searchsorted(each)] for each in (base, own, own + 1, base + size)
-        )
-        right += weights[asking] @ ((below + through) / 2 - first)
-        pairs += weights[asking] @ (last - first)
-    if not pairs:
-        raise ValueError("y has no pair to compare: no event comes before another sample's time")
-    return float(right / pairs)
+        return concordance(self.predict(X), y, sample_weight, strata)
