@@ -33,7 +33,7 @@ from fbtn_core.smooth.intercept import best_intercept, intercept_change
 from fbtn_core.smooth.loss import SampleHessian, SampleLoss, column_sums
 from fbtn_core.smooth.outputs import ManyOutputs
 from fbtn_core.support.lazy import lazy
-from fbtn_core.support.meter import Meter
+from fbtn_core.support.meter import uncounted
 
 
 class Composition(SmoothTerm, Design):
@@ -76,7 +76,7 @@ class Composition(SmoothTerm, Design):
 
     @lazy
     def column_squares(self) -> Array:
-        with Meter():  # they are kept, so no one solve counts them
+        with uncounted():
             return checked_column_norms("A", self.matrix, self._weights)
 
     @lazy

@@ -74,6 +74,17 @@ def counted_apart(**names: str) -> Iterator[None]:
                 counts[name] = before[name]
 
 
+@contextmanager
+def uncounted() -> Iterator[None]:
+    """For work that later solves share. The clock is still watched."""
+    meter = _RUNNING.get() or Meter()
+    before = dict(meter.counts)
+    try:
+        yield
+    finally:
+        meter.counts.update(before)
+
+
 def check_time() -> None:
     """Leave the running solve if its time is up. Only work that is not counted needs this."""
     meter = _RUNNING.get()

@@ -16,13 +16,13 @@ import numpy as np
 import scipy.linalg
 
 import fbtn_core as fbtn
-from fbtn_core.extend import NUMPY, Array, SmoothTerm, number, quiet_solves
+from fbtn_core.extend import NUMPY, Array, Point, SmoothTerm, number, quiet_solves
 
 GAMMAS = {"mcp": (3.0, 1.0), "scad": (3.7, 2.0)}  # the default, and the bound that it must exceed
 _STATIONARY = {"float64": 1e-7, "float32": 1e-3}  # of alpha: the change of a weight that is none
-_APPROACH = 0.7  # the ratio of one value to the last, on the way to the first that was asked for
-_FEWEST_NEW, _SPARE = 10, 0.5  # groups that join a working set: at least, and for each in use
-_LONGEST_LEAP = 64.0  # times the last step, where the objective curves down along it
+_APPROACH = 0.55  # the ratio of one value to the last, on the way to the first that was asked for
+_FEWEST_NEW, _SPARE = 30, 0.5  # groups that join a working set: at least, and for each in use
+_LEAP_GROWTH, _LONGEST_LEAP = 1.5, 4.0  # times the last step: a guess, where Newton has none
 
 
 class Concave(NamedTuple):
@@ -74,7 +74,8 @@ class _Fit(NamedTuple):
 class _WorkingSet:
     """The problem of some groups, with all the others at zero."""
 
-    def __init__(self, setting: Setting, groups: Array, x: Array) -> None:
+    def __init__(self, setting: Setting, groups: Array, x: Array, point: Point | None) -> None:
+        """`point` is the whole loss at x, if that is quadratic."""
         self._setting, self.groups, outputs = setting, groups, x[0].size
         chosen = np.zeros(len(setting.factors), bool)
         chosen[groups] = True
@@ -82,8 +83,15 @@ class _WorkingSet:
         entries = (self.columns[:, None] * outputs + np.arange(outputs)).ravel()
         self.groups, self._labels = np.unique(setting.groups[entries], return_inverse=True)
         self._is_by_entry = len(self.groups) == len(entries) and np.all(np.diff(self._labels) > 0)
-        self._f, start = setting.loss_on(self.columns), x[self.columns]
-        self._shape, self._hessian = start.shape, None
+        start, self._hessian = x[self.columns], None
+        self._shape = start.shape
+        if point is None or x.dtype != float:
+            self._f = setting.loss_on(self.columns)
+        else:
+            hessian = point.hessian.restrict(entries, None).dense()
+            slope = point.gradient[entries] - hessian @ start.ravel()
+            self._f = fbtn.Quadratic(hessian, slope.reshape(self._shape))
+            self._hessian = hessian / setting.total
         self._is_smooth = isinstance(self._f, SmoothTerm)
         if self._is_smooth:
             weights = fbtn.Parameter("weights", np.ones(len(self.groups), x.dtype))
@@ -113,7 +121,8 @@ class _WorkingSet:
         dropped = np.isinf(scales)
         scales[dropped] = 0.0
         alphas, ridge = setting.l1_ratio * scales, ((1 - setting.l1_ratio) * scales)[self._labels]
-        here, guess, leap, goal = None, self.sizes(x), 1.0, _STATIONARY[x.dtype.name] * value
+        here, guess, leap = None, self.sizes(x), 1.0
+        goal = _STATIONARY[x.dtype.name] * value
         for count in itertools.count(1):
             weights = penalty.slopes(guess, alphas)
             result = self._solve(np.where(dropped, np.inf, setting.total * weights), ridge)
@@ -131,9 +140,10 @@ class _WorkingSet:
             if here and guess is not here.sizes and found.objective > here.objective:
                 guess, leap = here.sizes, 1.0  # a plain step descends
                 continue
-            here, newton = found, self._newton(found, weights, alphas, ridge)
-            leap = 1.0 if newton is not None else min(2 * leap, _LONGEST_LEAP)
-            guess = np.maximum(sizes + leap * (sizes - guess), 0) if newton is None else newton
+            newton = self._newton(found, weights, alphas, ridge)
+            step = sizes - (here.sizes if here else guess)
+            guess = np.maximum(sizes + leap * step, 0) if newton is None else newton
+            here, leap = found, min(_LEAP_GROWTH * leap, _LONGEST_LEAP)
         return result, 0.0 if error <= goal else error / value, count
 
     def _solve(self, weights: Array, ridge: Array) -> fbtn.Result:
@@ -179,6 +189,7 @@ class ConcavePath:
         self._is_smooth, self._is_warm = isinstance(f, SmoothTerm), start is not None
         self._f = f.to(NUMPY, dtype).for_shape(f.shape, self._x) if self._is_smooth else f
         self._set: _WorkingSet | None = None
+        self._point: Point | None = None
         self._pulls = self._measured_pulls()
 
     def _measured_pulls(self) -> Array:
@@ -186,7 +197,8 @@ class ConcavePath:
         setting = self._setting
         if not self._is_smooth:
             return np.full(len(setting.factors), np.inf)
-        gradient = self._f.at(self._x.ravel()).gradient
+        self._point = self._f.at(self._x.ravel())
+        gradient = self._point.gradient
         lengths = np.sqrt(np.bincount(setting.groups, gradient * gradient)) / setting.total
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.nan_to_num(lengths / (setting.l1_ratio * setting.factors), posinf=np.inf)
@@ -211,6 +223,8 @@ class ConcavePath:
                 break
         status = "not stationary" if error and result.converged else result.status
         changes: dict[str, Any] = {"status": status, "gap": None, "iterations": solves}
+        if self._point:
+            changes |= {"intercept": self._point.intercept, "objective": self._point.value}
         return dataclasses.replace(
             result, x=self._x, residual=max(result.residual, error), **changes
         )
@@ -228,5 +242,7 @@ class ConcavePath:
             ranks[setting.groups[self._x.ravel() != 0]] = np.inf
             used = int(np.count_nonzero(ranks == np.inf))
             count = min(used + max(_FEWEST_NEW, int(_SPARE * used)), len(ranks))
-            self._set = _WorkingSet(setting, np.argpartition(-ranks, count - 1)[:count], self._x)
+            groups = np.argpartition(-ranks, count - 1)[:count]
+            point = self._point if self._is_smooth and self._f.quadratic else None
+            self._set = _WorkingSet(setting, groups, self._x, point)
         return self._set

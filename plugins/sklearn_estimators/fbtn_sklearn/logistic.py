@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numbers
 import warnings
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -18,13 +19,16 @@ from sklearn.utils.validation import check_is_fitted
 import fbtn_core as fbtn
 from fbtn_core import extend
 from fbtn_core.extend import Array, SmoothTerm, Solver
-from fbtn_sklearn.base import Fits, keep
+from fbtn_sklearn.base import Fits, Tick, keep
 from fbtn_sklearn.classifiers import LinearClassifier, by_class, weight_of
+from fbtn_sklearn.ridge_logistic import RidgeLogistic
 from fbtn_sklearn.samples import Samples
 from fbtn_sklearn.selection import Curve, PathCV, Trial
 
 _RATIOS = {"l1": 1.0, "l2": 0.0}
 _STRICTER = 0.25  # than scikit-learn's bound on the gradient of the mean loss, which is tol
+_LOOSE = 1e-6  # a smaller tol repays Newton's method
+_STEPS_PER_ITERATION, _MOST_STEPS = 3, 300  # of L-BFGS: in max_iter, and before Newton takes over
 _DECADES = 4  # an automatic grid of C reaches this far on either side of 1
 _DEFAULT_COUNT = 10  # of its values
 
@@ -45,8 +49,43 @@ class _Logistic(LinearClassifier):
             raise ValueError(f'penalty must be "l1", "l2", "elasticnet" or None: {self.penalty!r}')
         if self.penalty == "elasticnet" and self.l1_ratio is None:
             raise ValueError('penalty="elasticnet" needs an l1_ratio between 0 and 1')
-        weight = 0.0 if self.penalty is None else weight_of(value)
-        return self._net(data, weight, _RATIOS.get(self.penalty or "", self.l1_ratio or 0.0))
+        return self._net(data, 0.0 if self.penalty is None else weight_of(value), self._ratio)
+
+    @property
+    def _ratio(self) -> Any:
+        return _RATIOS.get(self.penalty or "", self.l1_ratio or 0.0)
+
+    def _penalised_path(
+        self, data: Samples, values: Sequence[float], start: Array | None, tick: Tick | None
+    ) -> Fits:
+        """A plain ridge at a loose tol takes quasi-Newton steps, for as long as those get there."""
+        self._penalty(data, values[0])  # it checks the arguments
+        is_plain = self.penalty is not None and not self._ratio and self.weights is None
+        is_local = isinstance(data.X, np.ndarray) or scipy.sparse.issparse(data.X)
+        is_loose = extend.nonnegative("tol", self.tol) >= _LOOSE and np.max(values) < np.inf
+        if not (is_plain and is_local and is_loose) or (self.verbose and tick is None):
+            return super()._penalised_path(data, values, start, tick)
+        classes, fits = len(self.classes_), []
+        start = start if np.shape(start) == (classes - (classes == 2), data.X.shape[1]) else None
+        most = _STEPS_PER_ITERATION * extend.whole_number("max_iter", self.max_iter)
+        with np.errstate(all="ignore"):
+            method = RidgeLogistic(data, classes, self.fit_intercept, start)
+            for C in values:
+                fit = method.fit(
+                    weight_of(C), _STRICTER * self.tol * data.total, min(most, _MOST_STEPS)
+                )
+                if not fit.is_level:
+                    break
+                iterations = [-(-fit.steps // _STEPS_PER_ITERATION)]
+                coef, intercept = (each.astype(data.X.dtype) for each in fit[:2])
+                fits.append(Fits(*(np.array([e]) for e in (coef, intercept, [np.nan], iterations))))
+                if tick is not None:
+                    tick(1)
+        if rest := values[len(fits) :]:
+            fits.append(
+                super()._penalised_path(data, rest, fits[-1].coef[0] if fits else start, tick)
+            )
+        return Fits(*map(np.concatenate, zip(*fits, strict=True)))
 
     def _solver(self, f: SmoothTerm, start: Array | None, data: Samples, rows: bool) -> Solver:
         gradient_tol = _STRICTER * extend.nonnegative("tol", self.tol) * data.total

@@ -15,6 +15,9 @@ from fbtn_sklearn.columns import checked_factors
 from fbtn_sklearn.penalties import by_rows, checked_ratio, elastic_net
 from fbtn_sklearn.samples import Samples, validated
 
+_FIRST_BATCH = 16  # values that share a set of features
+_FEWEST, _ROOM, _MOST = 60, 1.8, 400  # of those features: at least, for each in use, and at most
+
 
 class Squares(LinearRegressor):
     """Least squares with a penalty that can also be built for all of a path's values at once."""
@@ -37,14 +40,54 @@ class Squares(LinearRegressor):
     def _penalised_path(
         self, data: Samples, values: Sequence[float], start: Array | None, tick: Tick | None
     ) -> Fits:
-        if len(values) == 1 or data.X.shape[1] > self._few or not isinstance(data.X, np.ndarray):
+        if len(values) == 1 or not isinstance(data.X, np.ndarray):
             return super()._penalised_path(data, values, start, tick)
-        fits = self._all_at_once(data, np.array(values))
-        if tick is not None:
-            tick(len(values))
-        return fits
+        if data.X.shape[1] <= self._few:
+            parts = [self._all_at_once(data, np.array(values))]
+        else:
+            parts = [] if isinstance(self, MultiTask) else self._screened(data, np.array(values))
+        if (done := sum(len(each.coef) for each in parts)) and tick is not None:
+            tick(done)
+        if done < len(values):
+            start = parts[-1].coef[-1] if parts else start
+            parts.append(super()._penalised_path(data, values[done:], start, tick))
+        return Fits(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _all_at_once(self, data: Samples, values: Array) -> Fits:
+    def _screened(self, data: Samples, values: Array) -> list[Fits]:
+        """Batches of values on the likeliest features, for as long as those are few."""
+        X, y, (rows, features) = data.X, data.y, data.X.shape
+        if self.positive or not self.l1_ratio or y.ndim > 1 or X.dtype != float:
+            return []
+        factors = np.broadcast_to(checked_factors(self.weights, features, "features"), features)
+        shares = np.full(rows, 1 / rows) if data.weights is None else data.weights / data.total
+        limits = np.where(factors > 0, self.l1_ratio * factors, np.finfo(float).eps ** 2)
+        pulls = abs((shares * (y - self.fit_intercept * (shares @ y))) @ X) / limits
+        coef, parts, done, batch = np.zeros(features), [], 0, _FIRST_BATCH
+        while done < len(values):
+            count = max(int(_ROOM * np.count_nonzero(coef)), _FEWEST)
+            if count > min(_MOST, features / 2) or not batch:
+                break
+            ranks = np.where((coef != 0) | (factors == 0), np.inf, pulls)
+            used, ahead = np.argpartition(-ranks, count)[:count], values[done : done + batch]
+            part, model = data._replace(X=X[:, used]), self._with(weights=factors[used])
+            fits = model._all_at_once(part, ahead, coef[None, used])
+            residuals = y - fits.intercept - fits.coef[:, 0] @ part.X.T
+            table = abs((shares * residuals) @ X) / limits
+            outside = table > ahead[:, None]
+            outside[:, used] = False
+            right = int(np.argmax([*outside.any(axis=1), True]))
+            whole = np.zeros((len(ahead), 1, features))
+            whole[:, :, used] = fits.coef
+            parts += [Fits(*(each[:right] for each in fits._replace(coef=whole)))] * bool(right)
+            # Those that were missing, and the likeliest at the end of the batch, come in next.
+            coef, pulls = (
+                whole[max(right - 1, 0), 0],
+                table[min(right + batch // 2, len(ahead) - 1)],
+            )
+            done, batch = done + right, min(2 * right, _FIRST_BATCH) if right else batch // 2
+        return parts
+
+    def _all_at_once(self, data: Samples, values: Array, start: Array | None = None) -> Fits:
         """With outputs for each value, on a root of the Gram matrix. A gap is that of its batch."""
         table, features = (
             np.column_stack([data.X, data.y]).astype(float, copy=False),
@@ -54,12 +97,13 @@ class Squares(LinearRegressor):
         table -= means
         if data.weights is not None:
             table *= np.sqrt(data.weights)[:, None]
-        root = _root(table.T @ table)
+        root = _root(table.T @ table) if len(table) > features else table
         coefs: list[Array] = []
         gaps, iterations = [], []
         for batch in np.array_split(values, -(-len(values) // self._batch)):
             f = fbtn.LeastSquares(root[:, :features], np.tile(root[:, features:], len(batch)))
-            x0 = np.tile(coefs[-1].T, len(batch)) if coefs else None
+            start = coefs[-1] if coefs else start
+            x0 = None if start is None else np.tile(start.T, len(batch))
             solver = Solver(f, None, x0, **self._limits(None))
             result = self._checked(solver.run(self._net(data, data.total * batch)))
             coefs += list(result.x.T.reshape(len(batch), -1, features))
