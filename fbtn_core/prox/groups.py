@@ -32,6 +32,8 @@ _BISECTIONS = 52  # one per bit of a double
 def block_shrinkage(norms: Array, threshold: Array | float) -> Array:
     """max(0, 1 - threshold / norm), and 1 for a threshold of 0."""
     xp = backend_of(norms).xp
+    if isinstance(threshold, float) and backend_of(norms).eps(norms) ** 4 < threshold < 1e30:
+        return 1 - threshold / xp.maximum(norms, threshold)
     passes = norms >= threshold
     return xp.where(passes, 1 - threshold / xp.where(passes & (norms > 0), norms, 1.0), 0.0)
 

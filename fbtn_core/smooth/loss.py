@@ -144,12 +144,14 @@ class SampleLoss(Movable, ABC):
         """The typical ℓ'' near a fit; zero for a sample whose ℓ is linear."""
         return namespace(self.targets).ones_like(self.targets)
 
-    def dual_step(self, v: Array, sigma: float) -> Array:
-        """The prox of σ times the conjugate of the whole loss, as a function of Ax."""
-        v = v if self.offset is None else v + sigma * self.offset
+    def dual_step(self, u: Array, image: Array, sigma: float, share: float) -> Array:
+        """That share of the way from u to the prox of σ times the conjugate at u + σ Ax."""
+        v = u + sigma * (image if self.offset is None else image + self.offset)
         if self.weights is None:
-            return self._dual_step(v, sigma)
-        return self.weighted(self._dual_step(v / self.weights, sigma / self.weights))
+            v = self._dual_step(v, sigma)
+        else:
+            v = self.weighted(self._dual_step(v / self.weights, sigma / self.weights))
+        return v if share == 1 else u + share * (v - u)
 
     def _mean(self, per_sample: Array) -> Array:
         xp = namespace(per_sample)

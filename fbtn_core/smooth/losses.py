@@ -37,11 +37,14 @@ class SquaredLoss(SampleLoss):
     def _slacks_at(self, residual: Array, u: Array) -> Array:
         return self._values(residual - u)
 
-    def _dual_step(self, v: Array, sigma: Array | float) -> Array:
-        u = -sigma * self.targets
-        u += v
-        u *= 1 / (1 + sigma)
-        return u
+    def dual_step(self, u: Array, image: Array, sigma: float, share: float) -> Array:
+        weights, step = self.weights, image - self.targets
+        if weights is not None:
+            step *= weights
+        step -= u
+        step *= share * sigma / (sigma + (1 if weights is None else weights))
+        step += u
+        return step
 
 
 class HuberLoss(SampleLoss):

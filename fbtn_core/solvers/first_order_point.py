@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from fbtn_core.backends import Array
@@ -33,13 +34,21 @@ class FirstOrderPoint(PrimalDual):
     def _certificate(self) -> Certificate:
         return Certificate(self.problem, self.point, self.penalty, self.duals, self.slopes)
 
+    @property
+    def _is_guess(self) -> bool:
+        """A start with no multipliers is not worth a certificate."""
+        return self.is_start and self.slopes is None and self.cold
+
     @lazy
     def objective(self) -> float:
-        return self._certificate.objective
+        if not self._is_guess:
+            return self._certificate.objective
+        values = (term.h.value(term.image(self.x)) for term in self.problem.terms)
+        return self.point.value + self.penalty + sum(values)
 
     @property
     def gap(self) -> float:  # type: ignore[override]
-        return self._certificate.gap
+        return math.inf if self._is_guess else self._certificate.gap
 
     @property
     def residual(self) -> float:  # type: ignore[override]
@@ -47,7 +56,7 @@ class FirstOrderPoint(PrimalDual):
 
     @lazy
     def error(self) -> float:
-        return min(self._certificate.bound, 1 / self.eps)
+        return min(math.inf if self._is_guess else self._certificate.bound, 1 / self.eps)
 
     def certified(self, tol: float) -> bool:
         return self.error <= tol

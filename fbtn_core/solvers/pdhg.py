@@ -23,7 +23,8 @@ from fbtn_core.solvers.primal_dual import PrimalDual
 from fbtn_core.solvers.progress import Progress
 
 _FEWEST_STEPS = 300  # with a smaller budget they are not worth starting
-_FIRST_BATCH = 60, 20  # steps up to the first test: by rows, and by a gap
+_FIRST_BATCH = 22  # steps up to the first test
+_TEST_WORK = 20, 2  # in steps: of a test by rows, and by a gap
 _LONGEST_BATCH = 2000  # so that max_iter bounds the work
 _BATCH_SHARE = 0.08, 0.5  # of the steps so far: the least and the most up to the next test
 _FASTEST = 4.0  # the power of the steps with which the error is expected to fall, at best
@@ -84,7 +85,8 @@ class Pdhg(PrimalDualAlgorithm):
         problem, has_gap = start.problem, start.problem.saddle.has_gap
         steps = Steps(start, self.fused(problem))
         budget = math.inf if self.named else self._budget(problem) / steps.relative_work
-        progress, batch = Progress(), _FIRST_BATCH[has_gap]
+        shortest = int(_TEST_WORK[has_gap] / steps.relative_work)
+        progress, batch = Progress(), max(_FIRST_BATCH, 3 * shortest)
         while steps.advance(batch):
             x, duals, slopes = steps.estimate()
             found = problem, problem.f.at(x), problem.g.value(x), duals
@@ -99,7 +101,7 @@ class Pdhg(PrimalDualAlgorithm):
             ):
                 return
             share = np.clip((merit / self.tol) ** (1 / _FASTEST) - 1, *_BATCH_SHARE)
-            batch = min(max(int(share * steps.count), _FIRST_BATCH[has_gap] // 4), _LONGEST_BATCH)
+            batch = min(max(int(share * steps.count), shortest), _LONGEST_BATCH)
 
     def _is_too_slow(self, progress: Progress, steps: int, budget: float) -> bool:
         """It hardly depends on tol, so that a looser one does not lead to a slower way."""

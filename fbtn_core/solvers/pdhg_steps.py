@@ -19,11 +19,12 @@ from fbtn_core.solvers.primal_dual import PrimalDual
 from fbtn_core.support.meter import count
 
 _RELAXATION = 1.8  # of each step; any number below 2 converges
-_CAUTIOUS = 1.45  # with gradients the limit is 1.5. And entries that g holds at zero would swing
-_POWER_STEPS, _MARGIN = 3, 1.03  # for a first guess at a norm, and beyond the largest gain seen
+_CAUTIOUS = 1.45  # with gradients the limit is 1.5
+_POWER_STEPS, _MARGIN = 2, 1.03  # for a first guess at a norm, and beyond the largest gain seen
 _WATCH = 4  # steps between two looks at the gains; each waits for a device
 _FIRST_EPOCH, _EPOCH_SHARE = 8, 0.25  # steps between two changes of the sizes
-_LOSS_STEP = 0.25  # the first σ of a loss, as a share of its curvature
+_SETTLING = 20  # steps
+_LOSS_STEP = 0.2  # the first σ of a loss, as a share of its curvature
 _LEAD = 1.25  # times the ratio of the distances: the weight that did best on images
 _INNER_STEPS, _INNER_GROWTH = 6, 0.5  # of a kernel for each product with A; times √(steps so far)
 _INNER_REACH = 5.0  # times τ: what those steps add up to. Below 4 they lag, and the method cycles
@@ -46,7 +47,7 @@ class _Block:
     """A matrix with a multiplier y. Its σ is weight / norm."""
 
     def __init__(
-        self, matrix: LinearMap | None, ascend: Callable[[Array, float], Array], y: Array, x: Array
+        self, matrix: LinearMap | None, ascend: Callable[..., Array], y: Array, x: Array
     ) -> None:
         self._matrix, self.ascend, self.y, self.weight = matrix, ascend, y, 0.0
         self.norm = 1.0 if matrix is None else matrix.norm or self._guess(x)
@@ -96,7 +97,7 @@ class Steps:
         else:
             self._lipschitz = start.point.hessian.norm_estimate(_POWER_STEPS) or problem.eps
         self._is_alone = not (self._blocks or self._lipschitz)
-        self._relaxation = _CAUTIOUS if self._lipschitz or not own.is_box else _RELAXATION
+        self._relaxation = _CAUTIOUS if self._lipschitz else _RELAXATION
         self.relative_work = _FUSED_WORK if self._is_alone else 1.0
         self._set_first_weights()
         self._mark, self._inner_x = _sample(self._x), start.x
@@ -130,7 +131,7 @@ class Steps:
         while self.count < end:
             if self._is_alone:
                 self._steps_alone(min(end, self._next_change) - self.count)
-            elif not self._step(relaxed=self.count != end - 2):
+            elif not self._step(relaxed=not end - 3 <= self.count < end - 1):
                 return False
             if self.count >= self._next_change:
                 self._balance()
@@ -151,7 +152,7 @@ class Steps:
         self.count += steps
 
     def _step(self, relaxed: bool) -> bool:
-        """After one that is not relaxed, the multipliers are feasible for the dual."""
+        """Two that are not relaxed end the swings, and leave the multipliers feasible."""
         x, tau, self._used = self._x, self._tau, [block.y for block in self._blocks]
         pull = x / tau + self._pull
         for block in self._blocks:
@@ -168,9 +169,7 @@ class Steps:
             if length:
                 gain = self._backend.norm(image - block.last_image) / length
                 block.norm = max(block.norm, _MARGIN * gain)
-            block.last_image, raised = image, sigma * image
-            raised += block.y
-            block.y = _between(block.y, block.ascend(raised, sigma), share)
+            block.last_image, block.y = image, block.ascend(block.y, image, sigma, share)
         self._ahead = ahead
         if self._gradient is not None:
             before, self._gradient = self._gradient, self._problem.f.at(self._x).gradient
@@ -208,25 +207,25 @@ class Steps:
         moved, self._mark = _distance(self._x, self._mark)
         for block in self._terms if self._is_alone else self._blocks:
             distance, block.mark = _distance(block.y, block.mark)
-            if moved and distance:
+            # At first x comes from afar, which says little about a loss.
+            if moved and distance and (block is not self._loss or self.count > _SETTLING):
                 block.weight = math.sqrt(block.weight * _LEAD * distance / moved)
 
 
-def _ascend(term: Coupled, v: Array, sigma: float) -> Array:
-    """The prox of σ times the conjugate of h."""
+def _ascend(term: Coupled, y: Array, image: Array, sigma: float, share: float) -> Array:
+    """That share of the way from y to the prox of σ times the conjugate of h at y + σ image."""
+    v = sigma * image
+    v += y
     if (p := term.kink) and isinstance(p.kink, float) and not p.kink:
         count("prox")
-        return clip(v, p.left, p.right)
-    return v - sigma * prox_of(term.h, v / sigma, 1 / sigma).point
-
-
-def _between(old: Array, new: Array, share: float) -> Array:
-    """It overwrites `new`."""
+        v = clip(v, p.left, p.right)
+    else:
+        v -= sigma * prox_of(term.h, v / sigma, 1 / sigma).point
     if share != 1:
-        new -= old
-        new *= share
-        new += old
-    return new
+        v -= y
+        v *= share
+        v += y
+    return v
 
 
 def _sample(vector: Array) -> Array:

@@ -53,7 +53,7 @@ class _Steps:
         self._bounds = [self._field(each) for each in box[:2]]
 
     def _field(self, values: Array | float) -> Array:
-        """With the channels first; or one row that stands for all."""
+        """With the channels first; or one row of one number."""
         matrix = self._matrix
         if isinstance(values, float):
             return np.full(matrix.grid[-1], values, matrix.precision)

@@ -29,9 +29,14 @@ static inline void NAME(descend)(const Image *p, Py_ssize_t channel, Py_ssize_t 
     real *restrict x = (real *)p->field[X] + whole * n;
     const real *restrict curvature = NAME(row_of)(p, CURVATURE, whole), *restrict pull = NAME(row_of)(p, PULL, whole);
     const real *restrict lower = NAME(row_of)(p, LOWER, whole), *restrict upper = NAME(row_of)(p, UPPER, whole);
+    /* As a change of x, so that short steps keep their digits. Divisions take most of the time. */
+    const real step = tau / (1 + tau * curvature[0]);
+    if (p->is_one_row[CURVATURE] && p->rows * p->channels > 1)
+        for (Py_ssize_t j = 0; j < n; j++) force[j] = step * (pull[j] - curvature[j] * x[j] - force[j]);
+    else
+        for (Py_ssize_t j = 0; j < n; j++) force[j] = tau * (pull[j] - curvature[j] * x[j] - force[j]) / (1 + tau * curvature[j]);
     for (Py_ssize_t j = 0; j < n; j++) {
-        /* As a change of x, so that short steps keep their digits. */
-        real point = x[j] + tau * (pull[j] - curvature[j] * x[j] - force[j]) / (1 + tau * curvature[j]);
+        real point = x[j] + force[j];
         point = point < lower[j] ? lower[j] : point;
         point = point > upper[j] ? upper[j] : point;
         const real move = point - x[j];

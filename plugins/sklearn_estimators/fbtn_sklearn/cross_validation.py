@@ -37,8 +37,9 @@ class _SquaresCV(PathCV, Squares):
         return self
 
     def _final(self, data: Samples, on_path: Fits, alpha: float) -> Fits:
-        """The values of a path may have shared one gap."""
-        return self._solved(data, alpha, on_path.coef)
+        """The values of a path may have shared one gap, unless each was a single column."""
+        is_exact = data.y.ndim == 1 and data.X.dtype == float
+        return on_path if is_exact else self._solved(data, alpha)
 
 
 class ElasticNetCV(_SquaresCV):

@@ -9,11 +9,12 @@ from __future__ import annotations
 import numbers
 import warnings
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse
 from sklearn.metrics import check_scoring
+from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
 import fbtn_core as fbtn
@@ -27,6 +28,7 @@ from fbtn_sklearn.selection import Curve, PathCV, Trial
 
 _RATIOS = {"l1": 1.0, "l2": 0.0}
 _STRICTER = 0.25  # than scikit-learn's bound on the gradient of the mean loss, which is tol
+_STRICTER_STILL = 0.1  # for L-BFGS, whose last step does not go as far beyond it as Newton's
 _LOOSE = 1e-6  # a smaller tol repays Newton's method
 _STEPS_PER_ITERATION, _MOST_STEPS = 3, 300  # of L-BFGS: in max_iter, and before Newton takes over
 _DECADES = 4  # an automatic grid of C reaches this far on either side of 1
@@ -68,12 +70,11 @@ class _Logistic(LinearClassifier):
         classes, fits = len(self.classes_), []
         start = start if np.shape(start) == (classes - (classes == 2), data.X.shape[1]) else None
         most = _STEPS_PER_ITERATION * extend.whole_number("max_iter", self.max_iter)
+        bound = _STRICTER_STILL * self.tol * data.total
         with np.errstate(all="ignore"):
             method = RidgeLogistic(data, classes, self.fit_intercept, start)
             for C in values:
-                fit = method.fit(
-                    weight_of(C), _STRICTER * self.tol * data.total, min(most, _MOST_STEPS)
-                )
+                fit = method.fit(weight_of(C), bound, min(most, _MOST_STEPS))
                 if not fit.is_level:
                     break
                 iterations = [-(-fit.steps // _STEPS_PER_ITERATION)]
@@ -181,6 +182,7 @@ class LogisticRegressionCV(_Logistic, PathCV):
         If False, ``scores_`` and ``coefs_paths_`` are arrays by fold, ratio and C; else dicts.
     """
 
+    __metadata_request__score: ClassVar[dict[str, Any]] = {"sample_weight": UNUSED}  # the scorer's
     alphas: Any = None
     C_: Any
     l1_ratio_: Any

@@ -15,6 +15,7 @@ from fbtn_sklearn.samples import Samples, times
 _LEAST_SCALE = 1e-7  # of the spread of y
 _NEARLY_EXACT = 1e-2  # likewise
 _TOL, _ROUNDING = 1e-10, 1e-8  # of a solve, and the most that rounding may leave in its residual
+_ROWS_PER_FEATURE, _FEWEST_ROWS = 30, 1000  # of a sample that gives a start
 _MOST_CHANGE = math.log(30)  # of the scale's logarithm in one step
 
 
@@ -82,12 +83,22 @@ class HuberRegressor(LinearRegressor):
         if not warm:
             self.coef_ = np.zeros(data.X.shape[1])
             self.intercept_ = self.fit_intercept * float(np.median(data.y))
+            self._start_from_some(data)
         elif factors is not None:
             self.coef_ = np.divide(self.coef_, factors, 0 * factors, where=factors > 0)
         self._find_scale(data)
         self.outliers_ = np.abs(self._residuals(data)) > self.epsilon * self.scale_
         self.coef_ = self.coef_ if factors is None else self.coef_ * factors
         return self
+
+    def _start_from_some(self, data: Samples) -> None:
+        """Of the rows of tall data, which leaves fewer changes of the scale for all of them."""
+        stride = len(data.y) // (_ROWS_PER_FEATURE * data.X.shape[1] + _FEWEST_ROWS)
+        if stride >= 4 and isinstance(data.X, np.ndarray) and data.weights is None:
+            some = data.rows(np.arange(0, len(data.y), stride))
+            rough = self._with(max_iter=2, _warn=lambda status: None)
+            rough._find_scale(some)
+            self.coef_, self.intercept_ = rough.coef_, rough.intercept_
 
     def _residuals(self, data: Samples) -> Array:
         return data.y - times(data.X, self.coef_) - self.intercept_

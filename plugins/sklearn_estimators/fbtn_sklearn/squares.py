@@ -89,12 +89,12 @@ class Squares(LinearRegressor):
 
     def _all_at_once(self, data: Samples, values: Array, start: Array | None = None) -> Fits:
         """With outputs for each value, on a root of the Gram matrix. A gap is that of its batch."""
-        table, features = (
-            np.column_stack([data.X, data.y]).astype(float, copy=False),
-            data.X.shape[1],
-        )
-        means = self.fit_intercept * np.average(table, axis=0, weights=data.weights)
-        table -= means
+        (rows, features), targets = data.X.shape, data.y.reshape(len(data.y), -1)
+        shares = np.full(rows, 1 / rows) if data.weights is None else data.weights / data.total
+        means = self.fit_intercept * np.r_[shares @ data.X, shares @ targets]
+        table = np.empty((rows, len(means)))
+        np.subtract(data.X, means[:features], out=table[:, :features])
+        np.subtract(targets, means[features:], out=table[:, features:])
         if data.weights is not None:
             table *= np.sqrt(data.weights)[:, None]
         root = _root(table.T @ table) if len(table) > features else table
