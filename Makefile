@@ -29,7 +29,7 @@ torch: .venv/core.stamp
 
 test-frameworks: .venv/test.stamp torch
 	$(BIN)/python -m pip install --quiet jax
-	FBTN_REQUIRE_FRAMEWORKS=1 $(BIN)/pytest -q tests/test_frameworks.py tests/test_docs.py plugins/layers
+	FBTN_REQUIRE_FRAMEWORKS=1 $(BIN)/pytest -q tests/test_frameworks.py tests/test_devices.py tests/test_docs.py plugins/layers
 	$(BIN)/python -m benchmarks.frameworks
 
 # Fails, rather than skips, if there is no GPU. CUDA is 12 or 13, as nvidia-smi shows.

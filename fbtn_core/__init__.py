@@ -43,7 +43,7 @@ from fbtn_core.smooth.survival import Cox
 from fbtn_core.solver import solve
 from fbtn_core.verification import verify
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "L1",

@@ -14,6 +14,7 @@ __all__ = [
     "LARGEST_DENSE",
     "SPARSE_ENTRY",
     "SPARSE_PAIR",
+    "TYPICAL_GPU",
     "Device",
     "cholesky",
 ]
@@ -55,3 +56,7 @@ class Device(NamedTuple):
     def trip(self, work: float, numbers: int) -> float:
         """Having the device do what is this much `work` on the host, if so many `numbers` move."""
         return self.launch + self.wait + self.transfer * numbers + work / self.speedup
+
+
+# Typical of a card on PCI Express, and not measured. `make test-gpu` prints a card's own.
+TYPICAL_GPU = Device(launch=10_000.0, wait=20_000.0, transfer=1.0, speedup=30.0)

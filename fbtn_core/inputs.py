@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fbtn_core.backends import NUMPY, Array, backend_of, frameworks, host_view, is_array
+from fbtn_core.backends.lookup import owned
 
 
 def is_sparse(value: object) -> bool:
@@ -38,13 +39,12 @@ def as_real(name: str, value: Any) -> Array:
         raise ValueError(f"{name} has masked entries; fill or drop them first")
     if isinstance(value, np.ndarray) or not is_array(value):
         value = host_array(name, value)
-    backend = backend_of(value)
+    backend = backend_of(value := owned(value))
     if backend.precision(value) is not None:
         return frameworks.detached(name, value)
     if backend.xp.isdtype(value.dtype, "complex floating"):
         raise TypeError(f"{name} is complex, but must be real")
-    with backend.in_precision("float64"):
-        return backend.xp.astype(value, backend.xp.float64)
+    return backend.widened(value)
 
 
 def host_array(name: str, value: Any) -> Array:

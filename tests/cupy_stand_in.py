@@ -154,9 +154,11 @@ class _Namespace(ModuleType):
         return value
 
 
-def _asarray(array, dtype=None, device=None):
+def _asarray(array, dtype=None, device=None, copy=None):
     if isinstance(array, ndarray):
-        return array if dtype in (None, array.dtype) else array.astype(dtype)
+        if dtype not in (None, array.dtype):
+            return array.astype(dtype)
+        return array.copy() if copy else array
     traffic.update(launches=1, sent=np.size(array))
     return ndarray(np.array(array, dtype))
 
@@ -231,6 +233,7 @@ XP = _Namespace(
     _REAL_XP,
     asarray=_asarray,
     linalg=_Namespace("linalg", compat.linalg, _REAL_XP and _REAL_XP.linalg),
+    fft=_Namespace("fft", compat.fft, _REAL_XP and _REAL_XP.fft),
 )
 CUPY = _Namespace(
     "cupy",

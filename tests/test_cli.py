@@ -92,6 +92,15 @@ def test_a_column_of_text_is_left_out_with_a_notice(heading, cells, place, run, 
     assert code == 2 and "d.csv" in error
 
 
+def test_a_number_in_quotes_is_a_number_unless_a_file_has_that_name(run, tmp_path):
+    (tmp_path / "d.csv").write_text(CLEAN, encoding="utf-8")
+    loss, quoted = 'data = "d.csv"\ntarget = -1', PENALTY.replace("0.5", '"0.5"')
+    solves_the_lasso(run(loss, quoted))
+    (tmp_path / "0.5").write_bytes(b"")
+    code, message = run(loss, quoted)
+    assert code == 2 and "0.5" in message
+
+
 def test_names_and_versions_as_people_spell_them(run, tmp_path):
     (tmp_path / "d.csv").write_text(CLEAN, encoding="utf-8")
     rest = PENALTY.replace("l1", "L1") + '[solver]\nlinear_solver = "CHOLESKY"\nmethod = "Auto"'

@@ -160,9 +160,19 @@ def test_the_largest_magnitude_is_numpys(entry, rng):
 def test_threads_follow_the_limit_on_blas():
     for limit in (1, 2):
         with threadpool_limits(limit):
-            allowed = min((each.num_threads for each in threads._blas_libraries()), default=1)
-            assert threads.threads_for(1e12) == allowed <= limit
+            allowed = [each.num_threads for each in threads._blas_libraries()]
+            assert not allowed or threads.threads_for(1e12) == min(allowed) <= limit
             assert threads.threads_for(1e3) == 1
+
+
+def test_threads_follow_the_environment_where_no_blas_is_seen(monkeypatch):
+    monkeypatch.setattr(threads, "_blas_libraries", list)
+    monkeypatch.setattr(threads.os, "cpu_count", lambda: 8)
+    for name in ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"):
+        monkeypatch.delenv(name, raising=False)
+    assert threads.threads_for(1e12) == 8
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    assert threads.threads_for(1e12) == 3
 
 
 @pytest.mark.parametrize("ridge", [0, 0.1])

@@ -19,6 +19,8 @@ from fbtn_core.support.meter import check_time
 
 Derivatives = tuple[Callable[[Array], Array], Callable[[Array, Array], Array]]
 
+_SINGLE = {"float64": np.float32, "complex128": np.complex64}
+
 
 class Backend:
     """An array namespace with a device, and the operations that the standard lacks.
@@ -78,8 +80,13 @@ class Backend:
         return isinstance(array, type(sample)) and array.device == sample.device
 
     def from_host(self, array: Array) -> Array:
-        """Send a NumPy array here, keeping its dtype."""
-        return self.xp.asarray(np.require(array, requirements=["C", "W"]), device=self.device)
+        """Send a NumPy array here, keeping its dtype if the device has that."""
+        sent = np.require(self._narrowed(array), requirements=["C", "W"])
+        return self.xp.asarray(sent, device=self.device)
+
+    def _narrowed(self, array: Array) -> Array:
+        single = _SINGLE.get(array.dtype.name)
+        return array.astype(single) if single and self.widest() == "float32" else array
 
     def to_host(self, array: Array) -> Array:
         """Fetch an array as a NumPy array."""
@@ -91,7 +98,7 @@ class Backend:
         """Bring an array over from `source`, with real numbers in the given precision."""
         if not self.owns(array):
             array = self.from_host(source.to_host(array))
-        if self.precision(array) in (None, precision):
+        if self.precision(array) in (None, precision) or self.widest() == "float32":
             return array
         return self.xp.astype(array, getattr(self.xp, precision))
 
@@ -114,6 +121,22 @@ class Backend:
         if array.dtype == self.xp.float64:
             return "float64"
         return "float32" if array.dtype == self.xp.float32 else None
+
+    def widest(self) -> str:
+        """The highest precision of the device. Apple's GPUs have only ``"float32"``."""
+        if "_widest" not in vars(self):
+            try:
+                with self.in_precision("float64"):
+                    self.xp.empty(0, dtype=self.xp.float64, device=self.device)
+                self._widest = "float64"
+            except (TypeError, ValueError, RuntimeError):
+                self._widest = "float32"
+        return self._widest
+
+    def widened(self, array: Array) -> Array:
+        """The array in the `widest` precision."""
+        with self.in_precision(self.widest()):
+            return self.xp.astype(array, getattr(self.xp, self.widest()))
 
     def defaults_to_float32(self) -> bool:
         """Whether its arrays are float32 without anyone having chosen that."""

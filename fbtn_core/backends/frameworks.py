@@ -15,14 +15,20 @@ import array_api_compat
 import numpy as np
 import scipy
 
+from fbtn_core import cost
 from fbtn_core.backends.base import Backend, Derivatives
 from fbtn_core.backends.linear_map import Array
+
+
+def _is_host(platform: str) -> bool:
+    return platform == "cpu"
 
 
 class TorchBackend(Backend):
     def __init__(self, xp: Any, device: Any) -> None:
         super().__init__(xp, device)
-        self.on_host = device.type == "cpu"
+        self.on_host = _is_host(device.type)
+        self.costs = None if self.on_host else cost.TYPICAL_GPU
 
     def to_host(self, array: Array) -> Array:
         return array.numpy(force=True)
@@ -55,9 +61,16 @@ class TorchBackend(Backend):
 
 
 class JaxBackend(Backend):
+    """One device, or all those of a sharding, each of which then gets a copy of a new array."""
+
     def __init__(self, xp: Any, device: Any) -> None:
+        devices = getattr(device, "device_set", {device})
+        if len(devices) > 1:
+            shardings = sys.modules["jax"].sharding
+            device = shardings.NamedSharding(device.mesh, shardings.PartitionSpec())
         super().__init__(xp, device)
-        self.on_host = getattr(device, "platform", None) == "cpu"
+        self.on_host = all(_is_host(each.platform) for each in devices)
+        self.costs = None if self.on_host else cost.TYPICAL_GPU
 
     def defaults_to_float32(self) -> bool:
         return not sys.modules["jax"].config.jax_enable_x64
@@ -69,10 +82,16 @@ class JaxBackend(Backend):
         return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True)
 
     def owns(self, array: Array) -> bool:
-        return isinstance(array, sys.modules["jax"].Array) and array.device == self.device
+        if not isinstance(array, sys.modules["jax"].Array):
+            return False
+        mesh = getattr(self.device, "mesh", None)
+        if mesh is None or getattr(mesh, "explicit_axes", ()):  # products would need annotations
+            return array.device == self.device
+        return getattr(array.device, "mesh", None) == mesh
 
     def from_host(self, array: Array) -> Array:
-        with self.in_precision(array.dtype.name):
+        array = self._narrowed(array)
+        with self.in_precision(array.real.dtype.name):
             return sys.modules["jax"].device_put(array, self.device)
 
     def to_host(self, array: Array) -> Array:

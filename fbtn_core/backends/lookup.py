@@ -62,6 +62,12 @@ def _backend_for(array: Array) -> Backend:
     return frameworks.backend_class(array)(array_api_compat.array_namespace(array), array.device)
 
 
+def owned(array: Array) -> Array:
+    """The array, or a copy that its backend can work on, as JAX's explicit shardings need."""
+    backend = backend_of(array)
+    return array if backend.owns(array) else backend.from_host(backend.to_host(array))
+
+
 def namespace(array: Array) -> Any:
     """The array API namespace for working on `array`."""
     return backend_of(array).xp

@@ -53,6 +53,9 @@ class NumpyBackend(Backend):
     def precision(self, array: Array) -> str | None:
         return "float64" if array.dtype is _DTYPES["float64"] else super().precision(array)
 
+    def widened(self, array: Array) -> Array:
+        return array.astype(np.float64)
+
     def eps(self, array: Array) -> float:
         return 2.0**-52 if array.dtype is _DTYPES["float64"] else super().eps(array)
 

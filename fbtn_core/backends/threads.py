@@ -2,6 +2,7 @@
 
 import contextvars
 import functools
+import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -19,12 +20,21 @@ def _blas_libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
+def _limit_of_unseen_blas() -> int:
+    """threadpoolctl cannot see Apple's Accelerate, which takes its limit from the environment."""
+    for name in ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"):
+        if (value := os.environ.get(name, "")).isdecimal():
+            return max(int(value), 1)
+    return os.cpu_count() or 1
+
+
 def threads_for(work: float) -> int:
     """How many threads this much work is to have. Workers of a pool get no more threads."""
     most = int(work / _LEAST_SHARE)
     if most < 2 or threading.current_thread() is not threading.main_thread():
         return 1
-    return min(most, min((each.num_threads for each in _blas_libraries()), default=1))
+    limits = [each.num_threads for each in _blas_libraries()]
+    return min(most, *limits or [_limit_of_unseen_blas()])
 
 
 def in_parallel(task: Callable[[int], T], threads: int) -> list[T]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
@@ -119,6 +120,9 @@ class ProblemFile:
             return [item if isinstance(item, str) else self._value(key, item) for item in value]
         if not isinstance(value, str | dict):
             return value
+        if isinstance(value, str) and not (self._folder / value).exists():
+            with contextlib.suppress(ValueError):
+                return float(value)  # a number in quotes
         file = self._file(value)
         array = file.array()
         if key in _MATRICES:

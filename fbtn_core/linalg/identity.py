@@ -36,7 +36,7 @@ class IdentityMap(LinearMap):
 
     def squared_column_norms(self, weights: Array | None = None) -> Array:
         xp, device = self._backend.xp, self._backend.device
-        dtype = getattr(xp, self.precision or "float64")
+        dtype = getattr(xp, self.precision or self._backend.widest())
         return xp.ones(self.shape[0], dtype=dtype, device=device) if weights is None else weights
 
     def squared_row_norms(self, weights: Array) -> Array:

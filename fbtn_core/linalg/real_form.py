@@ -15,6 +15,7 @@ import scipy
 
 from fbtn_core import inputs
 from fbtn_core.backends import NUMPY, Array, LinearMap, backend_of, is_array, namespace
+from fbtn_core.backends.lookup import owned
 from fbtn_core.linalg.maps import OperatorMap
 from fbtn_core.linalg.operator import Operator, Shape, from_other_library, shapes_of
 
@@ -62,7 +63,9 @@ def for_both_parts(name: str, weights: Array | float | None, shape: Shape) -> An
 
 def _as_array(name: str, value: Any) -> Array:
     array = value if is_array(value) or inputs.is_sparse(value) else inputs.host_array(name, value)
-    return array if inputs.is_complex(array) else inputs.as_real(name, array)
+    if not inputs.is_complex(array):
+        return inputs.as_real(name, array)
+    return owned(array) if is_array(array) else array
 
 
 def _broadcast(name: str, array: Array, shape: Shape) -> Array:

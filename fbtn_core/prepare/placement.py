@@ -57,6 +57,8 @@ class Placement:
         self.home = next((home for home in homes if home and home is not NUMPY), NUMPY)
         self.backend = self.guest = backend or self.home
         self.precision = next(filter(None, precisions), "float64")
+        if self.guest is not NUMPY and self.guest.widest() == "float32":
+            self.precision = "float32"
         self.shape = _shape(f, g, x0, terms)
         if (
             steerable

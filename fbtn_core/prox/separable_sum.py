@@ -198,7 +198,7 @@ class Partition(StructuredTerm):
     def _joined_fields(self, tables: Sequence[Sequence[Array | float]]) -> list[Array]:
         """Each part has a table of fields, which are one number or one per entry."""
         xp = self._backend.xp
-        zeros = [xp.zeros_like(index, dtype=xp.float64) for _, index in self._parts]
+        zeros = [self._backend.widened(xp.zeros_like(index)) for _, index in self._parts]
 
         def spread(own: Array, field: Array | float) -> Array:
             return own + (xp.astype(field, own.dtype) if is_array(field) else float(field))

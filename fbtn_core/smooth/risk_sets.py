@@ -172,7 +172,7 @@ class CoxLoss(SampleLoss):
 
     def _common(self, given: Array) -> _Risks:
         xp, sets = namespace(given), self._sets
-        z = xp.astype(given, xp.float64)
+        z = backend_of(given).widened(given)
         if self.weights is not None:  # a sample of no weight must not stretch the range
             z = xp.where(self.weights > 0, z, backend_of(z).take(z, sets.events[:1]))
         z = z - (xp.max(z) + xp.min(z)) / 2

@@ -17,8 +17,7 @@ from fbtn_gpu_cupy.sparse import DeviceSparse
 class CupyBackend(Backend):
     """One GPU, by its number."""
 
-    # Typical of a card on PCI Express, and not measured. `make test-gpu` prints a card's own.
-    costs = cost.Device(launch=10_000.0, wait=20_000.0, transfer=1.0, speedup=30.0)
+    costs = cost.TYPICAL_GPU
 
     def __init__(self, device: int) -> None:
         self._libraries = runtime.load()

@@ -15,7 +15,7 @@ import pytest
 import fbtn_core as fbtn
 from fbtn_core.testing import check_backend, check_prox
 from fbtn_gpu_cupy import runtime
-from tests import cupy_stand_in
+from tests import cupy_stand_in, device_problems
 
 ROOT = Path(__file__).parents[3]
 LASSO = fbtn.LeastSquares(np.eye(2), [3, 1]), fbtn.L1()
@@ -49,6 +49,17 @@ def test_conformance_on_a_gpu(gpu):
     check_backend(whole)
     check_prox(fbtn.SparseGroup(np.arange(9) % 3), 9, backend="cupy")
     check_prox(fbtn.SecondOrderCone(), 5, backend="cupy")
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("steered", [True, False], ids=["steered", "whole"])
+@pytest.mark.parametrize("name", device_problems.PROBLEMS)
+def test_each_kind_of_problem_on_a_gpu(name, steered, gpu, cupy, monkeypatch):
+    backend = fbtn.extend.backend_of(cupy.zeros(1))
+    monkeypatch.setattr(backend, "costs", backend.costs if steered else None)
+    result = device_problems.PROBLEMS[name](cupy.asarray)
+    device_problems.assert_solved(name, result)
+    assert backend.owns(result.x)
 
 
 @pytest.mark.gpu

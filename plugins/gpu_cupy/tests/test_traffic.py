@@ -8,7 +8,8 @@ import scipy.sparse
 
 import fbtn_core as fbtn
 from benchmarks import device
-from tests import cupy_stand_in
+from fbtn_prox_imaging import Convolution, TotalVariation
+from tests import cupy_stand_in, device_problems
 from tests.cupy_stand_in import CUPY, SPARSE, traffic
 
 _rng = np.random.default_rng(0)
@@ -62,6 +63,39 @@ def test_the_host_steers_short_vectors(name, backend):
     assert traffic["launches"] <= launches and traffic["waits"] <= waits
     assert backend.owns(result.x)
     assert_agrees(result, solved(name, np.asarray))
+
+
+@pytest.mark.parametrize("steered", [True, False], ids=["steered", "whole"])
+@pytest.mark.parametrize("name", device_problems.PROBLEMS)
+def test_each_kind_of_problem(name, steered, backend):
+    backend.costs = backend.costs if steered else None
+    result = device_problems.PROBLEMS[name](CUPY.asarray)
+    device_problems.assert_solved(name, result)
+    assert backend.owns(result.x)
+    assert traffic["waits"] <= (20 if steered else 200 * (result.iterations + 1))
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+@pytest.mark.parametrize("blurred", [False, True])
+def test_the_primal_dual_method_waits_once_a_step_at_most(blurred, kind, backend):
+    backend.costs = None
+    image = np.kron(device_problems.IMAGE, np.ones((3, 3))) * (1 if kind is float else 1 + 1j)
+    blur = Convolution(np.ones((3, 3)) / 9, image.shape) if blurred else None
+    f = fbtn.LeastSquares(blur, CUPY.asarray(image))
+    result = fbtn.solve(f, TotalVariation(0.2), method="pdhg", tol=1e-3 if blurred else 1e-6)
+    steps, tests = result.counts["prox"], result.iterations + 1
+    assert result.converged and steps > 100 and traffic["waits"] <= steps + 30 * tests
+
+
+def test_a_problem_sends_only_what_has_changed(backend):
+    f = fbtn.LeastSquares(CUPY.asarray(A), fbtn.Parameter("b", CUPY.asarray(b)))
+    problem = fbtn.Problem(f, fbtn.L1(WEIGHT))
+    problem.solve()
+    target = CUPY.asarray(b + 0.01 * A[:, 0])
+    traffic.clear()
+    result = problem.solve(b=target)
+    assert traffic["sent"] < A.size / 20 and traffic["waits"] <= 10 + 4 * result.iterations
+    assert_agrees(result, fbtn.solve(fbtn.LeastSquares(A, b + 0.01 * A[:, 0]), fbtn.L1(WEIGHT)))
 
 
 def test_the_data_is_sent_once_and_stays(backend):

@@ -34,9 +34,21 @@ class _Quasidefinite:
         except (RuntimeError, ValueError) as error:
             raise FactorizationError(str(error)) from None
         self.solve = self._factor.solve
+        lower, _, order = self._factor.factors()
+        heights = np.diff(lower.indptr).astype(float)
+        self.flops = float(heights @ heights)
+        self._last, self._probe = order[-1], np.zeros(len(order))
+        self._probe[self._last] = 1.0
+        self._inverse_of_last_pivot = self.solve(self._probe)[self._last]
 
     def update(self, upper: Any) -> None:
+        """QDLDL stops at a zero pivot without a word, and so leaves the last pivot as it was."""
         self._factor.update(upper, upper=True)
+        before = self._inverse_of_last_pivot
+        now = self._inverse_of_last_pivot = self.solve(self._probe)[self._last]
+        has_moved = now < before or now > before
+        if not (has_moved or self._factor.factors()[1].all()):  # which copies the whole factor
+            raise FactorizationError("a pivot is zero")
 
 
 class SparseDirect(LinearSolver):
@@ -101,16 +113,12 @@ class SparseDirect(LinearSolver):
     def _factorise(self, upper: Any) -> None:
         padded = _in_pattern(upper, self._pattern)
         if padded is not None:
-            self._factor.update(padded, upper=True)
+            self._factor.update(padded)
             return
         count("symbolic_analyses")
         self._pattern = None
-        try:
-            self._factor, self._pattern = qdldl.Solver(upper, upper=True), upper
-        except (RuntimeError, ValueError) as error:
-            raise FactorizationError(str(error)) from None
-        heights = np.diff(self._factor.factors()[0].indptr).astype(float)
-        self._note_work(upper, float(heights @ heights))
+        self._factor, self._pattern = _Quasidefinite(upper), upper
+        self._note_work(upper, self._factor.flops)
 
     def solve(
         self,
@@ -127,7 +135,7 @@ class SparseDirect(LinearSolver):
         self._factorise(upper)
         right = np.asarray(backend.to_host(rhs), dtype=np.float64)
         x = self._factor.solve(right)
-        # QDLDL accepts negative pivots, and its update reports no failure, so check the answer.
+        # QDLDL accepts negative pivots, so check the answer.
         residual = right - (upper @ x + x @ upper - upper.diagonal() * x)
         if not (x @ right >= 0 and np.linalg.norm(residual) <= 0.1 * np.linalg.norm(right)):
             raise FactorizationError("the matrix is not positive definite")

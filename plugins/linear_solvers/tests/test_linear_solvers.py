@@ -100,3 +100,19 @@ def test_a_failed_factorisation_leads_to_more_damping():
 
     solver = Fussy()
     assert fbtn.solve(smoothing(3000), linear_solver=solver).converged and solver.failures
+
+
+@pytest.mark.parametrize("spoilt", range(6))
+def test_a_zero_pivot_in_an_update_is_an_error(spoilt, rng):
+    dense = np.diag([4.0, 5, 6, -7, -8, -9])
+    dense[0, 1:] = dense[2, 4] = 1
+    upper = scipy.sparse.csc_matrix(dense)
+    factor, singular = SparseDirect.quasidefinite(upper), upper.copy()
+    entries = singular.tocoo()
+    singular.data[(entries.row == spoilt) | (entries.col == spoilt)] = 0
+    with pytest.raises(FactorizationError, match="pivot is zero"):
+        factor.update(singular)
+    for _ in range(2):  # the second time, nothing changes
+        factor.update(2 * upper)
+    x = rng.standard_normal(6)
+    np.testing.assert_allclose(factor.solve(2 * (dense + np.triu(dense, 1).T) @ x), x)

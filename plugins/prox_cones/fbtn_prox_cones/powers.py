@@ -46,9 +46,9 @@ class Power(OfRatios):
 
     @np.errstate(all="ignore")
     def proximal(self, v: Array, gamma: float) -> fbtn.Prox:
-        xp, q = backend_of(v).xp, self.p - 1
-        given = xp.astype(v if self.nonneg else abs(v), xp.float64)
-        size, jacobian = _root(given, gamma * abs(self.p) * xp.astype(self.weight, xp.float64), q)
+        backend, q = backend_of(v), self.p - 1
+        xp, given = backend.xp, backend.widened(v if self.nonneg else abs(v))
+        size, jacobian = _root(given, gamma * abs(self.p) * backend.widened(self.weight), q)
         if q > 0:
             size, jacobian = xp.where(given > 0, size, 0.0), xp.where(given < 0, 0.0, jacobian)
         point = xp.astype(size, v.dtype)

@@ -64,7 +64,7 @@ class Triples(StructuredTerm):
     def _scaled(self, v: Array) -> tuple[Array, Array, Projection]:
         """The rows over their sizes, those sizes, and the projection of the former."""
         xp = backend_of(v).xp
-        rows = xp.astype(xp.reshape(v, (-1, 3)), xp.float64)
+        rows = backend_of(v).widened(xp.reshape(v, (-1, 3)))
         sizes = xp.max(abs(rows), axis=1, keepdims=True)
         rows = rows / xp.where(sizes > 0, sizes, 1.0)
         return rows, sizes, self._project(rows[:, 0], rows[:, 1], rows[:, 2])

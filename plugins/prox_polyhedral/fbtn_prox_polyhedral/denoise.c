@@ -1,5 +1,4 @@
 /* The loop of denoise.py, which explains it. Overwrites a buffer of doubles with the answer. */
-#define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 #include <stdlib.h>
 
@@ -40,11 +39,16 @@ static PyObject *py_denoise(PyObject *self, PyObject *args) {
     done = denoise(signal.buf, signal.len / (Py_ssize_t)sizeof(double), weight);
     Py_END_ALLOW_THREADS
     PyBuffer_Release(&signal);
-    if (!done) return PyErr_NoMemory();
-    Py_RETURN_NONE;
+    /* Some newer headers leave the reference out of Py_RETURN_NONE, and Python 3.11 needs it. */
+    return done ? Py_NewRef(Py_None) : PyErr_NoMemory();
 }
 
 static PyMethodDef methods[] = {{"denoise", py_denoise, METH_VARARGS, NULL}, {NULL, NULL, 0, NULL}};
-static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "_denoise", NULL, 0, methods};
+static PyModuleDef_Slot slots[] = {
+#ifdef Py_GIL_DISABLED
+    {Py_mod_gil, Py_MOD_GIL_NOT_USED},
+#endif
+    {0, NULL}};
+static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "_denoise", NULL, 0, methods, slots};
 
-PyMODINIT_FUNC PyInit__denoise(void) { return PyModule_Create(&module); }
+PyMODINIT_FUNC PyInit__denoise(void) { return PyModuleDef_Init(&module); }

@@ -68,7 +68,8 @@ class _Logistic(LinearClassifier):
         if not (is_plain and is_local and is_loose) or (self.verbose and tick is None):
             return super()._penalised_path(data, values, start, tick)
         classes, fits = len(self.classes_), []
-        start = start if np.shape(start) == (classes - (classes == 2), data.X.shape[1]) else None
+        if start is not None and start.shape != (classes - (classes == 2), data.X.shape[1]):
+            start = None
         most = _STEPS_PER_ITERATION * extend.whole_number("max_iter", self.max_iter)
         bound = _STRICTER_STILL * self.tol * data.total
         with np.errstate(all="ignore"):
@@ -267,7 +268,7 @@ class LogisticRegressionCV(_Logistic, PathCV):
         by_alpha = self.alphas is not None and (
             is_default or not np.array_equal(self.alphas, _DEFAULT_COUNT)
         )
-        same_count = isinstance(self.Cs, numbers.Integral) and np.array_equal(self.Cs, self.alphas)
+        same_count = np.array_equal(self.Cs, self.alphas) and isinstance(self.Cs, numbers.Integral)
         if by_alpha and not (is_default or same_count):
             raise ValueError("You must set either 'alphas' or 'Cs', but not both.")
         name, given = (
