@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 KERNELS := $(wildcard fbtn_core/backends/kernels/* plugins/*/fbtn_*/*.[ch])
 
-.PHONY: demo test test-kernels test-sklearn test-cvxpy torch test-frameworks test-gpu lint docs pictures bench sweep
+.PHONY: demo test test-kernels test-sklearn test-cvxpy torch test-frameworks test-gpu lint docs dist pictures bench sweep
 
 demo: .venv/core.stamp
 	$(BIN)/fbtn demo
@@ -36,7 +36,7 @@ test-frameworks: .venv/test.stamp torch
 CUDA ?= 12
 test-gpu: .venv/test.stamp
 	$(INSTALL) --editable "plugins/gpu_cupy[cuda$(CUDA)]"
-	FBTN_REQUIRE_GPU=1 $(BIN)/pytest -q -m gpu plugins/gpu_cupy
+	FBTN_REQUIRE_GPU=1 $(BIN)/pytest -q -m gpu plugins/gpu_cupy tests/test_devices.py
 	$(BIN)/python -m benchmarks.device
 
 lint: .venv/test.stamp .venv/lint.stamp
@@ -46,7 +46,14 @@ lint: .venv/test.stamp .venv/lint.stamp
 	$(BIN)/lint-imports
 
 docs: .venv/test.stamp .venv/docs.stamp
-	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/python -m zensical build --clean --strict
+
+# The oldest and the newest Python for which all the dependencies have wheels.
+PYTHONS ?= 3.11 3.14
+dist: .venv/dist.stamp
+	rm -rf dist
+	.ci/build_dist dist . plugins/*
+	.ci/check_wheels dist $(PYTHONS)
 
 pictures: .venv/test.stamp torch
 	$(BIN)/python -m tests.doc_blocks

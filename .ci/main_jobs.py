@@ -1,7 +1,10 @@
-"""Has one installed package do its main job: ``python main_jobs.py PACKAGE``."""
+"""Has installed packages do their main jobs: ``python main_jobs.py [PACKAGE ...] [--compiled]``."""
 
+import argparse
 import importlib
+import importlib.util
 import sys
+import sysconfig
 import warnings
 from pathlib import Path
 
@@ -12,6 +15,11 @@ import fbtn_core as fbtn
 warnings.simplefilter("error", fbtn.PluginWarning)
 A, b = np.array([[1.0, 0], [1, 1], [1, 2]]), np.array([1.0, 2, 2])
 f = fbtn.LeastSquares(A, b)
+KERNELS = {
+    "fbtn_core": "backends._kernels",
+    "fbtn_prox_imaging": "_steps",
+    "fbtn_prox_polyhedral": "_denoise",
+}
 
 
 def fbtn_core(package):
@@ -99,11 +107,22 @@ def fbtn_trading_cost(package):
     np.testing.assert_allclose(fbtn.solve(fbtn.LeastSquares(None, [1, 1]), cost).x, [0.75, 1.5])
 
 
-if __name__ == "__main__":
-    name = sys.argv[1]
+def run(name, compiled):
     package = importlib.import_module(name)
     location = Path(package.__file__)
     assert "site-packages" in location.parts
     assert location.name != "__init__.py" or location.with_name("py.typed").exists()
+    if compiled and name in KERNELS:
+        importlib.import_module(f"{name}.{KERNELS[name]}")
+        assert not (sysconfig.get_config_var("Py_GIL_DISABLED") and sys._is_gil_enabled())
     globals()[name](package)
     print(f"{name} works as installed")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("packages", nargs="*", help="by default, those with C code")
+    parser.add_argument("--compiled", action="store_true", help="the C code must be there")
+    arguments = parser.parse_args()
+    for name in arguments.packages or filter(importlib.util.find_spec, KERNELS):
+        run(name, arguments.compiled)

@@ -82,3 +82,24 @@ def test_sharded_jax_arrays():
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-m", "tests.sharded_solves"]
     subprocess.run(command, env=os.environ | flags, cwd=ROOT, check=True)
+
+
+@pytest.fixture(params=["torch", "jax"])
+def to_real_gpu(request):
+    module = library(request.param)
+    if request.param == "jax":
+        if module.default_backend() == "cpu":
+            pytest.skip("JAX has no GPU")
+        return lambda array: module.numpy.array(single(array))
+    if not (module.cuda.is_available() or module.backends.mps.is_available()):
+        pytest.skip("PyTorch has no GPU")
+    device = "cuda" if module.cuda.is_available() else "mps"
+    return lambda array: module.tensor(single(array), device=device)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_each_kind_of_problem_on_a_real_gpu(name, to_real_gpu):
+    result = PROBLEMS[name](to_real_gpu)
+    assert_solved(name, result, 1e-4)
+    assert result.x.device == to_real_gpu(b).device

@@ -85,7 +85,7 @@ class JaxBackend(Backend):
         if not isinstance(array, sys.modules["jax"].Array):
             return False
         mesh = getattr(self.device, "mesh", None)
-        if mesh is None or getattr(mesh, "explicit_axes", ()):  # products would need annotations
+        if mesh is None or getattr(mesh, "explicit_axes", None):  # products would need annotations
             return array.device == self.device
         return getattr(array.device, "mesh", None) == mesh
 

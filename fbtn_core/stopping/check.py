@@ -2,7 +2,7 @@
 
 x is optimal if each multiplier y is a subgradient of its h at Cx, and -(∇f + Σ C'y) is one of g
 at x. One prox finds a pair nearby for which that is exactly true. The error is the distance to
-it, with each row and column measured by its own size. docs/statuses.md has the formulas.
+it, with each row and column measured by its own size. docs/stopping.md has the formulas.
 """
 
 from __future__ import annotations
