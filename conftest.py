@@ -5,6 +5,8 @@ from pathlib import Path
 
 # Tests run in parallel processes, where BLAS threads would only fight over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# PyLops would load CUDA's libraries if it saw CuPy, which we install only to check its names.
+os.environ.setdefault("CUPY_PYLOPS", "0")
 
 import array_api_strict
 import numpy as np

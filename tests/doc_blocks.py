@@ -1,6 +1,7 @@
 """Runs the code blocks of a page. ``python -m tests.doc_blocks`` redraws the manual's pictures."""
 
 import contextlib
+import importlib
 import re
 import shlex
 import shutil
@@ -20,7 +21,7 @@ PAGES = [
 _BLOCK = re.compile(r'^```(\w*)(?: title="(.*?)")?\n(.*?)^```', re.DOTALL | re.MULTILINE)
 
 
-def run_page(page):
+def run_page(page, needs=importlib.import_module):
     """In the working folder: a block with a title is a file, and Python blocks share names."""
     matplotlib.use("Agg")
     names = {"__name__": "__main__"}
@@ -29,6 +30,8 @@ def run_page(page):
         if title:
             Path(title).write_text(code, encoding="utf-8")
         elif language == "python":
+            if "import torch\n" in code:
+                needs("torch")
             exec(compile(code, page.name, "exec"), names)
         else:
             assert language == "sh", f"{page.name} has a block that nothing runs"

@@ -9,10 +9,8 @@ from tests.layer_problems import library
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_code_blocks_run_and_pictures_exist(page, tmp_path, monkeypatch):
-    if "\nimport torch\n" in page.read_text(encoding="utf-8"):
-        library("torch")
     monkeypatch.chdir(tmp_path)
-    run_page(page)
+    run_page(page, needs=library)
     assert all((ROOT / "docs/img" / picture.name).exists() for picture in tmp_path.glob("*.png"))
 
 

@@ -247,6 +247,7 @@ def test_a_path(client):
     [
         fbtn_sklearn.LassoCV(alphas=2, eps=0.1, cv=2),
         fbtn_sklearn.LogisticRegression(l1_ratio=1, C=0.1),
+        fbtn_sklearn.Lasso(0.1, standardize=True),
     ],
     ids=type,
 )
