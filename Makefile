@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
+# The tests start many interpreters, which are slow without cached bytecode.
+unexport PYTHONDONTWRITEBYTECODE
 KERNELS := $(wildcard fbtn_core/backends/kernels/* plugins/*/fbtn_*/*.[ch])
 
 .PHONY: demo test test-kernels test-sklearn test-cvxpy torch test-frameworks test-gpu lint docs dist pictures bench sweep

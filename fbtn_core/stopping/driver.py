@@ -100,11 +100,10 @@ class Driver:
         self, start: Iterate | None, iterates: Callable[[Any], Iterator[Iterate]], search: Search
     ) -> Stop:
         """Iterate. Unless a gap proves the answer, search the flat directions before ending."""
+        searched = None
         while True:
             if start is not None:
-                self._best, self._deepest, self._certified = start, start.objective, False
-                self._error = self._lowest = self._halved = math.inf
-                self._idle = self._polished = 0
+                self._begin(start)
                 points = itertools.chain([start], iterates(start))
             status = self._follow(points)
             best, tol = self._best, self._limits.tol
@@ -114,14 +113,24 @@ class Driver:
                 return messages.converged(best)
             if status is Status.MAX_ITER and not self._certified:
                 return messages.out_of_iterations(best, tol, self._limits.max_iter)
-            start, conclusive = search(best)
+            is_new = self._certified or best is not searched
+            (start, conclusive), searched = search(best) if is_new else (None, True), best
             if start is not None and len(self.history) > self._limits.max_iter:
-                self._best = start
-                return messages.out_of_iterations(start, tol, self._limits.max_iter)
+                self._begin(start)
+                return messages.out_of_iterations(self._best, tol, self._limits.max_iter)
             if start is None and status is not None:
                 if not self._certified:
                     return messages.stalled(best, tol)
                 return messages.converged(best) if conclusive else messages.unconfirmed(best)
+
+    def _begin(self, start: Iterate) -> None:
+        """A search descends on a smoothed objective, so its point may be the worse of the two."""
+        best = self._best
+        if self._certified or not (best.objective < start.objective and best.merit < start.merit):
+            self._best, self._error = start, math.inf
+        self._deepest, self._certified = self._best.objective, False
+        self._lowest = self._halved = math.inf
+        self._idle = self._polished = 0
 
     def _follow(self, iterates: Iterator[Iterate]) -> Status | None:
         """Take iterates until there is a reason to end; None if they only crawl."""

@@ -18,6 +18,8 @@ from fbtn_cvxpy.parts import Part
 from fbtn_cvxpy.slacks import is_ridge_of
 from fbtn_cvxpy.tracing import fixed, is_zero, now, uniform
 
+_ROUNDING = 1e-12  # of the fitted values: a smaller residual has no direction
+
 
 def remove_epigraphs(draft: Draft) -> None:
     for part in draft.parts:
@@ -151,9 +153,11 @@ def square_lone_norm(draft: Draft) -> None:
 
     def undo(values: Values) -> dict[Leaf, Array]:
         length = np.linalg.norm(image := z.value(values))
-        gap = image @ z.linear().value(values) + sum(_work(each, values) for each in constraints)
+        fitted = z.linear().value(values)
+        gap = image @ fitted + sum(_work(each, values) for each in constraints)
         # In an exact fit the residual is noise, and multipliers of zero leave the smaller gap.
-        factor = norm.size[0] / length if abs(gap) < length**2 / 2 else 0.0
+        is_exact = length <= _ROUNDING * np.linalg.norm(fitted) or abs(gap) >= length**2 / 2
+        factor = 0.0 if is_exact else norm.size[0] / length
         for part in constraints:
             part.dual = factor * part.dual
         others[0].receive(factor * image)

@@ -11,11 +11,9 @@ import numpy as np
 import fbtn_core as fbtn
 from fbtn_core.extend import Array
 from fbtn_cvxpy.blocks import Block
-from fbtn_cvxpy.functions import Bounds, Kinks, Norms, Whole
+from fbtn_cvxpy.functions import Bounds, Kinks, Whole
 from fbtn_cvxpy.losses import Residuals
 from fbtn_cvxpy.tracing import uniform
-
-_ROUNDING = 1e-12  # a matrix that moves less was a correlation matrix already
 
 
 class ReadyMade(NamedTuple):
@@ -77,7 +75,7 @@ def _graphical_lasso(whole: Whole, entries: Block, slope: Array) -> ReadyMade | 
 
 
 def _correlation(whole: Whole, diagonal: Block, distance: Block) -> ReadyMade | None:
-    """The distance may be squared or not."""
+    """The distance is a sum of squares. A plain norm has been squared by now."""
     bounds, order = diagonal.function, whole.shape[0]
     if not (whole.is_a("psd_cone") and isinstance(bounds, Bounds)):
         return None
@@ -85,23 +83,16 @@ def _correlation(whole: Whole, diagonal: Block, distance: Block) -> ReadyMade | 
     if not (on_diagonal and np.all((bounds.lower == 1) & (bounds.upper == 1))):
         return None
     function = distance.function
-    if isinstance(function, Residuals) and function.threshold is None:
-        weight, offset = uniform(function.weight), function.offset
-    elif isinstance(function, Norms) and not (function.ball or function.groups.any()):
-        weight, offset = uniform(function.size), distance.offset
-    else:
+    if not (isinstance(function, Residuals) and function.threshold is None):
         return None
+    weight, offset = uniform(function.weight), function.offset
     if not (isinstance(weight, float) and weight > 0 and len(offset) == order**2):
         return None
     G = _spread(distance, -offset, 0.0, whole.shape)
 
     def duals(result: fbtn.Result) -> dict[Block, Array]:
         """The solver's are those of half the squared distance."""
-        move = distance.matrix @ (result.x - G).ravel()
-        if isinstance(function, Residuals):
-            return {diagonal: -2 * weight * result.duals[0]}
-        factor = weight / length if (length := np.linalg.norm(move)) > _ROUNDING * order else 0.0
-        return {diagonal: -factor * result.duals[0], distance: factor * move}
+        return {diagonal: -2 * weight * result.duals[0]}
 
     return ReadyMade(partial(_plugin().nearest_correlation, (G + G.T) / 2), duals, False)
 
