@@ -5,6 +5,7 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.spatial.distance import cdist
 
 import fbtn_core as fbtn
 from benchmarks import data, sparse_models
+from fbtn_prox_imaging import TotalVariation
 
 _SUPPORT = 50
 
@@ -26,6 +28,14 @@ def best_time(run: Callable[[], Any], repeats: int = 3) -> float:
     return min(times)
 
 
+def _with_peak(run: Callable[[], fbtn.Result]) -> tuple[fbtn.Result, int]:
+    tracemalloc.start()
+    result = run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return result, peak
+
+
 def _lasso_row(name: str, A: Any, b: Any, share: float) -> float:
     weight = share * np.abs(A.T @ b).max()
 
@@ -33,10 +43,7 @@ def _lasso_row(name: str, A: Any, b: Any, share: float) -> float:
         return fbtn.solve(fbtn.LeastSquares(A, b), fbtn.L1(weight))
 
     seconds = best_time(run)
-    tracemalloc.start()
-    result = run()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    result, peak = _with_peak(run)
     size = (
         A.data.nbytes + A.indices.nbytes + A.indptr.nbytes if scipy.sparse.issparse(A) else A.nbytes
     )
@@ -85,6 +92,27 @@ def _growth() -> None:
     _lasso_row("the same, with a large support", A, _planted(A, 10_000), 0.1)
 
 
+def _denoising() -> None:
+    print(
+        "\n| denoising | status | steps | seconds | ns per pixel and step | peak, in images |\n"
+        "|---|---|---|---|---|---|"
+    )
+    for shape in ((512, 512), (2048, 2048), (128, 128, 128)):
+        rng = np.random.default_rng(0)
+        blocks = np.kron(rng.random([8] * len(shape)), np.ones([side // 8 for side in shape]))
+        noisy = (blocks + 0.1 * rng.standard_normal(shape)).astype(np.float32)
+        run = partial(fbtn.solve, fbtn.LeastSquares(None, noisy), TotalVariation(0.1))
+        seconds = best_time(run, 2)
+        result, peak = _with_peak(run)
+        steps = result.counts["prox"]
+        print(
+            f"| {' × '.join(f'{side:,}' for side in shape)} | {result.status} | "
+            f"{steps} | {seconds:.2g} | "
+            f"{1e9 * seconds / steps / noisy.size:.1f} | {peak / noisy.nbytes:.0f} |",
+            flush=True,
+        )
+
+
 def _inner_solvers() -> None:
     points = np.random.default_rng(0).standard_normal((3000, 4))
     f = fbtn.Quadratic(
@@ -117,6 +145,7 @@ def report() -> None:
         f"{_import_time('numpy'):.2f} s.\n"
     )
     _growth()
+    _denoising()
     _inner_solvers()
     A, b = sparse_models.housing7()
     print(
