@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from fbtn_core.backends import NUMPY, Array
+from fbtn_core.errors import FactorizationError
 from fbtn_core.solvers.interior_point.program import Program, State
 
 _DAMPING = 1e-8  # it keeps a degenerate solution where it is, and steps on one factor remove it
@@ -26,7 +27,11 @@ def polished(program: Program, start: State, holding: Array | None = None) -> St
             if factors == _MOST_FACTORS:
                 break
             factors, factored, previous = factors + 1, holds, np.full(2, math.inf)
-            program.factorise(here, damping, holds / (links.compliance + damping))
+            try:
+                program.factorise(here, damping, holds / (links.compliance + damping))
+            except FactorizationError:  # rounding has cancelled a pivot
+                here, holds, factored, damping = start, holding, None, _FIRMER * damping
+                continue
             nearer = np.where(trial - links.low < links.high - trial, links.low, links.high)
             here = program.at(here.x, np.where(holds, here.y, nearer))
         dx, dy = program.step(here.dual, here.excess)
