@@ -97,6 +97,15 @@ class JaxBackend(Backend):
     def to_host(self, array: Array) -> Array:
         return np.asarray(array)
 
+    # JAX compiles each operation anew for each shape, and the portable forms of these take dozens.
+
+    def put(self, array: Array, index: Array, values: Array) -> Array:
+        return array.at[index].set(values) if index.shape[0] else array
+
+    def segment_sum(self, values: Array, labels: Array, segments: int) -> Array:
+        whole = sys.modules["jax"].jit(Backend.segment_sum, static_argnums=(0, 3))
+        return whole(self, values, labels, segments)
+
     def derivatives(self, value: Callable[[Array], Any]) -> Derivatives:
         jax = sys.modules["jax"]
         gradient = jax.grad(value)
