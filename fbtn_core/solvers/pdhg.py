@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fbtn_core import cost
-from fbtn_core.backends import LinearMap
+from fbtn_core.backends import Array, LinearMap
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.solvers.base import PrimalDualAlgorithm
@@ -69,22 +69,23 @@ class Pdhg(PrimalDualAlgorithm):
         has_products = any(matrix is not None for matrix in matrices)
         return has_products and budget >= _WITHOUT_GAP * _FEWEST_STEPS
 
-    def _budget(self, problem: FlatProblem) -> float:
-        """The steps that cost as much as a solve by Newton's method."""
+    def _budget(self, problem: FlatProblem, x: Array | None = None) -> float:
+        """The steps that cost as much as a solve by Newton's method. `x` shows its working sets."""
         size, designs = problem.zeros.shape[0], _designs(problem)
         matrices = [term.matrix for term in problem.whole.terms if term.matrix is not None]
         if not all(matrix.stored and not matrix.remote for matrix in matrices + designs):
             return min(_CG_STEPS[0] * size, _CG_STEPS[1])
         step = sum(map(_step_work, problem.whole.terms)) + 2 * sum(each.work for each in designs)
-        factor = sum(_factor_work(matrix, size) for matrix in matrices + designs)
         is_grid = any(matrix.bandwidth for matrix in matrices)
         direct = can_link(problem) and (is_grid or beats_working_sets(problem))
+        if x is not None and not direct and problem.own.by_entry:
+            size = max(int(problem.backend.xp.count_nonzero(x)), 1)
+        factor = sum(_factor_work(matrix, size) for matrix in matrices + designs)
         return min(_FACTORISATIONS * (1 if direct else 10) * factor / step, _CG_STEPS[1])
 
     def iterate(self, start: PrimalDual) -> Iterator[PrimalDual]:
         problem, has_gap = start.problem, start.problem.saddle.has_gap
         steps = Steps(start, self.fused(problem))
-        budget = math.inf if self.named else self._budget(problem) / steps.relative_work
         shortest = int(_TEST_WORK[has_gap] / steps.relative_work)
         progress, batch = Progress(), max(_FIRST_BATCH, 3 * shortest)
         while steps.advance(batch):
@@ -95,18 +96,17 @@ class Pdhg(PrimalDualAlgorithm):
             if merit < math.inf:  # an early point may lie outside the domain of f
                 progress.note(steps.count, merit)
                 yield estimate
+            budget = math.inf if self.named else self._budget(problem, x) / steps.relative_work
             del x, duals, slopes, found, estimate
-            if steps.count >= _FEWEST_STEPS / 2 and self._is_too_slow(
-                progress, steps.count, budget
-            ):
+            if self._is_too_slow(progress, steps.count, budget):
                 return
             share = np.clip((merit / self.tol) ** (1 / _FASTEST) - 1, *_BATCH_SHARE)
             batch = min(max(int(share * steps.count), shortest), _LONGEST_BATCH)
 
     def _is_too_slow(self, progress: Progress, steps: int, budget: float) -> bool:
         """It hardly depends on tol, so that a looser one does not lead to a slower way."""
-        if steps < budget / 10:
-            return False
+        if steps < max(budget / 10, _FEWEST_STEPS / 2):  # too early to know the rate
+            return steps > budget
         near = math.log(max(progress.lowest / self.tol, 1.0)) < progress.reduction_in(budget / 4)
         return steps > budget or not (near or progress.reduction_in(budget) > math.log(_HORIZON))
 
