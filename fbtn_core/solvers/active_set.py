@@ -29,15 +29,14 @@ class ActiveSet(Algorithm):
     def refusal(self, problem: FlatProblem) -> str | None:
         if problem.backend is not NUMPY or not NUMPY.minimise_pieces:
             return "it needs NumPy, and the compiled kernels"
+        if not (problem.terms or self.named):
+            return "without terms, proximal Newton pivots too, and with more care"
         self._form = SmallForm.of(stored_parts(problem.f), problem.own, problem.terms, self.named)
         return None if self._form else "it needs small, stored data and piecewise terms"
 
     def suits(self, problem: FlatProblem) -> bool:
-        """Without terms, proximal Newton pivots too, and with more care."""
         form = self._form
-        return bool(
-            form and problem.terms and self.linear_solver.automatic and form.work <= form.limit
-        )
+        return bool(form and self.linear_solver.automatic and form.work <= form.limit)
 
     def iterate(self, start: Candidate) -> Iterator[Any]:
         form = self._form

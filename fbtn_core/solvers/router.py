@@ -58,9 +58,7 @@ class Router:
 
     def __init__(self, method: str, solver: LinearSolver, options: Options, tol: float) -> None:
         self._method, self._solver, self._options, self._tol = method, solver, options, tol
-        self._measured: tuple[object, object, Metric] | None = (
-            None  # f, its constant Hessian, its metric
-        )
+        self._measured: tuple[object, object, Metric] | None = None  # f, its Hessian, its metric
         self._set_up: dict[str, FlatProblem] = {}
         self.solvers: list[str] = []
         self.failed: Sequence[str] = ()
@@ -89,14 +87,14 @@ class Router:
     def _chosen(self, problem: FlatProblem) -> Iterator[str]:
         if self._named_for(problem):
             return iter([self._method])
-        hopeful = (item for item in self._algorithms.items() if not self._is_spent(*item))
-        return (name for name, each in hopeful if _suits(each, problem))
+        known = self._algorithms.items()
+        return (name for name, each in known if _suits(each, problem) and not self._is_spent(name))
 
-    def _is_spent(self, name: str, algorithm: Algorithm) -> bool:
+    def _is_spent(self, name: str) -> bool:
         """A first-order method that has handed over has done so for all its kind."""
-        ran = (self._algorithms.get(each) for each in self.solvers)
-        spent = isinstance(algorithm, Pdhg) and any(isinstance(each, Pdhg) for each in ran)
-        return spent or name in self.failed
+        known = self._algorithms
+        ran = (isinstance(known.get(each), Pdhg) for each in self.solvers)
+        return name in self.failed or (isinstance(known[name], Pdhg) and any(ran))
 
     def claimant(self, problem: FlatProblem) -> Algorithm | None:
         """A plugin's solver that ``"auto"`` runs before ours."""

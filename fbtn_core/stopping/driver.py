@@ -170,11 +170,12 @@ class Driver:
             iterate.reconsider(tol)
         within_tol = iterate.certified(tol)
         self._idle = 0 if progressed else self._idle + 1
-        self._lowest = min(self._lowest, iterate.merit)
+        merit = iterate.merit
+        self._lowest = min(self._lowest, merit)
         self._deepest = min(self._deepest, iterate.objective)
         self._crawling += 1
-        if iterate.merit < self._halved / 2:
-            self._halved, self._crawling = iterate.merit, 0
+        if merit < self._halved / 2:
+            self._halved, self._crawling = merit, 0
         if self._certified and iterate.is_below(best.objective, MISLEADING * tol):
             self._certified, self._polished = False, 0
         if within_tol > self._certified or (
