@@ -139,8 +139,10 @@ class Driver:
             iteration = len(self.history)
             within_tol = self._consider(iterate, iteration)
             self.meter.time_limit = limits.seconds
-            polished = self._polished > max(_POLISHING, iteration / 2)
-            if polished or (within_tol and iterate.final(previous, limits.tol)):
+            is_final = within_tol and iterate.final(previous, limits.tol)
+            if is_final and iterate.merit < self._best.merit and iterate.proven(limits.tol):
+                self._best = iterate  # though rounding may favour an earlier objective
+            if is_final or self._polished > max(_POLISHING, iteration / 2):
                 return Status.CONVERGED
             if previous and limits.gradient_tol and iterate.is_level(limits.gradient_tol):
                 self._best = iterate

@@ -1,0 +1,28 @@
+"""The loop that chooses the point to return, on iterates that are written out."""
+
+from fbtn_core.result import Status
+from fbtn_core.stopping.driver import Driver, Limits
+from fbtn_core.stopping.iterate import Iterate
+from fbtn_core.support.meter import Meter
+
+
+class Given(Iterate):
+    eps = 2e-16
+
+    def __init__(self, objective, gap, residual):
+        self.objective, self.residual = objective, residual
+        self.gap = self.error = gap
+
+    def certified(self, tol):
+        return self.error <= tol
+
+    def final(self, previous, tol):
+        return self.residual <= tol
+
+
+def test_rounding_in_the_objective_does_not_displace_the_final_point():
+    start, early, last = Given(2, 1, 1), Given(1, 1e-13, 1e-7), Given(1 + 1e-13, 1e-16, 1e-12)
+    with Meter() as meter:
+        driver = Driver(Limits(tol=1e-10, max_iter=9, patience=9, seconds=60), meter, ())
+        best, ending = driver.run(start, lambda _: iter([early, last]))
+    assert ending.status is Status.CONVERGED and best is last
