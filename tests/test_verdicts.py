@@ -8,8 +8,10 @@ from scipy.sparse.linalg import LinearOperator
 
 import fbtn_core as fbtn
 from fbtn_core import Box, Linear
+from fbtn_core.solvers import router
 from fbtn_prox_cones import NegLog, Power
-from fbtn_prox_polyhedral import Polyhedron
+from fbtn_prox_matrix import NuclearBall, NuclearNorm, SpectralBall
+from fbtn_prox_polyhedral import Polyhedron, Simplex
 
 INF = np.inf
 
@@ -133,3 +135,18 @@ def test_a_minimum_that_is_not_attained_is_not_unbounded():
     terms = [(Box([5, 8], INF), np.array([[1.0, 1, 0], [1, 0, 1]]))]
     result = fbtn.solve(None, fbtn.SeparableSum([(Power(-1), [0])]), terms=terms, max_iter=60)
     assert result.status != "unbounded"
+
+
+@pytest.mark.parametrize(
+    "g",
+    [NuclearNorm(), NuclearBall(2.0), 3 * SpectralBall(1.0), Simplex(axis=0), Simplex(axis=1)],
+    ids=repr,
+)
+def test_the_question_of_feasibility_keeps_the_shape_of_a_matrix(g, rng, monkeypatch):
+    monkeypatch.setattr(router, "_LOST", 0)  # it is asked at the first point that is not feasible
+    f = fbtn.LeastSquares(rng.standard_normal((9, 4)), rng.standard_normal((9, 3)))
+    inside, C = g.prox(rng.random((4, 3)), 0.1).point, rng.standard_normal((3, 12))
+    level = C @ inside.ravel()
+    result = fbtn.solve(f, g, terms=[(fbtn.Box(level, level), C)], method="augmented_lagrangian")
+    assert result.converged and result.objective <= f(inside) + g(inside)
+    np.testing.assert_allclose(C @ result.x.ravel(), level, atol=1e-6)

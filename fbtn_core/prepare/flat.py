@@ -176,8 +176,7 @@ class FlatProblem:
         """With an objective of zero wherever this one is finite."""
 
         def domain(term: Coupled) -> Coupled:
-            h = Domain(term.h).for_shape(tuple(term.zeros.shape), term.zeros)
-            return Coupled(h, term.matrix, term.shape, term.zeros)
+            return Coupled(Domain.of_flat(term.h, term.zeros), term.matrix, term.shape, term.zeros)
 
         nothing = Nothing().for_shape(tuple(self.zeros.shape), self.zeros)
         return FlatProblem(

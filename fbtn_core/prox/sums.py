@@ -114,10 +114,17 @@ class Domain(Rule):
         super().__init__(g)
 
     def for_shape(self, shape: Shape, like: Array) -> StructuredTerm:  # type: ignore[override]
-        own = super().for_shape(shape, like)
-        if own.finite or (pieces := own.inner.pieces()) is None:
-            return Zero() if own.finite else own
         zeros = backend_of(like).full(math.prod(shape), 0.0, like)
+        return super().for_shape(shape, like)._simplest(zeros)
+
+    @classmethod
+    def of_flat(cls, g: StructuredTerm, zeros: Array) -> StructuredTerm:
+        """For a term that is flat already, and so has been told its shape."""
+        return cls(g)._around(g)._simplest(zeros)
+
+    def _simplest(self, zeros: Array) -> StructuredTerm:
+        if self.finite or (pieces := self.inner.pieces()) is None:
+            return Zero() if self.finite else self
         table = Piecewise(pieces, zeros)
         return Piecewise(Pieces(table.lower, table.upper), zeros)
 
