@@ -90,7 +90,10 @@ class Program:
         ridges = list(filter(_is_ridge, losses))
         if left or not ridges or len(losses) - len(ridges) + has_loss != 1:
             return losses
-        self._clusters, left = direct.choose([*nonsmooth, *ridges])
+        clusters, left = direct.choose([*nonsmooth, *ridges])
+        if any(block not in ridges for block in left):  # a ridge has taken its place in g
+            return losses
+        self._clusters = clusters
         return [block for block in losses if block in left or block not in ridges]
 
     def _f(self) -> SmoothTerm | None:
