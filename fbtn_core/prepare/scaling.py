@@ -204,6 +204,11 @@ def _steepness(term: Coupled, unit: Array, length: float) -> float:
         return _Data([(weights / length**orders, 1.0)]).typical
     step = random_like(term.zeros, tuple(term.zeros.shape)) * length
     centre = term.resting_point
-    near, far = (term.nearest(centre + factor * step / unit).value for factor in (1.0, 3.0))
-    slope = abs(far - near) / (2 * term.backend.total(abs(step)))
+
+    def value(move: Array) -> float:
+        if not term.h.finite:  # only halfway to the edge of its domain, where h may have a pole
+            move = (term.nearest(centre + 2 * move).point - centre) / 2
+        return term.nearest(centre + move).value
+
+    slope = abs(value(3 * step / unit) - value(step / unit)) / (2 * term.backend.total(abs(step)))
     return slope if math.isfinite(slope) else 0.0

@@ -88,9 +88,11 @@ def _normal(term: Coupled, z: Array, step: Array, length: Array) -> tuple[Array,
         foot = xp.where(step > 0, term.zeros + p.upper, term.zeros + p.lower)
         return xp.where(xp.isinf(foot), 0.0, step), xp.where(xp.isinf(foot), 0.0, foot)
     size = term.tied(abs(step))
-    stretch = eps**-0.3 * term.tied(abs(z) + length) / xp.where(size > 0, size, 1.0)
-    foot = term.nearest(z + stretch * step).point
-    normal = (z + stretch * step - foot) / stretch
+    # Dividing first keeps a tiny step from overflowing.
+    distance = eps**-0.3 * term.tied(abs(z) + length)
+    far = z + distance * (step / xp.where(size > 0, size, 1.0))
+    foot = term.nearest(far).point
+    normal = (far - foot) / xp.where(distance > 0, distance, 1.0) * size
     # Inside the domain only the rounding of the prox is left, and that is no normal.
     inside = term.tied(abs(normal)) <= size / eps**_REACH
     return xp.where(inside | (size == 0), 0.0, normal), foot
