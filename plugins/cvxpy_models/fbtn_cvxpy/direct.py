@@ -16,7 +16,7 @@ from fbtn_core.extend import Array
 from fbtn_cvxpy.blocks import Block
 from fbtn_cvxpy.functions import Bounds, Kinks, Shaped
 from fbtn_cvxpy.losses import Residuals
-from fbtn_cvxpy.tracing import Outdated, built, is_live, is_zero, live, uniform, unrecorded
+from fbtn_cvxpy.tracing import Outdated, built, is_live, is_zero, live, now, uniform, unrecorded
 
 _NUDGE = 1e-8  # a prox step this short, relative to x, projects onto the subdifferential
 _COMBINED = {"lower": (-np.inf, np.maximum), "upper": (np.inf, np.minimum)}  # the others add up
@@ -116,8 +116,10 @@ class Cluster:
 
     def _nearest_subgradient(self, penalties: Sequence[Block], x: Array, wanted: Array) -> Array:
         if not self.is_piecewise:
+            # A prox rounds at the size of its shift, however small x is.
+            size = max(abs(now(each)).max() for each in (x, *(b.offset for b in penalties)))
             try:
-                return _by_prox(self._sum(penalties), x, wanted)
+                return _by_prox(self._sum(penalties), x, wanted, _NUDGE * (size or 1.0))
             except ValueError:  # their sum had a prox for the first values of the parameters
                 raise Outdated from None
         table = _table([(block, self._positions[block]) for block in penalties], len(x))
@@ -127,8 +129,7 @@ class Cluster:
         return (wanted - ridge * x).clip(low, high) + ridge * x
 
 
-def _by_prox(h: fbtn.Proximable, x: Array, wanted: Array) -> Array:
-    reach = _NUDGE * (abs(x).max() or 1.0)
+def _by_prox(h: fbtn.Proximable, x: Array, wanted: Array, reach: float) -> Array:
     step = reach / (abs(wanted).max() or 1.0)
     while True:
         nudged = x + step * wanted

@@ -109,6 +109,8 @@ def test_random_model(seed):
     assert not disagreement(Maker(seed).problem())
 
 
-@pytest.mark.parametrize("seed", [11084, 11351, 11463, 20200, 20455, 20732, 20873, 21139, 60976])
+@pytest.mark.parametrize(
+    "seed", [11084, 11351, 11463, 20200, 20455, 20732, 20873, 21139, 60976, 104145, 107550]
+)
 def test_random_model_whose_solution_or_objective_or_multipliers_vanish(seed):
     assert not disagreement(Maker(seed).problem())
