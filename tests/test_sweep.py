@@ -101,3 +101,8 @@ def test_the_kernel_leaves_far_columns_to_be_centred():
 
 def test_separable_classes_in_float32_are_not_called_solved():
     assert not is_fault(judge_either(53475))
+
+
+def test_a_small_residual_is_not_believed_while_the_objective_still_falls():
+    outcome = judge_planted(18000636).outcome  # unbounded, with multipliers of 1e6
+    assert outcome in ("unbounded", "stalled", "max_iter")
