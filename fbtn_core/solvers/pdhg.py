@@ -7,12 +7,13 @@ factorisations of a Newton solver cost.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from fbtn_core import cost
-from fbtn_core.backends import Array, LinearMap
+from fbtn_core.backends import LinearMap
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.solvers.base import PrimalDualAlgorithm
@@ -61,7 +62,7 @@ class Pdhg(PrimalDualAlgorithm):
         stored = all(matrix is None or matrix.stored for matrix in matrices)
         if stored and not problem.finite:  # constraints need the accuracy of Newton's method
             return False
-        budget = self._budget(problem)
+        budget = self._budget(problem)[0]
         if budget < _FEWEST_STEPS:
             return False
         if problem.saddle.has_gap or problem.modulus:
@@ -69,23 +70,30 @@ class Pdhg(PrimalDualAlgorithm):
         has_products = any(matrix is not None for matrix in matrices)
         return has_products and budget >= _WITHOUT_GAP * _FEWEST_STEPS
 
-    def _budget(self, problem: FlatProblem, x: Array | None = None) -> float:
-        """The steps that cost as much as a solve by Newton's method. `x` shows its working sets."""
+    def _budget(self, problem: FlatProblem) -> tuple[float, Callable[[int], float] | None]:
+        """The steps that cost as much as a solve by Newton's method.
+
+        If that takes working sets, also those steps as a function of the size of the set.
+        """
         size, designs = problem.zeros.shape[0], _designs(problem)
         matrices = [term.matrix for term in problem.whole.terms if term.matrix is not None]
         if not all(matrix.stored and not matrix.remote for matrix in matrices + designs):
-            return min(_CG_STEPS[0] * size, _CG_STEPS[1])
+            return min(_CG_STEPS[0] * size, _CG_STEPS[1]), None
         step = sum(map(_step_work, problem.whole.terms)) + 2 * sum(each.work for each in designs)
+        factors = [_factor_work(matrix) for matrix in matrices + designs]
         is_grid = any(matrix.bandwidth for matrix in matrices)
         direct = can_link(problem) and (is_grid or beats_working_sets(problem))
-        if x is not None and not direct and problem.own.by_entry:
-            size = max(int(problem.backend.xp.count_nonzero(x)), 1)
-        factor = sum(_factor_work(matrix, size) for matrix in matrices + designs)
-        return min(_FACTORISATIONS * (1 if direct else 10) * factor / step, _CG_STEPS[1])
+
+        def on_columns(columns: int) -> float:
+            factor = sum(work(columns) for work in factors)
+            return min(_FACTORISATIONS * (1 if direct else 10) * factor / step, _CG_STEPS[1])
+
+        return on_columns(size), on_columns if problem.own.by_entry and not direct else None
 
     def iterate(self, start: PrimalDual) -> Iterator[PrimalDual]:
         problem, has_gap = start.problem, start.problem.saddle.has_gap
         steps = Steps(start, self.fused(problem))
+        budget, on_columns = (math.inf, None) if self.named else self._budget(problem)
         shortest = int(_TEST_WORK[has_gap] / steps.relative_work)
         progress, batch = Progress(), max(_FIRST_BATCH, 3 * shortest)
         while steps.advance(batch):
@@ -96,9 +104,10 @@ class Pdhg(PrimalDualAlgorithm):
             if merit < math.inf:  # an early point may lie outside the domain of f
                 progress.note(steps.count, merit)
                 yield estimate
-            budget = math.inf if self.named else self._budget(problem, x) / steps.relative_work
+            if on_columns:
+                budget = on_columns(max(int(problem.backend.xp.count_nonzero(x)), 1))
             del x, duals, slopes, found, estimate
-            if self._is_too_slow(progress, steps.count, budget):
+            if self._is_too_slow(progress, steps.count, budget / steps.relative_work):
                 return
             share = np.clip((merit / self.tol) ** (1 / _FASTEST) - 1, *_BATCH_SHARE)
             batch = min(max(int(share * steps.count), shortest), _LONGEST_BATCH)
@@ -123,15 +132,19 @@ def _step_work(term: Coupled) -> float:
     return 12 * cost.CALL + 8 * term.zeros.shape[0] + (2 * term.matrix.work if term.matrix else 0)
 
 
-def _factor_work(matrix: LinearMap, size: int) -> float:
-    """Its share of one factorisation, estimated from the width of its rows."""
+def _factor_work(matrix: LinearMap) -> Callable[[int], float]:
+    """Its share of one factorisation on so many columns, estimated from the width of its rows."""
     width, entries = float(matrix.bandwidth), 2 * matrix.shape[0]
     if not width:
         if (sparse := matrix.sparse()) is None:
-            order = min(size, matrix.shape[0])
-            return matrix.gram_work(size) * order / size + cost.cholesky(order)
+            return partial(_dense_factor_work, matrix)
         rows = sparse.tocsr()
         starts, ends = rows.indptr[:-1], rows.indptr[1:]
         spans = rows.indices[ends[ends > starts] - 1] - rows.indices[starts[ends > starts]]
         width, entries = float(np.quantile(spans, 0.9)) if len(spans) else 0.0, sparse.nnz
-    return size * width * min(width, _SEPARATOR) / 2 + 100 * entries
+    return lambda size: size * width * min(width, _SEPARATOR) / 2 + 100 * entries
+
+
+def _dense_factor_work(matrix: LinearMap, size: int) -> float:
+    order = min(size, matrix.shape[0])
+    return matrix.gram_work(size) * order / size + cost.cholesky(order)

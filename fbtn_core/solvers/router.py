@@ -88,13 +88,15 @@ class Router:
         if self._named_for(problem):
             return iter([self._method])
         known = self._algorithms.items()
-        return (name for name, each in known if _suits(each, problem) and not self._is_spent(name))
+        return (name for name, each in known if not self._is_spent(name) and _suits(each, problem))
 
     def _is_spent(self, name: str) -> bool:
         """A first-order method that has handed over has done so for all its kind."""
         known = self._algorithms
-        ran = (isinstance(known.get(each), Pdhg) for each in self.solvers)
-        return name in self.failed or (isinstance(known[name], Pdhg) and any(ran))
+        return name in self.failed or (
+            isinstance(known[name], Pdhg)
+            and any(isinstance(known.get(each), Pdhg) for each in self.solvers)
+        )
 
     def claimant(self, problem: FlatProblem) -> Algorithm | None:
         """A plugin's solver that ``"auto"`` runs before ours."""
