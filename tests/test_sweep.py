@@ -103,6 +103,15 @@ def test_separable_classes_in_float32_are_not_called_solved():
     assert not is_fault(judge_either(53475))
 
 
-def test_a_small_residual_is_not_believed_while_the_objective_still_falls():
-    outcome = judge_planted(18000636).outcome  # unbounded, with multipliers of 1e6
-    assert outcome in ("unbounded", "stalled", "max_iter")
+@pytest.mark.parametrize(
+    "seed",
+    [18000636, 19003308, 17031561, 17099135],
+    ids=[
+        "a ray behind huge multipliers",
+        "a ray along a column that centring cancels",
+        "a slack below the last digit of a big M",
+        "a noise row in a small column",
+    ],
+)
+def test_rounding_is_told_from_data(seed):
+    assert is_finished(judge_planted(seed))

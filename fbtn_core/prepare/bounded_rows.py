@@ -119,10 +119,15 @@ class BoundedRows:
         grid = np.ldexp(1.5, np.frexp(self.moved)[1] + 26)[entries.row]
         leading = (products + grid) - grid
         first, rest = self._per_row(entries, leading), self._per_row(entries, products - leading)
-        left = (each - first - rest for each in self._given)
+        left = np.array(self._given) - first - rest
         # What is left within the last digit stands for zero, or it might contradict other rows.
-        noise = 2 * self._eps * self.moved
-        self.lower, self.upper = (np.where(abs(each) <= noise, 0.0, each) for each in left)
+        noise = abs(left) <= 2 * self._eps * self.moved
+        # But room that is clear beside all products but a big M contradicts nothing, and is real.
+        largest = np.zeros(len(self.kept))
+        np.maximum.at(largest, entries.row, abs(products))
+        others = self.moved - largest
+        room = (left * [[-1], [1]] > self._slack(others, others)) & (left[0] != left[1])
+        self.lower, self.upper = np.where(noise & ~(room & (others > 0)), 0.0, left)
 
     def _take_single_rows(self, adjustable: Array) -> None:
         live = self._live

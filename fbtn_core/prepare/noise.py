@@ -15,9 +15,10 @@ from fbtn_core.backends import NUMPY, Array
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.entries import entries_of, is_editable, stored, with_entries
 
-_TINY = 64.0  # roundings of its columns: a larger row is real
+_TINY = 64.0  # roundings of its columns: a larger row with all its bits is real
 _LIKELY = (1e-3, 2.0)  # roundings: a row in this range is more likely noise than not
 _FEW_BITS = 12  # are left of a difference that cancels
+_LEFT_OF_A_MOVE = 4.0  # roundings of a column that is a multiple of the anchor
 _LARGEST_SOURCE = {8: 1e4, 4: 1.0}  # by bytes per number: larger columns do not make a row noise
 
 
@@ -39,6 +40,16 @@ def without_noise(terms: Sequence[Coupled], owners: Sequence[int]) -> list[Coupl
         noise = _noise(terms[k], rows, roundings, f"terms[{owners[k]}]")
         cleaned[k] = _cleaned(terms[k], noise, roundings)
     return cleaned
+
+
+def without_cancelled_columns(moved: Coupled, given: Coupled) -> Coupled:
+    """With zeros in the columns of which the move to a new origin has left only rounding."""
+    if not is_editable(moved):
+        return moved
+    left, share = moved.unweighted_squares, _LEFT_OF_A_MOVE * moved.backend.eps(moved.zeros)
+    if not (noise := (left > 0) & (left < share**2 * given.unweighted_squares)).any():
+        return moved
+    return with_entries(moved, lambda row, column, value: np.where(noise[column], 0.0, value))
 
 
 def largest_noise(like: Array) -> float:
@@ -79,7 +90,7 @@ def _noise(term: Coupled, suspects: Array, roundings: Array, name: str) -> Array
     # Those few bits are evidence enough, even if one of the columns happens to be small.
     own, others = (np.bincount(row, each, len(size)) for each in (abs(value), roundings[column]))
     np.divide(own, others, out=size, where=cancelled & suspects)
-    tiny = suspects & (size < _TINY)
+    tiny = suspects & (size < np.where(cancelled, 2**_FEW_BITS, _TINY))
     noise = tiny & (size > _LIKELY[0]) & (cancelled | (size < _LIKELY[1]))
     if (doubtful := np.flatnonzero(tiny & ~(noise & cancelled))).size:
         verdict = "rounding noise, and left out" if noise[doubtful[0]] else "a real constraint"

@@ -12,7 +12,7 @@ from fbtn_core.prepare import origins
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.coupling import Pair, placed_g, placed_terms
 from fbtn_core.prepare.flat import FlatProblem
-from fbtn_core.prepare.noise import without_noise
+from fbtn_core.prepare.noise import without_cancelled_columns, without_noise
 from fbtn_core.prepare.origins import Origin
 from fbtn_core.prepare.orthogonal import without_orthogonal
 from fbtn_core.prepare.outliers import Clipping
@@ -126,7 +126,10 @@ class Preparation:
         return not any(map(part.backend.largest, images))
 
     def _moved(self, part: Any, move: Move | None) -> Any:
-        return part.moved(move) if move is not None and self._has_columns(part) else part
+        if move is None or not self._has_columns(part):
+            return part
+        moved = part.moved(move)
+        return without_cancelled_columns(moved, part) if isinstance(part, Coupled) else moved
 
     def _clip(self, parts: list[Any]) -> None:
         self._unclipped = parts

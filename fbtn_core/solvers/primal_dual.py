@@ -135,9 +135,6 @@ class PrimalDual(Candidate):
         return self.merit < other.merit
 
     def final(self, previous: Iterate | None, tol: float) -> bool:
-        # A large fall from a point that seemed nearly optimal shows that the residual misleads.
-        if previous and previous.error <= tol**0.5 and self.is_below(previous.objective, tol**0.25):
-            return False
         if previous is None or not self._cheap:
             return True
         error, rows, largest = self.residual, self.check.rows, self.problem.backend.largest

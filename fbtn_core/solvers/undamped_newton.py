@@ -70,18 +70,31 @@ class UndampedNewton:
             while self._flattest and (target := self._model_minimum(point)) is not None:
                 move, rise = metric.outward(target.point) - point.x, target.value - penalty
                 slope = dot(point.gradient, move) + rise
-                if not -slope > self._threshold(target.point):
+                z = metric.inward(point.x)
+                if not (share := self._share_above_rounding(z, target.point, slope)):
                     # Uphill, the model has been no guide.
-                    uphill = slope > self._threshold(metric.inward(point.x))
-                    self.conclusive &= not (uphill and self._thorough)
+                    self.conclusive &= not (slope > self._threshold(z) and self._thorough)
                     break
-                point, t, gain = self._along(point, metric.outward(target.point), slope, rise)
-                penalty = target.value if t == 1 else metric.g.value(metric.inward(point.x))
+                end = metric.outward(target.point) if share == 1 else point.x + share * move
+                point, t, gain = self._along(point, end, share * slope, share * rise)
+                penalty = target.value if share * t == 1 else metric.g.value(metric.inward(point.x))
                 descent += gain
                 if not gain:
                     break
         found = descent > self._threshold(metric.inward(point.x)) and penalty < math.inf
         return Found(point if found else None, penalty, self.conclusive)
+
+    def _share_above_rounding(self, z: Array, target: Array, slope: float) -> float:
+        """Of the way to the target, over which the descent is clear; 0 if there is none.
+
+        The descent grows with the distance, but the rounding with its square.
+        """
+        share = 1.0
+        while -share * slope > self._matters:
+            if -share * slope > self._threshold(z + share * (target - z)):
+                return share
+            share /= 10
+        return 0.0
 
     def _threshold(self, z: Array) -> float:
         """The least descent to z that matters, and that rounding does not explain."""

@@ -127,9 +127,9 @@ class Check:
             x = abs(clip(x - forced, -ceiling, ceiling)) + abs(clip(forced, -least, least))
             objective = min(objective, abs(sum(self.values) - constant))
             reach = min(reach, abs(sum(map(abs, self.values)) - abs(constant)))
-        parts = reach + dot(abs(x), abs(point.gradient) + abs(at_zero)) + self.least_objective
+        parts = reach + dot(abs(x), abs(point.gradient) + abs(at_zero))
         share = _CANCELLATION[self._backend.precision(point.x) or "float64"]
-        return effect / (max(min(objective, reach), share * parts) + effect)
+        return effect / (max(min(objective, reach), share * parts, self.least_objective) + effect)
 
     @lazy
     def rounding(self) -> float:
