@@ -16,7 +16,7 @@ from fbtn_core.backends.small import Source
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.problem.compiled import SOLVERS, CompiledSolver
-from fbtn_core.problem.members import Members
+from fbtn_core.problem.members import KernelBatch, Members
 from fbtn_core.problem.model import Model
 from fbtn_core.problem.request import Start
 from fbtn_core.prox.base import Proximable, StructuredTerm
@@ -126,7 +126,8 @@ class Columns:
             def sources(some: slice) -> list[Source]:
                 return [(field, rows[some], at, rows.shape[1], 1.0) for field, rows, at in stacked]
 
-            members.solve_in_kernel(compiled, compiled.unloaded + compiled.start(None), sources)
+            shared = compiled.unloaded + compiled.start(None)
+            members.solve_in_kernel(KernelBatch(compiled, shared, sources))
         left = everything[~members.done]
         for choice in left.tolist() if self._matrices else self.groups(left):
             result = solve(self.model(choice), self.start(start, choice))

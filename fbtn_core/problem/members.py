@@ -1,26 +1,59 @@
-"""The results of many solves as they come in, and the kernel's loop over them."""
+"""Runs the members of a batch, in the kernel or one by one, and gathers their results."""
 
 from __future__ import annotations
 
+import contextlib
 import math
 import threading
+import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fbtn_core.backends import NUMPY, Array, backend_of, small
 from fbtn_core.backends.small import Report, SmallKernel, Source
 from fbtn_core.backends.threads import in_parallel, threads_for
+from fbtn_core.errors import ConvergenceWarning
 from fbtn_core.prepare.placement import Placement
 from fbtn_core.problem.compiled import SOLVERS, CompiledSolver
+from fbtn_core.problem.model import Template
+from fbtn_core.problem.request import Start
+from fbtn_core.problem.series import Series
 from fbtn_core.prox.base import Shape
-from fbtn_core.result import BatchResult, Result, Status
+from fbtn_core.result import IS_QUIET, BatchResult, Result, Status
 from fbtn_core.support.display import Bar
 
 # A chunk is one call of the kernel: nanoseconds, and its fewest and most members.
 _CHUNK_WORK, _FEWEST, _MOST = 4e6, 16, 1024
 _MEMBER_WORK = 2000.0  # nanoseconds that even the smallest takes
+
+
+class KernelBatch(NamedTuple):
+    """What all the members load into the kernel, and what each slice of them loads."""
+
+    compiled: CompiledSolver
+    shared: list[Source]
+    stacked: Callable[[slice], list[Source]]
+
+    @classmethod
+    def of(
+        cls,
+        compiled: CompiledSolver,
+        template: Template,
+        series: Mapping[str, Series],
+        start: Start | None,
+    ) -> KernelBatch | None:
+        on_host = all(each.on_host for each in series.values())
+        if not (on_host and (bound := compiled.bindings(template, series.keys()))):
+            return None
+
+        def stacked(some: slice) -> list[Source]:
+            chunks = {name: each.chunk(some) for name, each in series.items()}
+            return [binding.source(chunks[name]) for name in series for binding in bound[name]]
+
+        return cls(compiled, compiled.form.sources() + compiled.start(start), stacked)
 
 
 class Members:
@@ -81,31 +114,62 @@ class Members:
             self.status[chosen], self.done[chosen] = _CONVERGED, True
             self._solved, self.converged = self._solved + len(table), self.converged + len(table)
 
-    def solve_in_kernel(
+    def solve(
         self,
-        compiled: CompiledSolver,
-        shared: list[Source],
-        stacked: Callable[[slice], list[Source]],
-        threads: int | None = None,
-        bar: Bar | None = None,
+        series: Mapping[str, Series],
+        in_kernel: KernelBatch | None,
+        solve_one: Callable[[Mapping[str, Any], int], Result],
+        threads: int | None,
+        bar: Bar | None,
     ) -> None:
-        """Each chunk begins at the start in `shared`, so threads have no effect on the results."""
+        """First in the kernel, and then the rest one by one. Ctrl-C keeps what is done."""
+        with contextlib.suppress(KeyboardInterrupt):
+            if in_kernel:
+                self.solve_in_kernel(in_kernel, threads, bar)
+            for member in self._unsolved():
+                result = solve_one({name: each[member] for name, each in series.items()}, member)
+                self.put(member, result)
+                self._show(bar)
+                if result.status is Status.INTERRUPTED:
+                    break
+        if bar:
+            self._show(bar)
+            bar.close()
+
+    def solve_in_kernel(
+        self, batch: KernelBatch, threads: int | None = None, bar: Bar | None = None
+    ) -> None:
+        """Each chunk begins at the shared start, so threads have no effect on the results."""
+        compiled, shared, stacked = batch
 
         def run(kernel: SmallKernel, some: slice) -> None:
             table = kernel.solve(shared, compiled.demands, stacked(some), some.stop - some.start)
             self.put_certified(some.start, table, compiled)
-            self.show(bar if kernel is first else None)
+            self._show(bar if kernel is first else None)
 
         first = SmallKernel(compiled.form.sizes)
         in_chunks(compiled, self.size, run, first, threads)
 
-    def unsolved(self) -> Iterator[int]:
+    def _unsolved(self) -> Iterator[int]:
         for first in range(0, self.size, _MOST):
             yield from (first + (~self.done[first : first + _MOST]).nonzero()[0]).tolist()
 
-    def show(self, bar: Bar | None) -> None:
+    def _show(self, bar: Bar | None) -> None:
         if bar:
             bar.show(self._solved, self.converged)
+
+    def warn_if_unfinished(self) -> None:
+        ended = (Status.CONVERGED, Status.INTERRUPTED)
+        unfinished = [k for k in sorted(self.notes) if self.status[k] not in ended]
+        if unfinished and not IS_QUIET.get():
+            counts = Counter(str(self.status[k]) for k in unfinished)
+            warnings.warn(
+                f"{len(unfinished)} of {self.size} members did not converge "
+                f"({', '.join(f'{number} {status}' for status, number in counts.items())}). "
+                f"Member {unfinished[0]}: {self.notes[unfinished[0]][0]}",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
 
     def result(self, place: Placement) -> BatchResult:
         def exported(stack: Array) -> Array:

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import threading
-import warnings
-from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 from types import MappingProxyType
@@ -15,7 +12,6 @@ from typing import Any
 from fbtn_core import inputs, settings
 from fbtn_core.backends import Backend
 from fbtn_core.backends.small import CERTIFIED, NO_POINT
-from fbtn_core.errors import ConvergenceWarning
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prepare.coupling import listed_terms
 from fbtn_core.prepare.placement import Placement
@@ -31,12 +27,12 @@ from fbtn_core.problem.complex_data import (
     real_result,
 )
 from fbtn_core.problem.general import GeneralSolver
-from fbtn_core.problem.members import Members
+from fbtn_core.problem.members import KernelBatch, Members
 from fbtn_core.problem.model import Model, Template, blaming
 from fbtn_core.problem.request import Request, Start
 from fbtn_core.problem.series import Series, Setting, SolvedAt, is_stacked
 from fbtn_core.prox.base import Proximable, Shape
-from fbtn_core.result import IS_QUIET, BatchResult, Record, Result, Status, warn_if_unfinished
+from fbtn_core.result import BatchResult, Record, Result, warn_if_unfinished
 from fbtn_core.smooth.base import SmoothTerm
 from fbtn_core.stopping.driver import DEFAULT_TOL
 from fbtn_core.support.display import Bar
@@ -305,20 +301,26 @@ class Problem:
         series = setting.series
         size = next(iter(series.values())).size
         twin._built(setting.values, list(shared or ()))
-        bar = (
-            Bar("batch", size)
-            if (self._request.progress if progress is None else progress)
-            else None
-        )
-        members = twin._solve_members(series, size, start, threads, bar)
-        if bar:
-            members.show(bar)
-            bar.close()
+        shown = self._request.progress if progress is None else progress
+        bar = Bar("batch", size) if shown else None
+        members, in_kernel = twin._members(series, size, start)
+        members.solve(series, in_kernel, twin._solve, threads, bar)
         batch = members.result(self._place)
         samples = {name: each.sample() for name, each in series.items()}
         vars(batch)["_solved_at"] = SolvedAt(self._template.token, setting, samples)
-        _warn_of_members(batch, members)
+        members.warn_if_unfinished()
         return self._outward(batch)
+
+    def _members(
+        self, series: Mapping[str, Series], size: int, start: Start | None
+    ) -> tuple[Members, KernelBatch | None]:
+        """All unsolved, and what the kernel needs, if it takes their values as they are."""
+        place, model = self._place, self._built(self._values)
+        with self._keeper, place.active():
+            compiled = self._compile(model, place, None)
+            shapes = compiled.shapes if compiled else model.as_given(place)[1]
+            batch = KernelBatch.of(compiled, self._template, series, start) if compiled else None
+        return Members(size, place.shape, shapes, place.precision), batch
 
     def _setting(self, shared: Mapping[str, Any], stacked: Mapping[str, Any]) -> Setting:
         parameter = self._template.parameter
@@ -373,50 +375,3 @@ class Problem:
     @lazy
     def _backward(self) -> Backward:
         return Backward(self._template, self._place, self._request, self._tol)
-
-    def _solve_members(
-        self,
-        series: Mapping[str, Series],
-        size: int,
-        start: Start | None,
-        threads: int | None,
-        bar: Bar | None,
-    ) -> Members:
-        place, model = self._place, self._built(self._values)
-        with self._keeper, place.active():
-            compiled = self._compile(model, place, None)
-            shapes = compiled.shapes if compiled else model.as_given(place)[1]
-            shared = compiled.form.sources() + compiled.start(start) if compiled else []
-        members = Members(size, place.shape, shapes, place.precision)
-        on_host = all(each.on_host for each in series.values())
-        bound = compiled.bindings(self._template, series.keys()) if compiled and on_host else None
-
-        def stacked(some: slice) -> list[Any]:
-            assert bound is not None
-            chunks = {name: each.chunk(some) for name, each in series.items()}
-            return [binding.source(chunks[name]) for name in series for binding in bound[name]]
-
-        with contextlib.suppress(KeyboardInterrupt):
-            if compiled and bound:
-                members.solve_in_kernel(compiled, shared, stacked, threads, bar)
-            for member in members.unsolved():
-                result = self._solve({name: each[member] for name, each in series.items()}, member)
-                members.put(member, result)
-                members.show(bar)
-                if result.status is Status.INTERRUPTED:
-                    break
-        return members
-
-
-def _warn_of_members(batch: BatchResult, members: Members) -> None:
-    ended = (Status.CONVERGED, Status.INTERRUPTED)
-    unfinished = [k for k in sorted(members.notes) if batch.status[k] not in ended]
-    if unfinished and not IS_QUIET.get():
-        counts = Counter(str(batch.status[k]) for k in unfinished)
-        warnings.warn(
-            f"{len(unfinished)} of {len(batch)} members did not converge "
-            f"({', '.join(f'{number} {status}' for status, number in counts.items())}). "
-            f"Member {unfinished[0]}: {members.notes[unfinished[0]][0]}",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
