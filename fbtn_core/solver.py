@@ -6,17 +6,18 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from fbtn_core import inputs, settings
-from fbtn_core.backends import Backend
+from fbtn_core.backends import Array, Backend
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.prepare.coupling import checked_g
+from fbtn_core.problem.model import Model, Template
 from fbtn_core.problem.problem import Problem
-from fbtn_core.problem.request import Request
+from fbtn_core.problem.request import Request, Start
 from fbtn_core.prox.base import Proximable
 from fbtn_core.result import Record, Result, warn_if_unfinished
 from fbtn_core.smooth.base import SmoothTerm
 from fbtn_core.support.meter import now
 
-_BATCH = 20  # values of a path that are screened together; fewer after a screen has failed
+_BATCH = 12  # values of a path that are screened together; fewer after a screen has failed
 
 
 def solve(
@@ -146,12 +147,23 @@ class Solver(Problem):
     def path(self, penalties: Sequence[Proximable]) -> Iterator[Result]:
         """`run` for each g in turn. On wide data, most of them read only a few columns."""
         done, batch, self._repeated = 0, _BATCH, len(penalties) > 2
+        results: list[Result] = []
         while done < len(penalties):
-            yield (result := self.run(penalties[done]))
-            results = []
-            if result.converged and self._holder is vars(self).get("_general", ()):
+            ahead = penalties[done : done + batch]
+            if results and results[-1].converged and self._holder is vars(self).get("_general", ()):
                 with self._place.active():
-                    ahead = list(map(self._real, penalties[done + 1 : done + 1 + batch]))
-                    results = self._general.screened(ahead)
-            yield from map(self._outward, results)
-            done, batch = done + 1 + len(results), min(2 * len(results) + 1, _BATCH)
+                    results = self._general.screened(list(map(self._real, ahead)), self._on_columns)
+                batch = min(2 * len(results) + 1, _BATCH)
+            else:
+                results = []
+            results = list(map(self._outward, results)) or [self.run(ahead[0])]
+            yield from results
+            done += len(results)
+
+    def _on_columns(
+        self, f: SmoothTerm, penalties: Sequence[Proximable], x: Array
+    ) -> Iterator[Result]:
+        placed = self._request.settings._replace(backend=self._place.backend)
+        twin = self._twin(Template(f, penalties[0], ()), Start(x), settings=placed)
+        twin._repeated = f.quadratic  # else each solve has other Hessians
+        return (twin._solve_model(Model(f, g, ()), now()) for g in penalties)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from fbtn_core.backends import Array
 from fbtn_core.prepare import coupling
@@ -13,22 +13,14 @@ from fbtn_core.prepare.preparation import Preparation
 from fbtn_core.problem.model import Model
 from fbtn_core.problem.observers import chosen_observers
 from fbtn_core.problem.request import Request, Start
-from fbtn_core.problem.screening import Screen
+from fbtn_core.problem.screening import OnColumns, Screen
 from fbtn_core.prox.base import Proximable
 from fbtn_core.result import Result, Status, Stop
 from fbtn_core.smooth.base import Point
-from fbtn_core.solvers.router import Router
 from fbtn_core.stopping.candidate import Candidate
 from fbtn_core.stopping.driver import Driver, Limits
 from fbtn_core.stopping.rays import Infeasible
 from fbtn_core.support.meter import Meter
-
-
-class _Run(NamedTuple):
-    best: Candidate
-    ending: Stop
-    driver: Driver
-    solvers: list[str]
 
 
 class GeneralSolver:
@@ -67,16 +59,19 @@ class GeneralSolver:
     def _solved(self, meter: Meter) -> Result:
         request, before = self._request, self._last
         observers = chosen_observers(request.progress, request.callback, self._export)
-        driver = Driver(self._limits(self._router, self._problem), meter, observers)
+        driver = Driver(self._limits(), meter, observers)
         while True:
-            run = _driven(self._router, self._start(), driver)
-            self._last, self._given = (self._problem, run.best.point, run.best.duals), None
-            self._slopes = run.best.slopes
-            go_on = run.ending.status in (Status.CONVERGED, Status.STALLED)
-            if not go_on or (wider := self._preparation.widened(run.best.x)) is None:
+            router, problem = self._router, self._problem
+            best, ending = driver.run(
+                self._start(), router.iterates, router.search, problem.constant
+            )
+            self._last, self._given = (problem, best.point, best.duals), None
+            self._slopes = best.slopes
+            go_on = ending.status in (Status.CONVERGED, Status.STALLED)
+            if not go_on or (wider := self._preparation.widened(best.x)) is None:
                 break
             self._problem = wider
-        result = self._result(run.best.x, run)
+        result = self._result(best, ending, driver)
         self._last = self._last if self.has_solution(result) else before
         return result
 
@@ -92,34 +87,18 @@ class GeneralSolver:
         intercept = place.export_intercept(point.intercept)
         return Start(x, *self._exported(problem, problem.restored(point, duals)), intercept, True)
 
-    def screened(self, penalties: Sequence[Proximable]) -> list[Result]:
+    def screened(self, penalties: Sequence[Proximable], on_columns: OnColumns) -> list[Result]:
         """The results for the first of these g that need only a few columns of wide data."""
         if self._last is None or self._request.is_observed or self._request.method != "auto":
             return []
         problem, last, _ = self._last
         screen = Screen(last, map(self._preparation.problem, penalties))
-        if not screen.problems:
-            return []
-        point = screen.problems[0].f.at(self._place.backend.take(last.x, screen.index))
-        router, runs = self._request.new_router(self._tol), []
-        for part in screen.problems:
-            with Meter() as meter:
-                router.solvers, driver = [], Driver(self._limits(router, part), meter, ())
-                run = _driven(router, router.start(part, point.x, point, []), driver)
-            if run.ending.status is Status.INTERRUPTED:
-                raise KeyboardInterrupt
-            if run.ending.status is not Status.CONVERGED:
-                break
-            meter.counts["products"] += 1  # that of the check
-            runs.append(run)
-            point = run.best.point
-        whole = screen.confirmed([run.best.point for run in runs]) if runs else []
-        if whole:
-            self._last = problem, problem.f.at(whole[-1]), []
-        return list(map(self._result, whole, runs))
+        results, point = screen.solved(on_columns)
+        self._last = problem, point, []
+        return [dataclasses.replace(each, x=self._export(each.x)) for each in results]
 
-    def _limits(self, router: Router, problem: FlatProblem) -> Limits:
-        request, (most, patience) = self._request, router.budget(problem)
+    def _limits(self) -> Limits:
+        request, (most, patience) = self._request, self._router.budget(self._problem)
         most = most if request.max_iter is None else request.max_iter
         return Limits(self._tol, most, patience, request.seconds, request.gradient_tol)
 
@@ -153,8 +132,8 @@ class GeneralSolver:
             of_parts, self._preparation.dual_shapes, problem, self._place
         )
 
-    def _result(self, x: Array, run: _Run) -> Result:
-        problem, (best, ending, driver, solvers) = self._problem, run
+    def _result(self, best: Candidate, ending: Stop, driver: Driver) -> Result:
+        problem = self._problem
         residual, gap = driver.evidence(ending.status)
         is_ray = isinstance(ending, Infeasible)
         found = problem.restored(best.point, getattr(ending, "ray", best.duals), is_ray)
@@ -163,7 +142,7 @@ class GeneralSolver:
             None if best.slopes is None else self._place.export(best.slopes, best.slopes.shape)
         )
         return Result(
-            x=self._export(x),
+            x=self._export(best.x),
             objective=best.objective + problem.constant,
             status=ending.status,
             message=ending.message,
@@ -174,10 +153,5 @@ class GeneralSolver:
             iterations=len(driver.history) - 1,
             history=driver.history,
             counts=dict(driver.meter.counts),
-            solvers=tuple(solvers),
+            solvers=tuple(self._router.solvers),
         )._with_parts(of_parts, of_loss)
-
-
-def _driven(router: Router, start: Candidate, driver: Driver) -> _Run:
-    best, ending = driver.run(start, router.iterates, router.search, start.problem.constant)
-    return _Run(best, ending, driver, router.solvers)

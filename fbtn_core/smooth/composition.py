@@ -87,7 +87,9 @@ class Composition(SmoothTerm, Design):
     def at(self, x: Array) -> Point:
         return ImagePoint(self, x, self.image(x))
 
-    def _stored(self) -> Stored:
+    def _stored(self) -> Stored | None:
+        if self.centring is not None:  # the kernel would not make up for it
+            return None
         return Stored(A=self.matrix, loss=self.loss, intercept=self.intercept)
 
     def _first_guess(self, zeros: Array) -> Array | None:
