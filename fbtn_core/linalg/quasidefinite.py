@@ -15,9 +15,13 @@ from fbtn_core.errors import FactorizationError
 
 
 class SuperLUFactor:
-    """SciPy's LU with pivoting turned off. It has the interface of `LinearSolver.quasidefinite`."""
+    """SciPy's LU, with the interface of `LinearSolver.quasidefinite`.
 
-    def __init__(self, upper: Any) -> None:
+    It leaves the diagonal only for a pivot below the `threshold` times the rest of its column.
+    """
+
+    def __init__(self, upper: Any, threshold: float = 0.0) -> None:
+        self._threshold = threshold
         numbered = upper.copy()
         numbered.data = np.arange(1.0, upper.nnz + 1)
         self._whole = scipy.sparse.csc_array(numbered + scipy.sparse.triu(numbered, 1).T)
@@ -31,7 +35,7 @@ class SuperLUFactor:
 
     def _factorise(self, upper: Any, ordering: str) -> Any:
         self._whole.data = upper.data[self._source]
-        symmetric = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+        symmetric = {"diag_pivot_thresh": self._threshold, "options": {"SymmetricMode": True}}
         try:
             return scipy.sparse.linalg.splu(self._whole, ordering, **symmetric)
         except RuntimeError as error:

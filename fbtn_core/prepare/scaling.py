@@ -16,6 +16,7 @@ from fbtn_core.smooth.base import Point
 
 _OUTLIER = 1e3  # times the median: a larger datum counts as no more than this
 _FLATTEST = 0.4  # the least power of z in a slope that gives z a size
+_LOST = 0.9  # this power of eps times the median is its rounding, however it was written
 _SAMPLE = 1000  # data that stand for all in a median
 
 
@@ -160,7 +161,8 @@ class _Data:
         backend = backend_of(pairs[0][0])
         written = abs(np.concatenate([backend.to_host(each) for each, _ in pairs]))
         sizes = abs(np.concatenate([backend.to_host(each * unit) for each, unit in pairs]))
-        used, rounding = (sizes > 0) & (sizes < math.inf), backend.eps(pairs[0][0]) ** ROUNDED
+        used, eps = (sizes > 0) & (sizes < math.inf), backend.eps(pairs[0][0])
+        rounding = eps**ROUNDED
         if (used & (written < rounding)).any():
             used &= (written > rounding) | (sizes > rounding * max(beside, sizes[used].max()))
         sizes = sizes[used].astype(float, copy=False)
@@ -168,7 +170,7 @@ class _Data:
             sample = np.sort(sizes[:: count // _SAMPLE + 1])
             median = float(sample[(len(sample) - 1) // 2])
             shares = np.where(sizes > _OUTLIER * median, 1.0, sizes / median)
-            self.least = float(sizes.min())
+            self.least = float(sizes[sizes > eps**_LOST * median].min())
             self.typical = median * math.sqrt(shares @ shares / count)
 
 

@@ -24,6 +24,7 @@ from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.curvature import Curvature
 from fbtn_core.linalg.gram import Gram, exact_diagonal, scaled_summands
 from fbtn_core.linalg.maps import transposed
+from fbtn_core.linalg.quasidefinite import SuperLUFactor
 from fbtn_core.solvers.interior_point.bordered import BorderedFactor, border_work, long_columns
 from fbtn_core.solvers.interior_point.fill import elimination
 from fbtn_core.solvers.interior_point.rows import Rows
@@ -34,6 +35,7 @@ _ACCURATE, _USABLE = 1e-9, 1e-3  # residuals of a solve, relative to its right-h
 _MOST_REFINEMENTS = 4
 _MOST_PRODUCTS = 1e4  # if one factorisation costs more, the multipliers and CG are faster
 _WORTH_A_BORDER = 100 * cost.CALL  # a cheaper factorisation would not repay the search for one
+_PIVOTING_COST, _PIVOT_SHARE = 15, 1e-4  # in plain factors; and the least pivot, of its column
 _ROUNDING = 1e-15  # rounding takes this share of a pivot, and must not leave it negative
 _TINY = 1e-30  # a weight that stands for zero, where its inverse is needed
 
@@ -160,6 +162,19 @@ class SparseKKT(NewtonSystem):
         self._first_factor, self._factor = factorise, None
         self._upper: Any = None
         self._places: Array | None = None
+        self._spoilt = 0
+
+    def sharpen(self) -> bool:
+        """To LU with pivoting, once the spoilt factors have cost as much as one of those."""
+        self._spoilt += 1
+        if self._spoilt != _PIVOTING_COST or self._upper.shape[0] > cost.LARGEST_DENSE:
+            return False
+        self._first_factor, self._factor = partial(SuperLUFactor, threshold=_PIVOT_SHARE), None
+        return True
+
+    def rescale(self, scale: Array) -> None:
+        super().rescale(scale)
+        self._spoilt = 0
 
     def _take(self, hessian: Curvature) -> None:
         size, grams, squares = self._rows.size, [], []
