@@ -62,6 +62,7 @@ def rule_for(atom: Any) -> Rule | None:
 
 
 def _rule(atom_class: type) -> Callable[[Rule], Rule]:
+    assert isinstance(atom_class, type), "else the rule would silently never apply"
     return lambda rule: _RULES.setdefault(atom_class, rule)
 
 
@@ -151,7 +152,7 @@ def _quad_form(atom: Any, weight: Array) -> Any:
     return QuadraticForm(abs(weight.item()) + _zeros(x), _zeros(x), matrix), x
 
 
-@_rule(cp.huber)
+@_rule(type(cp.huber(0.0)))  # cp.huber is that class up to CVXPY 1.9, and then a function
 def _huber(atom: Any, weight: Array) -> Any:
     if not (atom.M.is_constant() and (threshold := float(fixed(value_of(atom.M)))) > 0):
         return None

@@ -68,8 +68,8 @@ def read_constraint(constraint: Any, model: Model) -> Dual:
     for kind, read in _CONES.items():
         if isinstance(constraint, kind):
             return read(constraint, model)
-    if type(constraint).__name__ == "SvecPSD":  # only a perspective brings one
-        return _packed_semidefinite(constraint, model)
+    if type(constraint).__name__ in _CONES_BY_NAME:
+        return _CONES_BY_NAME[type(constraint).__name__](constraint, model)
     if type(constraint) in ApproxCone2Cone.CANON_METHODS:
         main, others = ApproxCone2Cone.CANON_METHODS[type(constraint)](constraint, constraint.args)
         for each in (main, *others):
@@ -156,6 +156,21 @@ def _second_order(constraint: Any, model: Model) -> Dual:
     return lambda _: -part.dual
 
 
+def _rotated_second_order(constraint: Any, model: Model) -> Dual:
+    """2tu ≥ ‖x‖² is t + u ≥ ‖(t - u, √2 x)‖."""
+    *sides, tails = constraint.args
+    t, u = (cp.reshape(each, (-1, 1), order="F") for each in sides)
+    tails = tails.T if tails.ndim == 2 and constraint.axis == 0 else tails
+    tails = cp.hstack([t - u, 2**0.5 * cp.reshape(tails, (t.size, -1), order="C")])
+    of_cones = _second_order(cp.SOC((t + u)[:, 0], tails, axis=1), model)
+
+    def dual(values: Values) -> list[Array]:
+        y = of_cones(values).reshape(t.size, -1)
+        return [y[:, 0] + y[:, 1], y[:, 0] - y[:, 1], 2**0.5 * y[:, 2:]]
+
+    return dual
+
+
 def _triples(model: Model, arguments: Any, build: Any, alpha: Array | None = None) -> Part:
     rows = cp.vstack([cp.vec(each, order="F") for each in arguments]).T
     per_entry = None if alpha is None else np.repeat(np.ravel(alpha, order="F"), 3)
@@ -233,3 +248,5 @@ _CONES: dict[type, Callable[[Any, Model], Dual]] = {
     cp.PowConeND: _long_power,
     cp.PSD: _semidefinite,
 }
+# A perspective brings the first, and the second is new in CVXPY 1.10.
+_CONES_BY_NAME = {"SvecPSD": _packed_semidefinite, "RSOC": _rotated_second_order}

@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS, perspective_canon, suppfunc_canon
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 from cvxpy.utilities.solver_context import SolverInfo
@@ -25,6 +25,10 @@ from fbtn_cvxpy.tracing import is_zero, pin
 
 # They are convex in all their arguments at once, so their conic forms take constants as variables.
 _JOINTLY_CONVEX = (cp.maximum, cp.minimum, cp.quad_over_lin, cp.rel_entr, cp.kl_div)
+# These forms lift a problem of their own, for a solver whose cones and layout have to be known.
+_LIFT_A_PROBLEM = (perspective_canon, suppfunc_canon)
+_CONES = (cp.Zero, cp.NonNeg, cp.SOC, cp.ExpCone, cp.PSD, cp.PowCone3D, cp.PowConeND)
+_LAYOUT = SolverInfo(cp.CLARABEL, frozenset(_CONES))
 
 
 @dataclass(eq=False)
@@ -120,10 +124,9 @@ class Model:
         for each in atom.get_data() or ():
             if isinstance(each, cp.Expression):
                 pin(each)
-        # A perspective takes its cones in the layout of some solver, which has to be known.
-        if kind is cp.perspective:
+        if form in _LIFT_A_PROBLEM:
             pin()
-        context = {"solver_context": SolverInfo(cp.CLARABEL)} if kind is cp.perspective else {}
+        context = {"solver_context": _LAYOUT} if form in _LIFT_A_PROBLEM else {}
         bound, constraints = form(atom, arguments, **context)
         for constraint in constraints:
             self.require(constraint)

@@ -94,7 +94,11 @@ def keep_diagonals_sparse(problem: Any) -> None:
 def duals_of(problem: Any, model: Model, values: Any, divisor: float = 1.0) -> dict[int, Any]:
     found = {c.id: model.duals[c.id](values) for c in problem.constraints if c.id in model.duals}
     empty = {c.id: np.zeros(c.shape) for c in problem.constraints if not c.size}
-    return empty | {key: dual / divisor for key, dual in found.items() if dual is not None}
+    return empty | {key: _divided(dual, divisor) for key, dual in found.items() if dual is not None}
+
+
+def _divided(dual: Any, divisor: float) -> Any:
+    return [each / divisor for each in dual] if isinstance(dual, list) else dual / divisor
 
 
 def certificate(problem: Any, **keywords: Any) -> dict[int, Any]:

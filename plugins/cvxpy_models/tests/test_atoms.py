@@ -19,6 +19,16 @@ def perspective(x, X):
     return cp.perspective(cp.sum_squares(x) + 1, s) + s, []
 
 
+def perspective_with_a_matrix(x, X):
+    s, P = cp.Variable(nonneg=True), cp.Variable((4, 4), PSD=True)
+    return cp.perspective(cp.matrix_frac(x, P), s), [x >= 1, P == M @ M.T + np.eye(4), s == 1]
+
+
+def support_of_matrices(x, X):
+    Y = cp.Variable((4, 4))
+    return suppfunc(Y, [Y >> 0, Y == Y.T, cp.trace(Y) <= 1])(X), []
+
+
 def support(x, X):
     y = cp.Variable(4)
     return suppfunc(y, [cp.norm1(y) <= 1])(x), []
@@ -39,7 +49,9 @@ def three_axes(x, X):
 
 MODELS = {
     "perspective": perspective,
+    "perspective with a matrix": perspective_with_a_matrix,
     "support function": support,
+    "support function of matrices": support_of_matrices,
     "three axes": three_axes,
     "indicator": lambda x, X: (indicator([x >= 0.5, cp.sum(x) <= 3]), []),
     "kron": lambda x, X: (cp.norm1(cp.kron(M[:2, :3], X) - 1), []),
@@ -82,6 +94,18 @@ def problem_of(model):
 @pytest.mark.parametrize("name", MODELS)
 def test_model(name):
     assert disagreement(problem_of(MODELS[name])) == ""
+
+
+@pytest.mark.skipif(not hasattr(cp, "RSOC"), reason="it is new in CVXPY 1.10")
+@pytest.mark.parametrize(("shape", "axis"), [((3,), 0), ((3, 4), 0), ((4, 3), 1)])
+def test_rotated_cones_and_their_duals(shape, axis):
+    X, (t, u) = cp.Variable(shape), (cp.Variable(4 if len(shape) > 1 else ()) for _ in range(2))
+    cones, target = cp.RSOC(t, u, X, axis=axis), M.ravel()[: X.size].reshape(shape)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - target) + cp.sum(t + u / 9)), [cones])
+    value, duals = problem.solve(cp.CLARABEL), cones.dual_value
+    assert problem.solve("FBTN", warm_start=False) == pytest.approx(value, rel=1e-6)
+    for ours, theirs in zip(cones.dual_value, duals, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-3)
 
 
 def test_a_partial_minimum():
