@@ -18,6 +18,7 @@ class Role(enum.IntEnum):
     HEAD = TAIL + 1  # of such a cone: it bounds the norm of the tail
     # A block of three entries z, u, v has z ≤ v log(u/v), or else |z| ≤ u^a v^(1 - a).
     BOUNDED, NUMERATOR, DENOMINATOR = 5, 6, 7
+    SEMIDEFINITE = 8  # the block is a symmetric matrix with no negative eigenvalue
 
 
 class Conic(NamedTuple):
@@ -33,7 +34,8 @@ class Conic(NamedTuple):
         opposite slope, and with zero weight log(s/radius).
 
         A norm has its weight, and a ball its radius. Balls and cones have an infinite weight. A
-        power cone has its a for an exponent, and an exponential cone zero.
+        power cone has its a for an exponent, and an exponential cone zero. In a matrix, the
+        exponent of an entry is its place, counted row by row.
     """
 
     pieces: Pieces

@@ -37,7 +37,7 @@ def needed_search(here: Check, metric: Metric, tol: float) -> Search | None:
     # An exact fit has a floor to reach; a loss that only tends to zero has none.
     share = tol if f.quadratic else math.sqrt(tol)
     fall = CONSTANT_SHARE * problem.backend.largest(reference.gradient**2 / positive(here.diagonal))
-    least = share * min(abs(reference.value), fall) or tol * here.least_objective
+    least = share * min(abs(reference.value), fall) or here.least_objective
     matters = MISLEADING * tol * (here.reach + least)
     if problem.terms:
         if _is_least_everywhere(here, matters):

@@ -37,6 +37,9 @@ _CRAWLING = 0.1  # a pace, or an error of a warm start at its first report, that
 _ROOM = 300.0  # times the size of the point: how far inside the cones it then starts
 _BRISK = 0.8  # a pace at which each step gains about a digit
 _TINY, _SMALL = 30, 200  # unknowns with which no working set pays; beside curves, the second
+# Beside semidefinite cones a step is dense. It may take so many multiplications, and turning an
+# entry counts as so many.
+_SEMIDEFINITE, _TURNING = 1e9, 500
 _NEAR = 1e-3  # a start with a smaller residual may need the semismooth steps alone
 
 
@@ -110,13 +113,15 @@ def beats_working_sets(problem: FlatProblem) -> bool:
 
     They are with a few rows beside a dense Hessian, or a few bounded rows that hold a sparse x.
     Beside cones and a loss, rows that only pick entries do not count, as in overlapping groups.
-    Exponential and power cones have no working sets.
+    Exponential and power cones have no working sets, and nor have semidefinite ones.
     """
     size = problem.zeros.shape[0]
     *terms, own = problem.parts
     matrices = [term.matrix for term in terms if term.matrix is not None]
     # Bounds that were written as rows mark a program, whose x is seldom sparse.
     rows = sum(term.zeros.shape[0] for term in problem.whole.terms)
+    if _has(problem.parts, Role.SEMIDEFINITE):
+        return (rows + size) * size * (size + _TURNING) <= _SEMIDEFINITE
     if own.pieces is None or not all(term.pieces for term in terms):
         if _has(terms, Role.BOUNDED):
             return True
@@ -146,10 +151,12 @@ def _is_ending(path: CentralPath) -> bool:
     return path.error < _NEAR and path.pace > _BRISK
 
 
-def _ending(program: Program, path: CentralPath, cheap: bool) -> PrimalDual:
+def _ending(program: Program, path: CentralPath, cheap: bool, tol: float) -> PrimalDual:
     if program.is_piecewise:
         return program.estimate(polished(program, path.here, path.holding()), cheap)
-    return path.semismooth_end()
+    if (end := path.semismooth_end()).error <= tol:
+        return end
+    return min(end, program.estimate(path.here, cheap=False), key=lambda each: each.error)
 
 
 def _follow(program: Program, start: PrimalDual, tol: float, of_x: float) -> Iterator[PrimalDual]:
@@ -175,7 +182,7 @@ def _follow(program: Program, start: PrimalDual, tol: float, of_x: float) -> Ite
             return
         if path.error <= goal or exhausted:
             # Beyond tol, more steps are only worth their while to meet constraints more closely.
-            yield _ending(program, path, cheap=not start.problem.finite)
+            yield _ending(program, path, not start.problem.finite, tol)
             goal = path.error / 30
         elif (step % _REPORT == 0 and not _is_ending(path)) or path.size > _DIVERGING * size:
             yield (estimate := program.estimate(path.here, cheap=True))

@@ -18,6 +18,7 @@ from fbtn_core.solvers.interior_point.links import Links
 from fbtn_core.solvers.interior_point.long_cones import LongConePairs, Woodbury
 from fbtn_core.solvers.interior_point.pairs import Pairs
 from fbtn_core.solvers.interior_point.rows import Rows
+from fbtn_core.solvers.interior_point.semidefinite import MatrixPairs
 from fbtn_core.solvers.interior_point.system import NewtonSystem
 from fbtn_core.solvers.interior_point.table import Table, pieces_of
 from fbtn_core.solvers.interior_point.tangents import ROLES, Tangents
@@ -45,7 +46,7 @@ class Program:
     Attributes
     ----------
     curved : list of Pairs
-        Those of the curves and the second-order cones.
+        Those of the curves, the second-order cones and the semidefinite matrices.
     tangents : Tangents or None
     is_piecewise : bool
         It has neither.
@@ -71,6 +72,7 @@ class Program:
         )
         self.quadratic, self._hessian = problem.f.quadratic, problem.sample.hessian
         self.curved: list[Pairs] = []
+        self._turned: list[ConePairs | MatrixPairs] = []
         self.is_piecewise, pieces = all(term.pieces for term in terms), pieces_of(terms)
         if self.is_piecewise:
             self._link(pieces, np.zeros(len(self._row_unit), bool))
@@ -93,8 +95,10 @@ class Program:
             self.tangents = Tangents(table)
             pieces = self.tangents.with_own(pieces)
         turned = np.arange(pieces.shape[1]) >= len(table.role)
-        turned[in_cones[~is_long]] = turned[in_triples] = True
+        turned[in_cones[~is_long]] = turned[table.rows_with(*ROLES, Role.SEMIDEFINITE)] = True
         self._link(pieces, turned)
+        in_matrices = [self._position[rows] for rows in table.matrices()]
+        matrices = [MatrixPairs(self.links.of_rows(e), len(self.links.low)) for e in in_matrices]
 
         def pairs(kind: Any, rows: Array) -> Any:
             links = self.links.of_rows(self._position[rows])
@@ -103,13 +107,15 @@ class Program:
         self._cones = pairs(ConePairs, in_cones[~is_long])
         self._long_cones = pairs(LongConePairs, in_cones[is_long])
         curves = pairs(CurvePairs, table.rows_with(Role.CURVE, Role.EVEN_CURVE))
-        self.curved = list(filter(None, [self._cones, self._long_cones, curves]))
+        self.curved = [*filter(None, [self._cones, self._long_cones, curves]), *matrices]
+        self._turned = [*filter(None, [self._cones]), *matrices]
         if self.tangents:
             self.tangents.place(self._position, self.links)
             self.tangents.start()
         if turned.any():
             short = self._position[in_cones[~is_long]]
-            self._turning = Turning(self.rows, self._cones, short, self.tangents)
+            semidefinite = list(zip(matrices, map(np.ravel, in_matrices), strict=True))
+            self._turning = Turning(self.rows, self._cones, short, self.tangents, semidefinite)
 
     @property
     def turned_rows(self) -> Rows:
@@ -148,10 +154,13 @@ class Program:
 
     def step(self, dual: Array, excess: Array, refine: bool = False) -> tuple[Array, Array]:
         """The dx and dy that remove these residuals."""
-        cones, step = self._cones, partial(self._turned_step, dual, refine=refine)
-        excess = cones.turned(excess) if cones else excess
+        step = partial(self._turned_step, dual, refine=refine)
+        for pairs in self._turned:
+            excess = pairs.turned(excess)
         dx, dy = self._woodbury.corrected(step, excess) if self._woodbury else step(excess)
-        return dx, cones.turned(dy, back=True) if cones else dy
+        for pairs in self._turned:
+            dy = pairs.turned(dy, back=True)
+        return dx, dy
 
     def _turned_step(self, dual: Array, excess: Array, refine: bool) -> tuple[Array, Array]:
         forces, row = self._stiffness * excess, self.links.row

@@ -43,6 +43,13 @@ class Table(NamedTuple):
     def rows_with(self, *roles: Role) -> Array:
         return np.flatnonzero(sum(self.role == role for role in roles))
 
+    def matrices(self) -> list[Array]:
+        """For each order of semidefinite matrix: a line for each matrix, with its rows in turn."""
+        rows = self.rows_with(Role.SEMIDEFINITE)
+        rows = rows[np.lexsort((self.exponent[rows], self.labels[rows]))]
+        sizes = np.bincount(self.labels[rows])[self.labels[rows]]
+        return [rows[sizes == size].reshape(-1, size) for size in np.unique(sizes)]
+
 
 def pieces_of(terms: Sequence[Coupled]) -> Array:
     """A row for each field of `Piecewise`, and a column for each row of the terms."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -14,6 +15,7 @@ from fbtn_core.linalg.eigenform import Reflections
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.solvers.interior_point.cones import ConePairs
 from fbtn_core.solvers.interior_point.rows import Rows
+from fbtn_core.solvers.interior_point.semidefinite import MatrixPairs
 from fbtn_core.solvers.interior_point.tangents import Tangents
 
 _MOST_FILL = 32  # times the entries of sparse rows
@@ -26,16 +28,24 @@ class TooFull(Exception):
 class Turning:
     """Reflects the rows `in_cones` within their cones, and adds up those of the tangents.
 
-    Sparse rows get zeros wherever they may get an entry, so that one pattern serves.
+    Sparse rows get zeros wherever they may get an entry, so that one pattern serves. Beside
+    `matrices`, which come with their rows, all rows are written out.
     """
 
     def __init__(
-        self, rows: Rows, cones: ConePairs | None, in_cones: Array, tangents: Tangents | None
+        self,
+        rows: Rows,
+        cones: ConePairs | None,
+        in_cones: Array,
+        tangents: Tangents | None,
+        matrices: Sequence[tuple[MatrixPairs, Array]],
     ) -> None:
         self._rows, self._cones, self._in_cones, self._tangents = rows, cones, in_cones, tangents
-        self._entries = given = rows.general.sparse()
+        self._matrices = matrices
+        self._entries = given = None if matrices else rows.general.sparse()
         if given is None:
-            self._sources: Array = tangents and rows.general.dense()[tangents.sources]
+            self._dense = rows.general.dense()
+            self._sources: Array = tangents and self._dense[tangents.sources]
             return
         self._entries = self._padded(given.tocsr())
         pattern = self._entries.tocoo()
@@ -77,7 +87,9 @@ class Turning:
         """As the cones and the tangents are now."""
         twin, cones, tangents = copy.copy(self._rows), self._cones, self._tangents
         if self._entries is None:
-            entries = self._rows.general.dense().copy()
+            entries = self._dense.copy()
+            for pairs, own in self._matrices:
+                entries[own] = pairs.turned_rows(entries[own])
             if cones:
                 entries[self._in_cones] = cones.compliance.unrotate(entries[self._in_cones])
             if tangents:

@@ -147,12 +147,20 @@ def _level_set(atom: Any, rows: Array, limits: Array) -> tuple[Function, Array, 
     return None
 
 
-def _second_order(constraint: Any, model: Model) -> Dual:
+def cone_rows(constraint: Any) -> Any:
+    """A row for each cone of a second-order cone constraint: its head, and then its tail."""
     heads, tails = constraint.args
     tails = tails.T if tails.ndim == 2 and constraint.axis == 0 else tails
-    rows = cp.hstack([cp.reshape(each, (heads.size, -1), order="C") for each in (heads, tails)])
+    return cp.hstack([cp.reshape(each, (heads.size, -1), order="C") for each in (heads, tails)])
+
+
+def add_cones(rows: Any, model: Model) -> Part:
     cones = Cones(fbtn.SecondOrderCone, groups=groups_along(rows.shape, 1))
-    part = model.add_part(cones, model.affine(rows))
+    return model.add_part(cones, model.affine(rows))
+
+
+def _second_order(constraint: Any, model: Model) -> Dual:
+    part = add_cones(cone_rows(constraint), model)
     return lambda _: -part.dual
 
 
@@ -161,11 +169,11 @@ def _rotated_second_order(constraint: Any, model: Model) -> Dual:
     *sides, tails = constraint.args
     t, u = (cp.reshape(each, (-1, 1), order="F") for each in sides)
     tails = tails.T if tails.ndim == 2 and constraint.axis == 0 else tails
-    tails = cp.hstack([t - u, 2**0.5 * cp.reshape(tails, (t.size, -1), order="C")])
-    of_cones = _second_order(cp.SOC((t + u)[:, 0], tails, axis=1), model)
+    tails = 2**0.5 * cp.reshape(tails, (t.size, -1), order="C")
+    part = add_cones(cp.hstack([t + u, t - u, tails]), model)
 
-    def dual(values: Values) -> list[Array]:
-        y = of_cones(values).reshape(t.size, -1)
+    def dual(_: Values) -> list[Array]:
+        y = -part.dual.reshape(t.size, -1)
         return [y[:, 0] + y[:, 1], y[:, 0] - y[:, 1], 2**0.5 * y[:, 2:]]
 
     return dual

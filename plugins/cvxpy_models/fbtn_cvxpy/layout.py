@@ -24,12 +24,13 @@ from fbtn_cvxpy.affine import (
 )
 from fbtn_cvxpy.assembled import SLAB, Assembled, Factor
 from fbtn_cvxpy.linear_atoms import numbering
-from fbtn_cvxpy.tracing import fixed, is_live, is_zero, live
+from fbtn_cvxpy.tracing import fixed, is_live, is_zero, live, unrecorded
 
 SMALL = 100_000  # a matrix with no more entries is cheap to copy, or to write out
 _GROWTH = 4  # a larger product is written out only if that is at most this many times its factors
 _BESIDE = 1.25  # times the columns of the data: more in a constraint are slacks, one for each row
 _DENSE_SHARE = 0.25  # of a matrix's entries, from which it is stored dense
+_NOISE = 0.01  # a product that is this far from linear is only rounding
 
 
 class _TooLarge(Exception):
@@ -84,13 +85,25 @@ class Layout:
         except _TooLarge:
             for data in changing:
                 fixed(data)
-            linear = expression.linear()
-            return LinearOperator(
-                (expression.size, self.size),
-                matvec=lambda x: linear.value(self.values(x)),
-                rmatvec=lambda y: self.gradient(Slopes().add(linear, y.ravel())),
-                dtype=float,
-            )
+            return self._by_products(expression.linear())
+
+    def _by_products(self, linear: Affine) -> Any:
+        """An operator, unless only the steps on the way to the matrix were too large to store."""
+        operator = LinearOperator(
+            (linear.size, self.size),
+            matvec=lambda x: linear.value(self.values(x.ravel())),
+            rmatvec=lambda y: self.gradient(Slopes().add(linear, y.ravel())),
+            dtype=float,
+        )
+        with unrecorded():
+            # Parts that cancel, as in M == M.T, leave rounding errors, and those are not linear.
+            image, tripled = (operator @ (k * np.cos(np.arange(self.size))) for k in (1, 3))
+            if np.linalg.norm(tripled / 3 - image) >= _NOISE * np.linalg.norm(image):
+                return scipy.sparse.csr_array(operator.shape)
+            if math.prod(operator.shape) > SLAB:
+                return operator
+            is_tall = self.size <= linear.size
+            return operator @ np.eye(self.size) if is_tall else (operator.T @ np.eye(linear.size)).T
 
     def _assembled(self, expression: Affine, sparse_rest: bool) -> Assembled | None:
         """For large dense data, unless so much lies beside it that only a sparse form pays."""

@@ -8,7 +8,7 @@ import time
 import weakref
 from collections import defaultdict
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -18,8 +18,11 @@ from cvxpy.reductions.chain import Chain
 from cvxpy.reductions.solution import Solution
 
 import fbtn_core as fbtn
+from fbtn_core.extend import Array
 from fbtn_cvxpy import outcome
+from fbtn_cvxpy.balance import better_factors
 from fbtn_cvxpy.complex_norms import RealParts
+from fbtn_cvxpy.constraints import Values
 from fbtn_cvxpy.description import description
 from fbtn_cvxpy.named_solver import NAME, cvxpy_solve, set_outcome
 from fbtn_cvxpy.reading import Reading
@@ -27,6 +30,7 @@ from fbtn_cvxpy.tracing import Outdated
 
 _OPTIONS = ("tol", "time_limit", "max_iter", "backend")
 _OF_BISECTION = ("low", "high", "eps", "max_iters", "max_iters_interval_search")
+_MOST_BALANCINGS = 3  # each starts from a point that shows the sizes better
 _REFUSAL = "FBTN cannot solve this model: "
 # What CVXPY asks of a solving chain when it unpacks a result.
 _CHAIN = SimpleNamespace(
@@ -84,8 +88,7 @@ def solve(
     chain = Chain(problem, reductions)
     real = chain.reduce() if reductions else problem
     solution, values = _solved(real, warm_start, verbose, keywords, started)
-    with np.errstate(all="ignore"):  # it evaluates atoms at the edges of their domains
-        problem.unpack_results(_restored(chain, solution) if reductions else solution, _CHAIN, None)
+    _unpack(problem, _restored(chain, solution) if reductions else solution)
     if solution.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and not reductions:
         outcome.correct_value(problem, *values)
     outcome.keep_diagonals_sparse(problem)
@@ -93,6 +96,15 @@ def solve(
     times = facts[settings.SETUP_TIME], facts[settings.SOLVE_TIME]
     set_outcome(problem, compilation_time=times[0], solve_time=times[1])
     return problem.value
+
+
+@np.errstate(all="ignore")
+def _unpack(problem: Any, solution: Any) -> None:
+    """CVXPY ends by evaluating the objective, whose atoms may be at the edges of their domains."""
+    try:
+        problem.unpack_results(solution, _CHAIN, None)
+    except np.linalg.LinAlgError:
+        set_outcome(problem, value=math.nan, status=solution.status, solution=solution)
 
 
 def _restored(chain: Any, solution: Any) -> Any:
@@ -141,54 +153,86 @@ def _reductions(problem: Any, gp: bool) -> list[Any]:
     return [EvalParams(), *reductions] if reductions and problem.parameters() else reductions
 
 
+class _Attempt(NamedTuple):
+    """`factors` would balance the cones that cast doubt on the result, if any do."""
+
+    reading: Reading
+    result: fbtn.Result
+    values: Values | None
+    factors: list[Array] | None
+    began: float
+
+    @property
+    def is_settled(self) -> bool:
+        return self.values is None or (self.result.converged and self.factors is None)
+
+
+def _attempt(
+    reading: Reading, warm_start: bool, verbose: bool, keywords: dict[str, Any]
+) -> _Attempt:
+    began = time.perf_counter()
+    if verbose:
+        print(description(reading.model, reading.program))
+    result = reading.solve(warm_start, **keywords)
+    if result.status not in outcome.WITH_A_POINT:
+        return _Attempt(reading, result, None, None, began)
+    values, cones = reading.program.share_out(result), reading.model.rotated
+    goes_on = cones and result.status not in (fbtn.Status.TIME_LIMIT, fbtn.Status.INTERRUPTED)
+    factors = better_factors(cones, values, result.converged) if goes_on else None
+    return _Attempt(reading, result, values, factors, began)
+
+
 def _solved(
     problem: Any, warm_start: bool, verbose: bool, keywords: dict[str, Any], started: float
 ) -> tuple[Any, Any]:
     """From the last reading, if that still holds. An error leaves none behind."""
-    earlier, found = _READINGS.pop(problem, None), None
+    earlier, best = _READINGS.pop(problem, None), None
     with contextlib.suppress(Outdated):
-        if reading := earlier:
-            reading.update()
-            found = _solution(problem, reading, warm_start, verbose, keywords, started)
-    if found is None or reading is None:
-        reading = Reading(problem)
-        reading.follow(earlier)
-        found = _solution(problem, reading, warm_start, verbose, keywords, started)
-    _READINGS[problem] = reading
+        if earlier:
+            earlier.update()
+            best = _attempt(earlier, warm_start, verbose, keywords)
+    if best is None:
+        (reading := Reading(problem)).follow(earlier)
+        best = _attempt(reading, warm_start, verbose, keywords)
+    latest = best
+    for _ in range(_MOST_BALANCINGS):
+        if latest.factors is None:
+            break
+        reading = Reading(problem, factors=latest.factors)
+        latest = _attempt(reading, False, verbose, _in_time_left(keywords, started))
+        if latest.is_settled or latest.result.converged >= best.result.converged:
+            best = latest._replace(began=best.began)
+    found = _solution(problem, best, keywords, started)
+    _READINGS[problem] = best.reading
     return found
 
 
+def _in_time_left(keywords: dict[str, Any], started: float) -> dict[str, Any]:
+    if (limit := keywords["time_limit"]) is None:
+        return keywords
+    return keywords | {"time_limit": max(started + limit - time.perf_counter(), 0.0)}
+
+
 def _solution(
-    problem: Any,
-    reading: Reading,
-    warm_start: bool,
-    verbose: bool,
-    keywords: dict[str, Any],
-    started: float,
+    problem: Any, attempt: _Attempt, keywords: dict[str, Any], started: float
 ) -> tuple[Any, Any]:
     """CVXPY's `Solution`, and the model with the values of its variables."""
-    model, prepared = reading.model, time.perf_counter()
-    if verbose:
-        print(description(model, reading.program))
-    result = reading.solve(warm_start, **keywords)
-    status, sense = (
-        outcome.status_of(result),
-        1 if isinstance(problem.objective, cp.Minimize) else -1,
-    )
+    reading, result, values, _, began = attempt
+    model, status = reading.model, outcome.status_of(result)
+    status = cp.OPTIMAL_INACCURATE if status == cp.OPTIMAL and not attempt.is_settled else status
+    sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
     facts = {
-        settings.SETUP_TIME: prepared - started,
-        settings.SOLVE_TIME: time.perf_counter() - prepared,
+        settings.SETUP_TIME: began - started,
+        settings.SOLVE_TIME: time.perf_counter() - began,
         settings.NUM_ITERS: result.iterations,
         settings.EXTRA_STATS: result,
     }
-    if status in settings.SOLUTION_PRESENT:
-        reading.last, values = result, reading.program.share_out(result)
+    if values is not None:
+        reading.last = result
         primal = {v.id: values(model.variables[v.id]).reshape(v.shape) for v in problem.variables()}
         duals = outcome.duals_of(problem, model, values)
         return Solution(status, 0.0, primal, duals, facts), (model, values)
     if status != cp.INFEASIBLE:
         return Solution(status, -sense * math.inf, {}, {}, facts), None
-    if (limit := keywords["time_limit"]) is not None:
-        keywords = keywords | {"time_limit": max(started + limit - time.perf_counter(), 0.0)}
-    duals = outcome.certificate(problem, **keywords | {"progress": False})
+    duals = outcome.certificate(problem, **_in_time_left(keywords, started) | {"progress": False})
     return Solution(status, sense * math.inf, {}, duals, facts), None

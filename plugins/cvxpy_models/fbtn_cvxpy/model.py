@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS, perspective_canon, suppfunc_canon
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.reductions.dcp2cone.canonicalizers import (
+    CANON_METHODS,
+    perspective_canon,
+    suppfunc_canon,
+)
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 from cvxpy.utilities.solver_context import SolverInfo
@@ -17,7 +23,8 @@ import fbtn_core as fbtn
 from fbtn_core.extend import Array
 from fbtn_cvxpy.affine import Affine, Leaf, Product, Slopes, is_identity
 from fbtn_cvxpy.atoms import plainer, rule_for
-from fbtn_cvxpy.constraints import Dual, read_constraint
+from fbtn_cvxpy.balance import RotatedCones, balanced_rows
+from fbtn_cvxpy.constraints import Dual, add_cones, read_constraint
 from fbtn_cvxpy.functions import Function, NotInstalled, Whole
 from fbtn_cvxpy.linear_atoms import Products, constant, read_affine
 from fbtn_cvxpy.parts import Part
@@ -45,6 +52,8 @@ class Model:
         The atoms that took their conic form.
     bounds : dict
         By their ids, what stands for those that are summands of the objective, and so is tight.
+    rotated, factors : list
+        The rotated cones of the conic forms, and any factors that are to balance them.
     """
 
     slopes: Slopes = field(default_factory=Slopes)
@@ -53,6 +62,8 @@ class Model:
     duals: dict[int, Dual] = field(default_factory=dict)
     lifted: list[str] = field(default_factory=list)
     bounds: dict[int, Affine] = field(default_factory=dict)
+    rotated: list[RotatedCones] = field(default_factory=list)
+    factors: Sequence[Array] = ()
 
     def __post_init__(self) -> None:
         self._products = Products()
@@ -128,9 +139,18 @@ class Model:
             pin()
         context = {"solver_context": _LAYOUT} if form in _LIFT_A_PROBLEM else {}
         bound, constraints = form(atom, arguments, **context)
+        is_rotated = form not in _LIFT_A_PROBLEM and not (isinstance(atom, Pnorm) and atom.p == 2)
         for constraint in constraints:
-            self.require(constraint)
+            if is_rotated and isinstance(constraint, cp.SOC) and constraint.size:
+                self._add_rotated(constraint)
+            else:
+                self.require(constraint)
         return self.affine(bound)
+
+    def _add_rotated(self, constraint: Any) -> None:
+        factors = self.factors[len(self.rotated)] if self.factors else None
+        add_cones(rows := balanced_rows(constraint, factors), self)
+        self.rotated.append(RotatedCones(self.affine(rows), rows.shape[0], factors))
 
     def _stand_in(self, atom: Any, argument: Any) -> Any:
         """An expression that CVXPY takes as affine, and that is read as the argument is."""

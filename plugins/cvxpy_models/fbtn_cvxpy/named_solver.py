@@ -78,6 +78,6 @@ def _entry() -> Any:
 
 
 def set_outcome(problem: Any, **fields: Any) -> None:
-    """Of ``value``, ``compilation_time`` and ``solve_time``, which have no setters."""
+    """Of properties such as ``value`` and ``solve_time``, which have no setters."""
     for name, value in fields.items():
         setattr(problem, f"_{name}", value)

@@ -30,6 +30,7 @@ _STATUSES = {
     fbtn.Status.INFEASIBLE: cp.INFEASIBLE,
     fbtn.Status.UNBOUNDED: cp.UNBOUNDED,
 }
+WITH_A_POINT = {own for own, theirs in _STATUSES.items() if theirs in cp.settings.SOLUTION_PRESENT}
 _INACCURATE = 1e-4  # a stalled solve with a larger error has failed
 _SAME_VALUE = 1e-7
 _FINITE_AT_ZERO = (cp.entr, cp.rel_entr, cp.kl_div, cp.xexp, Power, GeoMean, Pnorm)

@@ -9,6 +9,7 @@ import cvxpy as cp
 
 import fbtn_core as fbtn
 from fbtn_core import extend
+from fbtn_core.extend import Array
 from fbtn_cvxpy.model import Model
 from fbtn_cvxpy.program import Program
 from fbtn_cvxpy.tracing import Outdated, Tape
@@ -23,11 +24,17 @@ class Reading:
         The latest that has a point to go on from.
     """
 
-    def __init__(self, problem: Any, ready_made: bool = True, kept: Sequence[Any] = ()) -> None:
-        """The variables that are `kept` stay entries of x."""
+    def __init__(
+        self,
+        problem: Any,
+        ready_made: bool = True,
+        kept: Sequence[Any] = (),
+        factors: Sequence[Array] = (),
+    ) -> None:
+        """The variables that are `kept` stay entries of x. The `factors` balance rotated cones."""
         self.tape, objective = Tape(problem.parameters()), problem.objective
         with self.tape.recording():
-            self.model = model = Model()
+            self.model = model = Model(factors=factors)
             for variable in problem.variables():
                 model.leaf(variable)
             model.minimise(

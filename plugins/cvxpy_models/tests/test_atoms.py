@@ -21,7 +21,7 @@ def perspective(x, X):
 
 def perspective_with_a_matrix(x, X):
     s, P = cp.Variable(nonneg=True), cp.Variable((4, 4), PSD=True)
-    return cp.perspective(cp.matrix_frac(x, P), s), [x >= 1, P == M @ M.T + np.eye(4), s == 1]
+    return cp.perspective(cp.matrix_frac(x, P), s), [x >= 1, M @ M.T + np.eye(4) == P, s == 1]
 
 
 def support_of_matrices(x, X):
@@ -106,6 +106,15 @@ def test_rotated_cones_and_their_duals(shape, axis):
     assert problem.solve("FBTN", warm_start=False) == pytest.approx(value, rel=1e-6)
     for ours, theirs in zip(cones.dual_value, duals, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-3)
+
+
+@pytest.mark.parametrize("experiments", [150, 1300])
+def test_a_product_of_large_factors_that_is_symmetric_anyway(experiments):
+    V, w = np.random.default_rng(1).standard_normal((30, experiments)), cp.Variable(experiments)
+    information = V @ cp.diag(w) @ V.T
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(w - 1)), [information == information.T])
+    problem.solve("FBTN")
+    assert problem.status == cp.OPTIMAL and np.allclose(w.value, 1)
 
 
 def test_a_partial_minimum():

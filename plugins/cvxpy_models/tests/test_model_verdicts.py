@@ -142,3 +142,23 @@ def test_a_diagonal_variable_stays_diagonal(extra):
 def test_a_concave_form_is_refused_whatever_was_assumed():
     with pytest.raises(Exception, match=r"convex|semidefinite"):
         solved(cp.quad_form(V(3), -np.eye(3), assume_PSD=True))
+
+
+def in_units(name, unit):
+    """A model whose least value does not depend on the unit of x."""
+    x, costs = V(5), np.linspace(0.5, 2, 5)
+    return {
+        "inv_pos": (costs @ x / unit, cp.sum(cp.inv_pos(x)) <= 5 / unit),
+        "cubes": (-costs @ x / unit, cp.sum(cp.power(x, 3)) <= unit**3),
+        "inverse squares": (cp.max(cp.power(x, -2)) * unit**2, costs @ x <= unit),
+    }[name]
+
+
+@pytest.mark.parametrize(
+    ("name", "unit"), [("inv_pos", 1e-6), ("cubes", 1e-4), ("inverse squares", 1e6)]
+)
+def test_the_sides_of_a_rotated_cone_may_be_far_apart(name, unit):
+    objective, constraint = in_units(name, 1.0)
+    expected = cp.Problem(cp.Minimize(objective), [constraint]).solve(cp.CLARABEL)
+    problem = solved(*in_units(name, unit))
+    assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(expected, rel=1e-6)

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import fbtn_core as fbtn
 from fbtn_core.extend import (
     Array,
     CappedSimplex,
+    Conic,
     Eigenform,
     Growth,
     L1Ball,
     LInfNorm,
+    Pieces,
+    Role,
+    Segments,
     Simplex,
     StructuredTerm,
     SumLargest,
@@ -30,8 +35,21 @@ from fbtn_prox_matrix.spectral import Spectral
 class PSDCone(Spectral):
     """The indicator of the symmetric, or Hermitian, positive semidefinite matrices."""
 
+    _like: Array
+
     def __init__(self, *, shape: Sequence[int] | None = None) -> None:
         Lift.__init__(self, fbtn.NonNegative(), shape)
+
+    def _on_matrices(self, shape: tuple[int, int], like: Array) -> Self:
+        return super()._on_matrices(shape, like).replaced(_like=like)
+
+    def blocks(self) -> Segments:
+        return Segments(0 * backend_of(self._like).arange(math.prod(self.matrix_shape)), 1)
+
+    def conic(self) -> Conic:
+        backend = backend_of(self._like)
+        places = backend.as_real(backend.arange(math.prod(self.matrix_shape)), self._like)
+        return Conic(Pieces(0.0, 0.0), Role.SEMIDEFINITE, math.inf, exponent=places)
 
 
 class Spectraplex(Spectral):
