@@ -1,6 +1,7 @@
 """Fixtures for the tests of the core and of every plugin."""
 
 import os
+import sys
 from pathlib import Path
 
 # Tests run in parallel processes, where BLAS threads would only fight over the cores.
@@ -46,6 +47,13 @@ def data():
 def _no_outside_settings(monkeypatch):
     for name in ("FBTN_BACKEND", "FBTN_LINEAR_SOLVER", "FBTN_TOL", "FBTN_CONFIG"):
         monkeypatch.delenv(name, raising=False)
+
+
+@pytest.fixture(autouse=True)
+def _no_figures_left_open():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

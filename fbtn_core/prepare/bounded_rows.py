@@ -13,7 +13,7 @@ from fbtn_core.prepare.entries import Entries, entries_of, stored
 
 _MOST_ROUNDS = 30  # each substitutes the unknowns that the round before has fixed
 _ROUNDINGS = 16  # by which two entries, or two bounds that cross, still count as equal
-_NEARLY = 0.6  # and this power of eps of their size, for data with few digits
+NEARLY = 0.6  # constraints that miss each other by this power of eps meet, as data has few digits
 
 
 def _probes(size: int) -> Array:
@@ -25,7 +25,7 @@ def _alike(images: Array, eps: float) -> tuple[Array, Array]:
     ratios = images[:, 0] / images[:, 1]
     order = ratios.argsort()
     ratios = ratios[order]
-    return order, abs(ratios[1:] - ratios[:-1]) <= eps**_NEARLY * abs(ratios[1:])
+    return order, abs(ratios[1:] - ratios[:-1]) <= eps**NEARLY * abs(ratios[1:])
 
 
 def may_simplify(terms: Collection[Coupled], size: int) -> bool:
@@ -102,7 +102,7 @@ class BoundedRows:
 
     def _slack(self, size: Array, moved: Array) -> Array:
         """By how much bounds of this size may cross."""
-        return _ROUNDINGS * self._eps * moved + self._eps**_NEARLY * size
+        return _ROUNDINGS * self._eps * moved + self._eps**NEARLY * size
 
     def _substitute(self) -> None:
         if not (newly := (self.floor == self.cap) & ~self.is_fixed).any():

@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from fbtn_core.backends import Array
+from fbtn_core.prepare.bounded_rows import NEARLY
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.result import Status, Stop
@@ -121,7 +122,7 @@ def _separating(here: Candidate, ray: Sequence[Array]) -> list[Array]:
             ):
                 margin -= backend.dot(u, foot)
                 size += backend.dot(abs(u), abs(foot) + term.offsets + scaling.least_length / unit)
-            if not margin > size / reach**1.3:
+            if not margin > size * eps**NEARLY:
                 continue
             # What is left must not let a far x through. A thin margin cannot reach as far.
             near = reach**0.4 * (abs(here.x) + typical)

@@ -7,13 +7,17 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.transforms.indicator import indicator
 
 import fbtn_core as fbtn
 from fbtn_core import extend
 from fbtn_core.extend import Array
+from fbtn_cvxpy.affine import selection
 from fbtn_cvxpy.functions import (
     Kinks,
     Logarithms,
@@ -135,8 +139,10 @@ def _power(atom: Any, weight: Array) -> Any:
         return _squares(atom.args[0], weight.ravel())
     z, p = atom.args[0], float(atom.p_used)
     weight = -weight if 0 < p < 1 else weight
-    if p in (0, 1) or not np.all(weight > 0):  # a weight of zero still leaves the atom's domain
+    if p in (0, 1):
         return z if p == 1 else None
+    if not weight.all():
+        return _where_weighted(atom, weight)
     is_even = p > 1 and (isinstance(z, cp.abs) or not atom._domain())
     powers = Powers(operator("power"), weight.ravel(), p, nonneg=not is_even)
     return powers, z.args[0] if is_even and isinstance(z, cp.abs) else z
@@ -169,10 +175,22 @@ def _exp(atom: Any, weight: Array) -> Any:
     return Exponentials(weight.ravel(), _zeros(atom), _zeros(atom)), atom.args[0]
 
 
+def _constant_and_other(z: Any, axis: Any) -> list[Any] | None:
+    """If z stacks these two along the axis."""
+    if not (isinstance(z, Hstack | Vstack) and len(z.args) == 2):
+        return None
+    pair = sorted(z.args, key=lambda each: not each.is_constant())
+    is_along = axis in (None, int(isinstance(z, Hstack) and z.ndim > 1))
+    return pair if is_along and pair[0].is_constant() and 2 * pair[0].size == z.size else None
+
+
 @_rule(cp.log_sum_exp)
 def _log_sum_exp(atom: Any, weight: Array) -> Any:
     z = atom.args[0]
     width, groups = z.size // atom.size, groups_along(z.shape, atom.axis)
+    if width == 2 and (pair := _constant_and_other(z, atom.axis)):
+        level, other = (cp.reshape(each, atom.shape, order="C") for each in pair)
+        return level + cp.logistic(other - level)
     if np.any(np.diff(groups) < 0):
         z = cp.vec(z, order="C")[np.argsort(groups, kind="stable")]
     return Softmax(np.repeat(weight.ravel(), width), _zeros(z), _zeros(z), width), z
@@ -246,22 +264,31 @@ def _sum_largest(atom: Any, weight: Array) -> Any:
     return Whole(extend.SumLargest, (atom.k, weight.item()), (z.size,)), z
 
 
-# Logarithms. A weight of zero leaves the atom's domain, which its conic form keeps.
+# Logarithms
+
+
+def _where_weighted(atom: Any, weight: Array) -> Any:
+    """An entrywise atom with some weights of zero. Of those entries only its domain is left."""
+    z, is_used = cp.vec(atom.args[0], order="C"), fixed(weight.ravel() != 0)
+    whole = indicator(atom.copy([z[~is_used]])._domain()) + np.zeros(atom.size)
+    if is_used.any():
+        whole += selection(np.flatnonzero(is_used), atom.size).T @ atom.copy([z[is_used]])
+    return cp.reshape(whole, atom.shape, order="C")
 
 
 @_rule(cp.log)
 def _log(atom: Any, weight: Array) -> Any:
+    if not weight.all():
+        return _where_weighted(atom, weight)
     z = atom.args[0] + 1 if isinstance(atom, cp.log1p) else atom.args[0]
-    return (Logarithms(operator("neg_log"), -weight.ravel()), z) if weight.all() else None
+    return Logarithms(operator("neg_log"), -weight.ravel()), z
 
 
 @_rule(cp.entr)
 def _entr(atom: Any, weight: Array) -> Any:
-    return (
-        (Logarithms(operator("neg_entropy"), -weight.ravel()), atom.args[0])
-        if weight.all()
-        else None
-    )
+    if not weight.all():
+        return _where_weighted(atom, weight)
+    return Logarithms(operator("neg_entropy"), -weight.ravel()), atom.args[0]
 
 
 @_rule(cp.rel_entr)

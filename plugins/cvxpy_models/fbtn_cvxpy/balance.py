@@ -12,6 +12,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+import fbtn_core as fbtn
 from fbtn_core.extend import Array
 from fbtn_cvxpy.affine import Affine
 from fbtn_cvxpy.constraints import Values, cone_rows
@@ -21,7 +22,7 @@ _UNLIKE = 1e4  # a smaller ratio of the two sides hides nothing
 _BROKEN = 1e-6  # of ‖z‖²: a product ab that falls short by more is not what the model asks for
 _ROUNDING = 1e-14  # of the larger side: the error of the smaller one
 _NEGLIGIBLE = 1e-3  # of its offset, or of the other cones' z: a z that has vanished
-_LEAST = 1e-9  # of the larger side: a smaller z is rounding
+_LEAST = 1e-9  # a z below this share of the larger side is rounding, and so is that side beside x
 
 
 def balanced_rows(constraint: Any, factors: Array | None) -> Any:
@@ -41,8 +42,8 @@ class RotatedCones:
         self._rows, self._count = rows, count
         self.factors = np.ones(count) if factors is None else factors
 
-    def judged(self, values: Values) -> tuple[Array, bool]:
-        """The factors that would balance them at this point, and whether any of them is broken."""
+    def judged(self, values: Values, size: float) -> tuple[Array, bool]:
+        """The factors that would balance them at a point of this size, and whether any is broken."""
         rows, offsets = (
             now(each).reshape(self._count, -1)
             for each in (self._rows.value(values), self._rows.offset)
@@ -51,7 +52,9 @@ class RotatedCones:
         z, larger = np.linalg.norm(rows[:, 2:], axis=1), np.maximum(a, b)
         beside = np.maximum(np.linalg.norm(offsets[:, 2:], axis=1), z.max())
         unbalanced = np.maximum(a * self.factors, b / self.factors)
-        counts = (z > _NEGLIGIBLE * beside) & (z > _LEAST * unbalanced)
+        counts = (
+            (z > _NEGLIGIBLE * beside) & (z > _LEAST * unbalanced) & (unbalanced > _LEAST * size)
+        )
         smaller = np.maximum(np.minimum(a, b), z * z / larger)
         hides = counts & (larger > _UNLIKE * smaller)
         shortfall = z * z - a * b + _ROUNDING * larger**2
@@ -61,9 +64,10 @@ class RotatedCones:
 
 @np.errstate(all="ignore")
 def better_factors(
-    cones: Sequence[RotatedCones], values: Values, has_converged: bool
+    cones: Sequence[RotatedCones], values: Values, result: fbtn.Result
 ) -> list[Array] | None:
     """None if no cone casts doubt on the point, or has kept the solver from converging."""
-    factors, broken = zip(*(each.judged(values) for each in cones), strict=True)
+    size = float(abs(result.x).max())
+    factors, broken = zip(*(each.judged(values, size) for each in cones), strict=True)
     changed = any(np.any(new != old.factors) for new, old in zip(factors, cones, strict=True))
-    return list(factors) if any(broken) or (changed and not has_converged) else None
+    return list(factors) if any(broken) or (changed and not result.converged) else None

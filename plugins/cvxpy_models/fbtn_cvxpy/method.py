@@ -178,7 +178,7 @@ def _attempt(
         return _Attempt(reading, result, None, None, began)
     values, cones = reading.program.share_out(result), reading.model.rotated
     goes_on = cones and result.status not in (fbtn.Status.TIME_LIMIT, fbtn.Status.INTERRUPTED)
-    factors = better_factors(cones, values, result.converged) if goes_on else None
+    factors = better_factors(cones, values, result) if goes_on else None
     return _Attempt(reading, result, values, factors, began)
 
 

@@ -28,7 +28,7 @@ from fbtn_cvxpy.constraints import Dual, add_cones, read_constraint
 from fbtn_cvxpy.functions import Function, NotInstalled, Whole
 from fbtn_cvxpy.linear_atoms import Products, constant, read_affine
 from fbtn_cvxpy.parts import Part
-from fbtn_cvxpy.tracing import is_zero, pin
+from fbtn_cvxpy.tracing import is_zero, pin, unrecorded
 
 # They are convex in all their arguments at once, so their conic forms take constants as variables.
 _JOINTLY_CONVEX = (cp.maximum, cp.minimum, cp.quad_over_lin, cp.rel_entr, cp.kl_div)
@@ -54,6 +54,8 @@ class Model:
         By their ids, what stands for those that are summands of the objective, and so is tight.
     rotated, factors : list
         The rotated cones of the conic forms, and any factors that are to balance them.
+    hides_parameters : bool
+        Some atom may have parameters that the problem does not list, so no reading serves twice.
     """
 
     slopes: Slopes = field(default_factory=Slopes)
@@ -64,6 +66,7 @@ class Model:
     bounds: dict[int, Affine] = field(default_factory=dict)
     rotated: list[RotatedCones] = field(default_factory=list)
     factors: Sequence[Array] = ()
+    hides_parameters: bool = False
 
     def __post_init__(self) -> None:
         self._products = Products()
@@ -137,9 +140,14 @@ class Model:
                 pin(each)
         if form in _LIFT_A_PROBLEM:
             pin()
-        context = {"solver_context": _LAYOUT} if form in _LIFT_A_PROBLEM else {}
-        bound, constraints = form(atom, arguments, **context)
-        is_rotated = form not in _LIFT_A_PROBLEM and not (isinstance(atom, Pnorm) and atom.p == 2)
+            self.hides_parameters = True
+            with unrecorded():
+                return self._required(form(atom, arguments, solver_context=_LAYOUT), False)
+        is_norm = isinstance(atom, Pnorm) and atom.p == 2
+        return self._required(form(atom, arguments), is_rotated=not is_norm)
+
+    def _required(self, form: tuple[Any, Sequence[Any]], is_rotated: bool) -> Affine:
+        bound, constraints = form
         for constraint in constraints:
             if is_rotated and isinstance(constraint, cp.SOC) and constraint.size:
                 self._add_rotated(constraint)

@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
+from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
@@ -63,7 +64,7 @@ def _value_in_domain(expression: Any, bounds: dict[int, Any] | None = None) -> A
     """
     if isinstance(expression, indicator):
         return 0.0
-    if expression.is_affine() or not isinstance(expression, Atom):
+    if not isinstance(expression, Atom) or all(issubclass(e, AffAtom) for e in expression.atoms()):
         return expression.value
     if bounds and expression.id in bounds:
         return bounds[expression.id].reshape(expression.shape)

@@ -51,6 +51,8 @@ class Reading:
 
     def update(self) -> None:
         """Take in the present values of the parameters, or raise `Outdated`."""
+        if self.model.hides_parameters:
+            raise Outdated
         changes = self.tape.replayed()
         self._values |= changes
         self._changed |= changes.keys()

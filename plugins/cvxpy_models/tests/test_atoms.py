@@ -53,6 +53,18 @@ MODELS = {
     "support function": support,
     "support function of matrices": support_of_matrices,
     "three axes": three_axes,
+    "log-sum-exp with a constant": lambda x, X: (
+        cp.sum(cp.log_sum_exp(cp.vstack([A @ x, b]), axis=0))
+        + cp.log_sum_exp(cp.hstack([0, c @ x]))
+        + cp.sum(cp.log_sum_exp(cp.vstack([c[:2], x[:2]]), axis=1)),
+        [],
+    ),
+    "curves with weights of zero": lambda x, X: (
+        np.maximum(c, 0) @ (cp.inv_pos(x + 1) - cp.log(x))
+        - cp.sum(cp.multiply(M > 0, cp.entr(X)))
+        - 0 * cp.log1p(X[0, 0] - 2),
+        [],
+    ),
     "indicator": lambda x, X: (indicator([x >= 0.5, cp.sum(x) <= 3]), []),
     "kron": lambda x, X: (cp.norm1(cp.kron(M[:2, :3], X) - 1), []),
     "convolve": lambda x, X: (cp.norm2(cp.convolve(b[:3], x) - 1), []),
@@ -115,6 +127,14 @@ def test_a_product_of_large_factors_that_is_symmetric_anyway(experiments):
     problem = cp.Problem(cp.Minimize(cp.sum_squares(w - 1)), [information == information.T])
     problem.solve("FBTN")
     assert problem.status == cp.OPTIMAL and np.allclose(w.value, 1)
+
+
+def test_a_parameter_inside_a_perspective_is_read_again():
+    p, x, s = cp.Parameter(value=0.0), cp.Variable(), cp.Variable(pos=True)
+    problem = cp.Problem(cp.Minimize(cp.perspective(cp.square(x - p), s) + s), [x >= 2, s <= 4])
+    assert problem.solve("FBTN") == pytest.approx(4, rel=1e-6)
+    p.value = 1.5
+    assert problem.solve("FBTN") == pytest.approx(2 * 13**0.5 - 6, rel=1e-6)
 
 
 def test_a_partial_minimum():

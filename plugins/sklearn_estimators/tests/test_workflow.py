@@ -116,7 +116,6 @@ def test_each_search_has_both_choices_and_its_path(search, single, y, settings):
     np.testing.assert_allclose(found.coef_, fit.coef_, atol=1e-4)
     axes = pickle.loads(pickle.dumps(found)).plot_coefficient_path()
     assert "a" in [text.get_text() for text in axes.get_legend().get_texts()]
-    matplotlib.pyplot.close(axes.figure)
 
 
 def test_the_graphical_lasso_has_the_rule_too():
