@@ -86,6 +86,12 @@ class FlatProblem:
         own, before = abs(self.reference.gradient), self.reduction and self.whole.reference
         return self.backend.xp.maximum(own, _CANCELLED * abs(before.gradient)) if before else own
 
+    @property
+    def at_zero(self) -> Point | None:
+        """The `reference`, unless the presolve has fixed any unknown elsewhere."""
+        is_moved = self.reduction and self.reduction.fixed is not None
+        return (self.whole if is_moved else self).reference
+
     def inherit(self, earlier: FlatProblem | None) -> None:
         """Take over its evaluation of f, if that is the same."""
         same = earlier and earlier.f is self.f and not (earlier.reduction or self.reduction)
@@ -134,7 +140,7 @@ class FlatProblem:
 
     @lazy
     def saddle(self) -> Saddle:
-        return Saddle(self.f, self.own, self.terms, self.whole.reference, self.diagonal)
+        return Saddle(self.f, self.own, self.terms, self.at_zero, self.diagonal)
 
     @lazy
     def has_g(self) -> bool:

@@ -126,7 +126,8 @@ class Router:
     ) -> Candidate:
         """In the domain of g, near x. `point` is f at x, and `slopes` its loss's multiplier."""
         feasible, penalty = problem.feasible(x)
-        point = problem.reference if x is problem.zeros and not problem.reduction else point
+        if x is problem.zeros and problem.at_zero is problem.reference:
+            point = problem.reference
         point = point if point and feasible is x else problem.f.at(feasible)
         if self._by_gap(problem):
             slopes = slopes if problem.saddle.fits(slopes) else None

@@ -53,7 +53,7 @@ class Certificate:
         self._slopes, self._duals = slopes, duals
         if self._loss and slopes is not None and (t := self._loss.room_for(slopes)) < 1:
             self._slopes = slopes = t * slopes
-        own = self._slope_of_f()
+        own = self._slope_of_f
         slopes = self._loss.slopes if self._loss and slopes is None else slopes
         inside = list(map(_inside, problem.terms, duals))
         duals, conjugates = [y for y, _ in inside], sum(value for _, value in inside)
@@ -69,12 +69,13 @@ class Certificate:
         """The length of the slope that g does not hold, as a share of the lengths of its parts."""
         if not math.isfinite(self.objective):
             return math.nan
-        x, norm, own = self._x, self._backend.norm, self._slope_of_f()
+        x, norm, own = self._x, self._backend.norm, self._slope_of_f
         slope = self._with_terms(own, self._duals)
         parts = norm(own) + norm(slope) or 1.0
         step = (norm(x) or 1.0) / parts
         return norm(x - prox_of(self._problem.g, x - step * slope, step).point) / step / parts
 
+    @lazy
     def _slope_of_f(self) -> Array:
         fit, u = self._saddle.fit, self._slopes
         return self._point.gradient if fit is None or u is None else fit.matrix.adjoint(u)

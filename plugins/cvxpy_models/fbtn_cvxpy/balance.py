@@ -43,7 +43,7 @@ class RotatedCones:
         self.factors = np.ones(count) if factors is None else factors
 
     def judged(self, values: Values, size: float) -> tuple[Array, bool]:
-        """The factors that would balance them at a point of this size, and whether any is broken."""
+        """The factors that balance them at a point of this size, and whether any is broken."""
         rows, offsets = (
             now(each).reshape(self._count, -1)
             for each in (self._rows.value(values), self._rows.offset)
