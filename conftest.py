@@ -1,5 +1,6 @@
 """Fixtures for the tests of the core and of every plugin."""
 
+import gc
 import os
 import sys
 from pathlib import Path
@@ -71,3 +72,7 @@ def install_plugin(tmp_path, monkeypatch, request):
         monkeypatch.setattr(registry, "_installed", None)
 
     return install
+
+
+def pytest_collection_finish():
+    gc.freeze()  # else each full collection walks through every library and test again
