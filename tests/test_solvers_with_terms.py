@@ -118,6 +118,19 @@ def test_hard_quadratic_programs_equal_clarabel(name, solver, data):
     assert result.objective == pytest.approx(reference.solve("CLARABEL"), rel=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_program_with_rounded_zeros_for_bounds_and_factors_that_need_pivoting(seed, data):
+    program = programs.maros_meszaros_hard("QPILOTNO")
+    units = np.random.default_rng(seed).uniform(0.7, 1.4, len(program.lower))
+    rows = (
+        fbtn.Box(program.lower * units, program.upper * units),
+        program.A.multiply(units[:, None]),
+    )
+    result = fbtn.solve(fbtn.Quadratic(program.P, program.q), terms=[rows])
+    assert result.converged and result.counts["factorizations"] < 150
+    assert result.objective == pytest.approx(4728586.9, rel=1e-7)  # PIQP's
+
+
 @pytest.mark.parametrize("penalty", ["l1", "groups"])
 def test_a_constraint_on_wide_data_keeps_the_working_sets(penalty):
     A, b = datasets.gaussian(40, 3000, support=8)

@@ -184,7 +184,7 @@ def test_hopeless_problems_are_recognised(status, f, g, terms):
         for name in ("HS21", "HS268", "DUALC1", "CVXQP3_S", "QPCBLEND", "QAFIRO")
     ]
     + [("netlib", name) for name in ("afiro", "kb2", "sc105")]
-    + [("sdplib", name) for name in ("truss1", "mcp100")],
+    + [("sdplib", name) for name in ("truss1", "truss2", "mcp100")],
 )
 def test_published_optima(collection, name, data):
     program = getattr(programs, collection)(name)
