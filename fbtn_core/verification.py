@@ -143,17 +143,32 @@ def _check(problem: FlatProblem, z: Array, duals: Sequence[Array]) -> Check:
 
     if problem.reduction is None:
         return judged(problem, z, duals)
-    # A solver that saw rows in place of some bounds has met those only up to rounding.
-    backend, inside = problem.backend, problem.feasible(z)[0]
-    scalings = () if inside is z else (problem.scaling, problem.whole.scaling)
-    floor = sum(each.least_length * each.unit for each in scalings)
-    rounded = backend.xp.all(abs(inside - z) <= problem.eps**0.75 * (abs(z) + floor))
-    check = judged(problem, inside if rounded else z, problem.reduced(duals))
-    largest = backend.largest
+    reduced, largest = problem.reduced(duals), problem.backend.largest
+    checks = (judged(problem, each, reduced) for each in _up_to_rounding(problem, z))
+    check = min(checks, key=lambda each: each.error)
     # Those rows need no test if x meets them, and their multipliers are the ones that follow.
     pairs = zip(problem.restored(check.point, check.duals), duals, strict=True)
     excess = (abs(own - given) > math.sqrt(problem.eps) * abs(own) for own, given in pairs)
     if check.penalty < math.inf and not any(map(largest, (1.0 * each for each in excess))):
         return check
-    whole = judged(problem.whole, z, duals)
+    points = [z] if check.point.x is z else [z, check.point.x]
+    whole = min(
+        (judged(problem.whole, each, duals) for each in points), key=lambda each: each.error
+    )
     return whole if whole.error >= check.error / 2 else check
+
+
+def _up_to_rounding(problem: FlatProblem, z: Array) -> list[Array]:
+    """The points that z may stand for.
+
+    A solver that saw rows in place of some bounds meets those only up to rounding, on either side.
+    """
+    xp, pieces, inside = problem.backend.xp, problem.own.pieces, problem.feasible(z)[0]
+    if inside is z and not pieces:
+        return [z]
+    scalings = problem.scaling, problem.whole.scaling
+    rounding = problem.eps**0.75 * (abs(z) + sum(e.least_length * e.unit for e in scalings))
+    held = inside = inside if xp.all(abs(inside - z) <= rounding) else z
+    for bound in pieces[:2] if pieces else ():
+        held = xp.where(abs(z - bound) <= rounding, bound + problem.zeros, held)
+    return [inside, held] if xp.any(held != inside) else [inside]

@@ -99,8 +99,18 @@ def test_the_kernel_leaves_far_columns_to_be_centred():
     assert not is_fault(judge_either(1402092))
 
 
-def test_separable_classes_in_float32_are_not_called_solved():
-    assert not is_fault(judge_either(53475))
+@pytest.mark.parametrize("seed", [53475, 1702115, 2206460])
+def test_separable_classes_in_float32_are_not_called_solved(seed):
+    assert not is_fault(judge_either(seed))
+
+
+def test_the_intercept_of_confident_classes_is_found_from_any_guess():
+    assert not is_fault(judge_either(2202621))
+
+
+@pytest.mark.parametrize("seed", [22029528, 22042621, 22082612])
+def test_the_kernel_and_verify_agree_beside_rows_of_one_entry(seed):
+    assert not is_fault(judge_planted(seed))
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,8 @@ class InterceptSums(NamedTuple):
 def intercept_sums(loss: SampleLoss, fit: LossPoint) -> InterceptSums:
     """The sums at predictions that include the intercept."""
     backend, slopes, hessian = backend_of(fit.z), fit.slopes, fit.hessian
-    columns = [slopes, abs(slopes), hessian.diagonal * abs(fit.z)]
+    own = hessian.diagonal if hessian.coupling is None else hessian.diagonal - hessian.coupling**2
+    columns = [slopes, abs(slopes), abs(own * fit.z)]
     if slopes.ndim == 1:
         sums = backend.read(*map(backend.xp.sum, [*columns, hessian.diagonal]))
         table = np.array(sums)[:, None]

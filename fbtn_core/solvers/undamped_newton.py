@@ -50,7 +50,7 @@ class UndampedNewton:
     """It is `wary` if an earlier search has found a descent. CG then gets all its steps."""
 
     def __init__(self, search: Search, here: Check, wary: bool) -> None:
-        point, metric, matters, order = search
+        point, metric, matters, blinding, order = search
         self._start, self._penalty, self._metric = point, here.penalty, metric
         self._backend, self._order, self._wary = backend_of(point.x), order, wary
         self._eps, self._reach = self._backend.eps(point.x), min(abs(point.value), here.reach)
@@ -61,7 +61,7 @@ class UndampedNewton:
         share = flattest(self._eps, self._rooted)
         self._flattest, self._matters = share * metric.curvature, matters
         self._steps_left = _STEPS_PER_ENTRY * min(point.x.shape[0], order) + _SPARE_STEPS
-        self._thorough = self.conclusive = True
+        self._thorough, self.conclusive = True, self._threshold(metric.inward(point.x)) <= blinding
 
     def run(self) -> Found:
         metric, dot = self._metric, self._backend.dot

@@ -28,6 +28,7 @@ class Search(NamedTuple):
     start: Point
     metric: Metric
     matters: float  # the least descent that refutes the point
+    blinding: float  # rounding beyond this hides the whole objective, so nothing can be confirmed
     order: int  # up to which Newton systems are solved accurately
 
 
@@ -56,7 +57,9 @@ def needed_search(here: Check, metric: Metric, tol: float) -> Search | None:
         metric = Metric(point.curvature_scales(), problem.g)
     elif _too_curved_to_hide(here, metric, tol):
         return None
-    return Search(point.refined(), metric, matters, order)
+    # Of our own terms the test knows how they round. A user's may be a loss that has flattened out.
+    blinding = math.inf if f.trusted else here.reach + least
+    return Search(point.refined(), metric, matters, blinding, order)
 
 
 def _is_least_everywhere(here: Check, matters: float) -> bool:

@@ -258,7 +258,13 @@ static index_t with_datum(double *sizes, index_t count, double datum, double uni
     return count + (sizes[count] != 0 && fabs(datum) < NO_BOUND);
 }
 
-/* The sizes of the data, as prepare/scaling.py has them. */
+static int has_one_entry(Row row) {
+    index_t entries = 0;
+    for (index_t e = 0; e < row.count && entries < 2; e++) entries += row.values[e] != 0;
+    return entries == 1;
+}
+
+/* The sizes of the data, as prepare/scaling.py has them. A fixed unknown says nothing about the others. */
 static void measure(Small *p) {
     const Pieces g = primal_pieces(p);
     const index_t n = p->n - p->intercept, all = p->n + p->m;
@@ -271,7 +277,7 @@ static void measure(Small *p) {
     count = 0;
     for (index_t j = 0; j < n && p->curvature > 0; j++) count = with_datum(p->data, count, p->at_zero[j], 1 / (p->units[j] * p->curvature));
     for (index_t i = 0; i < all; i++) {
-        if (i < n && g.lower[i] == g.upper[i]) continue;
+        if (g.lower[i] == g.upper[i] && (i < n || (i >= p->n && has_one_entry(row_of(p, i - p->n))))) continue;
         count = with_datum(p->data, with_datum(p->data, count, g.lower[i], p->units[i]), g.upper[i], p->units[i]);
         if (g.left[i] < g.right[i]) count = with_datum(p->data, count, g.kink[i], p->units[i]);
     }
