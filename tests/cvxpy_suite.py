@@ -26,6 +26,7 @@ CLARABEL_IS_WRONG = {
     "test_parameter_bug": "it accepts 1 ≤ x ≤ t² for t = 1 - 2⁻²⁶ and 1 - 2⁻²⁷",
     "test_gen_lambda_max_matrix_completion": "it accepts 0.2 t ≥ 0.8 for t just below 4",
     "test_basic_multiply_qcvx": "it accepts xy ≤ t for x ≤ 7, y ≥ -6 and t just below -42",
+    "test_s_eq_0": "its own optimum is FBTN's -1, but CVXPY evaluates the perspective as 0",
     "test_intro": "in a lasso with the weight 1e6, FBTN's x has a lower objective",
 }
 
