@@ -14,6 +14,15 @@ from fbtn_core.support.memory import require_memory
 from fbtn_core.support.meter import count
 
 
+def with_values(matrix: Any, values: Array) -> Any:
+    """A compressed matrix on the same pattern. SciPy's constructor is slow to check that."""
+    if not isinstance(values, np.ndarray):
+        return type(matrix)((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+    twin = object.__new__(type(matrix))
+    vars(twin).update(vars(matrix), data=values)
+    return twin
+
+
 class SparseMap(LinearMap):
     """A compressed-column matrix with SciPy's interface, whose arrays live on the backend."""
 
@@ -38,22 +47,18 @@ class SparseMap(LinearMap):
         count(self.counter)
         return self._transposed @ y
 
-    def _with_values(self, values: Array) -> Any:
-        matrix = self.entries
-        return type(matrix)((values, matrix.indices, matrix.indptr), shape=matrix.shape)
-
     def squared_column_norms(self, weights: Array | None = None) -> Array:
         xp, columns = self.backend.xp, self.shape[1]
         if weights is None:
             weights = xp.ones(self.shape[0], dtype=self.entries.dtype)
         if self.entries.nnz <= 4 * CHUNK_ENTRIES:
-            return self._with_values(self.entries.data**2).T @ weights
+            return with_values(self._transposed, self.entries.data**2) @ weights
         width = max(columns * CHUNK_ENTRIES // self.entries.nnz, 1)
         slabs = (self.entries[:, first : first + width] for first in range(0, columns, width))
         return xp.concat([slab.power(2).T @ weights for slab in slabs])
 
     def squared_row_norms(self, weights: Array) -> Array:
-        return self._with_values(self.entries.data**2) @ weights
+        return with_values(self.entries, self.entries.data**2) @ weights
 
     def to(self, backend: AnyBackend, precision: str) -> LinearMap:
         if backend is self.backend and precision == self.precision:
@@ -82,9 +87,8 @@ class SparseMap(LinearMap):
     def _rooted(self, weights: Array | None) -> Any:
         if weights is None:
             return self.entries
-        return self._with_values(
-            self.entries.data * self.backend.xp.sqrt(weights)[self.entries.indices]
-        )
+        roots = self.backend.xp.sqrt(weights)[self.entries.indices]
+        return with_values(self.entries, self.entries.data * roots)
 
     def _gram_by_pairs(self, weights: Array | None) -> Array:
         rooted = self._rooted(weights)

@@ -11,7 +11,7 @@ import scipy
 from fbtn_core import cost, inputs
 from fbtn_core.backends import NUMPY, Array, Backend, LinearMap, backend_of, frameworks
 from fbtn_core.backends.dense import CHUNK_ENTRIES, DenseMap
-from fbtn_core.backends.sparse import SparseMap
+from fbtn_core.backends.sparse import SparseMap, with_values
 from fbtn_core.linalg.operator import Operator, from_other_library, shapes_of
 from fbtn_core.support.keeper import kept, kept_while_building
 from fbtn_core.support.meter import count
@@ -265,7 +265,7 @@ def squared_entries(matrix: LinearMap) -> tuple[Callable[[Array], Array], ...]:
     if not (matrix.home() is NUMPY and cheap_to_copy(matrix)):
         return matrix.squared_row_norms, matrix.squared_column_norms
     entries = matrix.sparse()
-    squares = matrix.dense() ** 2 if entries is None else entries.power(2)
+    squares = matrix.dense() ** 2 if entries is None else with_values(entries, entries.data**2)
     return squares.__matmul__, squares.T.__matmul__
 
 

@@ -12,6 +12,7 @@ from fbtn_core.backends import NUMPY, LinearMap, all_zero
 from fbtn_core.errors import FactorizationError
 from fbtn_core.linalg.maps import cheap_to_copy
 from fbtn_core.prepare.coupled import Coupled
+from fbtn_core.prepare.entries import entries_of
 from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prox.conic import Role
 from fbtn_core.solvers.base import PrimalDualAlgorithm
@@ -37,9 +38,8 @@ _CRAWLING = 0.1  # a pace, or an error of a warm start at its first report, that
 _ROOM = 300.0  # times the size of the point: how far inside the cones it then starts
 _BRISK = 0.8  # a pace at which each step gains about a digit
 _TINY, _SMALL = 30, 200  # unknowns with which no working set pays; beside curves, the second
-# Beside semidefinite cones a step is dense. It may take so many multiplications, and turning an
-# entry counts as so many.
-_SEMIDEFINITE, _TURNING = 1e9, 500
+# A step beside semidefinite cones may take so many multiplications. Turning an entry is so many.
+_SEMIDEFINITE, _TURNING = 2e9, 250
 _NEAR = 1e-3  # a start with a smaller residual may need the semismooth steps alone
 
 
@@ -121,7 +121,7 @@ def beats_working_sets(problem: FlatProblem) -> bool:
     # Bounds that were written as rows mark a program, whose x is seldom sparse.
     rows = sum(term.zeros.shape[0] for term in problem.whole.terms)
     if _has(problem.parts, Role.SEMIDEFINITE):
-        return (rows + size) * size * (size + _TURNING) <= _SEMIDEFINITE
+        return _has_cheap_steps(problem.parts, size)
     if own.pieces is None or not all(term.pieces for term in terms):
         if _has(terms, Role.BOUNDED):
             return True
@@ -135,6 +135,21 @@ def beats_working_sets(problem: FlatProblem) -> bool:
         return True
     flat = problem.diagonal is not None and all_zero(own.pieces.ridge, problem.diagonal)
     return problem.diagonal is not None and not (flat and all(term.is_box for term in terms))
+
+
+def _has_cheap_steps(terms: Sequence[Coupled], size: int) -> bool:
+    """Beside semidefinite cones, each of which fills its rows in all the columns that it has."""
+    work = size**3 / 3
+    for term in terms:
+        if work > _SEMIDEFINITE or (term.matrix is not None and not cheap_to_copy(term.matrix)):
+            work += len(term.zeros) * size * (size / 2 + _TURNING)
+            continue
+        (row, column, _), labels = entries_of(term), term.labels
+        heights = np.bincount(labels)
+        used = np.unique(labels[row].astype(np.int64) * size + column)
+        widths = np.bincount(used // size, minlength=len(heights))
+        work += float((heights * widths) @ (widths / 2 + _TURNING))
+    return work <= _SEMIDEFINITE
 
 
 def _has(terms: Sequence[Coupled], *roles: Role) -> bool:

@@ -137,7 +137,7 @@ class CentralPath:
     def _factorise(self, of_x: float, of_y: float) -> list[Array]:
         """With this damping. Returns the targets for μ = 0."""
         program, kinds = self._program, self._kinds
-        compliance = sum(pairs.linearise() for pairs in kinds) + program.links.compliance + of_y
+        compliance = sum((pairs.linearise() for pairs in kinds), program.links.compliance + of_y)
         program.factorise(self.here, of_x, 1 / compliance)
         return [pairs.predicted() for pairs in kinds]
 

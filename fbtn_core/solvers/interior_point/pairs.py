@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from fbtn_core.backends import Array
+from fbtn_core.backends import NUMPY, Array
 from fbtn_core.solvers.interior_point.links import Links
 
 INSIDE = 0.01  # the least distance of the first point from the boundary
@@ -80,7 +80,7 @@ class Pairs(ABC):
 
     def steepness(self, values: Array, change: Array) -> float:
         """One over the step that first reaches the boundary; at most 0 if none does."""
-        return -float((change / values).min(initial=0.0))
+        return -NUMPY.least(change / values) if len(values) else 0.0
 
 
 class SlopePairs(Pairs):

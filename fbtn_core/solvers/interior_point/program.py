@@ -114,7 +114,7 @@ class Program:
             self.tangents.start()
         if turned.any():
             short = self._position[in_cones[~is_long]]
-            semidefinite = list(zip(matrices, map(np.ravel, in_matrices), strict=True))
+            semidefinite = list(zip(matrices, in_matrices, strict=True))
             self._turning = Turning(self.rows, self._cones, short, self.tangents, semidefinite)
 
     @property
@@ -172,11 +172,11 @@ class Program:
         return dx, self._shares * dy[row] + (forces - self._shares * total[row])
 
     def inward(self, start: PrimalDual) -> State:
-        duals = [split.multiplier for split in (*start.splits, start.own_split)]
-        by_row = np.concatenate(duals[: len(self._terms)]) / (self._row_unit * self._worth)
         links, x = self.links, start.x / self._unit
         if self.tangents:
             return self.at(x, np.zeros(len(links.low)))
+        duals = [split.multiplier for split in (*start.splits, start.own_split)]
+        by_row = np.concatenate(duals[: len(self._terms)]) / (self._row_unit * self._worth)
         wanted = (by_row[self.rows.order] - links.straight)[links.row]
         return self.at(x, np.clip(wanted, links.low, links.high))
 

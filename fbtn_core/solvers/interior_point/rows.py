@@ -55,7 +55,7 @@ class Rows:
             if turned.any() or not (remote or in_place):
                 self.general = DenseMap(NUMPY, self.general.dense())
         else:
-            whole = scipy.sparse.vstack([_entries(each or identity) for each in owns], "csr", float)
+            whole = scipy.sparse.vstack([by_rows(each or identity) for each in owns], "csr", float)
             lengths = np.diff(whole.indptr)
             whole.data *= np.repeat(row_unit, lengths) * unit[whole.indices]
             single = (lengths == 1) & ~turned
@@ -91,6 +91,6 @@ class Rows:
         return self.single_adjoint(self._values * weights)
 
 
-def _entries(matrix: LinearMap) -> Any:
+def by_rows(matrix: LinearMap) -> Any:
     entries = matrix.sparse()
     return scipy.sparse.csr_array(matrix.dense() if entries is None else entries)

@@ -28,12 +28,12 @@ class MatrixPairs(Pairs):
         self.links, self._link_count, self.count = links.ravel(), link_count, len(links) * order
         self._shape, self._identity = (len(links), order, order), np.eye(order)
         self._vectors = np.broadcast_to(self._identity, self._shape)
-        self._is_upper = np.triu(np.ones((order, order), bool))
+        self.is_upper = np.triu(np.ones((order, order), bool))
         self._lengths = np.where(self._identity, 1.0, math.sqrt(2))
         self._is_projected = False
 
     def _matrices(self, per_link: Array) -> Array:
-        return _symmetric(per_link[self.links].reshape(self._shape))
+        return symmetric(per_link[self.links].reshape(self._shape))
 
     def per_link(self, per_pair: Array) -> Array:
         total = np.zeros(self._link_count)
@@ -60,37 +60,38 @@ class MatrixPairs(Pairs):
         values, vectors = _eigh(self._matrices(excess + y))
         of_s, of_t = np.maximum(values, 0.0), np.maximum(-values, 0.0)
         self.s, self.t = (
-            _symmetric((vectors * each[:, None]) @ vectors.mT).ravel() for each in (of_s, of_t)
+            symmetric((vectors * each[:, None]) @ vectors.mT).ravel() for each in (of_s, of_t)
         )
         self._set_multipliers(y, self.t)
         of_s, of_t = (e[:, None] + e[:, :, None] + _CENTRED**2 for e in (of_s, of_t))
         self._compliance = np.clip(of_s / of_t, _CENTRED, 1 / _CENTRED)
         self._vectors, self._is_projected = vectors, True
 
-    def turned_rows(self, rows: Array) -> Array:
-        """Of a table with a row for each of its links."""
-        matrices = np.ascontiguousarray(rows.T).reshape(-1, *self._shape)
-        symmetric = _symmetric(matrices)
-        turned = np.where(
-            self._is_upper, _congruent(self._vectors.mT, symmetric), matrices - symmetric
-        )
-        return (self._lengths * turned).reshape(rows.T.shape).T
+    def turned_triangles(self, squares: Array, members: Array) -> Array:
+        """The upper triangles of symmetric matrices, of which each of these cones has a stack."""
+        turned = _congruent(self._vectors[members, None].mT, squares)
+        upper = np.flatnonzero(self.is_upper)
+        triangles = turned.reshape(*turned.shape[:2], -1).take(upper, axis=2)
+        triangles *= self._lengths[self.is_upper]
+        return triangles
 
     def turned(self, per_link: Array, back: bool = False) -> Array:
-        per_link = per_link.copy()
+        per_link, given = per_link.copy(), per_link[self.links].reshape(self._shape)
         if not back:
-            per_link[self.links] = self.turned_rows(per_link[self.links])
+            even = symmetric(given)
+            turned = np.where(self.is_upper, _congruent(self._vectors.mT, even), given - even)
+            per_link[self.links] = (self._lengths * turned).ravel()
             return per_link
-        halves = per_link[self.links].reshape(self._shape) * self._lengths
-        upper, lower = halves * self._is_upper, halves * ~self._is_upper
-        whole = _symmetric(_congruent(self._vectors, upper)) + (lower - lower.mT) / 2
+        halves = given * self._lengths
+        upper, lower = halves * self.is_upper, halves * ~self.is_upper
+        whole = symmetric(_congruent(self._vectors, upper)) + (lower - lower.mT) / 2
         per_link[self.links] = whole.ravel()
         return per_link
 
     def linearise(self) -> Array:
         if not self._is_projected:
             self._scale()
-        return -self.per_link((self._compliance * self._is_upper).ravel())
+        return -self.per_link((self._compliance * self.is_upper).ravel())
 
     def _scale(self) -> None:
         """W = RR', where R takes both S and T to the diagonal matrix of the `means`."""
@@ -104,14 +105,14 @@ class MatrixPairs(Pairs):
     def centred(self, mu: float, ds: Array, dt: Array) -> Array:
         ds, dt, means = ds.reshape(self._shape), dt.reshape(self._shape), self._means
         product = _congruent(self._inverse, ds) @ _congruent(self._root.mT, dt)
-        wanted = 2 * (mu * self._identity - _symmetric(product))
+        wanted = 2 * (mu * self._identity - symmetric(product))
         quotient = wanted / (means[:, None] + means[:, :, None])
-        return _symmetric(_congruent(self._root, quotient)).ravel() - self.s
+        return symmetric(_congruent(self._root, quotient)).ravel() - self.s
 
     def follow(self, target: Array, dy: Array) -> tuple[Array, Array]:
         dt, vectors = self._matrices(-dy), self._vectors
         give = _congruent(vectors, self._compliance * _congruent(vectors.mT, dt))
-        return target - _symmetric(give).ravel(), dt.ravel()
+        return target - symmetric(give).ravel(), dt.ravel()
 
     def steepness(self, values: Array, change: Array) -> float:
         """By the least eigenvalue of the change, seen from where the values are the identity."""
@@ -120,7 +121,7 @@ class MatrixPairs(Pairs):
         return -float(NUMPY.decompose(lambda: (np.linalg.eigvalsh(seen),))[0].min())
 
 
-def _symmetric(matrices: Array) -> Array:
+def symmetric(matrices: Array) -> Array:
     return (matrices + matrices.mT) / 2
 
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from fbtn_core.backends import NUMPY, Array
+from fbtn_core.backends import NUMPY, Array, clip
 from fbtn_core.errors import FactorizationError
 from fbtn_core.solvers.interior_point.program import Program, State
 
@@ -54,5 +54,5 @@ def polished(program: Program, start: State, holding: Array | None = None) -> St
 def _residuals(program: Program, here: State) -> Array:
     """The primal and the dual one."""
     links, largest = program.links, NUMPY.largest
-    natural = np.clip(here.excess, links.low - here.y, links.high - here.y)
+    natural = clip(here.excess, links.low - here.y, links.high - here.y)
     return np.maximum([largest(natural), largest(here.dual)], _ROUNDING)

@@ -125,7 +125,8 @@ class NormalEquations(NewtonSystem):
             own = self._square + np.diag(shift + _ROUNDING * self._square.diagonal())
             rows = self._rows.general.dense() * np.sqrt(weights)[:, None]
             root = NUMPY.decompose(lambda: (np.linalg.cholesky(own),))[0].T
-            upper = NUMPY.decompose(lambda: (np.linalg.qr(np.vstack([rows, root]), "r"),))[0]
+            stacked = np.vstack([rows[rows.any(axis=1)], root])  # half of a matrix's are empty
+            upper = NUMPY.decompose(lambda: (np.linalg.qr(stacked, "r"),))[0]
             self._inverse = partial(scipy.linalg.cho_solve, (upper, False), check_finite=False)
             return
         matrix = self._square + (self._rows.general.gram(weights) if len(weights) else 0.0)

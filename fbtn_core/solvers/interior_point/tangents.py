@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fbtn_core.backends import Array, Pieces
+from fbtn_core.backends import Array, Pieces, clip
 from fbtn_core.prox.conic import Role
 from fbtn_core.solvers.interior_point.links import Links
 from fbtn_core.solvers.interior_point.table import Table
@@ -76,7 +76,7 @@ class Tangents:
         on_u, on_v = np.maximum(slopes - turn / force, _FLATTER * slopes)
         by_power = np.where(on_u > on_v, (on_u / a) ** (1 / (a - 1)), (on_v / (1 - a)) ** (1 / a))
         ratio = np.where(self._is_power, by_power, 1 / on_u)
-        self._turn(np.clip(ratio, 1 / _STEEPEST, _STEEPEST), u, v, force)
+        self._turn(clip(ratio, 1 / _STEEPEST, _STEEPEST), u, v, force)
         y[self.bends] = 0.0
 
     def _turn(self, ratio: Array, u: Array, v: Array, force: Array) -> None:
@@ -86,8 +86,9 @@ class Tangents:
         slopes = np.where(
             self._is_power, [a * mean / ratio, (1 - a) * mean], [1 / ratio, np.log(ratio) - 1]
         )
-        others = np.hstack([slopes[:, self._touching], [1 / length, -ratio / length]])
-        self.factors = np.vstack([self.factors[0], others])
+        self.factors = factors = self.factors.copy()
+        factors[1:, : self.spare] = slopes[:, self._touching]
+        factors[1:, self.spare :] = 1 / length, -ratio / length
         bend = force * np.where(self._is_power, a * (1 - a) * mean, 1.0)
         distance = (1 - a) * u / ratio + a * v
         self._links.compliance = self._links.compliance.copy()

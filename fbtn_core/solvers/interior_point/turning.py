@@ -9,12 +9,14 @@ from typing import Any, cast
 import numpy as np
 import scipy
 
-from fbtn_core.backends import NUMPY, Array
+from fbtn_core.backends import NUMPY, Array, LinearMap
 from fbtn_core.backends.dense import CHUNK_ENTRIES, DenseMap
+from fbtn_core.backends.sparse import with_values
 from fbtn_core.linalg.eigenform import Reflections
 from fbtn_core.linalg.segments import Segments
 from fbtn_core.solvers.interior_point.cones import ConePairs
-from fbtn_core.solvers.interior_point.rows import Rows
+from fbtn_core.solvers.interior_point.matrix_rows import MatrixRows
+from fbtn_core.solvers.interior_point.rows import Rows, by_rows
 from fbtn_core.solvers.interior_point.semidefinite import MatrixPairs
 from fbtn_core.solvers.interior_point.tangents import Tangents
 
@@ -28,8 +30,8 @@ class TooFull(Exception):
 class Turning:
     """Reflects the rows `in_cones` within their cones, and adds up those of the tangents.
 
-    Sparse rows get zeros wherever they may get an entry, so that one pattern serves. Beside
-    `matrices`, which come with their rows, all rows are written out.
+    Sparse rows get zeros wherever they may get an entry, so that one pattern serves. The
+    `matrices` come with their rows.
     """
 
     def __init__(
@@ -41,8 +43,8 @@ class Turning:
         matrices: Sequence[tuple[MatrixPairs, Array]],
     ) -> None:
         self._rows, self._cones, self._in_cones, self._tangents = rows, cones, in_cones, tangents
-        self._matrices = matrices
-        self._entries = given = None if matrices else rows.general.sparse()
+        self._matrices = MatrixRows(by_rows(rows.general), matrices) if matrices else None
+        self._entries = given = self._matrices.rest if self._matrices else rows.general.sparse()
         if given is None:
             self._dense = rows.general.dense()
             self._sources: Array = tangents and self._dense[tangents.sources]
@@ -59,10 +61,10 @@ class Turning:
             self._vectors = Segments(vectors, len(distinct))
         if tangents:
             self._added, self._tangent_row = _among(tangents.rows, pattern.row, rows.count)
-            by_rows, columns = given.tocsr(), pattern.col[self._added]
-            by_rows.sort_indices()
+            lines, columns = given.tocsr(), pattern.col[self._added]
+            lines.sort_indices()
             sources = tangents.sources[:, self._tangent_row]
-            self._sources = np.array([by_rows[e, columns] if len(e) else e for e in sources])
+            self._sources = np.array([lines[e, columns] if len(e) else e for e in sources])
 
     def _padded(self, given: Any) -> Any:
         count, cones, tangents = self._rows.count, self._cones, self._tangents
@@ -85,27 +87,27 @@ class Turning:
 
     def turned(self) -> Rows:
         """As the cones and the tangents are now."""
-        twin, cones, tangents = copy.copy(self._rows), self._cones, self._tangents
+        twin, general = copy.copy(self._rows), self._general()
+        twin.general = self._matrices.turned(general) if self._matrices else general
+        return twin
+
+    def _general(self) -> LinearMap:
+        cones, tangents = self._cones, self._tangents
         if self._entries is None:
             entries = self._dense.copy()
-            for pairs, own in self._matrices:
-                entries[own] = pairs.turned_rows(entries[own])
             if cones:
                 entries[self._in_cones] = cones.compliance.unrotate(entries[self._in_cones])
             if tangents:
                 entries[tangents.rows] = np.einsum("kr,krc->rc", tangents.factors, self._sources)
-            twin.general = DenseMap(NUMPY, entries)
-            return twin
-        entries = copy.copy(self._entries)
-        entries.data = values = entries.data.copy()
+            return DenseMap(NUMPY, entries)
+        values = self._entries.data.copy()
         for each in cast(list[Reflections], cones.compliance.rotations) if cones else ():
             spread = Reflections(self._vectors, each.normals[self._cone_row])
             values[self._reflected] = spread.apply(values[self._reflected])
         if tangents:
             factors = tangents.factors.take(self._tangent_row, axis=1)
             values[self._added] = np.einsum("ke,ke->e", factors, self._sources)
-        twin.general = NUMPY.sparse_map(entries)
-        return twin
+        return NUMPY.sparse_map(with_values(self._entries, values))
 
 
 def _pattern(rows: Array, columns: Array, shape: tuple[int, int]) -> Any:

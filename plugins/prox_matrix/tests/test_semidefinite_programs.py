@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import fbtn_core as fbtn
 from fbtn_prox_matrix import PSDCone
@@ -38,5 +39,23 @@ def test_matrices_scattered_in_x_are_kept_symmetric(rng):
     matrices = [cp.reshape(x[each], (3, 3), order="C") for each in places]
     constraints = [C @ x == 1, *(X >> 0 for X in matrices), *(X == X.T for X in matrices)]
     best = cp.Problem(cp.Minimize(q @ x), constraints).solve(cp.CLARABEL)
+    assert result.converged and result.solvers == ("interior_point",)
+    assert result.objective == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["auto", "sparse_direct"])
+def test_many_cones_that_each_have_few_of_the_unknowns(rng, solver):
+    """With every row written out, a step would be too dear."""
+    count = 100 if solver == "auto" else 12
+    x, constraints, terms = cp.Variable(6 * count), [], []
+    for k in range(count):
+        own = rng.choice(x.size, [0, 2, 9, 20][k % 4], replace=False)
+        C = np.zeros((100, x.size))
+        C[:, own] = symmetric(rng, len(own), 10, 10).reshape(-1, 100).T
+        terms.append((fbtn.Shifted(PSDCone(), -np.eye(10)), scipy.sparse.csc_array(C)))
+        constraints.append(cp.reshape(terms[-1][1] @ x, (10, 10), order="C") + np.eye(10) >> 0)
+    q = rng.standard_normal(x.size)
+    result = fbtn.solve(fbtn.Linear(q), fbtn.Box(-1, 1), terms=terms, linear_solver=solver)
+    best = cp.Problem(cp.Minimize(q @ x), [*constraints, cp.abs(x) <= 1]).solve(cp.CLARABEL)
     assert result.converged and result.solvers == ("interior_point",)
     assert result.objective == pytest.approx(best, rel=1e-6)
