@@ -77,8 +77,33 @@ class _OfProblem:
         return {name: each for name, each in vars(self).items() if name != "_solved_at"}
 
 
+class _Deferred:
+    """A field that the method of its name in `_account` gives on first use, unless it is set."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, result: Any, owner: type) -> Any:
+        if result is None:
+            raise AttributeError(self._name)  # so the field has no default
+        return vars(result).setdefault(self._name, getattr(result._account, self._name)())
+
+
+class _WithAccount(_OfProblem):
+    """Writing these fields takes as long as a small solve, so an `_account` may do so later."""
+
+    message: Any = _Deferred()
+    history: Any = _Deferred()
+    counts: Any = _Deferred()
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        state.pop("_account", None)
+        return state | {"message": self.message, "history": self.history, "counts": self.counts}
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Result(_OfProblem):
+class Result(_WithAccount):
     """The best point of a solve, and the evidence for it.
 
     Attributes

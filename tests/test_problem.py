@@ -219,3 +219,13 @@ def test_threads_may_share_a_problem(rng):
     np.testing.assert_allclose(
         [each.x for each in results], problem.solve_batch(q=costs).x, atol=1e-9
     )
+
+
+def test_a_result_tells_of_its_own_solve_when_it_is_read_after_others(rng):
+    problem = prepared("controller", drawn("controller", rng))
+    first, *_ = results = [problem.solve(q=q) for q in rng.standard_normal((3, SIZE))]
+    assert first.solvers == ("active_set",)
+    for each in [*results, pickle.loads(pickle.dumps(first)), dataclasses.replace(first)]:
+        assert each.history[-1].objective == each.objective and "within tol" in each.message
+        assert len(each.history) == each.iterations + 1 and each.counts is each.counts
+    assert b"_Account" not in pickle.dumps(problem.solve())

@@ -6,7 +6,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Mapping, Sequence, Set
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -128,7 +128,8 @@ class CompiledSolver:
         place, problem = self._place, self.problem
         intercept = float(row[small.INTERCEPT]) if self.form.sizes.intercept else None
         if self._views:
-            x, *found = [row[span].reshape(shape).copy() for span, shape in self._views]
+            own = row.copy()
+            x, *found = [own[span].reshape(shape) for span, shape in self._views]
             return Start(x, found, (), intercept, True)
         of_parts = self.form.duals(row) if problem.terms else ()
         duals = coupling.exported_duals(of_parts, self.shapes, problem, place)
@@ -144,35 +145,51 @@ class CompiledSolver:
 
     def result(self, row: Array) -> Result:
         """Of the latest row."""
-        report, seconds = Report(*row[-small.REPORT :].tolist()), self._seconds
+        report = Report._make(row[-small.REPORT :].tolist())
         x, duals, of_parts, intercept, *_ = self.start_from(row)
-        gap, iterations = None if math.isnan(report.gap) else report.gap, int(report.iterations)
-        error = report.residual if gap is None else gap
-        past = self._history[: 2 * iterations].tolist()
-        history = [Record(k, past[2 * k], past[2 * k + 1], seconds) for k in range(iterations)]
-        history.append(Record(iterations, report.objective, error, seconds))
-        counts: dict[str, Any] = {
-            "products": int(report.products),
-            "prox": 0,
-            "cg_steps": 0,
-            "factorizations": int(report.factorizations),
-            "pivots": int(report.pivots),
-        }
         # A frozen dataclass sets its fields one by one, which takes as long as a small solve.
         result = object.__new__(Result)
         vars(result).update(
             x=x,
             objective=report.objective,
             status=Status.CONVERGED,
-            message=messages.within_tol(error, gap is not None),
             residual=report.residual,
-            gap=gap,
+            gap=None if math.isnan(report.gap) else report.gap,
             intercept=intercept,
             duals=list(duals),
-            iterations=iterations,
-            history=history,
-            counts=counts,
-            solvers=SOLVERS if iterations else (),
+            iterations=int(report.iterations),
+            solvers=SOLVERS if report.iterations else (),
             _of_parts=of_parts,
+            _account=_Account(report, self._history, self._seconds),
         )
         return result
+
+
+class _Account(NamedTuple):
+    """What the rest of a result is written from, once that is asked for."""
+
+    report: Report
+    past: Array  # an objective and an error for each iteration
+    seconds: float
+
+    @property
+    def _error(self) -> float:
+        return float(self.report.residual if math.isnan(self.report.gap) else self.report.gap)
+
+    def message(self) -> str:
+        return messages.within_tol(self._error, not math.isnan(self.report.gap))
+
+    def history(self) -> list[Record]:
+        pairs = self.past[: 2 * int(self.report.iterations)].reshape(-1, 2).tolist()
+        pairs.append((self.report.objective, self._error))
+        return [Record(k, value, error, self.seconds) for k, (value, error) in enumerate(pairs)]
+
+    def counts(self) -> dict[str, int]:
+        report = self.report
+        return {
+            "products": int(report.products),
+            "prox": 0,
+            "cg_steps": 0,
+            "factorizations": int(report.factorizations),
+            "pivots": int(report.pivots),
+        }
