@@ -18,12 +18,18 @@ from fbtn_prox_polyhedral import Simplex
 
 _OBJECTIVE, _FEASIBLE = 1e-5, 1e-6  # the first relative to max(1, |optimum|), the second absolute
 _SECONDS = {"maros_meszaros": 10, "maros_meszaros_hard": 10, "netlib": 10, "sdplib": 15}
+_REPEATS, _REPEAT_SECONDS = 5, 0.5
 _HOPELESS = {"primal infeasible": "infeasible", "dual infeasible": "unbounded"}
 
 
 def _timed(run: Callable[[], Any]) -> tuple[Any, float]:
-    started = time.perf_counter()
-    return run(), time.perf_counter() - started
+    """The best of a few runs, or one run if that is long."""
+    times: list[float] = []
+    while len(times) < _REPEATS and sum(times) < _REPEAT_SECONDS:
+        started = time.perf_counter()
+        answer = run()
+        times.append(time.perf_counter() - started)
+    return answer, min(times)
 
 
 def _errors(program: Any, x: Any, optimum: str) -> tuple[float, float]:

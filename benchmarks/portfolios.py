@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks import portfolio_models
 
-_REPEATS, _REPEAT_SECONDS = 5, 2.0
+_REPEATS, _REPEAT_SECONDS = 9, 1.0
 _SLACK = 1e-6  # of the objective and of a constraint: a right answer is off by no more
 _ASSETS, _REBALANCES, _WINDOW = 50, 250, 250
 
@@ -79,11 +79,14 @@ def _violation(constraint: Any) -> float:
     return float(np.where(inside, raised, np.inf).min(axis=0).max())
 
 
-def _fastest(model: portfolio_models.Model, solver: str) -> Solves | None:
-    if (best := run(model, solver)) is not None:
-        for _ in range(min(_REPEATS - 1, int(_REPEAT_SECONDS / best.seconds))):
-            best = min(best, run(model, solver) or best, key=lambda each: each.seconds)
-    return best
+def _fastest(model: portfolio_models.Model) -> list[Solves | None]:
+    """Of FBTN and of Clarabel. They take turns, since the machine's speed drifts."""
+    best = {solver: run(model, solver) for solver in ("FBTN", cp.CLARABEL)}
+    for repeat in range(1, _REPEATS):
+        for solver, old in best.items():
+            if old and repeat * old.seconds < _REPEAT_SECONDS:
+                best[solver] = min(old, run(model, solver) or old, key=lambda each: each.seconds)
+    return list(best.values())
 
 
 def libraries(seed: int = 0, case: str = "") -> None:
@@ -92,7 +95,7 @@ def libraries(seed: int = 0, case: str = "") -> None:
     for name, model in portfolio_models.models(seed).items():
         if case not in name:
             continue
-        ours, theirs = _fastest(model, "FBTN"), _fastest(model, cp.CLARABEL)
+        ours, theirs = _fastest(model)
         wrong += ours is None
         if ours is None or theirs is None:
             cells = [f"{each.seconds:.2g}" if each else "not optimal" for each in (ours, theirs)]
