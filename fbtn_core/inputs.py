@@ -26,7 +26,8 @@ def is_complex(value: object) -> bool:
         return any(map(is_complex, value))  # type: ignore[call-overload]
     if value is None or isinstance(value, float | int | complex):
         return isinstance(value, complex)
-    return "complex" in str(getattr(value, "dtype", ""))
+    dtype = getattr(value, "dtype", "")
+    return dtype.kind == "c" if isinstance(dtype, np.dtype) else "complex" in str(dtype)
 
 
 def as_real(name: str, value: Any) -> Array:

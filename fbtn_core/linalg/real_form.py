@@ -100,9 +100,17 @@ def real_matrix(name: str, matrix: Any) -> Any:
         raise TypeError(f"with complex data, a sparse {name} must be SciPy's")
     array = _as_array(name, matrix)
     inputs.check_dimensions(name, tuple(array.shape), (1, 2))
-    xp, left = namespace(array), real_parts(name, array[None, :] if array.ndim == 1 else array)
-    half = left.shape[0] // 2
-    return xp.concat([left, xp.concat([-left[half:, :], left[:half, :]])], axis=1)
+    xp, array = namespace(array), array[None, :] if array.ndim == 1 else array
+    rows, columns = array.shape
+    if xp is not np:
+        left = real_parts(name, array)
+        return xp.concat([left, xp.concat([-left[rows:, :], left[:rows, :]])], axis=1)
+    whole = np.empty((2 * rows, 2 * columns), array.real.dtype)  # temporaries would cost as much
+    top, bottom = whole[:rows], whole[rows:]
+    top[:, :columns] = bottom[:, columns:] = array.real
+    bottom[:, :columns] = array.imag
+    np.negative(array.imag, out=top[:, columns:])
+    return whole
 
 
 def _real_operator(operator: Any) -> Operator:

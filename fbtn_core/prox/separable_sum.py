@@ -84,7 +84,7 @@ class SeparableSum(StructuredTerm):
             raise ValueError(
                 f"SeparableSum: an index does not fit x of shape {shape}: {error}"
             ) from None
-        free = np.setdiff1d(numbering, _without_overlap([index.ravel() for _, index in chosen]))
+        free = np.delete(numbering, _without_overlap([index.ravel() for _, index in chosen]))
         backend = backend_of(like)
         return Partition(
             [

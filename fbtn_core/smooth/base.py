@@ -83,6 +83,7 @@ class Stored(NamedTuple):
     A: LinearMap | None = None
     loss: Any = None
     intercept: bool = False
+    is_centred: bool = False  # the intercept has to make up for that
 
 
 class SmoothTerm(Term, ABC):

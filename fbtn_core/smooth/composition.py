@@ -88,9 +88,7 @@ class Composition(SmoothTerm, Design):
         return ImagePoint(self, x, self.image(x))
 
     def _stored(self) -> Stored | None:
-        if self.centring is not None:  # the kernel would not make up for it
-            return None
-        return Stored(A=self.matrix, loss=self.loss, intercept=self.intercept)
+        return Stored(None, None, self.matrix, self.loss, self.intercept, self.centring is not None)
 
     def _first_guess(self, zeros: Array) -> Array | None:
         """If the rates must be positive: the constant x whose rates add up to the counts."""

@@ -126,7 +126,7 @@ class SmallForm:
     def _of_f(self) -> list[Source]:
         sources: list[Source] = []
         size, samples, hessians, costs = self._size, self.sizes.samples, [], []
-        for weight, (H, q, A, loss, _) in self.parts:
+        for weight, (H, q, A, loss, *_) in self.parts:
             if H is not None:
                 hessians.append((H.dense(), weight))
             if q is not None:
@@ -173,7 +173,7 @@ def stored_parts(f: SmoothTerm) -> Parts | None:
     parts = []
     for weight, part in f._weighted_parts():
         data = part._stored()
-        if data is None or (data.loss and data.loss._compiled is None):
+        if data is None or data.is_centred or (data.loss and data.loss._compiled is None):
             return None
         parts.append((weight, data))
     return parts

@@ -44,8 +44,10 @@ def needed_search(here: Check, metric: Metric, tol: float) -> Search | None:
         if _is_least_everywhere(here, matters):
             return None
         # Only a loss that is nearly zero can fall far along a slope at the level of rounding.
-        # And far from feasible, the Lagrangian's descent means nothing.
-        if (here.residual <= problem.eps**0.75 and not f.has_conjugate) or here.primal > tol**0.5:
+        if here.residual <= problem.eps**0.75 and not f.has_conjugate:
+            return None
+        # Far from feasible, the Lagrangian's descent means nothing.
+        if not here.residual <= tol**0.5 and here.primal > tol**0.5:
             return None
         lagrangian = Lagrangian(f, problem.scaling.diagonal, problem.natural, here.duals)
         point = lagrangian.over(point, here.images)
@@ -66,6 +68,8 @@ def _is_least_everywhere(here: Check, matters: float) -> bool:
     """Whether f, g and each h are all that near their own least values."""
     problem, zero = here.problem, here.problem.reference
     if zero is None or problem.backend.largest(zero.gradient):
+        return False
+    if here.values[0] - zero.value > matters:  # which spares the proxes
         return False
     pairs = zip(problem.parts, [*here.images, here.point.x], strict=True)
     least = sum(prox_of(term.h, v, problem.eps**-2).value for term, v in pairs)

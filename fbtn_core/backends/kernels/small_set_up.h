@@ -258,10 +258,12 @@ static index_t with_datum(double *sizes, index_t count, double datum, double uni
     return count + (sizes[count] != 0 && fabs(datum) < NO_BOUND);
 }
 
-static int has_one_entry(Row row) {
-    index_t entries = 0;
-    for (index_t e = 0; e < row.count && entries < 2; e++) entries += row.values[e] != 0;
-    return entries == 1;
+/* The column of a row's only entry; -1 if it has none, or several. */
+static index_t lone_column(Row row) {
+    index_t entries = 0, last = 0;
+    for (index_t e = 0; e < row.count && entries < 2; e++)
+        if (row.values[e] != 0) entries++, last = e;
+    return entries == 1 ? column_at(row, last) : -1;
 }
 
 /* The sizes of the data, as prepare/scaling.py has them. A fixed unknown says nothing about the others. */
@@ -277,7 +279,7 @@ static void measure(Small *p) {
     count = 0;
     for (index_t j = 0; j < n && p->curvature > 0; j++) count = with_datum(p->data, count, p->at_zero[j], 1 / (p->units[j] * p->curvature));
     for (index_t i = 0; i < all; i++) {
-        if (g.lower[i] == g.upper[i] && (i < n || (i >= p->n && has_one_entry(row_of(p, i - p->n))))) continue;
+        if (g.lower[i] == g.upper[i] && (i < n || (i >= p->n && lone_column(row_of(p, i - p->n)) >= 0))) continue;
         count = with_datum(p->data, with_datum(p->data, count, g.lower[i], p->units[i]), g.upper[i], p->units[i]);
         if (g.left[i] < g.right[i]) count = with_datum(p->data, count, g.kink[i], p->units[i]);
     }
@@ -304,11 +306,9 @@ static int factorise_equalities(Small *p) {
     fill(p->n, p->movable, 1);
     for (index_t k = 0; k < factor->size; k++) {
         double *row = factor_row(factor, k);
-        index_t entries = 0, last = 0;
-        fill(p->n, column, 0), add_normal(p, p->equality[k], 1, column);
-        for (index_t j = 0; j < p->n; j++)
-            if (column[j] != 0) entries++, last = j;
-        if (entries == 1) p->movable[last] = 0;
+        const index_t i = p->equality[k], fixed = i < p->n ? i : lone_column(row_of(p, i - p->n));
+        if (fixed >= 0) p->movable[fixed] = 0;
+        fill(p->n, column, 0), add_normal(p, i, 1, column);
         apply_inverse(p, column);
         for (index_t l = k; l < factor->size; l++) row[l] = image_at(p, p->equality[l], column);
         floors[k] = row[k] > 0 ? 10 * JITTER * row[k] : 1;

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
@@ -104,7 +105,7 @@ class Affine:
 
     def take(self, index: Array) -> Affine:
         """The entries at `index`, with zero where that is negative."""
-        if len(index) == self.size and np.array_equal(index, np.arange(self.size)):
+        if len(index) == self.size and _counts_up(index):
             return self
         chosen = selection(index, self.size)
         if (source := self.bare_source()) is not None:  # as in a loop over slices of a variable
@@ -124,9 +125,10 @@ class Affine:
             return self
         terms = {}
         for source, each in self.terms.items():
-            terms[source] = copy = each.copy()
-            operation(copy.data, np.repeat(factors, np.diff(copy.indptr)), out=copy.data)
-            copy.eliminate_zeros()
+            terms[source] = twin = _copy(each)
+            operation(twin.data, np.repeat(factors, np.diff(twin.indptr)), out=twin.data)
+            if not twin.data.all():
+                twin.eliminate_zeros()
         return Affine(terms, operation(self.offset, factors))
 
     def row_scales(self) -> Array:
@@ -205,6 +207,13 @@ def selection(index: Array, width: int) -> Sparse:
     )
 
 
+def _copy(matrix: Sparse) -> Sparse:
+    """Without the checks of SciPy's constructor, which take most of the time on a small model."""
+    twin = copy.copy(matrix)
+    twin.data, twin.indices, twin.indptr = +matrix.data, +matrix.indices, +matrix.indptr
+    return twin
+
+
 def selected_columns(matrix: Any) -> Array | None:
     """The index of a `selection` that has no empty row."""
     if not scipy.sparse.issparse(matrix) or matrix.format != "csr" or matrix.nnz != matrix.shape[0]:
@@ -214,7 +223,11 @@ def selected_columns(matrix: Any) -> Array | None:
 
 def is_identity(matrix: Any) -> bool:
     index = selected_columns(matrix) if matrix.shape[0] == matrix.shape[1] else None
-    return index is not None and np.array_equal(index, np.arange(len(index)))
+    return index is not None and _counts_up(index)
+
+
+def _counts_up(index: Array) -> bool:
+    return bool((index == np.arange(len(index))).all())
 
 
 def _total(*offsets: Array) -> Array:

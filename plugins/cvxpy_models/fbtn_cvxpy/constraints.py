@@ -149,9 +149,15 @@ def _level_set(atom: Any, rows: Array, limits: Array) -> tuple[Function, Array, 
 
 def cone_rows(constraint: Any) -> Any:
     """A row for each cone of a second-order cone constraint: its head, and then its tail."""
-    heads, tails = constraint.args
+    heads = cp.reshape(constraint.args[0], (-1, 1), order="C")
+    return cp.hstack([heads, _tails(constraint)])
+
+
+def _tails(constraint: Any) -> Any:
+    """A row for each cone."""
+    heads, *_, tails = constraint.args
     tails = tails.T if tails.ndim == 2 and constraint.axis == 0 else tails
-    return cp.hstack([cp.reshape(each, (heads.size, -1), order="C") for each in (heads, tails)])
+    return cp.reshape(tails, (heads.size, -1), order="C")
 
 
 def add_cones(rows: Any, model: Model) -> Part:
@@ -166,11 +172,8 @@ def _second_order(constraint: Any, model: Model) -> Dual:
 
 def _rotated_second_order(constraint: Any, model: Model) -> Dual:
     """2tu ≥ ‖x‖² is t + u ≥ ‖(t - u, √2 x)‖."""
-    *sides, tails = constraint.args
-    t, u = (cp.reshape(each, (-1, 1), order="F") for each in sides)
-    tails = tails.T if tails.ndim == 2 and constraint.axis == 0 else tails
-    tails = 2**0.5 * cp.reshape(tails, (t.size, -1), order="C")
-    part = add_cones(cp.hstack([t + u, t - u, tails]), model)
+    t, u = (cp.reshape(each, (-1, 1), order="F") for each in constraint.args[:2])
+    part = add_cones(cp.hstack([t + u, t - u, 2**0.5 * _tails(constraint)]), model)
 
     def dual(_: Values) -> list[Array]:
         y = -part.dual.reshape(t.size, -1)

@@ -97,6 +97,8 @@ def read_affine(atom: Any, read: Callable[[Any], Affine], products: Products) ->
     """The atom, given a way to `read` its arguments."""
 
     def spread(argument: Any) -> Affine:
+        if argument.shape == atom.shape:
+            return read(argument)
         return read(argument).take(np.broadcast_to(numbering(argument.shape), atom.shape).ravel())
 
     first, last = atom.args[0], atom.args[-1]

@@ -64,7 +64,7 @@ def _value_in_domain(expression: Any, bounds: dict[int, Any] | None = None) -> A
     """
     if isinstance(expression, indicator):
         return 0.0
-    if not isinstance(expression, Atom) or all(issubclass(e, AffAtom) for e in expression.atoms()):
+    if not isinstance(expression, Atom) or _has_only_affine_atoms(expression):
         return expression.value
     if bounds and expression.id in bounds:
         return bounds[expression.id].reshape(expression.shape)
@@ -75,6 +75,13 @@ def _value_in_domain(expression: Any, bounds: dict[int, Any] | None = None) -> A
     if isinstance(expression, cp.log):  # only a weight of zero lets it reach its edge
         return np.nan_to_num(value, nan=0.0, neginf=0.0)
     return value
+
+
+def _has_only_affine_atoms(expression: Any) -> bool:
+    """It stops at the first other one, where CVXPY's `atoms` would list them all."""
+    if not isinstance(expression, AffAtom):
+        return not expression.args
+    return all(map(_has_only_affine_atoms, expression.args))
 
 
 def _domain(expression: Any) -> list[Any]:

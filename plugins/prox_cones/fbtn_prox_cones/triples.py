@@ -17,6 +17,7 @@ import fbtn_core as fbtn
 from fbtn_core.extend import Array, Eigenform, Role, Segments, StructuredTerm, backend_of, indicator
 
 _BISECTIONS, _SECANTS = 13, 6  # narrow a bracket of a hundred to a hundredth, then to rounding
+_AT_ONCE = 1000  # an array operation takes about as long on so many entries as on one
 
 
 class Projection(NamedTuple):
@@ -95,11 +96,16 @@ class Triples(StructuredTerm):
 
 def root(rising: Callable[[Array], Array], low: Array, high: Array) -> Array:
     """For each entry, where a smooth function turns positive; or the end that is nearest."""
-    xp = backend_of(low).xp
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        above = rising(middle) > 0
-        low, high = xp.where(above, low, middle), xp.where(above, middle, high)
+    backend = backend_of(low)
+    xp, halvings = backend.xp, min(max(_AT_ONCE // max(low.shape[0], 1), 2).bit_length() - 1, 7)
+    rounds = -(-_BISECTIONS // halvings)
+    parts = 2 ** -(-_BISECTIONS // rounds)
+    marks, width = backend.as_real(backend.arange(parts)[1:, None], low), high - low
+    for _ in range(rounds):
+        width = width / parts
+        below = backend.as_real(~(rising(low + marks * width) > 0), low)
+        low = low + width * xp.sum(below, axis=0)
+    high = xp.minimum(low + width, high)
     earlier, latest, before = low, high, rising(low)
     for _ in range(_SECANTS):
         value = rising(latest)
