@@ -150,3 +150,13 @@ def test_the_question_of_feasibility_keeps_the_shape_of_a_matrix(g, rng, monkeyp
     result = fbtn.solve(f, g, terms=[(fbtn.Box(level, level), C)], method="augmented_lagrangian")
     assert result.converged and result.objective <= f(inside) + g(inside)
     np.testing.assert_allclose(C @ result.x.ravel(), level, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_loss_that_is_zero_all_around_a_feasible_point(seed):
+    rng = np.random.default_rng(seed)
+    A, C, x = rng.standard_normal((18, 8)), rng.standard_normal((6, 8)), rng.standard_normal(8)
+    x *= 2 / abs(A @ x).min()
+    h = Box(C @ x - 1, INF) if seed % 2 else fbtn.L2Ball(2 * np.linalg.norm(C @ x))
+    result = fbtn.solve(fbtn.SquaredHinge(A, np.sign(A @ x)), terms=[(h, C)])
+    assert result.converged and result.objective < 1e-12

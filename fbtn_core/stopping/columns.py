@@ -53,13 +53,14 @@ def of_columns(
     for term, y in zip(problem.terms, duals, strict=True):
         forces = term.column_sizes(term.tied(abs(y)))
         parts, noise = parts + forces, noise + forces
+    floor = 0.0
     if problem.needs_floors:
         scaling, unit = problem.scaling, problem.scaling.unit
-        typical = scaling.penalty * scaling.length / unit
-        parts = clip(parts, scaling.slope_floor(diagonal) / unit, CEILING * typical)
+        floor, typical = scaling.slope_floor(diagonal), scaling.penalty * scaling.length / unit
+        parts = clip(parts, floor / unit, CEILING * typical)
         length = xp.maximum(length, scaling.least_length * unit)
     size, length = xp.maximum(own, parts), g.tied(length)
-    if not problem.needs_floors:
+    if not floor:  # as where a loss is zero all around x
         size, length = positive(size), positive(length)
     force = noise = size + noise
     if f.has_conjugate and not f.quadratic:  # a loss may flatten out for ever. Here that ends
