@@ -305,9 +305,9 @@ def cheaper_system(
     if not sparse and few_rows and exact_diagonal(hessian) is not None:
         gram = min(cost.BLOCK_FLOP * rows.count * size, cost.SPARSE_PAIR * entries) * rows.count
         dense_works[RowEquations] = cost.cholesky(rows.count) + gram
-    if dense_works and (rows.general.remote or min(dense_works.values()) < sparse_work):
+    fits = hessian.stored and not rows.general.remote and (size <= limit or entries < size**2 / 4)
+    if dense_works and (not fits or min(dense_works.values()) < sparse_work):
         return min(dense_works, key=dense_works.__getitem__)(rows, scale)
     if not sparse and sparse_work > _MOST_PRODUCTS * (entries + 100 * cost.CALL):
         return None
-    fits = hessian.stored and not rows.general.remote and (size <= limit or entries < size**2 / 4)
     return SparseKKT(rows, scale, factorise) if fits else None

@@ -157,7 +157,7 @@ def test_the_signs_of_duals_are_clarabels(kind):
     np.testing.assert_allclose(problem.constraints[0].dual_value, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", [*range(20), 271, 276, 1138, 20142, 80315, 80693, 82004])
+@pytest.mark.parametrize("seed", [*range(20), 271, 276, 1138, 20142, 80315, 80693, 82004, 141504])
 def test_random_model(seed):
     assert not disagreement(Maker(seed).problem())
 
