@@ -26,3 +26,14 @@ def test_rounding_in_the_objective_does_not_displace_the_final_point():
         driver = Driver(Limits(tol=1e-10, max_iter=9, patience=9, seconds=60), meter, ())
         best, ending = driver.run(start, lambda _: iter([early, last]))
     assert ending.status is Status.CONVERGED and best is last
+
+
+def test_a_cold_start_after_a_stall_keeps_the_better_of_the_two_ends():
+    warm, cold, worse = Given(1, 1e-3, 1e-3), Given(5, 1, 1), Given(2, 0.1, 0.1)
+    with Meter() as meter:
+        driver = Driver(Limits(tol=1e-10, max_iter=9, patience=9, seconds=60), meter, ())
+        best, ending = driver.run(
+            warm, lambda start: iter([worse] * (start is cold)), cold_start=lambda: cold
+        )
+    assert ending.status is Status.STALLED and best is warm
+    assert [record.objective for record in driver.history] == [1, 5, 2]

@@ -66,6 +66,11 @@ def test_a_planted_problem_gets_its_verdict(seed):
     assert is_finished(verdict), verdict
 
 
+@pytest.mark.parametrize("seed", [24000513, 24006654, 24016468, 24019655])
+def test_a_misleading_warm_start_does_not_cost_the_verdict(seed):
+    assert is_finished(judge_planted(seed))
+
+
 FAR_ALONG_MANY_OPTIMA = [24699, 27362, 301687, 302186, 303597, 309000, 312358, 1008877, 1027004]
 FAR_ALONG_MANY_OPTIMA += [2002416, 2002462, 2013801, 2025184, 2033814, 2035159, 4001524]
 FAR_ALONG_MANY_OPTIMA += [7001364, 8004652, 8005619, 8017609, 8030253, 8037507, 8042807]

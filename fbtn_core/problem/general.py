@@ -62,8 +62,10 @@ class GeneralSolver:
         driver = Driver(self._limits(), meter, observers)
         while True:
             router, problem = self._router, self._problem
+            # Without terms every step descends, so no start can lead the solvers astray.
+            cold_start = self._cold_start if problem.terms and (self._given or self._last) else None
             best, ending = driver.run(
-                self._start(), router.iterates, router.search, problem.constant
+                self._start(), router.iterates, router.search, problem.constant, cold_start
             )
             self._last, self._given = (problem, best.point, best.duals), None
             self._slopes = best.slopes
@@ -111,16 +113,18 @@ class GeneralSolver:
             slopes = None if given.of_loss is None else place.bring(given.of_loss)
             return self._router.start(problem, x, None, problem.reduced(duals), slopes)
         if self._last is None:
-            duals = problem.reduced(problem.shared_out([]))
-            guess = self._preparation.guess
-            x = problem.zeros if guess is None else problem.inward(guess)
-            return self._router.start(problem, x, None, duals)
+            return self._cold_start()
         earlier, last, latest = self._last
         x = last.x if earlier.origin is problem.origin else problem.inward(earlier.outward(last.x))
         point = last if earlier.f is problem.f and x is last.x else None
         duals = earlier.restored(last, latest) if problem.terms else []
         duals = problem.reduced(duals if problem.fits(duals) else problem.shared_out([]))
         return self._router.start(problem, x, point, duals, self._slopes)
+
+    def _cold_start(self) -> Candidate:
+        problem, guess = self._problem, self._preparation.guess
+        x = problem.zeros if guess is None else problem.inward(guess)
+        return self._router.start(problem, x, None, problem.reduced(problem.shared_out([])))
 
     def _export(self, z: Array) -> Array:
         return self._place.export(self._problem.outward(z))

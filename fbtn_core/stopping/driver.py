@@ -63,12 +63,20 @@ class Driver:
         iterates: Callable[[Any], Iterator[Iterate]],
         search: Search = lambda best: (None, True),
         constant: float = 0.0,
+        cold_start: Callable[[], Iterate] | None = None,
     ) -> tuple[Any, Stop]:
-        """The point to return, and the ending. `constant` adds to each objective."""
+        """The point to return, and the ending. `constant` adds to each objective.
+
+        After a stall the solvers begin again from `cold_start`, if there is one.
+        """
         self._constant, self._best, self._certified, self._error = constant, start, False, math.inf
         try:
             self.meter.time_limit = self._limits.seconds + _GRACE
+            self._begin(start)
             ending = self._solve(start, iterates, search)
+            if cold_start and ending.status is Status.STALLED and not self._certified:
+                self._forget_progress()
+                ending = self._solve(cold_start(), iterates, search)
         except Stop as stop:
             ending = stop.with_traceback(None)
         except KeyboardInterrupt:
@@ -97,14 +105,11 @@ class Driver:
         return residual, None if only_rounding else gap
 
     def _solve(
-        self, start: Iterate | None, iterates: Callable[[Any], Iterator[Iterate]], search: Search
+        self, start: Iterate, iterates: Callable[[Any], Iterator[Iterate]], search: Search
     ) -> Stop:
         """Iterate. Unless a gap proves the answer, search the flat directions before ending."""
-        searched = None
+        searched, points = None, itertools.chain([start], iterates(start))
         while True:
-            if start is not None:
-                self._begin(start)
-                points = itertools.chain([start], iterates(start))
             status = self._follow(points)
             best, tol = self._best, self._limits.tol
             if self._certified and best.check and not best.check.problem.f.trusted:
@@ -114,11 +119,13 @@ class Driver:
             if status is Status.MAX_ITER and not self._certified:
                 return messages.out_of_iterations(best, tol, self._limits.max_iter)
             is_new = self._certified or best is not searched
-            (start, conclusive), searched = search(best) if is_new else (None, True), best
-            if start is not None and len(self.history) > self._limits.max_iter:
-                self._begin(start)
-                return messages.out_of_iterations(self._best, tol, self._limits.max_iter)
-            if start is None and status is not None:
+            (lower, conclusive), searched = search(best) if is_new else (None, True), best
+            if lower is not None:
+                self._begin(lower)
+                if len(self.history) > self._limits.max_iter:
+                    return messages.out_of_iterations(self._best, tol, self._limits.max_iter)
+                points = itertools.chain([lower], iterates(lower))
+            elif status is not None:
                 if not self._certified:
                     return messages.stalled(best, tol)
                 return messages.converged(best) if conclusive else messages.unconfirmed(best)
@@ -128,6 +135,9 @@ class Driver:
         best = self._best
         if self._certified or not (best.objective < start.objective and best.merit < start.merit):
             self._best, self._error = start, math.inf
+        self._forget_progress()
+
+    def _forget_progress(self) -> None:
         self._deepest, self._certified = self._best.objective, False
         self._lowest = self._halved = math.inf
         self._idle = self._polished = 0
