@@ -109,6 +109,10 @@ def test_separable_classes_in_float32_are_not_called_solved(seed):
     assert not is_fault(judge_either(seed))
 
 
+def test_a_descent_along_a_cone_that_float32_hides_is_not_called_solved():
+    assert not is_fault(judge_either(2402605))
+
+
 def test_the_intercept_of_confident_classes_is_found_from_any_guess():
     assert not is_fault(judge_either(2202621))
 

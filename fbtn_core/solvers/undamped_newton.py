@@ -61,7 +61,9 @@ class UndampedNewton:
         share = flattest(self._eps, self._rooted)
         self._flattest, self._matters = share * metric.curvature, matters
         self._steps_left = _STEPS_PER_ENTRY * min(point.x.shape[0], order) + _SPARE_STEPS
-        self._thorough, self.conclusive = True, self._threshold(metric.inward(point.x)) <= blinding
+        self._thorough, self._is_blind = True, self._threshold(metric.inward(point.x)) > blinding
+        # Of our own terms the model still tells. A user's may be a loss that has flattened out.
+        self.conclusive = here.problem.f.trusted or not self._is_blind
 
     def run(self) -> Found:
         metric, dot = self._metric, self._backend.dot
@@ -72,8 +74,9 @@ class UndampedNewton:
                 slope = dot(point.gradient, move) + rise
                 z = metric.inward(point.x)
                 if not (share := self._share_above_rounding(z, target.point, slope)):
-                    # Uphill, the model has been no guide.
-                    self.conclusive &= not (slope > self._threshold(z) and self._thorough)
+                    is_uphill = slope > self._threshold(z) and self._thorough
+                    is_hidden = -slope > self._matters and self._is_blind
+                    self.conclusive &= not (is_uphill or is_hidden)
                     break
                 end = metric.outward(target.point) if share == 1 else point.x + share * move
                 point, t, gain = self._along(point, end, share * slope, share * rise)

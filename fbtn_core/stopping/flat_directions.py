@@ -28,7 +28,7 @@ class Search(NamedTuple):
     start: Point
     metric: Metric
     matters: float  # the least descent that refutes the point
-    blinding: float  # rounding beyond this hides the whole objective, so nothing can be confirmed
+    blinding: float  # rounding beyond this hides so much of the objective that it excuses nothing
     order: int  # up to which Newton systems are solved accurately
 
 
@@ -59,9 +59,7 @@ def needed_search(here: Check, metric: Metric, tol: float) -> Search | None:
         metric = Metric(point.curvature_scales(), problem.g)
     elif _too_curved_to_hide(here, metric, tol):
         return None
-    # Of our own terms the test knows how they round. A user's may be a loss that has flattened out.
-    blinding = math.inf if f.trusted else here.reach + least
-    return Search(point.refined(), metric, matters, blinding, order)
+    return Search(point.refined(), metric, matters, math.sqrt(tol) * (here.reach + least), order)
 
 
 def _is_least_everywhere(here: Check, matters: float) -> bool:
