@@ -117,6 +117,11 @@ def test_the_intercept_of_confident_classes_is_found_from_any_guess():
     assert not is_fault(judge_either(2202621))
 
 
+@pytest.mark.parametrize("seed", [24027432, 24029303])
+def test_a_row_far_from_its_bound_gets_no_multiplier_from_rounding(seed):
+    assert judge_planted(seed).outcome == "converged"
+
+
 @pytest.mark.parametrize("seed", [22029528, 22042621, 22082612, 22097606])
 def test_the_kernel_and_verify_agree_beside_rows_of_one_entry(seed):
     assert not is_fault(judge_planted(seed))

@@ -209,23 +209,23 @@ class BoundedRows:
         rows, leaders, factors = self._repeated
         return y + np.bincount(leaders, factors * y[rows], len(y))
 
-    def shared_out(
-        self, y: Array, x: Array, slopes: Array, share_of_g: Callable[..., Array] | None
-    ) -> Array:
-        """Each multiplier goes to the row that gave its bound. `slopes` are those of the rest."""
+    def shared_out(self, y: Array, slopes: Array, bearing: Callable[..., Array]) -> Array:
+        """Each multiplier goes to the row that gave its bound. `slopes` are those of the rest.
+
+        From the force on x and the size of its parts, `bearing` says what each bound takes.
+        """
         rows, leaders, factors = self._repeated
         for sign, givers in zip((-1, 1), self._row_givers, strict=True):
             givers = givers[np.unique(leaders[givers], return_index=True)[1]]
             givers = givers[sign * y[leaders[givers]] > 0]
             y[rows[givers]], y[leaders[givers]] = y[leaders[givers]] / factors[givers], 0.0
         # The row of a later bound may hold unknowns that were fixed earlier.
-        entries, bounds = self._all, np.array([self.floor, self.cap]).astype(x.dtype)
+        entries, size = self._all, len(self.floor)
         for columns in [~self.is_fixed, *reversed(self._rounds)]:
             products = entries.value * y[entries.row]
-            force = -slopes.sum(axis=0) - np.bincount(entries.column, products, len(x))
-            parts = abs(slopes).sum(axis=0) + np.bincount(entries.column, abs(products), len(x))
-            force -= share_of_g(x, force) if share_of_g else 0.0
-            held = (x == bounds) | (abs(force) > self._eps**0.25 * parts)
-            acts = columns & held & (self._givers >= 0) & np.array([force < 0, force > 0])
-            y[self._givers[acts]] += (force / self._factors)[acts]
+            force = -slopes.sum(axis=0) - np.bincount(entries.column, products, size)
+            parts = abs(slopes).sum(axis=0) + np.bincount(entries.column, abs(products), size)
+            borne = bearing(force, parts)
+            acts = columns & (self._givers >= 0) & (borne * [[-1], [1]] > 0)
+            y[self._givers[acts]] += (borne / self._factors)[acts]
         return y

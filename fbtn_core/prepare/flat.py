@@ -33,7 +33,9 @@ class Reduction(Protocol):
 
     def reduced(self, duals: Sequence[Array]) -> list[Array]: ...
 
-    def restored(self, point: Point, duals: Sequence[Array], is_ray: bool) -> list[Array]: ...
+    def restored(
+        self, point: Point, duals: Sequence[Array], scaling: Scaling, is_ray: bool
+    ) -> list[Array]: ...
 
     def source(self, term: int, row: int) -> tuple[int, int]: ...
 
@@ -243,7 +245,9 @@ class FlatProblem:
 
     def restored(self, point: Point, duals: Sequence[Array], is_ray: bool = False) -> list[Array]:
         """The other way. The objective has no part in a ray that proves infeasibility."""
-        return self.reduction.restored(point, duals, is_ray) if self.reduction else list(duals)
+        if self.reduction is None:
+            return list(duals)
+        return self.reduction.restored(point, duals, self.scaling, is_ray)
 
     def name_of(self, part: int, row: int) -> str:
         """A row of one of the `parts`, as the user knows it."""
