@@ -122,6 +122,10 @@ def test_a_row_far_from_its_bound_gets_no_multiplier_from_rounding(seed):
     assert judge_planted(seed).outcome == "converged"
 
 
+def test_the_kernel_weighs_its_residuals_against_an_objective_whose_costs_cancel():
+    assert judge_planted(25015623).outcome == "converged"
+
+
 @pytest.mark.parametrize("seed", [22029528, 22042621, 22082612, 22097606])
 def test_the_kernel_and_verify_agree_beside_rows_of_one_entry(seed):
     assert not is_fault(judge_planted(seed))

@@ -150,11 +150,11 @@ static int is_far_out(const Small *p, double far) {
     return !(length <= far * p->length_typical && largest_force(p) <= far * p->slope_typical);
 }
 
-/* Whether the costs cancel so far that the objective keeps too few digits. */
-static int is_swamped(const Small *p, double objective) {
+/* Whether the costs cancel so far that their rounding, and the `effect` of the residuals, take too much of the objective. */
+static int is_swamped(const Small *p, double objective, double effect, double tol) {
     double parts = 0;
     for (index_t j = 0; j < p->n; j++) parts += p->movable[j] * fabs(p->gradient[j] * p->slot[X][j]);
-    return p->m && DBL_EPSILON * parts > sqrt(DBL_EPSILON) * greater(fabs(objective), p->slope_least * p->length_least);
+    return p->m && DBL_EPSILON * parts + effect > tol * greater(fabs(objective), p->slope_least * p->length_least);
 }
 
 typedef struct {
