@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.fft
+from scipy.linalg import null_space
 from scipy.optimize import minimize
 from scipy.sparse.linalg import LinearOperator
 
@@ -160,3 +161,14 @@ def test_a_loss_that_is_zero_all_around_a_feasible_point(seed):
     h = Box(C @ x - 1, INF) if seed % 2 else fbtn.L2Ball(2 * np.linalg.norm(C @ x))
     result = fbtn.solve(fbtn.SquaredHinge(A, np.sign(A @ x)), terms=[(h, C)])
     assert result.converged and result.objective < 1e-12
+
+
+@pytest.mark.parametrize("size", [8, 400], ids=["in the kernel", "by pdhg"])
+@pytest.mark.parametrize(
+    "steep", [fbtn.L1(1e6), fbtn.L2Norm(1e6), fbtn.L1(1e6) + Box(-5, 5)], ids=repr
+)
+def test_an_exact_penalty_that_is_far_steeper_than_its_multipliers(steep, size, rng):
+    A, b = rng.standard_normal((2 * size, size)), rng.standard_normal(2 * size)
+    C = rng.standard_normal((size // 4, size))
+    least = np.linalg.lstsq(A @ null_space(C), b)[1][0] / 2
+    assert optimum(fbtn.LeastSquares(A, b), None, (steep, C)) == pytest.approx(least, rel=1e-8)

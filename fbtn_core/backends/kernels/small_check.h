@@ -10,7 +10,8 @@
 
 #include "small_set_up.h"
 
-#define CEILING 100.0 /* as in stopping/misfit.py */
+#define CEILING 100.0 /* these two as in stopping/misfit.py */
+#define ALLOWANCE 4.0
 #define EXACT (50 * DBL_EPSILON) /* a residual that needs no gap beside it */
 #define FLOOR 1e-4 /* of the least datum: the size of a row or column that vanishes, whatever its units */
 #define FIRM 1e-9 /* a multiplier with this share of its column's size holds its entry for certain */
@@ -59,6 +60,9 @@ static double row_error(const Small *p, double *effect, double *forces) {
         const double residual = greater(excess + DBL_EPSILON * sqrt(squares), 0);
         const double size = greater(sqrt(entries > 1 ? movable : squares), (entries ? FLOOR : 1) * p->length_least / p->units[i]);
         error = worse(error, share_of(residual, size)), *effect += fabs(y[i]) * residual;
+        /* Beside a kink, the penalty may be far steeper than its multiplier. */
+        const double steepness = fabs(p->z[i] > high ? g.right[i] : g.left[i]);
+        *effect += steepness * greater(excess - ALLOWANCE * DBL_EPSILON * sqrt(squares), 0);
     }
     return error;
 }
