@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.fft
+import scipy.sparse
 from scipy.linalg import null_space
 from scipy.optimize import minimize
 from scipy.sparse.linalg import LinearOperator
@@ -172,3 +173,11 @@ def test_an_exact_penalty_that_is_far_steeper_than_its_multipliers(steep, size, 
     C = rng.standard_normal((size // 4, size))
     least = np.linalg.lstsq(A @ null_space(C), b)[1][0] / 2
     assert optimum(fbtn.LeastSquares(A, b), None, (steep, C)) == pytest.approx(least, rel=1e-8)
+
+
+def test_a_stiff_ridge_takes_no_multiplier_from_a_bound():
+    rng = np.random.default_rng(60)
+    _, q, C = (rng.standard_normal(shape) for shape in ((120, 60), 120, (15, 60)))
+    C = scipy.sparse.csr_array(C * (rng.random(C.shape) < 5 / 60) + np.eye(15, 60))
+    ridge = fbtn.SquaredL2(1e14 * (np.arange(60) >= 45))
+    optimum(Linear(q[:60]), ridge, (fbtn.L2Ball(0.2), C), (Box(-3, 3), None))

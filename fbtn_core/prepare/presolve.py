@@ -173,7 +173,8 @@ class _Reduction:
         force = force - self._g.share(x, force)
         # One of force and distance is only an error: that which is the smaller in its own units.
         length = np.maximum(abs(x), scaling.length * scaling.unit)
-        return force * (distance / length <= abs(force) * scaling.unit / scaling.slope)
+        size = np.maximum(parts, scaling.least_slope / scaling.unit)
+        return force * (distance / length <= abs(force) / size)
 
     def source(self, term: int, row: int) -> tuple[int, int]:
         k = self._kept[term]
