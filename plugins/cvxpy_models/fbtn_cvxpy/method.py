@@ -31,6 +31,7 @@ from fbtn_cvxpy.tracing import Outdated
 _OPTIONS = ("tol", "time_limit", "max_iter", "backend")
 _OF_BISECTION = ("low", "high", "eps", "max_iters", "max_iters_interval_search")
 _MOST_BALANCINGS = 3  # each starts from a point that shows the sizes better
+_PAUSE = 20  # iterations
 _REFUSAL = "FBTN cannot solve this model: "
 # What CVXPY asks of a solving chain when it unpacks a result.
 _CHAIN = SimpleNamespace(
@@ -168,17 +169,22 @@ class _Attempt(NamedTuple):
 
 
 def _attempt(
-    reading: Reading, warm_start: bool, verbose: bool, keywords: dict[str, Any]
+    reading: Reading, warm_start: bool, verbose: bool, keywords: dict[str, Any], pauses: bool = True
 ) -> _Attempt:
-    began = time.perf_counter()
+    """Unbalanced cones can make a solver crawl, so it `pauses` once to look at them."""
+    began, cones = time.perf_counter(), reading.model.rotated
     if verbose:
         print(description(reading.model, reading.program))
-    result = reading.solve(warm_start, **keywords)
+    pauses = pauses and bool(cones) and keywords["max_iter"] is None
+    result = reading.solve(warm_start, **keywords | ({"max_iter": _PAUSE} if pauses else {}))
     if result.status not in outcome.WITH_A_POINT:
         return _Attempt(reading, result, None, None, began)
-    values, cones = reading.program.share_out(result), reading.model.rotated
+    values = reading.program.share_out(result)
     goes_on = cones and result.status not in (fbtn.Status.TIME_LIMIT, fbtn.Status.INTERRUPTED)
     factors = better_factors(cones, values, result) if goes_on else None
+    if pauses and factors is None and result.status is fbtn.Status.MAX_ITER:
+        reading.last, keywords = result, _in_time_left(keywords, began)
+        return _attempt(reading, True, verbose, keywords, pauses=False)._replace(began=began)
     return _Attempt(reading, result, values, factors, began)
 
 
@@ -195,11 +201,11 @@ def _solved(
         (reading := Reading(problem)).follow(earlier)
         best = _attempt(reading, warm_start, verbose, keywords)
     latest = best
-    for _ in range(_MOST_BALANCINGS):
+    for left in reversed(range(_MOST_BALANCINGS)):
         if latest.factors is None:
             break
         reading = Reading(problem, factors=latest.factors)
-        latest = _attempt(reading, False, verbose, _in_time_left(keywords, started))
+        latest = _attempt(reading, False, verbose, _in_time_left(keywords, started), left > 0)
         if latest.is_settled or latest.result.converged >= best.result.converged:
             best = latest._replace(began=best.began)
     found = _solution(problem, best, keywords, started)
