@@ -50,14 +50,13 @@ class RotatedCones:
         )
         a, b = rows[:, 0] + rows[:, 1], rows[:, 0] - rows[:, 1]
         z, larger = np.linalg.norm(rows[:, 2:], axis=1), np.maximum(a, b)
-        beside = np.maximum(np.linalg.norm(offsets[:, 2:], axis=1), z.max())
+        given = np.linalg.norm(offsets[:, 2:], axis=1)
         unbalanced = np.maximum(a * self.factors, b / self.factors)
-        counts = (
-            (z > _NEGLIGIBLE * beside) & (z > _LEAST * unbalanced) & (unbalanced > _LEAST * size)
-        )
+        is_clear = (z > _LEAST * unbalanced) & (unbalanced > _LEAST * size)
+        counts = (z > _NEGLIGIBLE * np.maximum(given, z.max())) & (is_clear | (given > 0))
         smaller = np.maximum(np.minimum(a, b), z * z / larger)
         hides = counts & (larger > _UNLIKE * smaller)
-        shortfall = z * z - a * b + _ROUNDING * larger**2
+        shortfall = np.maximum(z * z - a * b, 0.0) + _ROUNDING * larger**2
         changes = np.where(hides, (larger / smaller) ** np.where(a > b, 0.5, -0.5), 1.0)
         return self.factors * changes, bool(np.any(hides & (shortfall > _BROKEN * z * z)))
 
