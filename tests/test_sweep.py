@@ -122,8 +122,14 @@ def test_a_row_far_from_its_bound_gets_no_multiplier_from_rounding(seed):
     assert judge_planted(seed).outcome == "converged"
 
 
-def test_the_kernel_weighs_its_residuals_against_an_objective_whose_costs_cancel():
-    assert judge_planted(25015623).outcome == "converged"
+@pytest.mark.parametrize("seed", [25015623, 26082242])
+def test_the_kernel_weighs_its_errors_against_an_objective_whose_parts_cancel(seed):
+    assert judge_planted(seed).outcome == "converged"
+
+
+@pytest.mark.parametrize("seed", [1700753, 2608292])
+def test_an_outlier_hides_no_descent_along_a_flat_direction(seed):
+    assert not judge_either(seed).outcome.startswith("false")
 
 
 @pytest.mark.parametrize("seed", [22029528, 22042621, 22082612, 22097606])

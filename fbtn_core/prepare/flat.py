@@ -56,6 +56,7 @@ class FlatProblem:
     x0: Array | None = None  # gives the solvers their scale, if f is not defined at zero
     reduction: Reduction | None = None
     inners: Sequence[LinearMap | None] = ()  # beside the owners: any matrix that was inside h
+    remnant: float = 0.0  # of the objective: what clipped outliers add, whatever x is
 
     def __post_init__(self) -> None:
         self.g, self.zeros, self.backend = self.own.h, self.own.zeros, self.own.backend

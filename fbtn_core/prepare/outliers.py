@@ -23,13 +23,13 @@ class Clipping(Generic[D]):
     Attributes
     ----------
     clipped : Design
-    constant : float
-        What clipping took from its value.
+    constant, remnant : float
+        What clipping took from its value, and about what the clipped targets still add to it.
     """
 
     def __init__(self, design: D) -> None:
         self._design = self.clipped = design
-        self._radius, self.constant = math.inf, 0.0
+        self._radius, self.constant, self.remnant = math.inf, 0.0, 0.0
         if design.linear_beyond is not None:
             # Distinct sizes, since a fill value may be the commonest target.
             sizes = sorted(set(abs(design.some_targets(None)).ravel().tolist())) or [0.0]
@@ -38,6 +38,7 @@ class Clipping(Generic[D]):
     def _clip_at(self, typical: float) -> None:
         self._radius = _MARGIN * typical
         self.clipped, self.constant = self._design.clipped(self._radius)
+        self.remnant = self.constant and 2 * self.clipped.clipped(self._radius / 2)[1]
 
     def widen(self, x: Array) -> bool:
         """Release the targets that the predictions at x have come near. False if there are none."""

@@ -141,10 +141,9 @@ class Preparation:
         self._gather()
 
     def _gather(self) -> None:
-        parts, count, self._constant = list(self._unclipped), len(self._given), 0.0
+        parts, count = list(self._unclipped), len(self._given)
         for k, clipping in self._clippings.items():
             parts[k] = clipping.clipped
-            self._constant += clipping.constant * (self._weights[k] if k < count else 1.0)
         smooth, self._terms = parts[:count], parts[count:]
         if not self._terms:
             smooth = [with_memory(part, self.zeros) for part in smooth]
@@ -156,13 +155,17 @@ class Preparation:
             self._prepared_f = self._f.replaced(parts=list(zip(self._weights, smooth, strict=True)))
 
     def _assembled(self) -> FlatProblem:
-        constant = self._constant + sum(part.constant for part in self._g)
+        weights = dict(enumerate(self._weights))
+        clippings = [(weights.get(k, 1.0), each) for k, each in self._clippings.items()]
+        clippings += [(1.0, each) for each in self._g]
+        constant = sum(weight * each.constant for weight, each in clippings)
         g, *others = (part.clipped for part in self._g)
         terms = [*self._terms, *others]
         whole = FlatProblem(
             self._prepared_f, g, terms, self._owners, constant, self._origin, self.x0
         )
         whole.inners = self._inners
+        whole.remnant = sum(weight * each.remnant for weight, each in clippings)
         problem = (without_orthogonal(whole) or presolved(whole)) if terms else whole
         problem.inherit(self._latest)
         self._latest = problem

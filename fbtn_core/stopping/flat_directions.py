@@ -39,7 +39,8 @@ def needed_search(here: Check, metric: Metric, tol: float) -> Search | None:
     share = tol if f.quadratic else math.sqrt(tol)
     fall = CONSTANT_SHARE * problem.backend.largest(reference.gradient**2 / positive(here.diagonal))
     least = share * min(abs(reference.value), fall) or here.least_objective
-    matters = MISLEADING * tol * (here.reach + least)
+    reach = min(here.reach, abs(sum(map(abs, here.values)) - problem.remnant))
+    matters = MISLEADING * tol * (reach + least)
     if problem.terms:
         if _is_least_everywhere(here, matters):
             return None

@@ -156,9 +156,15 @@ static int is_far_out(const Small *p, double far) {
 
 /* Whether the costs cancel so far that their rounding, and the `effect` of the residuals, take too much of the objective. */
 static int is_swamped(const Small *p, double objective, double effect, double tol) {
-    double parts = 0;
-    for (index_t j = 0; j < p->n; j++) parts += p->movable[j] * fabs(p->gradient[j] * p->slot[X][j]);
-    return p->m && DBL_EPSILON * parts + effect > tol * greater(fabs(objective), p->slope_least * p->length_least);
+    const double *x = p->slot[X];
+    double parts = 0, fixed = 0;
+    for (index_t j = 0; j < p->n; j++) {
+        const double curved = p->loaded & BIT(HESSIAN) ? p->diagonal[j] * x[j] * x[j] : 0;
+        if (p->movable[j]) parts += fabs(p->gradient[j] * x[j]) + curved;
+        else fixed += p->at_zero[j] * x[j];
+    }
+    const double size = greater(lesser(fabs(objective), fabs(objective - fixed)), p->slope_least * p->length_least);
+    return p->m && DBL_EPSILON * parts + effect > tol * size;
 }
 
 typedef struct {
