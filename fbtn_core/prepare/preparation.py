@@ -156,8 +156,8 @@ class Preparation:
 
     def _assembled(self) -> FlatProblem:
         weights = dict(enumerate(self._weights))
-        clippings = [(weights.get(k, 1.0), each) for k, each in self._clippings.items()]
-        clippings += [(1.0, each) for each in self._g]
+        clippings: list[tuple[float, Clipping[Any]]] = [(1.0, each) for each in self._g]
+        clippings += [(weights.get(k, 1.0), each) for k, each in self._clippings.items()]
         constant = sum(weight * each.constant for weight, each in clippings)
         g, *others = (part.clipped for part in self._g)
         terms = [*self._terms, *others]
