@@ -34,7 +34,7 @@ class Reduction(Protocol):
     def reduced(self, duals: Sequence[Array]) -> list[Array]: ...
 
     def restored(
-        self, point: Point, duals: Sequence[Array], scaling: Scaling, is_ray: bool
+        self, problem: FlatProblem, point: Point, duals: Sequence[Array], is_ray: bool
     ) -> list[Array]: ...
 
     def source(self, term: int, row: int) -> tuple[int, int]: ...
@@ -248,7 +248,7 @@ class FlatProblem:
         """The other way. The objective has no part in a ray that proves infeasibility."""
         if self.reduction is None:
             return list(duals)
-        return self.reduction.restored(point, duals, self.scaling, is_ray)
+        return self.reduction.restored(self, point, duals, is_ray)
 
     def name_of(self, part: int, row: int) -> str:
         """A row of one of the `parts`, as the user knows it."""

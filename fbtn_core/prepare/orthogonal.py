@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from fbtn_core.backends import Array
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.flat import FlatProblem
-from fbtn_core.prepare.scaling import Scaling
 from fbtn_core.prox.orthogonal import Orthogonal, is_orthogonal
 from fbtn_core.smooth.base import Point
 from fbtn_core.smooth.squares import with_memory
@@ -42,7 +41,7 @@ class _Reduction:
         return []
 
     def restored(
-        self, point: Point, duals: Sequence[Array], scaling: Scaling, is_ray: bool
+        self, problem: FlatProblem, point: Point, duals: Sequence[Array], is_ray: bool
     ) -> list[Array]:
         return [self.whole.terms[0].image(-point.gradient)]
 

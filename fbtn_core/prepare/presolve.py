@@ -18,7 +18,6 @@ from fbtn_core.prepare.bounded_rows import BoundedRows, may_simplify
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.entries import is_editable, stored, trimmed
 from fbtn_core.prepare.flat import FlatProblem
-from fbtn_core.prepare.scaling import Scaling
 from fbtn_core.prox.base import Growth, StructuredTerm
 from fbtn_core.prox.box import Box
 from fbtn_core.prox.calculus import Shifted
@@ -152,25 +151,25 @@ class _Reduction:
         return [own.get(k, duals[k]) for k in self._kept]
 
     def restored(
-        self, point: Point, duals: Sequence[Array], scaling: Scaling, is_ray: bool
+        self, problem: FlatProblem, point: Point, duals: Sequence[Array], is_ray: bool
     ) -> list[Array]:
         rows, terms = self._rows, self.whole.terms
         found, y = dict(zip(self._kept, duals, strict=True)), np.zeros(len(rows.kept))
         y[rows.kept] = np.concatenate([[], *(found[k] for k in self._spans if k in found)])
         adjoints = [terms[k].adjoint(dual) for k, dual in found.items() if k not in self._spans]
         slopes = np.array([0 * point.x if is_ray else point.gradient, *adjoints], float)
-        y = rows.shared_out(y, slopes, partial(self._bearing, point.x, scaling, is_ray))
+        y = rows.shared_out(y, slopes, partial(self._bearing, problem, point.x, is_ray))
         found |= {k: y[span].astype(point.x.dtype) for k, span in self._spans.items()}
         return [found[k] for k in range(len(terms))]
 
     def _bearing(
-        self, x: Array, scaling: Scaling, is_ray: bool, force: Array, parts: Array
+        self, problem: FlatProblem, x: Array, is_ray: bool, force: Array, parts: Array
     ) -> Array:
         """For the lower and the upper bounds, the force if they hold x against it, and else 0."""
         distance = abs(x - np.array([self._rows.floor, self._rows.cap]).astype(x.dtype))
         if is_ray:  # it has no x, and no size but its own
             return force * ((distance == 0) | (abs(force) > self.whole.eps**0.25 * parts))
-        force = force - self._g.share(x, force)
+        force, scaling = force - self._g.share(x, force), problem.scaling
         # One of force and distance is only an error: that which is the smaller in its own units.
         length = np.maximum(abs(x), scaling.length * scaling.unit)
         size = np.maximum(parts, scaling.least_slope / scaling.unit)

@@ -60,6 +60,7 @@ class Router:
         self._method, self._solver, self._options, self._tol = method, solver, options, tol
         self._measured: tuple[object, object, Metric] | None = None  # f, its Hessian, its metric
         self._set_up: dict[str, FlatProblem] = {}
+        self._asked: dict[str, tuple[FlatProblem, bool]] = {}
         self.solvers: list[str] = []
         self.failed: Sequence[str] = ()
 
@@ -87,8 +88,17 @@ class Router:
     def _chosen(self, problem: FlatProblem) -> Iterator[str]:
         if self._named_for(problem):
             return iter([self._method])
-        known = self._algorithms.items()
-        return (name for name, each in known if not self._is_spent(name) and _suits(each, problem))
+        unspent = (name for name in self._algorithms if not self._is_spent(name))
+        return (name for name in unspent if self._suits(name, problem))
+
+    def _suits(self, name: str, problem: FlatProblem) -> bool:
+        """Each solver is asked once, since it may have to foresee the fill of a factor."""
+        algorithm = self._algorithms[name]
+        if algorithm.refusal(problem) is not None:
+            return False
+        if name not in self._asked or self._asked[name][0] is not problem:
+            self._asked[name] = problem, algorithm.suits(problem)
+        return self._asked[name][1]
 
     def _is_spent(self, name: str) -> bool:
         """A first-order method that has handed over has done so for all its kind."""
@@ -100,8 +110,8 @@ class Router:
 
     def claimant(self, problem: FlatProblem) -> Algorithm | None:
         """A plugin's solver that ``"auto"`` runs before ours."""
-        early = (each for each in self._algorithms.values() if each.rank < _FIRST_RANK)
-        return next((each for each in early if _suits(each, problem)), None)
+        early = (name for name, each in self._algorithms.items() if each.rank < _FIRST_RANK)
+        return next((self._algorithms[name] for name in early if self._suits(name, problem)), None)
 
     def _by_gap(self, problem: FlatProblem) -> Algorithm | None:
         """The solver that runs first, if its points need no other test than a gap."""
@@ -217,7 +227,7 @@ class Router:
 
     def _in_turn(self, best: PrimalDual, only: Sequence[str] = ()) -> Iterator[PrimalDual]:
         """Each solver from the best point so far, until one of them reaches tol."""
-        names = (name for name in only if _suits(self._algorithms[name], best.problem))
+        names = (name for name in only if self._suits(name, best.problem))
         for name in names if only else self._chosen(best.problem):
             start = best
             for found in self._run(name, start):
@@ -305,10 +315,6 @@ class Router:
         found = PrimalDual.of_splits(here.problem, lower.inner, penalty, lower.splits, False)
         found.from_search = True
         return found, True
-
-
-def _suits(algorithm: Algorithm, problem: FlatProblem) -> bool:
-    return algorithm.refusal(problem) is None and algorithm.suits(problem)
 
 
 def _taken(name: str, found: Any, latest: Candidate) -> Candidate:
