@@ -33,7 +33,7 @@ _HORIZON = 100.0  # Newton takes over when it is cheaper than steps that gain th
 _FACTORISATIONS = 20  # of the interior point; the augmented Lagrangian takes ten times as many
 _SEPARATOR = 40  # a grid of width w costs n w times the smaller of this and w to factorise
 _CG_STEPS = 1.5, 20_000  # of Newton's method with an operator: for each unknown, and at most
-_WITHOUT_GAP = 10  # times the fewest steps: the budget that repays the dearer test
+_WITHOUT_GAP = 2  # times the fewest steps: the budget that repays the dearer test
 
 
 class Pdhg(PrimalDualAlgorithm):
