@@ -147,8 +147,12 @@ def _check(problem: FlatProblem, z: Array, duals: Sequence[Array]) -> Check:
     checks = (judged(problem, each, reduced) for each in _up_to_rounding(problem, z))
     check = min(checks, key=lambda each: each.error)
     # Those rows need no test if x meets them, and their multipliers are the ones that follow.
-    pairs = zip(problem.restored(check.point, check.duals), duals, strict=True)
-    excess = (abs(own - given) > math.sqrt(problem.eps) * abs(own) for own, given in pairs)
+    restored, scaling = problem.restored(check.point, check.duals), problem.whole.scaling
+    noise = problem.eps**0.75 * scaling.least_slope
+    excess = (
+        abs(own - given) > math.sqrt(problem.eps) * abs(own) + noise * unit
+        for own, given, unit in zip(restored, duals, scaling.row_units, strict=False)
+    )
     if check.penalty < math.inf and not any(map(largest, (1.0 * each for each in excess))):
         return check
     points = [z] if check.point.x is z else [z, check.point.x]

@@ -132,7 +132,11 @@ def test_an_outlier_hides_no_descent_along_a_flat_direction(seed):
     assert not judge_either(seed).outcome.startswith("false")
 
 
-@pytest.mark.parametrize("seed", [22029528, 22042621, 22082612, 22097606])
+def test_an_unbounded_result_is_no_start():
+    assert judge_planted(27039501).outcome == "converged"
+
+
+@pytest.mark.parametrize("seed", [22029528, 22042621, 22082612, 22097606, 27055324])
 def test_the_kernel_and_verify_agree_beside_rows_of_one_entry(seed):
     assert not is_fault(judge_planted(seed))
 
