@@ -132,6 +132,10 @@ def test_an_outlier_hides_no_descent_along_a_flat_direction(seed):
     assert not judge_either(seed).outcome.startswith("false")
 
 
+def test_a_gap_at_an_objective_below_rounding_is_found_afresh():
+    assert judge_either(2702892).outcome == "converged"
+
+
 def test_an_unbounded_result_is_no_start():
     assert judge_planted(27039501).outcome == "converged"
 

@@ -44,8 +44,9 @@ class Candidate(Iterate):
     def certified(self, tol: float) -> bool:
         if not self.error <= tol:
             return False
-        check = self.check
+        check, origin = self.check, self.problem.reference
         near = tol - 2 * check.error < ROUNDINGS * max(check.rounding, self.eps)
+        near |= bool(origin and abs(self.objective) < self.eps * abs(origin.value))
         if check.error <= tol and near:  # the rounding of a solver's shortcuts could decide
             self.check = check.afresh(self.problem.f.at(self.x).refined())
         self.error = self.check.error
