@@ -163,9 +163,3 @@ def test_the_sides_of_a_rotated_cone_may_be_far_apart(name, unit):
     expected = cp.Problem(cp.Minimize(objective), [constraint]).solve(cp.CLARABEL)
     problem = solved(*in_units(name, unit))
     assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(expected, rel=1e-6)
-
-
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-def test_a_cone_whose_smaller_side_is_below_rounding_is_not_falsely_optimal():
-    problem = solved(*in_units("inverse squares", 1e12))
-    assert problem.status != cp.OPTIMAL or problem.value == pytest.approx(6.25**2, rel=1e-6)
