@@ -208,9 +208,15 @@ def _solved(
         latest = _attempt(reading, False, verbose, _in_time_left(keywords, started), left > 0)
         if latest.is_settled or latest.result.converged >= best.result.converged:
             best = latest._replace(began=best.began)
+        elif latest.factors is None and _agree(latest.result, best.result):
+            best = best._replace(factors=None)  # the balanced cones have borne it out
     found = _solution(problem, best, keywords, started)
     _READINGS[problem] = best.reading
     return found
+
+
+def _agree(one: fbtn.Result, other: fbtn.Result) -> bool:
+    return math.isclose(one.objective, other.objective, rel_tol=outcome.SAME_VALUE)
 
 
 def _in_time_left(keywords: dict[str, Any], started: float) -> dict[str, Any]:

@@ -33,7 +33,7 @@ _STATUSES = {
 }
 WITH_A_POINT = {own for own, theirs in _STATUSES.items() if theirs in cp.settings.SOLUTION_PRESENT}
 _INACCURATE = 1e-4  # a stalled solve with a larger error has failed
-_SAME_VALUE = 1e-7
+SAME_VALUE = 1e-7
 _FINITE_AT_ZERO = (cp.entr, cp.rel_entr, cp.kl_div, cp.xexp, Power, GeoMean, Pnorm)
 
 
@@ -52,7 +52,7 @@ def correct_value(problem: Any, model: Model, values: Any) -> None:
     if problem.value is not None and (model.bounds or not math.isfinite(problem.value)):
         bounds = {key: bound.value(values) for key, bound in model.bounds.items()}
         value = np.asarray(_value_in_domain(problem.objective.expr, bounds)).item()
-        if math.isfinite(value) and not math.isclose(value, problem.value, rel_tol=_SAME_VALUE):
+        if math.isfinite(value) and not math.isclose(value, problem.value, rel_tol=SAME_VALUE):
             set_outcome(problem, value=value)
 
 

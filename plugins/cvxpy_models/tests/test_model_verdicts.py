@@ -163,3 +163,9 @@ def test_the_sides_of_a_rotated_cone_may_be_far_apart(name, unit):
     expected = cp.Problem(cp.Minimize(objective), [constraint]).solve(cp.CLARABEL)
     problem = solved(*in_units(name, unit))
     assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(expected, rel=1e-6)
+
+
+def test_cones_that_vanish_cast_no_lasting_doubt():
+    x = V(3)
+    problem = solved(cp.norm1(x - np.array([-1.0, 2, 3])), cp.pnorm(x, -2.3) >= 0)
+    assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(1)
