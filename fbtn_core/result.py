@@ -30,6 +30,10 @@ class Status(enum.StrEnum):
     INFEASIBLE = "infeasible"
 
 
+# Such a result is no point to go on from: its x or its multipliers lie far along a ray.
+WITHOUT_SOLUTION = (Status.INFEASIBLE, Status.UNBOUNDED, Status.NOT_FINITE)
+
+
 class Stop(Exception):
     """Ends a solve with a status."""
 

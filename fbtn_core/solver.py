@@ -65,7 +65,7 @@ def solve(
         In seconds.
     warm_start : Result, optional
         Start from its ``x`` (unless `x0` is given) and its ``duals``.
-        An ``unbounded`` result is not used.
+        One that is ``infeasible``, ``unbounded`` or ``not_finite`` is not used.
     callback : callable, optional
         Gets a record with ``iteration``, ``x``, ``objective`` and ``error`` after each iteration.
         Returning True, or raising StopIteration, ends the solve as ``interrupted``.

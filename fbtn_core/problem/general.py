@@ -15,7 +15,7 @@ from fbtn_core.problem.observers import chosen_observers
 from fbtn_core.problem.request import Request, Start
 from fbtn_core.problem.screening import OnColumns, Screen
 from fbtn_core.prox.base import Proximable
-from fbtn_core.result import Result, Status, Stop
+from fbtn_core.result import WITHOUT_SOLUTION, Result, Status, Stop
 from fbtn_core.smooth.base import Point
 from fbtn_core.stopping.candidate import Candidate
 from fbtn_core.stopping.driver import Driver, Limits
@@ -74,12 +74,8 @@ class GeneralSolver:
                 break
             self._problem = wider
         result = self._result(best, ending, driver)
-        self._last = self._last if self.has_solution(result) else before
+        self._last = before if result.status in WITHOUT_SOLUTION else self._last
         return result
-
-    def has_solution(self, result: Result) -> bool:
-        """Whether that is a point to go on from."""
-        return result.status not in (Status.INFEASIBLE, Status.UNBOUNDED, Status.NOT_FINITE)
 
     def last(self) -> Start | None:
         if self._last is None:

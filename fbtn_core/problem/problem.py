@@ -32,7 +32,7 @@ from fbtn_core.problem.model import Model, Template, blaming
 from fbtn_core.problem.request import Request, Start
 from fbtn_core.problem.series import Series, Setting, SolvedAt, is_stacked
 from fbtn_core.prox.base import Proximable, Shape
-from fbtn_core.result import BatchResult, Record, Result, warn_if_unfinished
+from fbtn_core.result import WITHOUT_SOLUTION, BatchResult, Record, Result, warn_if_unfinished
 from fbtn_core.smooth.base import SmoothTerm
 from fbtn_core.stopping.driver import DEFAULT_TOL
 from fbtn_core.support.display import Bar
@@ -209,7 +209,7 @@ class Problem:
             general, hopeless = self._general, self._compiled and self._compiled.outcome == NO_POINT
             start = None if self._holder is general else self._last()
             result = general.solve(model, start, began, SOLVERS if hopeless else ())
-        if general.has_solution(result):
+        if result.status not in WITHOUT_SOLUTION:
             self._holder, self._last = general, general.last
         return result
 

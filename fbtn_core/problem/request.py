@@ -9,7 +9,7 @@ from fbtn_core import inputs, settings
 from fbtn_core.backends import Array, Backend
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.methods.options import Options
-from fbtn_core.result import Record, Result, Status
+from fbtn_core.result import WITHOUT_SOLUTION, Record, Result
 from fbtn_core.smooth.base import SmoothTerm
 from fbtn_core.solvers.router import Router, checked_method
 from fbtn_core.stopping.driver import checked_limits
@@ -79,6 +79,6 @@ class Start(NamedTuple):
         x = inputs.real_array(name, given)
         if not f._takes(tuple(x.shape)):
             raise ValueError(f"{name} has shape {tuple(x.shape)}, but f needs x of shape {f.shape}")
-        if x0 is None and f.shape and warm_start and warm_start.status is Status.UNBOUNDED:
-            return None  # its x lies so far along a ray that rounding hides the data
+        if x0 is None and f.shape and warm_start and warm_start.status in WITHOUT_SOLUTION:
+            return None
         return cls.of(warm_start)._replace(x=x) if warm_start else cls(x)

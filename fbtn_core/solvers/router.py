@@ -25,7 +25,7 @@ from fbtn_core.solvers.pdhg import Pdhg
 from fbtn_core.solvers.primal import Primal
 from fbtn_core.solvers.primal_dual import PrimalDual
 from fbtn_core.solvers.proximal_newton import ProximalNewton
-from fbtn_core.solvers.undamped_newton import UndampedNewton
+from fbtn_core.solvers.undamped_newton import Found, UndampedNewton
 from fbtn_core.stopping.candidate import Candidate
 from fbtn_core.stopping.flat_directions import needed_search
 from fbtn_core.stopping.rays import DescendingRay, Infeasible, unbounded, watch_divergence
@@ -60,6 +60,7 @@ class Router:
         self._method, self._solver, self._options, self._tol = method, solver, options, tol
         self._measured: tuple[object, object, Metric] | None = None  # f, its Hessian, its metric
         self._set_up: dict[str, FlatProblem] = {}
+        self._descent: Found | None = None  # the last that a search of this problem has found
         self._asked: dict[str, tuple[FlatProblem, bool]] = {}
         self.solvers: list[str] = []
         self.failed: Sequence[str] = ()
@@ -144,7 +145,7 @@ class Router:
             start: Candidate = FirstOrderPoint(problem, point, penalty, duals, slopes)
         else:
             start = self._first(problem, point, penalty, duals)
-        self._wary, start.is_start = False, True
+        self._descent, start.is_start = None, True
         if problem.origin:  # it was rounded in the user's unknowns
             start.check.spans = problem.origin.spans(feasible)
         return start
@@ -304,10 +305,10 @@ class Router:
         metric = here.metric if isinstance(here, Primal) else here.problem.metric
         if (search := needed_search(here.check, metric, self._tol)) is None:
             return None, True
-        point, penalty, conclusive = UndampedNewton(search, here.check, self._wary).run()
+        point, penalty, conclusive = ended = UndampedNewton(search, here.check, self._descent).run()
         if point is None:
             return None, conclusive
-        self._wary = True
+        self._descent = ended
         self.solvers.append("flat_directions")
         if isinstance(here, Primal):
             return here.following(point, penalty), True

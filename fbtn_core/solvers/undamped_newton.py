@@ -47,12 +47,12 @@ class Found(NamedTuple):
 
 
 class UndampedNewton:
-    """It is `wary` if an earlier search has found a descent. CG then gets all its steps."""
+    """If an `earlier` search has found a descent, CG gets all its steps."""
 
-    def __init__(self, search: Search, here: Check, wary: bool) -> None:
+    def __init__(self, search: Search, here: Check, earlier: Found | None) -> None:
         point, metric, matters, blinding, order = search
         self._start, self._penalty, self._metric = point, here.penalty, metric
-        self._backend, self._order, self._wary = backend_of(point.x), order, wary
+        self._backend, self._order, self._wary = backend_of(point.x), order, earlier is not None
         self._eps, self._reach = self._backend.eps(point.x), min(abs(point.value), here.reach)
         self._rooted, self._costs = (
             point.term.has_conjugate,
@@ -63,7 +63,9 @@ class UndampedNewton:
         self._steps_left = _STEPS_PER_ENTRY * min(point.x.shape[0], order) + _SPARE_STEPS
         self._thorough, self._is_blind = True, self._threshold(metric.inward(point.x)) > blinding
         # Of our own terms the model still tells. A user's may be a loss that has flattened out.
-        self.conclusive = here.problem.f.trusted or not self._is_blind
+        # Nor does a blind search finish what an earlier one has left open.
+        is_trusted = here.problem.f.trusted and (earlier is None or earlier.conclusive)
+        self.conclusive = is_trusted or not self._is_blind
 
     def run(self) -> Found:
         metric, dot = self._metric, self._backend.dot

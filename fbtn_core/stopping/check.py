@@ -105,10 +105,19 @@ class Check:
         scaling = self.problem.scaling if self.problem.needs_floors else None
         return scaling.slope_floor(self.diagonal) * scaling.least_length if scaling else 0.0
 
+    def _row_effect(self, k: int) -> float:
+        """Beside a kink, h may be far steeper than its multiplier."""
+        term, rows = self.problem.terms[k], self.rows[k]
+        if not rows.misses or term.is_box or not (term.h.finite or term.pieces):
+            return rows.effect
+        mended = self.images[k] - rows.residual
+        value = term.h.value(mended if term.h.finite else term.nearest(mended).point)
+        return max(rows.effect, self.values[2 + k] - value)
+
     @lazy
     def effect(self) -> float:
         """What the residuals are worth, as a share of the objective."""
-        effect = self.columns.effect + sum(each.effect for each in self.rows)
+        effect = self.columns.effect + sum(map(self._row_effect, range(len(self.rows))))
         if not effect:
             return 0.0
         problem, point, dot = self.problem, self.point, self._backend.dot

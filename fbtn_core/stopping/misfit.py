@@ -135,9 +135,4 @@ def of_rows(
     shares = y * misfit.residual
     curved = term.by_entry and not term.pieces
     misfit.effect = abs(problem.backend.total(abs(shares) if curved else shares))
-    # Beside a kink, h may be far steeper than its multiplier.
-    if misfit.misses and (is_penalty or term.pieces) and not term.is_box:
-        ends = image, image - misfit.residual
-        here, there = (term.h.value(v if is_penalty else term.nearest(v).point) for v in ends)
-        misfit.effect = max(misfit.effect, here - there)
     return misfit

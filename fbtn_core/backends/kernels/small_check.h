@@ -156,6 +156,7 @@ static int is_far_out(const Small *p, double far) {
 
 /* Whether the costs cancel so far that their rounding, and the `effect` of the residuals, take too much of the objective. */
 static int is_swamped(const Small *p, double objective, double effect, double tol) {
+    if (!p->m) return 0;
     const double *x = p->slot[X];
     double parts = 0, fixed = 0;
     for (index_t j = 0; j < p->n; j++) {
@@ -164,7 +165,7 @@ static int is_swamped(const Small *p, double objective, double effect, double to
         else fixed += p->at_zero[j] * x[j];
     }
     const double size = greater(lesser(fabs(objective), fabs(objective - fixed)), p->slope_least * p->length_least);
-    return p->m && DBL_EPSILON * parts + effect > tol * size;
+    return DBL_EPSILON * parts + effect > tol * size;
 }
 
 typedef struct {
