@@ -12,17 +12,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-import fbtn_core as fbtn
 from fbtn_core.extend import Array
 from fbtn_cvxpy.affine import Affine
 from fbtn_cvxpy.constraints import Values, cone_rows
 from fbtn_cvxpy.tracing import now
 
 _UNLIKE = 1e4  # a smaller ratio of the two sides hides nothing
-_BROKEN = 1e-6  # of ‖z‖²: a product ab that falls short by more is not what the model asks for
-_ROUNDING = 1e-14  # of the larger side: the error of the smaller one
 _NEGLIGIBLE = 1e-3  # of its offset, or of the other cones' z: a z that has vanished
-_LEAST = 1e-9  # a z below this share of the larger side is rounding, and so is that side beside x
 
 
 def balanced_rows(constraint: Any, factors: Array | None) -> Any:
@@ -42,8 +38,8 @@ class RotatedCones:
         self._rows, self._count = rows, count
         self.factors = np.ones(count) if factors is None else factors
 
-    def judged(self, values: Values, size: float) -> tuple[Array, bool]:
-        """The factors that balance them at a point of this size, and whether any is broken."""
+    def balanced(self, values: Values) -> Array:
+        """The factors that balance them at this point."""
         rows, offsets = (
             now(each).reshape(self._count, -1)
             for each in (self._rows.value(values), self._rows.offset)
@@ -51,22 +47,16 @@ class RotatedCones:
         a, b = rows[:, 0] + rows[:, 1], rows[:, 0] - rows[:, 1]
         z, larger = np.linalg.norm(rows[:, 2:], axis=1), np.maximum(a, b)
         given = np.linalg.norm(offsets[:, 2:], axis=1)
-        unbalanced = np.maximum(a * self.factors, b / self.factors)
-        is_clear = (z > _LEAST * unbalanced) & (unbalanced > _LEAST * size)
-        counts = (z > _NEGLIGIBLE * np.maximum(given, z.max())) & (is_clear | (given > 0))
+        counts = z > _NEGLIGIBLE * np.maximum(given, z.max())
         smaller = np.maximum(np.minimum(a, b), z * z / larger)
         hides = counts & (larger > _UNLIKE * smaller)
-        shortfall = np.maximum(z * z - a * b, 0.0) + _ROUNDING * larger**2
         changes = np.where(hides, (larger / smaller) ** np.where(a > b, 0.5, -0.5), 1.0)
-        return self.factors * changes, bool(np.any(hides & (shortfall > _BROKEN * z * z)))
+        return self.factors * changes
 
 
 @np.errstate(all="ignore")
-def better_factors(
-    cones: Sequence[RotatedCones], values: Values, result: fbtn.Result
-) -> list[Array] | None:
-    """None if no cone casts doubt on the point, or has kept the solver from converging."""
-    size = float(abs(result.x).max())
-    factors, broken = zip(*(each.judged(values, size) for each in cones), strict=True)
+def better_factors(cones: Sequence[RotatedCones], values: Values) -> list[Array] | None:
+    """None if no cone hides one of its sides."""
+    factors = [each.balanced(values) for each in cones]
     changed = any(np.any(new != old.factors) for new, old in zip(factors, cones, strict=True))
-    return list(factors) if any(broken) or (changed and not result.converged) else None
+    return factors if changed else None

@@ -172,16 +172,18 @@ def _attempt(
     reading: Reading, warm_start: bool, verbose: bool, keywords: dict[str, Any], pauses: bool = True
 ) -> _Attempt:
     """Unbalanced cones can make a solver crawl, so it `pauses` once to look at them."""
-    began, cones = time.perf_counter(), reading.model.rotated
+    began, model, cones = time.perf_counter(), reading.model, reading.model.rotated
     if verbose:
-        print(description(reading.model, reading.program))
+        print(description(model, reading.program))
     pauses = pauses and bool(cones) and keywords["max_iter"] is None
     result = reading.solve(warm_start, **keywords | ({"max_iter": _PAUSE} if pauses else {}))
     if result.status not in outcome.WITH_A_POINT:
         return _Attempt(reading, result, None, None, began)
     values = reading.program.share_out(result)
     goes_on = cones and result.status not in (fbtn.Status.TIME_LIMIT, fbtn.Status.INTERRUPTED)
-    factors = better_factors(cones, values, result) if goes_on else None
+    factors = better_factors(cones, values) if goes_on else None
+    if factors and result.converged and model.written.holds_at(model.variables, values):
+        factors = None
     if pauses and factors is None and result.status is fbtn.Status.MAX_ITER:
         reading.last, keywords = result, _in_time_left(keywords, began)
         return _attempt(reading, True, verbose, keywords, pauses=False)._replace(began=began)
@@ -208,15 +210,9 @@ def _solved(
         latest = _attempt(reading, False, verbose, _in_time_left(keywords, started), left > 0)
         if latest.is_settled or latest.result.converged >= best.result.converged:
             best = latest._replace(began=best.began)
-        elif latest.factors is None and _agree(latest.result, best.result):
-            best = best._replace(factors=None)  # the balanced cones have borne it out
     found = _solution(problem, best, keywords, started)
     _READINGS[problem] = best.reading
     return found
-
-
-def _agree(one: fbtn.Result, other: fbtn.Result) -> bool:
-    return math.isclose(one.objective, other.objective, rel_tol=outcome.SAME_VALUE)
 
 
 def _in_time_left(keywords: dict[str, Any], started: float) -> dict[str, Any]:

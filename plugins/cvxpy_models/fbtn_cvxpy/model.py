@@ -29,6 +29,7 @@ from fbtn_cvxpy.functions import Function, NotInstalled, Whole
 from fbtn_cvxpy.linear_atoms import Products, constant, read_affine
 from fbtn_cvxpy.parts import Part
 from fbtn_cvxpy.tracing import is_zero, pin, unrecorded
+from fbtn_cvxpy.written import Written
 
 # They are convex in all their arguments at once, so their conic forms take constants as variables.
 _JOINTLY_CONVEX = (cp.maximum, cp.minimum, cp.quad_over_lin, cp.rel_entr, cp.kl_div)
@@ -54,6 +55,8 @@ class Model:
         By their ids, what stands for those that are summands of the objective, and so is tight.
     rotated, factors : list
         The rotated cones of the conic forms, and any factors that are to balance them.
+    written : Written
+        What those cones stand for.
     hides_parameters : bool
         Some atom may have parameters that the problem does not list, so no reading serves twice.
     """
@@ -66,6 +69,7 @@ class Model:
     bounds: dict[int, Affine] = field(default_factory=dict)
     rotated: list[RotatedCones] = field(default_factory=list)
     factors: Sequence[Array] = ()
+    written: Written = field(default_factory=Written)
     hides_parameters: bool = False
 
     def __post_init__(self) -> None:
@@ -73,6 +77,7 @@ class Model:
         self._read: dict[tuple[int, bool], tuple[Any, Affine]] = {}
 
     def minimise(self, expression: Any) -> None:
+        self.written.objective = expression
         self._add(expression, np.ones(1))
         predictions = {source for part in self.parts for source in part.argument.terms}
         self.slopes.expand(lambda product: product not in predictions)
@@ -82,6 +87,9 @@ class Model:
     def require(self, constraint: Any) -> None:
         if constraint.id not in self.duals and constraint.size:
             self.duals[constraint.id] = read_constraint(constraint, self)
+            if self.rotated and not all(each.is_affine() for each in constraint.args):
+                is_lower = isinstance(constraint, cp.NonNeg)
+                self.written.constraints.append(-constraint.expr if is_lower else constraint.expr)
 
     def forget_expressions(self) -> None:
         """Then only what the parts need stays on the tape."""
@@ -143,8 +151,11 @@ class Model:
             self.hides_parameters = True
             with unrecorded():
                 return self._required(form(atom, arguments, solver_context=_LAYOUT), False)
-        is_norm = isinstance(atom, Pnorm) and atom.p == 2
-        return self._required(form(atom, arguments), is_rotated=not is_norm)
+        is_norm, cones = isinstance(atom, Pnorm) and atom.p == 2, len(self.rotated)
+        bound = self._required(form(atom, arguments), is_rotated=not is_norm)
+        if len(self.rotated) > cones:
+            self.written.atoms.append((atom, bound))
+        return bound
 
     def _required(self, form: tuple[Any, Sequence[Any]], is_rotated: bool) -> Affine:
         bound, constraints = form

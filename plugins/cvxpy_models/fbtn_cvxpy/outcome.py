@@ -8,11 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
-from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.geo_mean import GeoMean
-from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.transforms.indicator import indicator
 
 import fbtn_core as fbtn
@@ -21,6 +17,7 @@ from fbtn_cvxpy.affine import Affine, Leaf
 from fbtn_cvxpy.model import Model
 from fbtn_cvxpy.named_solver import set_outcome
 from fbtn_cvxpy.program import Program
+from fbtn_cvxpy.written import value_in_domain
 
 _STATUSES = {
     fbtn.Status.CONVERGED: cp.OPTIMAL,
@@ -33,8 +30,7 @@ _STATUSES = {
 }
 WITH_A_POINT = {own for own, theirs in _STATUSES.items() if theirs in cp.settings.SOLUTION_PRESENT}
 _INACCURATE = 1e-4  # a stalled solve with a larger error has failed
-SAME_VALUE = 1e-7
-_FINITE_AT_ZERO = (cp.entr, cp.rel_entr, cp.kl_div, cp.xexp, Power, GeoMean, Pnorm)
+_SAME_VALUE = 1e-7
 
 
 def status_of(result: fbtn.Result) -> str:
@@ -51,37 +47,9 @@ def correct_value(problem: Any, model: Model, values: Any) -> None:
     """CVXPY evaluates the objective by itself, and offers no way to tell it better."""
     if problem.value is not None and (model.bounds or not math.isfinite(problem.value)):
         bounds = {key: bound.value(values) for key, bound in model.bounds.items()}
-        value = np.asarray(_value_in_domain(problem.objective.expr, bounds)).item()
-        if math.isfinite(value) and not math.isclose(value, problem.value, rel_tol=SAME_VALUE):
+        value = np.asarray(value_in_domain(problem.objective.expr, bounds)).item()
+        if math.isfinite(value) and not math.isclose(value, problem.value, rel_tol=_SAME_VALUE):
             set_outcome(problem, value=value)
-
-
-@np.errstate(all="ignore")
-def _value_in_domain(expression: Any, bounds: dict[int, Any] | None = None) -> Any:
-    """At the edge of its domain an atom's formula can give anything, so `bounds` stand for some.
-
-    A constraint holds only to within tol, so an argument that must not be negative may just be.
-    """
-    if isinstance(expression, indicator):
-        return 0.0
-    if not isinstance(expression, Atom) or _has_only_affine_atoms(expression):
-        return expression.value
-    if bounds and expression.id in bounds:
-        return bounds[expression.id].reshape(expression.shape)
-    arguments = [_value_in_domain(each, bounds) for each in expression.args]
-    value = expression.numeric(arguments)
-    if isinstance(expression, _FINITE_AT_ZERO) and not np.all(np.isfinite(value)):
-        return expression.numeric([np.maximum(each, 0.0) for each in arguments])
-    if isinstance(expression, cp.log):  # only a weight of zero lets it reach its edge
-        return np.nan_to_num(value, nan=0.0, neginf=0.0)
-    return value
-
-
-def _has_only_affine_atoms(expression: Any) -> bool:
-    """It stops at the first other one, where CVXPY's `atoms` would list them all."""
-    if not isinstance(expression, AffAtom):
-        return not expression.args
-    return all(map(_has_only_affine_atoms, expression.args))
 
 
 def _domain(expression: Any) -> list[Any]:

@@ -146,23 +146,48 @@ def test_a_concave_form_is_refused_whatever_was_assumed():
 
 def in_units(name, unit):
     """A model whose least value does not depend on the unit of x."""
-    x, costs = V(5), np.linspace(0.5, 2, 5)
+    x, t, costs = V(5), V(5), np.linspace(0.5, 2, 5)
     return {
         "inv_pos": (costs @ x / unit, cp.sum(cp.inv_pos(x)) <= 5 / unit),
         "cubes": (-costs @ x / unit, cp.sum(cp.power(x, 3)) <= unit**3),
         "inverse squares": (cp.max(cp.power(x, -2)) * unit**2, costs @ x <= unit),
+        "squares": (costs @ t / unit**2, cp.square(x) <= t, cp.sum(x) >= unit),
     }[name]
+
+
+def least(name):
+    objective, *constraints = in_units(name, 1.0)
+    return cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL)
 
 
 @pytest.mark.parametrize(
     ("name", "unit"),
-    [("inv_pos", 1e-6), ("cubes", 1e-4), ("inverse squares", 1e6), ("inverse squares", 1e8)],
+    [
+        ("inv_pos", 1e-6),
+        ("cubes", 1e-4),
+        ("inverse squares", 1e6),
+        ("inverse squares", 1e8),
+        ("squares", 1e-9),
+    ],
 )
 def test_the_sides_of_a_rotated_cone_may_be_far_apart(name, unit):
-    objective, constraint = in_units(name, 1.0)
-    expected = cp.Problem(cp.Minimize(objective), [constraint]).solve(cp.CLARABEL)
     problem = solved(*in_units(name, unit))
-    assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(expected, rel=1e-6)
+    assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(least(name), rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_cones_that_cannot_be_balanced_give_no_false_optimum():
+    problem = solved(*in_units("inverse squares", 1e12), max_iter=15)
+    is_right = problem.value == pytest.approx(least("inverse squares"), rel=1e-6)
+    assert is_right or problem.status != cp.OPTIMAL
+
+
+@pytest.mark.parametrize("loss", [cp.huber, lambda z: cp.power(cp.abs(z), 3), cp.square])
+def test_an_exact_fit_casts_no_doubt_on_its_cones(loss):
+    rng, x, bound = np.random.default_rng(0), V(5), V()
+    residual = rng.standard_normal((5, 5)) @ x - rng.random(5)
+    problem = solved(bound, loss(residual) <= bound)
+    assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(0, abs=1e-8)
 
 
 def test_cones_that_vanish_cast_no_lasting_doubt():
