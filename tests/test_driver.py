@@ -37,3 +37,15 @@ def test_a_cold_start_after_a_stall_keeps_the_better_of_the_two_ends():
         )
     assert ending.status is Status.STALLED and best is warm
     assert [record.objective for record in driver.history] == [1, 5, 2]
+
+
+def test_a_gap_that_the_whole_test_takes_back_is_no_progress():
+    class Refuted(Given):
+        def certified(self, tol):
+            self.error = 0.5
+            return False
+
+    with Meter() as meter:
+        driver = Driver(Limits(tol=1e-10, max_iter=99, patience=5, seconds=60), meter, ())
+        _, ending = driver.run(Given(1, 1, 1), lambda _: (Refuted(1, 0, 1) for _ in range(200)))
+    assert ending.status is Status.STALLED and len(driver.history) < 10

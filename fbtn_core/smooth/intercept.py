@@ -79,8 +79,9 @@ def minimise_intercept(
         slope = float(sums.gradient @ direction)
         if not slope < 0:
             break
-        # This close, a step squares the error; if it does not, what is left is rounding.
-        last = size <= eps**0.6 * scale and ridge <= eps**0.4 * np.min(curvatures)
+        # Classes may all move by a constant, and this close its rounding would mislead a search.
+        is_coupled = np.count_nonzero(sums.hessian) > len(start)
+        last = is_coupled and size <= eps**0.6 * scale and ridge <= eps**0.4 * np.min(curvatures)
         along = functools.partial(slope_at, intercept, direction)
         t, _, sums = line_minimum(along, slope, np.inf if last else _LINE_ACCURACY, expand=True)
         intercept = intercept + t * direction

@@ -177,11 +177,12 @@ class Driver:
         tol, best = self._limits.tol, self._best
         if not math.isfinite(iterate.objective):
             raise messages.not_finite(iterate, iteration)
-        progressed = iterate.merit < _IMPROVEMENT * self._lowest or iterate.is_below(self._deepest)
+        progressed = self._gains(iterate)
         if not progressed or iterate.error == math.inf or iteration >= self._limits.max_iter:
             iterate.reconsider(tol)
         within_tol = iterate.certified(tol)
-        self._idle = 0 if progressed else self._idle + 1
+        # The whole test may have taken back what its cheap part promised.
+        self._idle = 0 if progressed and self._gains(iterate) else self._idle + 1
         merit = iterate.merit
         self._lowest = min(self._lowest, merit)
         self._deepest = min(self._deepest, iterate.objective)
@@ -200,6 +201,9 @@ class Driver:
         for observe in self._observers:
             observe(record, iterate)
         return within_tol
+
+    def _gains(self, iterate: Iterate) -> bool:
+        return iterate.merit < _IMPROVEMENT * self._lowest or iterate.is_below(self._deepest)
 
     def _record(self, iterate: Iterate, error: float) -> Record:
         objective, seconds = iterate.objective + self._constant, self.meter.seconds
