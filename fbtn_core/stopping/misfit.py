@@ -106,7 +106,8 @@ def of_rows(
     term, scaling, xp = problem.terms[k], problem.scaling, problem.backend.xp
     unit, own, is_penalty = scaling.row_units[k], abs(image), term.h.finite
     # The offset of a constraint is its bound. That of a penalty may be an outlier.
-    parts = term.tied(xp.maximum(term.row_sizes(x), own if is_penalty else own + term.offsets))
+    untied = xp.maximum(term.row_sizes(x), own if is_penalty else own + term.offsets)
+    parts = term.tied(untied)
     if problem.reference:
         typical, small = scaling.usual_length / unit, scaling.small_length / unit
         # A penalty cannot be broken, and what it is off by shows in the objective.
@@ -129,10 +130,15 @@ def of_rows(
         near = [(each != 0) & (abs(image - each) <= ALLOWANCE * noise) for each in term.pieces[:2]]
         lost = xp.where((term.resting_point != 0) | near[0] | near[1], lost, 0.0)
     if spans is not None:
-        noise = noise + problem.eps * term.tied(term.row_sizes(spans))
+        moved = term.row_sizes(spans)
+        noise, untied = noise + problem.eps * term.tied(moved), untied + moved
     misfit = Misfit(beyond(residual, ALLOWANCE * noise), size, force, lost, z)
     # Errors in straight rows may offset each other. In curved ones, each does its own harm.
     shares = y * misfit.residual
     curved = term.by_entry and not term.pieces
     misfit.effect = abs(problem.backend.total(abs(shares) if curved else shares))
+    if term.is_cone and term.conic:  # its small entries hide beside the large, but not in y'v
+        work = problem.backend.dot(y, image - term.conic.pieces.lower)
+        rounding = ALLOWANCE * problem.eps * problem.backend.dot(abs(y), untied)
+        misfit.effect = max(misfit.effect, abs(work) - rounding)
     return misfit
