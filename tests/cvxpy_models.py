@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from fbtn_cvxpy.outcome import _value_in_domain
+from fbtn_cvxpy.written import value_in_domain
 
 TOLERANCE = 1e-5
 
@@ -280,7 +280,7 @@ def _violation(constraint):
     if np.all(np.isfinite(own := constraint.violation())):
         return np.max(own)
     outside = [np.max(each.violation()) for each in constraint.expr.domain]
-    return np.max([np.max(_value_in_domain(constraint.expr)), *outside])
+    return np.max([np.max(value_in_domain(constraint.expr, {})), *outside])
 
 
 def _relaxation(problem):

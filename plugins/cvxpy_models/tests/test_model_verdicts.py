@@ -149,6 +149,7 @@ def in_units(name, unit):
     x, t, costs = V(5), V(5), np.linspace(0.5, 2, 5)
     return {
         "inv_pos": (costs @ x / unit, cp.sum(cp.inv_pos(x)) <= 5 / unit),
+        "power cones": (costs @ x / unit, cp.sum(cp.power(x, -1, approx=False)) <= 5 / unit),
         "cubes": (-costs @ x / unit, cp.sum(cp.power(x, 3)) <= unit**3),
         "inverse squares": (cp.max(cp.power(x, -2)) * unit**2, costs @ x <= unit),
         "squares": (costs @ t / unit**2, cp.square(x) <= t, cp.sum(x) >= unit),
@@ -176,9 +177,10 @@ def test_the_sides_of_a_rotated_cone_may_be_far_apart(name, unit):
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-def test_cones_that_cannot_be_balanced_give_no_false_optimum():
-    problem = solved(*in_units("inverse squares", 1e12), max_iter=15)
-    is_right = problem.value == pytest.approx(least("inverse squares"), rel=1e-6)
+@pytest.mark.parametrize(("name", "unit"), [("inverse squares", 1e12), ("power cones", 1e-9)])
+def test_cones_that_cannot_be_balanced_give_no_false_optimum(name, unit):
+    problem = solved(*in_units(name, unit), max_iter=15)
+    is_right = problem.value == pytest.approx(least(name), rel=1e-6)
     assert is_right or problem.status != cp.OPTIMAL
 
 
