@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,9 @@ from fbtn_core.smooth.quadratic import Nothing
 from fbtn_core.solver import Solver
 from fbtn_core.stopping.certificate import Certificate
 from fbtn_core.stopping.check import Check
+from fbtn_core.stopping.misfit import beyond
+
+_ERROR = attrgetter("error")
 
 
 @dataclass(frozen=True)
@@ -141,25 +145,32 @@ def _check(problem: FlatProblem, z: Array, duals: Sequence[Array]) -> Check:
         spans = each.origin and each.origin.spans(z)
         return Check(each, each.f.at(z).refined(), each.g.value(z), multipliers, spans=spans)
 
+    def with_all_rows(check: Check) -> Check:
+        # Those rows need no test if x meets them, and their multipliers are the ones that follow.
+        if check.penalty < math.inf and _follow_from(check, duals):
+            return check
+        points = [z] if check.point.x is z else [z, check.point.x]
+        whole = min((judged(problem.whole, each, duals) for each in points), key=_ERROR)
+        return whole if whole.error >= check.error / 2 else check
+
     if problem.reduction is None:
         return judged(problem, z, duals)
-    reduced, largest = problem.reduced(duals), problem.backend.largest
+    reduced = problem.reduced(duals)
     checks = (judged(problem, each, reduced) for each in _up_to_rounding(problem, z))
-    check = min(checks, key=lambda each: each.error)
-    # Those rows need no test if x meets them, and their multipliers are the ones that follow.
-    restored, scaling = problem.restored(check.point, check.duals), problem.whole.scaling
-    noise = problem.eps**0.75 * scaling.least_slope
-    excess = (
-        abs(own - given) > math.sqrt(problem.eps) * abs(own) + noise * unit
-        for own, given, unit in zip(restored, duals, scaling.row_units, strict=False)
-    )
-    if check.penalty < math.inf and not any(map(largest, (1.0 * each for each in excess))):
-        return check
-    points = [z] if check.point.x is z else [z, check.point.x]
-    whole = min(
-        (judged(problem.whole, each, duals) for each in points), key=lambda each: each.error
-    )
-    return whole if whole.error >= check.error / 2 else check
+    return min(map(with_all_rows, checks), key=_ERROR)
+
+
+def _follow_from(check: Check, duals: Sequence[Array]) -> bool:
+    """Whether no column can tell these multipliers from those that undoing the presolve gives."""
+    problem, columns, backend = check.problem, check.columns, check.problem.backend
+    restored = problem.restored(check.point, check.duals)
+    drift = problem.zeros
+    for term, own, given in zip(problem.whole.terms, restored, duals, strict=True):
+        excess = beyond(own - given, math.sqrt(problem.eps) * abs(own))
+        drift = drift + term.column_sizes(abs(excess))
+    if columns.index is not None:  # the other columns have not been measured
+        return not backend.largest(drift)
+    return backend.largest(drift / columns.size) <= problem.eps**0.75
 
 
 def _up_to_rounding(problem: FlatProblem, z: Array) -> list[Array]:

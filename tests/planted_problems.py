@@ -262,6 +262,8 @@ def huge_unknown(rng, p):
 
 def huge_cost(rng, p):
     p.add_unknown(0, 0, INF, 10.0 ** rng.integers(5, 15), lambda rows: matrix(rng, rows, 1))
+    pull = -sum(each.y @ each.C[:, -1] for each in p.rows)
+    p.q[-1] = max(p.q[-1], 2 * pull)  # else the new unknown would pay its way
 
 
 def noise_rows(rng, p):

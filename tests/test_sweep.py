@@ -145,6 +145,14 @@ def test_the_kernel_and_verify_agree_beside_rows_of_one_entry(seed):
     assert not is_fault(judge_planted(seed))
 
 
+def test_verify_forgives_the_rounding_of_multipliers_that_the_presolve_restores():
+    assert judge_planted(30070615).outcome == "converged"
+
+
+def test_verify_forgives_the_rounding_of_a_huge_intercept_beside_an_equality():
+    assert judge_either(3003398).outcome == "converged"
+
+
 @pytest.mark.parametrize(
     "seed",
     [18000636, 19003308, 17031561, 17099135],

@@ -99,7 +99,9 @@ def of_columns(
         distance = abs(residual)
         bend = positive(xp.maximum(diagonal, distance / length))
         misfit.effect = backend.dot(distance, distance / bend)
-        misfit.effect += abs(backend.dot(unforgiven - slope, residual / penalty))
+        # Entries offset each other along a constraint. Forgiving them one by one can spoil that.
+        worth = (backend.dot(unforgiven - slope, each / penalty) for each in (residual, unforgiven))
+        misfit.effect += min(map(abs, worth))
     return misfit
 
 
