@@ -145,6 +145,14 @@ def test_the_kernel_and_verify_agree_beside_rows_of_one_entry(seed):
     assert not is_fault(judge_planted(seed))
 
 
+def test_an_outlier_does_not_excuse_the_rounding_of_a_far_column_in_the_kernel():
+    assert judge_either(3105983).outcome == "converged"
+
+
+def test_the_intercepts_of_classes_are_found_far_along_a_ray():
+    assert judge_either(3102606).outcome == "converged"
+
+
 def test_verify_forgives_the_rounding_of_multipliers_that_the_presolve_restores():
     assert judge_planted(30070615).outcome == "converged"
 

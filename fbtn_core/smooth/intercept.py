@@ -75,7 +75,9 @@ def minimise_intercept(
         # Where the loss is flat the ridge keeps the step within a radius, which keeps widening.
         radius = _WIDENING * max(radius, size / sums.typical_hessian, np.abs(intercept).max())
         ridge = max(size / radius, eps**0.75 * curvatures.max())
-        direction = -np.linalg.solve(sums.hessian + ridge * np.eye(len(start)), sums.gradient)
+        # Far out, the Hessian of several classes is all rounding, and may be indefinite.
+        bends, axes = np.linalg.eigh(sums.hessian)
+        direction = -axes @ (sums.gradient @ axes / (np.maximum(bends, 0.0) + ridge))
         slope = float(sums.gradient @ direction)
         if not slope < 0:
             break

@@ -168,26 +168,37 @@ static int is_swamped(const Small *p, double objective, double effect, double to
     return DBL_EPSILON * parts + effect > tol * size;
 }
 
+/* The size of the penalties. A distance from a kink counts up to a ceiling, so that an outlier excuses nothing. */
+static double worth_of_kinks(Small *p) {
+    const Pieces g = primal_pieces(p);
+    const double *y = p->slot[Y];
+    double least, typical, worth = 0;
+    index_t count = 0;
+    for (index_t i = 0; i < p->n + p->m; i++)
+        if (y[i] != 0 && (y[i] == g.left[i] || y[i] == g.right[i])) p->data[count++] = fabs(p->z[i] - g.kink[i]) * p->units[i];
+    summarise(count, p->data, &least, &typical);
+    for (index_t i = 0; count && i < p->n + p->m; i++)
+        if (g.left[i] != 0 || g.right[i] != 0) worth += fabs(y[i]) * lesser(fabs(p->z[i] - g.kink[i]), CEILING * typical / p->units[i]);
+    return worth;
+}
+
 typedef struct {
     double error, row_effect, *residuals, *sizes;
 } Misfit;
 
 /* Of the point that has been evaluated. */
 WIDE static Misfit misfit_of(Small *p) {
-    const Pieces g = primal_pieces(p);
     Misfit found = {0, 0, p->work[1], p->work[2]};
     /* A cost that only holds its entry at a bound may be the least one, and still be huge. */
     const double acting = greater(largest_force(p), p->curvature * largest_in_units(p, p->n, p->slot[X]));
     const double floor = p->m ? FLOOR * lesser(p->slope_least, acting) : 0;
-    double *forces = p->work[3], worth = 0;
+    double *forces = p->work[3];
     fill(p->n, forces, 0);
     found.error = row_error(p, &found.row_effect, forces);
     found.error = worse(found.error, column_error(p, forces, floor, found.residuals, found.sizes));
     if (!p->m) return found;
-    double effect = found.row_effect;
-    for (index_t i = 0; i < p->n + p->m; i++) {
-        if (g.left[i] != 0 || g.right[i] != 0) worth += fabs(p->slot[Y][i] * (p->z[i] - g.kink[i]));
-        if (i >= p->n) continue;
+    double effect = found.row_effect, worth = worth_of_kinks(p);
+    for (index_t i = 0; i < p->n; i++) {
         worth += p->movable[i] * lesser(fabs(p->z[i]), CEILING * p->length_typical / p->units[i]) * (fabs(p->gradient[i]) + fabs(p->at_zero[i]));
         /* Beside huge multipliers, rounding can hide a whole cost. */
         const double length = greater(fabs(p->z[i]), p->movable[i] * p->length_least / p->units[i]);
