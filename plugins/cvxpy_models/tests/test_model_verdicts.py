@@ -177,9 +177,12 @@ def test_the_sides_of_a_rotated_cone_may_be_far_apart(name, unit):
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize(("name", "unit"), [("inverse squares", 1e12), ("power cones", 1e-9)])
-def test_cones_that_cannot_be_balanced_give_no_false_optimum(name, unit):
-    problem = solved(*in_units(name, unit), max_iter=15)
+@pytest.mark.parametrize(
+    ("name", "unit", "max_iter"),
+    [("inverse squares", 1e12, None), ("inverse squares", 1e12, 15), ("power cones", 1e-9, 15)],
+)
+def test_cones_that_cannot_be_balanced_give_no_false_optimum(name, unit, max_iter):
+    problem = solved(*in_units(name, unit), max_iter=max_iter)
     is_right = problem.value == pytest.approx(least(name), rel=1e-6)
     assert is_right or problem.status != cp.OPTIMAL
 
