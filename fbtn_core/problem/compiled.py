@@ -6,7 +6,6 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Mapping, Sequence, Set
-from typing import NamedTuple
 
 import numpy as np
 
@@ -114,63 +113,68 @@ class CompiledSolver:
         return self.form.start(place.bring(start.x), duals, intercept)
 
     @lazy
-    def _views(self) -> list[tuple[slice, Shape]] | None:
+    def _spans(self) -> list[slice] | None:
         """Where x and each multiplier lie in a row of output, if they need no conversion."""
-        place, form = self._place, self.form
-        is_whole = form.lifting.is_plain and len(self.problem.terms) == len(self.shapes)
-        if not (is_whole and place.home is NUMPY and place.precision == "float64"):
+        place, shapes = self._place, [self._place.shape, *self.shapes]
+        is_whole = self.form.lifting.is_plain and len(self.problem.terms) == len(self.shapes)
+        is_flat = all(len(shape) == 1 for shape in shapes)
+        if not (is_whole and is_flat and place.home is NUMPY and place.precision == "float64"):
             return None
-        shapes = [place.shape, *self.shapes]
-        ends = itertools.pairwise([0, *itertools.accumulate(map(math.prod, shapes))])
-        return [(slice(*each), shape) for each, shape in zip(ends, shapes, strict=True)]
+        ends = itertools.accumulate((size for (size,) in shapes), initial=0)
+        return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
-    def start_from(self, row: Array) -> Start:
+    def _exported(self, row: Array) -> tuple[Array, list[Array], tuple[Array, ...], float | None]:
+        """Copies of x, the multipliers of the terms and of their parts, and the intercept."""
         place, problem = self._place, self.problem
         intercept = float(row[small.INTERCEPT]) if self.form.sizes.intercept else None
-        if self._views:
-            own = row.copy()
-            x, *found = [own[span].reshape(shape) for span, shape in self._views]
-            return Start(x, found, (), intercept, True)
+        if self._spans:
+            x, *found = map(row.copy().__getitem__, self._spans)
+            return x, found, (), intercept
         of_parts = self.form.duals(row) if problem.terms else ()
         duals = coupling.exported_duals(of_parts, self.shapes, problem, place)
-        return Start(place.export(row[: len(problem.zeros)]), *duals, intercept, True)
+        return place.export(row[: len(problem.zeros)]), *duals, intercept
 
-    def solve(self, sources: list[Source], began: float) -> Array | None:
-        """The kernel's row of output, if it has certified that. `began` is the time of the call."""
-        self._history = np.empty(small.HISTORY)
-        sources, self.unloaded = self.unloaded + sources, []
-        row = self.kernel.solve(sources, self.demands, history=self._history)[0]
-        self.outcome, self._seconds = float(row[-small.REPORT]), now() - began
-        return row if self.outcome == small.CERTIFIED else None
+    def start_from(self, row: Array) -> Start:
+        return Start(*self._exported(row), converged=True)
 
-    def result(self, row: Array) -> Result:
-        """Of the latest row."""
-        report = Report._make(row[-small.REPORT :].tolist())
-        x, duals, of_parts, intercept, *_ = self.start_from(row)
+    def solve(self, sources: list[Source], began: float) -> tuple[Result, Array] | None:
+        """The result and the kernel's row of output, if certified. It was asked for at `began`."""
+        sources, self.unloaded, past = self.unloaded + sources, [], np.empty(small.HISTORY)
+        row = self.kernel.solve(sources, self.demands, history=past)[0]
+        report = row[-small.REPORT :].tolist()
+        self.outcome, objective, residual, gap, _, iterations = report[:6]
+        if self.outcome != small.CERTIFIED:
+            return None
+        x, duals, of_parts, intercept = self._exported(row)
         # A frozen dataclass sets its fields one by one, which takes as long as a small solve.
         result = object.__new__(Result)
         vars(result).update(
             x=x,
-            objective=report.objective,
+            objective=objective,
             status=Status.CONVERGED,
-            residual=report.residual,
-            gap=None if math.isnan(report.gap) else report.gap,
+            residual=residual,
+            gap=None if math.isnan(gap) else gap,
             intercept=intercept,
-            duals=list(duals),
-            iterations=int(report.iterations),
-            solvers=SOLVERS if report.iterations else (),
+            duals=duals,
+            iterations=int(iterations),
+            solvers=SOLVERS if iterations else (),
             _of_parts=of_parts,
-            _account=_Account(report, self._history, self._seconds),
+            _account=_Account(report, past, now() - began),
         )
-        return result
+        return result, row
 
 
-class _Account(NamedTuple):
+@dataclasses.dataclass(slots=True)
+class _Account:
     """What the rest of a result is written from, once that is asked for."""
 
-    report: Report
+    fields: list[float]  # of the report
     past: Array  # an objective and an error for each iteration
     seconds: float
+
+    @property
+    def report(self) -> Report:
+        return Report(*self.fields)
 
     @property
     def _error(self) -> float:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import threading
 from collections.abc import Callable, Collection, Iterable, Mapping
-from functools import partial
 from types import MappingProxyType
 from typing import Any
 
@@ -180,7 +179,7 @@ class Problem:
                 raise
             self._values = values
             if values:
-                vars(result)["_solved_at"] = SolvedAt(template.token, Setting(values))
+                vars(result)["_solved_at"] = SolvedAt(template.token, values)
             return result
 
     def _built(
@@ -229,10 +228,11 @@ class Problem:
     ) -> Result | None:
         if self._holder is not compiled.kernel or compiled.outcome != CERTIFIED:
             sources = sources + compiled.start(self._last())
-        if (row := compiled.solve(sources, began)) is None:
+        if (solved := compiled.solve(sources, began)) is None:
             return None
-        self._holder, self._last = compiled.kernel, partial(compiled.start_from, row)
-        return compiled.result(row)
+        result, row = solved
+        self._holder, self._last = compiled.kernel, lambda: compiled.start_from(row)
+        return result
 
     def _by_columns(self, columns: Columns, began: float) -> Result | None:
         request, on_path = self._request, self._repeated and not self._values
@@ -307,7 +307,7 @@ class Problem:
         members.solve(series, in_kernel, twin._solve, threads, bar)
         batch = members.result(self._place)
         samples = {name: each.sample() for name, each in series.items()}
-        vars(batch)["_solved_at"] = SolvedAt(self._template.token, setting, samples)
+        vars(batch)["_solved_at"] = SolvedAt(self._template.token, *setting, samples)
         members.warn_if_unfinished()
         return self._outward(batch)
 

@@ -96,12 +96,14 @@ class SolvedAt(NamedTuple):
     """What a result keeps of its problem. With a `member`, it is that one of a batch."""
 
     token: object
-    setting: Setting
+    values: Mapping[str, Any]
+    series: Mapping[str, Series] = {}
     samples: Mapping[str, Array] = {}
     member: int | None = None
 
     def checked(self) -> Setting:
         for name, sample in self.samples.items():
-            if not np.array_equal(sample, self.setting.series[name].sample()):
+            if not np.array_equal(sample, self.series[name].sample()):
                 raise ValueError(f"the values of parameter {name!r} have changed since the solve")
-        return self.setting if self.member is None else self.setting.of_member(self.member)
+        setting = Setting(self.values, self.series)
+        return setting if self.member is None else setting.of_member(self.member)

@@ -95,7 +95,7 @@ static double column_error(const Small *p, const double *forces, double floor, d
 static double pieces_value(const Small *p) {
     const Pieces g = primal_pieces(p);
     double value = 0;
-    for (index_t i = 0; i < p->n + p->m; i++) {
+    for (index_t i = 0; p->has_slopes && i < p->n + p->m; i++) {
         const double offset = clip(p->z[i], g.lower[i], g.upper[i]) - g.kink[i];
         value += offset == 0 ? 0 : (offset > 0 ? g.right[i] : g.left[i]) * offset;
     }
@@ -197,7 +197,7 @@ WIDE static Misfit misfit_of(Small *p) {
     found.error = row_error(p, &found.row_effect, forces);
     found.error = worse(found.error, column_error(p, forces, floor, found.residuals, found.sizes));
     if (!p->m) return found;
-    double effect = found.row_effect, worth = worth_of_kinks(p);
+    double effect = found.row_effect, worth = p->has_slopes ? worth_of_kinks(p) : 0;
     for (index_t i = 0; i < p->n; i++) {
         worth += p->movable[i] * lesser(fabs(p->z[i]), CEILING * p->length_typical / p->units[i]) * (fabs(p->gradient[i]) + fabs(p->at_zero[i]));
         /* Beside huge multipliers, rounding can hide a whole cost. */

@@ -39,7 +39,7 @@ typedef struct {
     double *row_sizes, least_loss, loss_at_zero;
     double *values;                       /* of C, if it is sparse */
     int32_t *starts, *columns;
-    int is_dense, has_row_ridge, has_free_entry, definite;
+    int is_dense, has_row_ridge, has_free_entry, has_slopes, definite;
     double curvature, proximal, length_least, length_typical, slope_least, slope_typical;
 
     /* Factors */

@@ -24,7 +24,7 @@ static void forget_dual(Small *p) { memset(p->known, 0, (size_t)(p->n + p->m)), 
 static int set_up_pieces(Small *p, double noise, int *new_equalities) {
     const index_t all = p->n + p->m;
     index_t count = 0;
-    p->has_free_entry = 0;
+    p->has_free_entry = p->has_slopes = 0;
     for (index_t i = 0; i < all; i++) {
         double lower = p->slot[LOWER][i], upper = p->slot[UPPER][i], left = p->slot[LEFT][i], right = p->slot[RIGHT][i];
         const double kink = p->slot[KINK][i];
@@ -35,6 +35,7 @@ static int set_up_pieces(Small *p, double noise, int *new_equalities) {
         if (kink <= lower) left = right;
         if (kink >= upper) right = left;
         if (isinf(left)) left = right = 0;
+        p->has_slopes |= left != 0 || right != 0;
         const double fields[] = {lower, upper, kink, left, right};
         for (int k = 0; k < 5; k++) p->table[k * all + i] = fields[k];
         /* The dual does not see the equalities, since they are eliminated. */
@@ -272,7 +273,7 @@ static void measure(Small *p) {
     const index_t n = p->n - p->intercept, all = p->n + p->m;
     index_t count = 0;
     for (index_t j = 0; j < n; j++) count = with_datum(p->data, count, p->at_zero[j], 1 / p->units[j]);
-    for (index_t i = 0; i < all; i++)
+    for (index_t i = 0; p->has_slopes && i < all; i++)
         if (g.left[i] != 0 || g.right[i] != 0)
             count = with_datum(p->data, with_datum(p->data, count, g.left[i], 1 / p->units[i]), g.right[i], 1 / p->units[i]);
     summarise(count, p->data, &p->slope_least, &p->slope_typical);

@@ -20,10 +20,9 @@ static void predict(Small *p) {
         if (p->slot[X][j] != 0) add_row(p->samples, p->fit, p->slot[X][j], p->design + j * p->samples);
 }
 
-/* The image, the gradient of f, and that of the Lagrangian without g. */
-WIDE static void evaluate(Small *p, double damping) {
+/* The gradient of f, and that of the Lagrangian without g. */
+WIDE static void differentiate(Small *p, double damping) {
     const double *x = p->slot[X], *weights = p->slot[WEIGHTS];
-    image(p, x, p->z), p->report[PRODUCTS] += p->m > 0;
     for (index_t j = 0; j < p->n; j++) p->gradient[j] = p->linear[j] + p->shift[j] * x[j];
     if (p->is_dense) add_products(p->n, p->n, p->fixed, x, p->gradient);
     if (p->loss > SQUARES) {
@@ -37,6 +36,11 @@ WIDE static void evaluate(Small *p, double damping) {
     }
     copy(p->n, p->slope, p->gradient);
     for (index_t i = p->n; i < p->n + p->m; i++) add_normal(p, i, p->slot[Y][i], p->slope);
+}
+
+static void evaluate(Small *p, double damping) {
+    image(p, p->slot[X], p->z), p->report[PRODUCTS] += p->m > 0;
+    differentiate(p, damping);
 }
 
 /* At the point that has been evaluated. Where the expansion of squares would cancel, they are summed from the data. */
@@ -240,7 +244,7 @@ static int iterate(Small *p, const Demands *demands, int may_be_optimal, double 
 /* From the x and y that are loaded, or else from the last solution. Writes p->report. */
 WIDE static void small_solve(Small *p, const Demands *demands, double *history) {
     double *x = p->slot[X], *intercept = x + p->n - 1;
-    const int is_new_start = changed(p, BIT(X)), has_new_data = p->changed != 0;
+    const int is_new_start = changed(p, BIT(X)), has_new_data = p->changed != 0, has_new_rows = changed(p, BIT(ROWS));
     const Pieces g = primal_pieces(p);
     int outcome = NO_POINT;
     fill(REPORT, p->report, 0), p->report[GAP] = NAN;
@@ -250,7 +254,9 @@ WIDE static void small_solve(Small *p, const Demands *demands, double *history) 
         p->changed = 0;
         for (index_t j = 0; j < p->n; j++) x[j] = clip(x[j], g.lower[j], g.upper[j]);
         if (p->intercept) *intercept += dot(p->n - 1, p->means, x) - p->level;
-        evaluate(p, 1);
+        /* The image of the last solution still serves, if only the costs and bounds have moved. */
+        if (has_new_rows || memcmp(x, p->z, (size_t)p->n * sizeof(double))) evaluate(p, 1);
+        else differentiate(p, 1);
         if (p->m) start_multipliers(p, is_new_start);
         if (p->loss <= SQUARES || set_up_model(p, 1, 0)) outcome = iterate(p, demands, is_new_start || !has_new_data, history);
         if (p->intercept) p->report[INTERCEPT] = *intercept -= dot(p->n - 1, p->means, x) - p->level;
