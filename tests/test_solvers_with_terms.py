@@ -297,13 +297,14 @@ def test_an_entropy_is_smoothed_and_not_stepped_through(rng):
     np.testing.assert_allclose(C @ result.x, C @ inside, atol=1e-7)
 
 
-def test_first_order_steps_hand_over_early_once_x_is_sparse(rng):
-    A = rng.standard_normal((70, 4000))
-    b = A[:, :5].sum(axis=1) + rng.standard_normal(70)
+@pytest.mark.parametrize(("rows", "first", "products"), [(70, (), 60), (300, ("pdhg",), 250)])
+def test_first_order_steps_are_few_or_none_if_x_is_sparse(rng, rows, first, products):
+    A = rng.standard_normal((rows, 4000))
+    b = A[:, :5].sum(axis=1) + rng.standard_normal(rows)
     g = fbtn.L1(0.7 * abs(A.T @ b).max() / np.linalg.norm(b))
     result = fbtn.solve(None, g, terms=[(fbtn.Shifted(fbtn.L2Norm(), b), A)])
-    assert result.converged and result.solvers[:2] == ("pdhg", "augmented_lagrangian")
-    assert result.counts["products"] < 250
+    assert result.converged and result.solvers == (*first, "augmented_lagrangian")
+    assert result.counts["products"] < products
     residual = b - A @ result.x  # its direction is the dual solution
     direction = residual / np.linalg.norm(residual)
     assert abs(A.T @ direction).max() == pytest.approx(g.weight, rel=1e-6)

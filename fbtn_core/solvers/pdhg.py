@@ -88,7 +88,9 @@ class Pdhg(PrimalDualAlgorithm):
             factor = sum(work(columns) for work in factors)
             return min(_FACTORISATIONS * (1 if direct else 10) * factor / step, _CG_STEPS[1])
 
-        return on_columns(size), on_columns if problem.own.by_entry and not direct else None
+        if direct or not problem.own.by_entry:
+            return on_columns(size), None
+        return on_columns(_largest_support(problem)), on_columns
 
     def iterate(self, start: PrimalDual) -> Iterator[PrimalDual]:
         problem, has_gap = start.problem, start.problem.saddle.has_gap
@@ -126,6 +128,15 @@ def _designs(problem: FlatProblem) -> list[LinearMap]:
         return []
     stored = (part._stored() for _, part in problem.f._weighted_parts())
     return [matrix for each in stored if each for matrix in (each.A, each.H) if matrix is not None]
+
+
+def _largest_support(problem: FlatProblem) -> int:
+    """Some solution leaves the kinks of g in no more entries than f and the terms have rows."""
+    size = problem.zeros.shape[0]
+    if not problem.own.kink or problem.own.is_box:
+        return size
+    rank = (problem.sample.hessian.root_rows or size) if problem.f.lipschitz != 0 else 0
+    return min(size, rank + sum(term.zeros.shape[0] for term in problem.terms))
 
 
 def _step_work(term: Coupled) -> float:
