@@ -73,7 +73,7 @@ def test_a_misleading_warm_start_does_not_cost_the_verdict(seed):
 
 FAR_ALONG_MANY_OPTIMA = [24699, 27362, 301687, 302186, 303597, 309000, 312358, 1008877, 1027004]
 FAR_ALONG_MANY_OPTIMA += [2002416, 2002462, 2013801, 2025184, 2033814, 2035159, 4001524]
-FAR_ALONG_MANY_OPTIMA += [7001364, 8004652, 8005619, 8017609, 8030253, 8037507, 8042807]
+FAR_ALONG_MANY_OPTIMA += [7001364, 8004652, 8005619, 8017609, 8030253, 8037507]
 FAR_ALONG_MANY_OPTIMA += [
     12025913,
     12040577,
@@ -134,6 +134,14 @@ def test_an_outlier_hides_no_descent_along_a_flat_direction(seed):
 
 def test_a_gap_at_an_objective_below_rounding_is_found_afresh():
     assert judge_either(2702892).outcome == "converged"
+
+
+def test_a_ray_is_found_along_which_a_cubic_cost_is_level():
+    assert judge_planted(8042807).outcome == "unbounded"
+
+
+def test_a_distant_bound_that_holds_nothing_does_not_make_x_large():
+    assert judge_planted(32053369).outcome == "converged"
 
 
 def test_an_unbounded_result_is_no_start():

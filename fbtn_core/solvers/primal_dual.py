@@ -11,7 +11,7 @@ from fbtn_core.prepare.gradient_step import GradientStep
 from fbtn_core.prepare.lagrangian import Split
 from fbtn_core.smooth.base import Point
 from fbtn_core.stopping.candidate import Candidate
-from fbtn_core.stopping.check import Check
+from fbtn_core.stopping.check import ROUNDINGS, Check
 from fbtn_core.stopping.iterate import Iterate
 from fbtn_core.support.lazy import lazy
 
@@ -180,6 +180,21 @@ class PrimalDual(Candidate):
         if not problem.g.value(point) < math.inf:
             point = problem.own.nearest(point).point
         return self._or(PrimalDual.at(problem, point, duals, self._cheap))
+
+    def or_zero(self) -> PrimalDual:
+        """Zero instead, if it is as good.
+
+        Only idle bounds then give x a size, and the rounding of a distant one would blur each row.
+        """
+        problem, origin = self.problem, self.problem.reference
+        if origin is None:
+            return self
+        parts = problem.backend.dot(abs(self.x - origin.x), abs(self.point.gradient))
+        if not abs(origin.value - self.point.value) < ROUNDINGS * problem.eps * parts:
+            return self
+        zero = PrimalDual(problem, origin, problem.g.value(origin.x), self.duals, self._cheap)
+        is_optimal = zero.penalty < math.inf and zero.error <= ROUNDINGS * problem.eps
+        return zero if is_optimal else self
 
     def _or(self, other: PrimalDual) -> PrimalDual:
         return other if other.error < self.error and math.isfinite(other.objective) else self

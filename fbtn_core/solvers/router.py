@@ -25,7 +25,7 @@ from fbtn_core.solvers.pdhg import Pdhg
 from fbtn_core.solvers.primal import Primal
 from fbtn_core.solvers.primal_dual import PrimalDual
 from fbtn_core.solvers.proximal_newton import ProximalNewton
-from fbtn_core.solvers.undamped_newton import Found, UndampedNewton
+from fbtn_core.solvers.undamped_newton import UndampedNewton
 from fbtn_core.stopping.candidate import Candidate
 from fbtn_core.stopping.flat_directions import needed_search
 from fbtn_core.stopping.rays import DescendingRay, Infeasible, unbounded, watch_divergence
@@ -60,7 +60,7 @@ class Router:
         self._method, self._solver, self._options, self._tol = method, solver, options, tol
         self._measured: tuple[object, object, Metric] | None = None  # f, its Hessian, its metric
         self._set_up: dict[str, FlatProblem] = {}
-        self._descent: Found | None = None  # the last that a search of this problem has found
+        self._descent: bool | None = None  # if a search has found one, whether that was conclusive
         self._asked: dict[str, tuple[FlatProblem, bool]] = {}
         self.solvers: list[str] = []
         self.failed: Sequence[str] = ()
@@ -234,7 +234,7 @@ class Router:
             for found in self._run(name, start):
                 if found.objective == math.inf and found.problem.reference is None:
                     break  # it has left the domain of f, which a line search does not
-                yield (found := found.cleaned(self._tol))
+                yield (found := found.cleaned(self._tol).or_zero())
                 best = min(best, found, key=lambda each: (each.error > self._tol, each.merit))
             if best is not start and best.error <= self._tol:
                 return
@@ -305,10 +305,10 @@ class Router:
         metric = here.metric if isinstance(here, Primal) else here.problem.metric
         if (search := needed_search(here.check, metric, self._tol)) is None:
             return None, True
-        point, penalty, conclusive = ended = UndampedNewton(search, here.check, self._descent).run()
+        point, penalty, conclusive = UndampedNewton(search, here.check, self._descent).run()
         if point is None:
             return None, conclusive
-        self._descent = ended
+        self._descent = conclusive
         self.solvers.append("flat_directions")
         if isinstance(here, Primal):
             return here.following(point, penalty), True

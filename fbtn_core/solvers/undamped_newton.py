@@ -47,9 +47,9 @@ class Found(NamedTuple):
 
 
 class UndampedNewton:
-    """If an `earlier` search has found a descent, CG gets all its steps."""
+    """If an `earlier` search has found a descent, conclusive or not, CG gets all its steps."""
 
-    def __init__(self, search: Search, here: Check, earlier: Found | None) -> None:
+    def __init__(self, search: Search, here: Check, earlier: bool | None) -> None:
         point, metric, matters, blinding, order = search
         self._start, self._penalty, self._metric = point, here.penalty, metric
         self._backend, self._order, self._wary = backend_of(point.x), order, earlier is not None
@@ -64,7 +64,7 @@ class UndampedNewton:
         self._thorough, self._is_blind = True, self._threshold(metric.inward(point.x)) > blinding
         # Of our own terms the model still tells. A user's may be a loss that has flattened out.
         # Nor does a blind search finish what an earlier one has left open.
-        is_trusted = here.problem.f.trusted and (earlier is None or earlier.conclusive)
+        is_trusted = here.problem.f.trusted and earlier is not False
         self.conclusive = is_trusted or not self._is_blind
 
     def run(self) -> Found:

@@ -13,6 +13,7 @@ from fbtn_core.backends import Array
 from fbtn_core.prepare.bounded_rows import NEARLY
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.flat import FlatProblem
+from fbtn_core.prox.base import Growth
 from fbtn_core.result import Status, Stop
 from fbtn_core.smooth.base import Point
 from fbtn_core.stopping.candidate import Candidate
@@ -151,9 +152,11 @@ def _descends(here: Candidate, step: Array) -> bool:
         parts, within, strayed = backend.dot(abs(base.gradient), abs(direction)), True, 0.0
         for term, unit in zip(problem.parts, scaling.row_units, strict=True):
             image = term.image(far * direction)
-            foot = term.nearest(image)
+            # A cost that outgrows any line allows no more than an equality does.
+            is_steep = term.h.finite and term.h.growth is Growth.SUPERLINEAR
+            foot = term.nearest(end := term.resting_point if is_steep else image)
             # A negative constant is no descent, and nor is a positive value that dies away.
-            rise = foot.value and max(foot.value, term.nearest(2 * image).value - foot.value)
+            rise = foot.value and max(foot.value, term.nearest(2 * end).value - foot.value)
             drop, parts = drop - rise / far, parts + abs(foot.value) / far
             at_zero = 2 * (abs(term.resting_point) + term.offsets) + scaling.length / unit
             allowed = term.tied(term.row_sizes(far * direction) * problem.eps**_STRAY + at_zero)
