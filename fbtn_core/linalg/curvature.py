@@ -230,7 +230,10 @@ class Dense(Curvature):
 
     def restrict(self, index: Array, scale: Array | None = None) -> Curvature:
         block = self.backend.take_columns(self.backend.take(self._matrix, index), index)
-        return Dense(block if scale is None else block * scale * scale[:, None])
+        if scale is not None:
+            block *= scale
+            block *= scale[:, None]
+        return Dense(block)
 
     def diagonal(self) -> Array:
         return self.backend.xp.linalg.diagonal(self._matrix)

@@ -297,6 +297,19 @@ def sparse_if_mostly_zeros(matrix: LinearMap) -> LinearMap:
     )
 
 
+def sole_diagonal(matrix: LinearMap) -> Array | None:
+    """A copy of the diagonal of a stored square matrix, unless it has other entries too."""
+    if (entries := matrix.sparse()) is not None:
+        diagonal = entries.diagonal()
+        return diagonal if entries.nnz == np.count_nonzero(diagonal) else None
+    square = matrix.dense()
+    xp = backend_of(square).xp
+    if xp.count_nonzero(square[0, :]) > 1:  # which spares a pass over most others
+        return None
+    diagonal = xp.linalg.diagonal(square)
+    return +diagonal if xp.count_nonzero(square) == xp.count_nonzero(diagonal) else None
+
+
 def transposed(matrix: LinearMap) -> LinearMap:
     """Of a matrix that is stored on the host."""
     entries = matrix.sparse()

@@ -20,6 +20,7 @@ from fbtn_core.linalg.gram import RemoteSymmetric, SparseSymmetric
 from fbtn_core.linalg.maps import (
     as_linear_map,
     check_entries,
+    sole_diagonal,
     sparse_if_mostly_zeros,
     takes_arrays_of,
 )
@@ -66,18 +67,12 @@ def _curvature(matrix: LinearMap, like: Array) -> Curvature:
     if not matrix.stored:
         return Action(matrix.apply, like, matrix.work)
     matrix = sparse_if_mostly_zeros(matrix)
-    entries = matrix.sparse()
-    if entries is None and isinstance(matrix, Resident):
+    is_dense = matrix.sparse() is None
+    if is_dense and isinstance(matrix, Resident):
         return RemoteSymmetric(matrix, like)
-    if entries is None:
-        square, xp = matrix.dense(), namespace(like)
-        diagonal = xp.linalg.diagonal(square)
-        plain = xp.count_nonzero(square[0, :]) <= 1  # which spares a pass over most others
-        plain = plain and xp.count_nonzero(square) == xp.count_nonzero(diagonal)
-        return Diagonal(+diagonal) if plain else _CountedDense(square)
-    if entries.nnz == np.count_nonzero(diagonal := entries.diagonal()):
-        return Diagonal(backend_of(like).from_host(diagonal))
-    return SparseSymmetric(matrix, like)
+    if (diagonal := sole_diagonal(matrix)) is not None:
+        return Diagonal(diagonal if is_dense else backend_of(like).from_host(diagonal))
+    return _CountedDense(matrix.dense()) if is_dense else SparseSymmetric(matrix, like)
 
 
 class Linear(SmoothTerm):

@@ -25,13 +25,16 @@ class ActiveSet(Algorithm):
     rank = 10
     max_iter, patience = 500, 40
     _kernel: SmallKernel | None = None
+    _problem: FlatProblem | None = None  # the one whose form it has
 
     def refusal(self, problem: FlatProblem) -> str | None:
         if problem.backend is not NUMPY or not NUMPY.minimise_pieces:
             return "it needs NumPy, and the compiled kernels"
         if not (problem.terms or self.named):
             return "without terms, proximal Newton pivots too, and with more care"
-        self._form = SmallForm.of(stored_parts(problem.f), problem.own, problem.terms, self.named)
+        if problem is not self._problem:
+            self._problem, parts = problem, stored_parts(problem.f)
+            self._form = SmallForm.of(parts, problem.own, problem.terms, self.named)
         return None if self._form else "it needs small, stored data and piecewise terms"
 
     def suits(self, problem: FlatProblem) -> bool:

@@ -103,10 +103,10 @@ def _fills_up(matrix: LinearMap | None) -> bool:
     if matrix is None or matrix.remote:
         return False
     rows, size = matrix.shape
-    entries, flops = elimination(matrix)
+    entries = getattr(matrix.sparse(), "nnz", rows * size)
     product = max(matrix.work, cost.DENSE_ENTRY * entries)  # the dual holds every entry
-    dense = flops >= _FILLED * min(rows, size) ** 3 / 3
-    return dense and (rows < size or cost.cholesky(size) > _DEAR * product)
+    is_dearer = rows < size or cost.cholesky(size) > _DEAR * product
+    return is_dearer and elimination(matrix)[1] >= _FILLED * min(rows, size) ** 3 / 3
 
 
 def _inverse(curvature: Array, flat: Array, squares: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from fbtn_core.backends import NUMPY, Array, LinearMap, Pieces, small
 from fbtn_core.backends.small import Demands, Sizes, Source
+from fbtn_core.linalg.maps import sole_diagonal
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.lifting import Lifting
 from fbtn_core.prepare.noise import largest_noise
@@ -89,9 +90,9 @@ class SmallForm:
         fixed = min(sum(len(t.zeros) - np.sum(t.zeros + t.free) for t in terms), size - 1)
         kinks = sum(len(term.zeros) for term in terms if not term.is_box)
         hessians = [part.H for _, part in self.parts if part.H is not None]
-        dense = samples > 0 or not all(map(_is_diagonal, hessians))
+        dense = samples > 0 or any(sole_diagonal(H) is None for H in hessians)
         # Without curvature, each entry changes sides several times.
-        curved = samples or any(H.squared_column_norms().all() for H in hessians)
+        curved = samples or any(map(_has_full_diagonal, hessians))
         pivots = (size - fixed + kinks) * (1 if curved else 4)
         each = (size - fixed + 10) * (size + rows) + size * (rows + 2 * size * dense) + 2 * fixed**2
         return factoring * dense + _FLOP * (fixed**3 / 4 + pivots * each)
@@ -187,11 +188,9 @@ def _are_on_host(loss: Any) -> bool:
     return {type(loss.targets), type(loss.weights), type(loss.offset)} <= _ON_HOST
 
 
-def _is_diagonal(matrix: LinearMap) -> bool:
+def _has_full_diagonal(matrix: LinearMap) -> bool:
     entries = matrix.sparse()
-    return (
-        int(np.count_nonzero(matrix.dense()) if entries is None else entries.nnz) <= matrix.shape[0]
-    )
+    return bool((matrix.dense() if entries is None else entries).diagonal().all())
 
 
 def constant_of(term: Coupled) -> float:

@@ -42,7 +42,7 @@ PLAIN_LOOPS static void sparse_adjoint(index_t columns, const int32_t *starts, c
 }
 
 /* A' diag(weights) A, for A stored by rows with ascending columns. `gram` is n by n and starts as zeros. */
-static void sparse_gram(index_t rows, const int32_t *starts, const int32_t *columns, const double *values,
+PLAIN_LOOPS static void sparse_gram(index_t rows, const int32_t *starts, const int32_t *columns, const double *values,
                         const double *weights, index_t n, double *__restrict gram, Budget *budget) {
     for (index_t row = 0; row < rows; row++) {
         if (weights[row] == 0) continue;

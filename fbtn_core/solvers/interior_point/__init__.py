@@ -181,7 +181,7 @@ def _follow(program: Program, start: PrimalDual, tol: float, of_x: float) -> Ite
     elif start.pooled < _NEAR and not (start.cold or program.tangents):
         yield CentralPath(program, program.inward(start), of_x, warm=True).semismooth_end()
     warm = start.is_start and not start.cold and program.is_piecewise
-    path, previous = CentralPath(program, program.inward(start), of_x, warm=warm), start
+    path, previous = CentralPath(program, program.inward(start, warm), of_x, warm=warm), start
     goal, lowest, idle = (
         min(tol, _SETTLED) if program.is_piecewise else 10 * _SETTLED,
         path.errors,
@@ -204,7 +204,7 @@ def _follow(program: Program, start: PrimalDual, tol: float, of_x: float) -> Ite
             if path.error > _NEAR:
                 check_rays(previous, estimate, program.by_term(path.dy))
             if path.is_warm and path.error > _CRAWLING:  # its start was too near the boundary
-                path = CentralPath(program, program.inward(start), of_x)
+                path = CentralPath(program, program.inward(start, with_duals=False), of_x)
                 lowest = path.errors
             previous, size = estimate, path.size
         if may_restart and path.pace < _CRAWLING and path.error > _NEAR:

@@ -171,9 +171,9 @@ class Program:
             return dx, dy[row]
         return dx, self._shares * dy[row] + (forces - self._shares * total[row])
 
-    def inward(self, start: PrimalDual) -> State:
+    def inward(self, start: PrimalDual, with_duals: bool = True) -> State:
         links, x = self.links, start.x / self._unit
-        if self.tangents:
+        if self.tangents or not with_duals:
             return self.at(x, np.zeros(len(links.low)))
         duals = [split.multiplier for split in (*start.splits, start.own_split)]
         by_row = np.concatenate(duals[: len(self._terms)]) / (self._row_unit * self._worth)
