@@ -192,7 +192,7 @@ def _follow(program: Program, start: PrimalDual, tol: float, of_x: float) -> Ite
         path.step()
         gained = (path.errors < _GAIN * lowest) & (path.errors > tol * _BEYOND)
         lowest, idle = np.minimum(lowest, path.errors), 0 if gained.any() else idle + 1
-        exhausted = idle > (_PATIENCE if lowest.max() > tol else _PATIENCE // 4)
+        exhausted = idle > _PATIENCE or (idle > _PATIENCE // 4 and not lowest.max() > tol)
         if path.error == math.inf:
             return
         if path.error <= goal or exhausted:

@@ -119,9 +119,8 @@ class CentralPath:
         objective = abs(here.value) + abs(here.y @ here.excess) + 1e-3 * parts + 1e-9
         self._complementarity = abs(here.y @ self._primal)
         self._standing = residuals, (sizes := (slope, largest(here.x) + 1e-6))
-        self.errors = np.divide(
-            [*residuals, self._gap + self._complementarity], [*sizes, objective]
-        )
+        gap = self._gap + self._complementarity
+        self.errors = np.array([residuals[0] / sizes[0], residuals[1] / sizes[1], gap / objective])
         worst = largest(self.errors)
         self.error = worst if worst < math.inf else math.inf
 

@@ -220,7 +220,7 @@ class SparseKKT(NewtonSystem):
         parts.append((np.arange(order), np.arange(order), np.ones(order)))
         row, column, values = map(np.concatenate, zip(*parts, strict=True))
         upper = scipy.sparse.csc_matrix((values, (row, column)), (order, order))
-        self._places = None
+        self._places, self._padding = None, np.zeros(order - size - general.shape[0])
         if self._upper is None or not np.array_equal(upper.indices, self._upper.indices):
             self._factor = None
         self._upper, self._pivots, self._written = upper, upper.indptr[1:] - 1, self._rows
@@ -244,8 +244,8 @@ class SparseKKT(NewtonSystem):
                 self._assemble(*self._parts)
         pivots = np.concatenate([self._own_diagonal + shift, -1 / weights, -1 / self._own_weights])
         self._upper.data[self._pivots[: len(pivots)]] = pivots
-        self._upper.data[self._pivots[len(pivots) :]] = shift.min()
-        self._padding = np.zeros(len(self._pivots) - len(shift) - len(weights))
+        if len(self._pivots) > len(pivots):  # those of the intercepts
+            self._upper.data[self._pivots[len(pivots) :]] = shift.min()
         if self._factor is None:
             count("symbolic_analyses")
             self._factor = self._first_factor(self._upper)
