@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import inspect
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -26,6 +27,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 RECIPE = "_fbtn_recipe"  # the attribute of a term that holds it
 _RESERVED = ("threads", "progress")  # keywords of solve_batch
 _LEAVES = {float, int, bool, str, type(None), np.ndarray, np.float64, np.int64}
+_signature = functools.cache(inspect.signature)  # reading one takes as long as a small solve
 
 
 class Parameter:
@@ -177,6 +179,12 @@ class Recipe:
                 raise
 
         return keep((self, *(values[each.name] for each in self.parameters)), call)
+
+    def named_arguments(self) -> dict[str, Any]:
+        """Those of a constructor's call, with the defaults."""
+        call = _signature(self.function.__init__).bind(None, *self.arguments, **self.keywords)
+        call.apply_defaults()
+        return dict(list(call.arguments.items())[1:])
 
     @property
     def uses(self) -> Counter[str]:

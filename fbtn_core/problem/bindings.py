@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -65,8 +64,7 @@ def _arguments(term: Any) -> Iterator[tuple[Parameter, list[tuple[Any, ...]]]]:
     recipe = recipe_of(term)
     if recipe is None or recipe.function is not type(term) or not (fields := term._verbatim()):
         return
-    call = inspect.signature(type(term).__init__).bind(term, *recipe.arguments, **recipe.keywords)
-    for name, given in call.arguments.items():
+    for name, given in recipe.named_arguments().items():
         if isinstance(given, Parameter) and name in fields:
             yield given, [(small.FIELDS.index(field), *rest) for field, *rest in fields[name]]
 

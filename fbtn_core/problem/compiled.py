@@ -148,19 +148,20 @@ class CompiledSolver:
         x, duals, of_parts, intercept = self._exported(row)
         # A frozen dataclass sets its fields one by one, which takes as long as a small solve.
         result = object.__new__(Result)
-        vars(result).update(
-            x=x,
-            objective=objective,
-            status=Status.CONVERGED,
-            residual=residual,
-            gap=None if math.isnan(gap) else gap,
-            intercept=intercept,
-            duals=duals,
-            iterations=int(iterations),
-            solvers=SOLVERS if iterations else (),
-            _of_parts=of_parts,
-            _account=_Account(report, past, now() - began),
-        )
+        fields = {
+            "x": x,
+            "objective": objective,
+            "status": Status.CONVERGED,
+            "residual": residual,
+            "gap": None if math.isnan(gap) else gap,
+            "intercept": intercept,
+            "duals": duals,
+            "iterations": int(iterations),
+            "solvers": SOLVERS if iterations else (),
+            "_of_parts": of_parts,
+            "_account": _Account(report, past, now() - began),
+        }
+        object.__setattr__(result, "__dict__", fields)
         return result, row
 
 

@@ -74,6 +74,10 @@ class Template:
             raise ValueError(f"the problem has no parameter {name!r}{advice}")
         return self.parameters[name]
 
+    def checked(self, given: Mapping[str, Any], member: int | None = None) -> dict[str, Any]:
+        """A copy of each value, or the error of its parameter."""
+        return {name: self.parameter(name)._checked(given[name], member) for name in given}
+
     def built(self, values: Mapping[str, Any]) -> Model:
         return self.recipe.build(values) if self.recipe else self.first
 

@@ -160,7 +160,7 @@ class Problem:
 
     def _solve(self, given: Mapping[str, Any], member: int | None = None) -> Result:
         began, template = now(), self._template
-        changes = {name: template.parameter(name)._checked(given[name], member) for name in given}
+        changes = template.checked(given, member)
         with self._lock:
             values, compiled = self._values | changes, self._compiled
             bound = compiled.bindings(template, changes.keys()) if compiled else None
@@ -327,8 +327,7 @@ class Problem:
         series = {name: Series(parameter(name), stacked[name]) for name in stacked}
         if len(set((sizes := {name: each.size for name, each in series.items()}).values())) > 1:
             raise ValueError(f"the parameters have different numbers of members: {sizes}")
-        changes = {name: parameter(name)._checked(shared[name]) for name in shared}
-        return Setting(self._values | changes, series)
+        return Setting(self._values | self._template.checked(shared), series)
 
     def vjp(
         self,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import inspect
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence, Set
@@ -139,11 +138,7 @@ class Pullback:
         if recipe.function in (operator.mul, operator.truediv):
             found = zip(recipe.arguments, self._of_factors(recipe, tangent), strict=True)
             return [(argument, answer) for argument, answer in found if _among([argument], names)]
-        call = inspect.signature(recipe.function.__init__).bind(
-            term, *recipe.arguments, **recipe.keywords
-        )
-        call.apply_defaults()
-        given = dict(list(call.arguments.items())[1:])
+        given = recipe.named_arguments()
         values = {name: self._value_of(each) for name, each in given.items()}
         answers = []
         for name, argument in given.items():

@@ -46,33 +46,36 @@ WIDE static void factor_compute(Factor *f, const double *floors, Budget *budget)
 
 /* Overwrites b with the solution of R'y = b. Four rows go together, since each waits for the one before. */
 static void factor_forward(const Factor *f, double *b) {
-    for (index_t first = 0; first < f->size; first += 4) {
-        const index_t last = first + 4 < f->size ? first + 4 : f->size;
-        const double *rows[4];
-        double factors[4];
-        int any = 0;
-        for (index_t i = first; i < last; i++) {
-            const double *row = factor_row(f, i), solved = b[i] *= 1 / row[i];
-            for (index_t k = i + 1; k < last; k++) b[k] -= solved * row[k];
-            rows[i - first] = row + last, factors[i - first] = -solved, any |= solved != 0;
-        }
-        if (any && last < f->size) add_four_rows(f->size - last, b + last, factors, rows);
+    index_t i = 0;
+    for (; i + 4 <= f->size; i += 4) {
+        const double *p = factor_row(f, i) + i, *q = p + f->stride, *r = q + f->stride, *s = r + f->stride;
+        const double y0 = b[i] * (1 / p[0]);
+        const double y1 = (b[i + 1] - y0 * p[1]) * (1 / q[1]);
+        const double y2 = (b[i + 2] - y0 * p[2] - y1 * q[2]) * (1 / r[2]);
+        const double y3 = (b[i + 3] - y0 * p[3] - y1 * q[3] - y2 * r[3]) * (1 / s[3]);
+        b[i] = y0, b[i + 1] = y1, b[i + 2] = y2, b[i + 3] = y3;
+        if (y0 == 0 && y1 == 0 && y2 == 0 && y3 == 0) continue;
+        add_four_rows(f->size - i - 4, b + i + 4, (double[]){-y0, -y1, -y2, -y3}, (const double *[]){p + 4, q + 4, r + 4, s + 4});
+    }
+    for (; i < f->size; i++) {
+        const double *row = factor_row(f, i), solved = b[i] *= 1 / row[i];
+        for (index_t k = i + 1; k < f->size; k++) b[k] -= solved * row[k];
     }
 }
 
 /* Overwrites y with the solution of R x = y. */
 static void factor_backward(const Factor *f, double *y) {
-    for (index_t last = f->size; last > 0; last -= 4) {
-        const double *rows[4];
-        double sums[4];
-        for (int k = 0; k < 4; k++) rows[k] = factor_row(f, last > k ? last - 1 - k : 0) + last;
-        four_dots(f->size - last, y + last, rows, sums);
-        for (index_t k = 0, i = last - 1; k < 4 && i >= 0; k++, i--) {
-            const double *row = factor_row(f, i);
-            for (index_t j = last - 1; j > i; j--) sums[k] += row[j] * y[j];
-            y[i] = (y[i] - sums[k]) * (1 / row[i]);
-        }
+    index_t i = f->size;
+    for (double sums[4]; i >= 4; i -= 4) {
+        const double *p = factor_row(f, i - 4) + i - 4, *q = p + f->stride, *r = q + f->stride, *s = r + f->stride;
+        four_dots(f->size - i, y + i, (const double *[]){p + 4, q + 4, r + 4, s + 4}, sums);
+        const double x3 = (y[i - 1] - sums[3]) * (1 / s[3]);
+        const double x2 = (y[i - 2] - (sums[2] + x3 * r[3])) * (1 / r[2]);
+        const double x1 = (y[i - 3] - (sums[1] + x3 * q[3] + x2 * q[2])) * (1 / q[1]);
+        const double x0 = (y[i - 4] - (sums[0] + x3 * p[3] + x2 * p[2] + x1 * p[1])) * (1 / p[0]);
+        y[i - 4] = x0, y[i - 3] = x1, y[i - 2] = x2, y[i - 1] = x3;
     }
+    while (i--) y[i] = (y[i] - dot(f->size - i - 1, factor_row(f, i) + i + 1, y + i + 1)) * (1 / factor_row(f, i)[i]);
 }
 
 /* Appends a row and column to the factorised matrix. Overwrites `column`. */

@@ -34,6 +34,7 @@ typedef struct {
 
 enum {
     SMALL_FACE = 64,    /* up to here entries join one by one: sweeps would free many that must leave again */
+    BLOCK = 128,        /* violations that are found together, by vector instructions */
     MOST_SWEEPS = 50,   /* spent on finding the support */
     FEWEST_CHANGES = 2, /* a sweep that changes fewer entries has found it */
     RATE_WINDOW = 4,    /* sweeps over which their rate of convergence is measured */
@@ -49,7 +50,7 @@ static int is_free(const Model *m, index_t j) {
     return slope_above(&m->pieces, j, m->x[j]) == slope_below(&m->pieces, j, m->x[j]);
 }
 
-static index_t count_free(const Model *m) {
+WIDE static index_t count_free(const Model *m) {
     index_t size = 0;
     for (index_t j = 0; j < m->n; j++) size += is_free(m, j);
     return size;
@@ -60,12 +61,19 @@ static double violation(const Model *m, index_t j) { return least_subgradient(&m
 static double violation_size(const Model *m, index_t j) { return fabs(violation(m, j)) * (m->units ? m->units[j] : 1); }
 
 /* The entry with the largest violation, or -1 if all are within the goal. */
-static index_t worst_entry(const Model *m) {
+WIDE static index_t worst_entry(const Model *m) {
+    const Pieces g = m->pieces;
     index_t worst = -1;
-    double largest = m->goal;
-    for (index_t j = 0; j < m->n; j++) {
-        const double size = violation_size(m, j);
-        if (size > largest) largest = size, worst = j;
+    double largest = m->goal, rising[BLOCK], falling[BLOCK];
+    for (index_t first = 0; first < m->n; first += BLOCK) {
+        const index_t count = m->n - first < BLOCK ? m->n - first : BLOCK;
+        const double *x = m->x + first, *gradient = m->gradient + first;
+        for (index_t k = 0; k < count; k++) rising[k] = gradient[k] + slope_above(&g, first + k, x[k]);
+        for (index_t k = 0; k < count; k++) falling[k] = gradient[k] + slope_below(&g, first + k, x[k]);
+        for (index_t k = 0; k < count; k++) {
+            const double size = greater(-rising[k], falling[k]) * (m->units ? m->units[first + k] : 1);
+            if (size > largest) largest = size, worst = first + k;
+        }
     }
     return worst;
 }

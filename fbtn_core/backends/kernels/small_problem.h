@@ -16,6 +16,7 @@ enum { HESSIAN, DESIGN, ROWS, LINEAR, TARGETS, WEIGHTS, OFFSET, LOWER, UPPER, KI
 enum { OUTCOME, OBJECTIVE, RESIDUAL, GAP, INTERCEPT, ITERATIONS, PRODUCTS, PIVOTS, FACTORISATIONS, REPORT };
 enum { NO_POINT, UNCERTIFIED, CERTIFIED };
 enum { SPARE_MEMBERS = 16 }; /* of the dual's face: dependent rows join before others leave */
+enum { CACHE_LINE = 64 };    /* in bytes. A load that straddles two takes twice as long */
 
 #define BIT(slot) (1u << (slot))
 
@@ -92,11 +93,11 @@ static Small *small_new(index_t n, index_t m, index_t samples, int loss, double 
     *p = (Small){n, m, samples, loss, intercept, shape, .changed = ~0u};
     memcpy(p->length, lengths, sizeof lengths);
     p->root.stride = n, p->face.stride = m ? n + SPARE_MEMBERS + 1 : n;
-    p->memory = calloc(lay_out(p, NULL), sizeof(double));
+    p->memory = calloc(lay_out(p, NULL) + CACHE_LINE / sizeof(double), sizeof(double));
     p->dual_rows = calloc((size_t)all, sizeof(double *));
     p->equality = calloc(3 * (size_t)all + SPARE_MEMBERS, sizeof(index_t)), p->known = calloc(2, (size_t)all);
     if (!(p->memory && p->dual_rows && p->equality && p->known)) return small_free(p), NULL;
-    lay_out(p, p->memory);
+    lay_out(p, p->memory + (0 - (uintptr_t)p->memory) % CACHE_LINE / sizeof(double));
     p->members = p->equality + all, p->marks = p->known + all;
     if (!intercept) p->design = p->slot[DESIGN];
     if (loss <= SQUARES) p->hessian = p->fixed;

@@ -20,31 +20,40 @@ static int changed(const Small *p, unsigned slots) { return (p->changed & slots)
 
 static void forget_dual(Small *p) { memset(p->known, 0, (size_t)(p->n + p->m)), p->face.size = 0; }
 
-/* Turns infinite slopes into bounds, and drops kinks outside the bounds. A row within `noise` may stand for zeros. */
-static int set_up_pieces(Small *p, double noise, int *new_equalities) {
+/* Turns infinite slopes into bounds, and drops kinks outside the bounds. */
+WIDE static int set_up_table(Small *p, double *__restrict table, double *__restrict beyond) {
     const index_t all = p->n + p->m;
-    index_t count = 0;
-    p->has_free_entry = p->has_slopes = 0;
+    int64_t is_sound = 1, has_slopes = 0;
+    INDEPENDENT
     for (index_t i = 0; i < all; i++) {
         double lower = p->slot[LOWER][i], upper = p->slot[UPPER][i], left = p->slot[LEFT][i], right = p->slot[RIGHT][i];
         const double kink = p->slot[KINK][i];
-        if (left == -INFINITY) lower = greater(lower, kink);
-        if (right == INFINITY) upper = lesser(upper, kink);
-        if (!(lower <= upper && lower < INFINITY && upper > -INFINITY && left <= right && p->slot[RIDGE][i] >= 0)) return 0;
-        if (i >= p->n && (lower == 0 || upper == 0) && p->row_sizes[i - p->n] > 0 && p->row_sizes[i - p->n] <= noise) return 0;
-        if (kink <= lower) left = right;
-        if (kink >= upper) right = left;
-        if (isinf(left)) left = right = 0;
-        p->has_slopes |= left != 0 || right != 0;
-        const double fields[] = {lower, upper, kink, left, right};
-        for (int k = 0; k < 5; k++) p->table[k * all + i] = fields[k];
+        lower = left == -INFINITY ? greater(lower, kink) : lower, upper = right == INFINITY ? lesser(upper, kink) : upper;
+        is_sound &= (lower <= upper) & (lower < INFINITY) & (upper > -INFINITY) & (left <= right) & (p->slot[RIDGE][i] >= 0);
+        left = kink <= lower ? right : left, right = kink >= upper ? left : right;
+        right = fabs(left) == INFINITY ? 0 : right, left = fabs(left) == INFINITY ? 0 : left;
+        has_slopes |= (left != 0) | (right != 0);
+        table[i] = lower, table[all + i] = upper, table[2 * all + i] = kink, table[3 * all + i] = left, table[4 * all + i] = right;
         /* The dual does not see the equalities, since they are eliminated. */
-        p->beyond[i] = lower == upper ? -INFINITY : lower, p->beyond[all + i] = lower == upper ? INFINITY : upper;
-        if (lower == upper) *new_equalities |= count >= p->equalities.size || p->equality[count] != i, p->equality[count++] = i;
-        if (i < p->n) p->has_free_entry |= isinf(lower) && isinf(upper) && left == right && p->slot[RIDGE][i] == 0;
+        beyond[i] = lower == upper ? -INFINITY : lower, beyond[all + i] = lower == upper ? INFINITY : upper;
     }
+    p->has_slopes = (int)has_slopes;
+    return (int)is_sound;
+}
+
+/* A row within `noise` may stand for zeros. */
+static int set_up_pieces(Small *p, double noise, int *new_equalities) {
+    const Pieces g = primal_pieces(p);
+    index_t count = 0;
+    if (!set_up_table(p, p->table, p->beyond)) return 0;
+    for (index_t i = p->n; i < p->n + p->m; i++)
+        if (p->row_sizes[i - p->n] <= noise && p->row_sizes[i - p->n] > 0 && (g.lower[i] == 0 || g.upper[i] == 0)) return 0;
+    for (index_t i = 0; i < p->n + p->m; i++)
+        if (g.lower[i] == g.upper[i]) *new_equalities |= count >= p->equalities.size || p->equality[count] != i, p->equality[count++] = i;
     *new_equalities |= count != p->equalities.size;
-    p->equalities.size = count;
+    p->equalities.size = count, p->has_free_entry = 0;
+    for (index_t j = 0; j < p->n; j++)
+        p->has_free_entry |= isinf(g.lower[j]) && isinf(g.upper[j]) && g.left[j] == g.right[j] && p->slot[RIDGE][j] == 0;
     return 1;
 }
 
@@ -238,26 +247,26 @@ static void set_units(Small *p) {
     for (index_t j = 0; j < n; j++) p->units[j] = 1 / sqrt(squares[j]);
 }
 
-/* Drops the rounded zeros among these sizes. Then gives the least, and the median to within a factor of two. */
-static void summarise(index_t number, double *sizes, double *least, double *median) {
-    double high = largest_magnitude(number, sizes), low = high;
+/* Of these sizes without the zeros, rounded ones too: the least, and the median to within a factor of two. */
+WIDE static void summarise(index_t number, double *sizes, double *least, double *median) {
+    double high = largest_magnitude(number, sizes);
     index_t count = 0;
-    for (index_t k = 0; k < number; k++)
-        if (sizes[k] > 0 || -sizes[k] > ZERO * high) low = lesser(low, sizes[count++] = fabs(sizes[k]));
+    for (index_t k = 0; k < number; k++) {
+        const int counts = (sizes[k] > 0) | (-sizes[k] > ZERO * high);
+        sizes[k] = counts ? fabs(sizes[k]) : INFINITY, count += counts;
+    }
+    double low = lesser(least_of(number, sizes), high);
     for (*least = low; high > 2 * low && high < INFINITY;) {
         const double middle = sqrt(low) * sqrt(high);
         index_t below = 0;
-        for (index_t k = 0; k < count; k++) below += sizes[k] <= middle;
+        for (index_t k = 0; k < number; k++) below += sizes[k] <= middle;
         *(2 * below >= count ? &high : &low) = middle;
     }
     *median = high;
 }
 
-/* A negative size marks a datum that is tiny as the user wrote it. */
-static index_t with_datum(double *sizes, index_t count, double datum, double unit) {
-    sizes[count] = fabs(datum) * (fabs(datum) > ZERO ? unit : -unit);
-    return count + (sizes[count] != 0 && fabs(datum) < NO_BOUND);
-}
+/* It is negative for a datum that is tiny as the user wrote it. */
+static double size_of(double datum, double unit) { return fabs(datum) < NO_BOUND ? fabs(datum) * (fabs(datum) > ZERO ? unit : -unit) : 0; }
 
 /* The column of a row's only entry; -1 if it has none, or several. */
 static index_t lone_column(Row row) {
@@ -271,20 +280,19 @@ static index_t lone_column(Row row) {
 static void measure(Small *p) {
     const Pieces g = primal_pieces(p);
     const index_t n = p->n - p->intercept, all = p->n + p->m;
-    index_t count = 0;
-    for (index_t j = 0; j < n; j++) count = with_datum(p->data, count, p->at_zero[j], 1 / p->units[j]);
-    for (index_t i = 0; p->has_slopes && i < all; i++)
-        if (g.left[i] != 0 || g.right[i] != 0)
-            count = with_datum(p->data, with_datum(p->data, count, g.left[i], 1 / p->units[i]), g.right[i], 1 / p->units[i]);
-    summarise(count, p->data, &p->slope_least, &p->slope_typical);
-    count = 0;
-    for (index_t j = 0; j < n && p->curvature > 0; j++) count = with_datum(p->data, count, p->at_zero[j], 1 / (p->units[j] * p->curvature));
-    for (index_t i = 0; i < all; i++) {
-        if (g.lower[i] == g.upper[i] && (i < n || (i >= p->n && lone_column(row_of(p, i - p->n)) >= 0))) continue;
-        count = with_datum(p->data, with_datum(p->data, count, g.lower[i], p->units[i]), g.upper[i], p->units[i]);
-        if (g.left[i] < g.right[i]) count = with_datum(p->data, count, g.kink[i], p->units[i]);
+    const double *units = p->units;
+    double *of_f = p->data, *first = of_f + n, *second = first + all, *third = second + all;
+    for (index_t j = 0; j < n; j++) of_f[j] = size_of(p->at_zero[j], 1 / units[j]);
+    for (index_t i = 0; p->has_slopes && i < all; i++) first[i] = size_of(g.left[i], 1 / units[i]), second[i] = size_of(g.right[i], 1 / units[i]);
+    summarise(n + p->has_slopes * 2 * all, p->data, &p->slope_least, &p->slope_typical);
+    for (index_t j = 0; j < n; j++) of_f[j] = size_of(p->at_zero[j], p->curvature > 0 ? 1 / (units[j] * p->curvature) : 0);
+    for (index_t i = 0; i < all; i++) first[i] = size_of(g.lower[i], units[i]), second[i] = size_of(g.upper[i], units[i]);
+    for (index_t i = 0; p->has_slopes && i < all; i++) third[i] = g.left[i] < g.right[i] ? size_of(g.kink[i], units[i]) : 0;
+    for (index_t k = 0; k < p->equalities.size; k++) {
+        const index_t i = p->equality[k];
+        if (i < n || (i >= p->n && lone_column(row_of(p, i - p->n)) >= 0)) first[i] = second[i] = 0;
     }
-    summarise(count, p->data, &p->length_least, &p->length_typical);
+    summarise(n + (2 + p->has_slopes) * all, p->data, &p->length_least, &p->length_typical);
     const double bent = p->curvature * p->length_least;
     if (bent > 0 && !(p->slope_least > 0 && p->slope_least < bent)) p->slope_least = bent;
     p->slope_typical = greater(p->slope_typical, p->curvature * p->length_typical);

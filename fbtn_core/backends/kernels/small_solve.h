@@ -64,8 +64,8 @@ WIDE static double objective(Small *p) {
 /* Pivots until the violations have fallen to the rounding of their start, or of numbers of this size. */
 WIDE static void pivot(Small *p, Model *model, double size) {
     Face face = face_in(p->faces, p->marks, model->n);
-    double start = 0;
-    for (index_t j = 0; j < model->n; j++) start = greater(start, violation_size(model, j));
+    const index_t worst = worst_entry(model);
+    const double start = worst < 0 ? 0 : violation_size(model, worst);
     model->goal = greater(5 * JITTER * start, 4 * DBL_EPSILON * size), model->jitter = JITTER;
     model->budget = p->budget, model->members = p->members, model->factor = p->face;
     if (p->m) pivot_to_goal(model, &face, p->n + SPARE_MEMBERS);
@@ -125,9 +125,11 @@ static Pieces dual_pieces(const Small *p) {
     const Pieces g = primal_pieces(p);
     const index_t all = p->n + p->m;
     double *first = p->data + p->n, *second = first + all;
+    INDEPENDENT
     for (index_t i = 0; i < all; i++) {
+        const double down = g.left[i] - p->slot[Y][i], up = g.right[i] - p->slot[Y][i];
         const int is_open = g.lower[i] < g.upper[i];
-        first[i] = is_open ? g.left[i] - p->slot[Y][i] : 0, second[i] = is_open ? g.right[i] - p->slot[Y][i] : 0;
+        first[i] = is_open ? down : 0, second[i] = is_open ? up : 0;
     }
     return (Pieces){first, second, first, g.kink, g.kink, p->damping, p->beyond, p->beyond + all};
 }
@@ -165,11 +167,12 @@ static void start_multipliers(Small *p, int are_new) {
     const Pieces g = primal_pieces(p);
     double *y = p->slot[Y];
     index_t count = 0;
+    for (index_t i = 0; are_new && i < p->n + p->m; i++)
+        y[i] = i >= p->n ? y[i] - p->slot[RIDGE][i] * p->z[i] : clip(-p->slope[i], slope_below(&g, i, p->z[i]), slope_above(&g, i, p->z[i]));
     for (index_t i = 0; i < p->n + p->m; i++) {
-        if (are_new && i >= p->n) y[i] -= p->slot[RIDGE][i] * p->z[i];
-        if (are_new && i < p->n) y[i] = clip(-p->slope[i], slope_below(&g, i, p->z[i]), slope_above(&g, i, p->z[i]));
-        y[i] = clip(y[i], isinf(g.lower[i]) ? g.left[i] : -INFINITY, isinf(g.upper[i]) ? g.right[i] : INFINITY);
-        count += y[i] != g.left[i] && y[i] != g.right[i] && g.lower[i] < g.upper[i];
+        const double lower = g.lower[i], upper = g.upper[i], left = g.left[i], right = g.right[i];
+        y[i] = clip(y[i], lower == -INFINITY ? left : -INFINITY, upper == INFINITY ? right : INFINITY);
+        count += (y[i] != left) & (y[i] != right) & (lower < upper);
     }
     copy(p->n, p->slope, p->gradient);
     for (index_t i = p->n; i < p->n + p->m; i++) {

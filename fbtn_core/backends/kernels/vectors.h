@@ -14,6 +14,13 @@
 #define WIDE
 #endif
 
+/* Promises that no turn of the next loop writes what another reads. */
+#if defined(__GNUC__) && !defined(__clang__)
+#define INDEPENDENT _Pragma("GCC ivdep")
+#else
+#define INDEPENDENT
+#endif
+
 typedef ptrdiff_t index_t;
 
 /* Σ a * weights * b, where NULL weights are ones. */
@@ -45,10 +52,10 @@ static void four_dots(index_t n, const double *a, const double *const *rows, dou
         }
     for (; i + 4 <= n; i += 4)
         for (int j = 0; j < 4; j++) even[j] += *(const Four *)(a + i) * *(const Four *)(rows[j] + i);
-    for (int j = 0; j < 4 && i; j++) {
-        const Four both = even[j] + odd[j];
-        sums[j] = (both[0] + both[2]) + (both[1] + both[3]);
-    }
+    const Four p = even[0] + odd[0], q = even[1] + odd[1], r = even[2] + odd[2], s = even[3] + odd[3];
+    const Four u = (Four){p[0], p[1], r[0], r[1]} + (Four){p[2], p[3], r[2], r[3]};
+    const Four v = (Four){q[0], q[1], s[0], s[1]} + (Four){q[2], q[3], s[2], s[3]};
+    *(Four *)sums = (Four){u[0], v[0], u[2], v[2]} + (Four){u[1], v[1], u[3], v[3]};
 #endif
     for (; i < n; i++)
         for (int j = 0; j < 4; j++) sums[j] += a[i] * rows[j][i];
@@ -70,6 +77,14 @@ WIDE static double largest_magnitude(index_t n, const double *a) {
     }
     memcpy(&largest, &most, sizeof largest);
     return largest;
+}
+
+static double least_of(index_t n, const double *a) {
+    double p = INFINITY, q = INFINITY, r = INFINITY, s = INFINITY;
+    index_t i = 0;
+    for (; i + 4 <= n; i += 4) p = lesser(a[i], p), q = lesser(a[i + 1], q), r = lesser(a[i + 2], r), s = lesser(a[i + 3], s);
+    for (; i < n; i++) p = lesser(a[i], p);
+    return lesser(lesser(p, q), lesser(r, s));
 }
 
 /* Four sums, so that no addition waits for the one before. */
