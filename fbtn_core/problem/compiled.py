@@ -22,7 +22,6 @@ from fbtn_core.registry import installed
 from fbtn_core.result import Record, Result, Status
 from fbtn_core.solvers.small_form import MOST_UNKNOWNS, SmallForm, stored_parts
 from fbtn_core.stopping import messages
-from fbtn_core.support.lazy import lazy
 from fbtn_core.support.meter import now
 
 SOLVERS = ("active_set",)
@@ -64,6 +63,7 @@ class CompiledSolver:
         self.outcome: float = earlier.outcome if earlier and alike else small.UNCERTIFIED
         self._bindings: Mapping[str, Sequence[Binding]] | None = None
         self._unbound: set[str] = earlier._unbound if earlier else set()
+        self._spans = self._plain_spans()
 
     @classmethod
     def of(
@@ -112,8 +112,7 @@ class CompiledSolver:
         duals = coupling.start_duals(start.duals, start.of_parts, self.shapes, self.problem, place)
         return self.form.start(place.bring(start.x), duals, intercept)
 
-    @lazy
-    def _spans(self) -> list[slice] | None:
+    def _plain_spans(self) -> list[slice] | None:
         """Where x and each multiplier lie in a row of output, if they need no conversion."""
         place, shapes = self._place, [self._place.shape, *self.shapes]
         is_whole = self.form.lifting.is_plain and len(self.problem.terms) == len(self.shapes)

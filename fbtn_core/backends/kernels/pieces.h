@@ -10,7 +10,7 @@ typedef struct {
     const double *lower, *upper;       /* the domain of each entry */
     const double *kink, *left, *right; /* its one kink, and the slopes on either side */
     const double *ridge;               /* the kernels treat it as part of the Hessian's diagonal */
-    const double *below, *above;       /* the slopes beyond the bounds; both NULL if those are infinite */
+    const double *below, *above;       /* the slopes beyond the bounds, if they are not infinite */
 } Pieces;
 
 /* From a table with a row per field. */
@@ -20,19 +20,14 @@ static Pieces pieces_of(const double *table, index_t stride) {
 
 static double clip(double x, double low, double high) { return x < low ? low : x > high ? high : x; }
 
-/* These two read their data before they choose, so that a loop over the entries needs no branch. */
 static double slope_above(const Pieces *p, index_t j, double x) {
-    const double left = p->left[j], right = p->right[j], within = x >= p->kink[j] ? right : left;
-    if (!p->above) return x >= p->upper[j] ? INFINITY : within;
-    const double below = p->below[j], above = p->above[j], short_of_upper = x < p->lower[j] ? below : within;
-    return x >= p->upper[j] ? above : short_of_upper;
+    if (x >= p->upper[j]) return p->above ? p->above[j] : INFINITY;
+    return p->below && x < p->lower[j] ? p->below[j] : x >= p->kink[j] ? p->right[j] : p->left[j];
 }
 
 static double slope_below(const Pieces *p, index_t j, double x) {
-    const double left = p->left[j], right = p->right[j], within = x <= p->kink[j] ? left : right;
-    if (!p->above) return x <= p->lower[j] ? -INFINITY : within;
-    const double below = p->below[j], above = p->above[j], past_lower = x > p->upper[j] ? above : within;
-    return x <= p->lower[j] ? below : past_lower;
+    if (x <= p->lower[j]) return p->below ? p->below[j] : -INFINITY;
+    return p->above && x > p->upper[j] ? p->above[j] : x <= p->kink[j] ? p->left[j] : p->right[j];
 }
 
 /* The subgradient of least magnitude: negative if the entry should rise, positive if it should fall. */

@@ -24,6 +24,7 @@ typedef struct {
     const double *units;                       /* that each violation is multiplied by, if any */
     const double *(*row)(void *, index_t);     /* in place of `hessian`: forms a row of it when that is needed */
     void *rows_of;
+    double *above, *below;                     /* the slopes of the pieces on either side of x */
 } Model;
 
 /* Each free entry is confined to the linear piece that it was on when it joined. */
@@ -33,8 +34,8 @@ typedef struct {
 } Face;
 
 enum {
+    FACE_VECTORS = 8,   /* those of a face, and the slopes of its model */
     SMALL_FACE = 64,    /* up to here entries join one by one: sweeps would free many that must leave again */
-    BLOCK = 128,        /* violations that are found together, by vector instructions */
     MOST_SWEEPS = 50,   /* spent on finding the support */
     FEWEST_CHANGES = 2, /* a sweep that changes fewer entries has found it */
     RATE_WINDOW = 4,    /* sweeps over which their rate of convergence is measured */
@@ -46,34 +47,32 @@ static const double *hessian_row(const Model *m, index_t j) { return m->row ? m-
 
 static double diagonal(const Model *m, index_t j) { return hessian_row(m, j)[j] + m->pieces.ridge[j]; }
 
-static int is_free(const Model *m, index_t j) {
-    return slope_above(&m->pieces, j, m->x[j]) == slope_below(&m->pieces, j, m->x[j]);
+static void move_to(Model *m, index_t j, double x) {
+    m->x[j] = x, m->above[j] = slope_above(&m->pieces, j, x), m->below[j] = slope_below(&m->pieces, j, x);
 }
 
-WIDE static index_t count_free(const Model *m) {
+static int is_free(const Model *m, index_t j) { return m->above[j] == m->below[j]; }
+
+static index_t count_free(const Model *m) {
     index_t size = 0;
     for (index_t j = 0; j < m->n; j++) size += is_free(m, j);
     return size;
 }
 
-static double violation(const Model *m, index_t j) { return least_subgradient(&m->pieces, j, m->x[j], m->gradient[j]); }
+static int wants_to_rise(const Model *m, index_t j) { return m->gradient[j] + m->above[j] < 0; }
 
-static double violation_size(const Model *m, index_t j) { return fabs(violation(m, j)) * (m->units ? m->units[j] : 1); }
+/* It is not positive for an entry that is at its minimum. */
+static double violation_size(const Model *m, index_t j) {
+    return greater(-m->gradient[j] - m->above[j], m->gradient[j] + m->below[j]) * (m->units ? m->units[j] : 1);
+}
 
 /* The entry with the largest violation, or -1 if all are within the goal. */
-WIDE static index_t worst_entry(const Model *m) {
-    const Pieces g = m->pieces;
+static index_t worst_entry(const Model *m) {
     index_t worst = -1;
-    double largest = m->goal, rising[BLOCK], falling[BLOCK];
-    for (index_t first = 0; first < m->n; first += BLOCK) {
-        const index_t count = m->n - first < BLOCK ? m->n - first : BLOCK;
-        const double *x = m->x + first, *gradient = m->gradient + first;
-        for (index_t k = 0; k < count; k++) rising[k] = gradient[k] + slope_above(&g, first + k, x[k]);
-        for (index_t k = 0; k < count; k++) falling[k] = gradient[k] + slope_below(&g, first + k, x[k]);
-        for (index_t k = 0; k < count; k++) {
-            const double size = greater(-rising[k], falling[k]) * (m->units ? m->units[first + k] : 1);
-            if (size > largest) largest = size, worst = first + k;
-        }
+    double largest = m->goal;
+    for (index_t j = 0; j < m->n; j++) {
+        const double size = violation_size(m, j);
+        if (size > largest) largest = size, worst = j;
     }
     return worst;
 }
@@ -83,9 +82,9 @@ static index_t sweep(Model *m) {
     index_t changes = 0;
     for (index_t j = 0; j < m->n; j++) {
         const double curvature = diagonal(m, j), old = m->x[j];
-        if (violation(m, j) == 0 || !(curvature > 0)) continue;
+        if (!(violation_size(m, j) > 0 && curvature > 0)) continue;
         const int was_free = is_free(m, j);
-        m->x[j] = piece_minimum(&m->pieces, j, old, m->gradient[j], 1 / curvature);
+        move_to(m, j, piece_minimum(&m->pieces, j, old, m->gradient[j], 1 / curvature));
         add_row(m->n, m->gradient, m->x[j] - old, hessian_row(m, j));
         m->gradient[j] += (m->x[j] - old) * m->pieces.ridge[j];
         spend(m->budget, (double)m->n);
@@ -132,7 +131,7 @@ static void enlist(Model *m, Face *face, index_t slot, index_t j, int rising) {
 static void join_face(Model *m, Face *face, index_t j) {
     const index_t size = m->factor.size;
     const double floor = m->jitter * diagonal(m, j), *row = hessian_row(m, j);
-    enlist(m, face, size, j, violation(m, j) < 0);
+    enlist(m, face, size, j, wants_to_rise(m, j));
     for (index_t i = 0; i < size; i++) face->step[i] = row[m->members[i]];
     factor_append(&m->factor, face->step, diagonal(m, j) + floor, floor);
 }
@@ -204,7 +203,7 @@ static index_t newton_step(Model *m, Face *face) {
         const double end = face->step[i] > 0 ? face->high[i] : face->low[i];
         const double next = i == blocking ? end : clip(m->x[j] + length * face->step[i], face->low[i], face->high[i]);
         face->moved[j] += next - m->x[j];
-        m->x[j] = next;
+        move_to(m, j, next);
         face->residual[i] *= 1 - length;
     }
     m->pivots++;
@@ -250,8 +249,11 @@ WIDE static int pivot_to_goal(Model *m, Face *face, index_t most_free) {
     return 0;
 }
 
-/* In 6 n zeros, which it leaves fit for another call, and n bytes. */
-static Face face_in(double *vectors, char *marks, index_t n) {
+/* Readies a model for the functions above, in FACE_VECTORS n zeros, which they leave fit for another call, and n bytes. */
+static Face prepare(Model *m, double *vectors, char *marks) {
+    const index_t n = m->n;
+    m->above = vectors + 6 * n, m->below = vectors + 7 * n;
+    for (index_t j = 0; j < n; j++) move_to(m, j, m->x[j]);
     return (Face){vectors, vectors + n, vectors + 2 * n, vectors + 3 * n, vectors + 4 * n, vectors + 5 * n, marks};
 }
 
@@ -262,10 +264,11 @@ static int minimise_on(Model *m, Face *face) {
 
 /* Returns 1 if the goal was reached, 0 if not, and -1 if memory ran out. */
 WIDE static int minimise_model(Model *m) {
-    double *vectors = calloc(6 * (size_t)m->n, sizeof(double));
-    Face face = face_in(vectors, calloc((size_t)m->n, 1), m->n);
-    const int outcome = vectors && face.is_member ? minimise_on(m, &face) : -1;
-    free(vectors), free(face.is_member);
+    double *vectors = calloc((size_t)m->n, FACE_VECTORS * sizeof(double) + 1);
+    if (!vectors) return -1;
+    Face face = prepare(m, vectors, (char *)(vectors + FACE_VECTORS * m->n));
+    const int outcome = minimise_on(m, &face);
+    free(vectors);
     return outcome;
 }
 

@@ -33,9 +33,9 @@ static double share_of(double residual, double size) { return residual == 0 ? 0 
 static double worse(double error, double other) { return other > error || isnan(other) ? other : error; }
 
 static double largest_in_units(const Small *p, index_t count, const double *v) {
-    double largest = 0;
-    for (index_t i = 0; i < count; i++) largest = worse(largest, fabs(v[i]) * p->units[i]);
-    return largest;
+    int64_t most = 0;
+    for (index_t i = 0; i < count; i++) most = larger_bits(most, v[i] * p->units[i]);
+    return from_bits(most);
 }
 
 /* The largest error of a row. Adds what the residuals are worth, and the squares of each column's forces. */
@@ -143,10 +143,9 @@ static int has_no_flat_direction(Small *p, const double *sizes) {
 }
 
 static double largest_force(const Small *p) {
-    double force = 0;
-    for (index_t i = p->n; i < p->n + p->m; i++)
-        if (p->slot[Y][i] != 0) force = worse(force, fabs(p->slot[Y][i]) / p->units[i]);
-    return force;
+    int64_t most = 0;
+    for (index_t i = p->n; i < p->n + p->m; i++) most = larger_bits(most, p->slot[Y][i] / p->units[i]);
+    return from_bits(most);
 }
 
 static int is_far_out(const Small *p, double far) {

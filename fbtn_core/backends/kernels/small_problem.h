@@ -79,7 +79,7 @@ static size_t lay_out(Small *p, double *block) {
     TAKE(p->root.entries, n * n), TAKE(p->face.entries, face * face);
     TAKE(p->z, all), TAKE(p->earlier, n), TAKE(p->gradient, n), TAKE(p->slope, n);
     TAKE(p->fit, samples), TAKE(p->slopes, samples), TAKE(p->curvatures, samples);
-    TAKE(p->faces, 6 * all), TAKE(p->data, 3 * all + n + samples);
+    TAKE(p->faces, FACE_VECTORS * all), TAKE(p->data, 3 * all + n + samples);
     for (int k = 0; k < 5; k++) TAKE(p->work[k], all);
 #undef TAKE
     return used;

@@ -61,9 +61,11 @@ WIDE static double objective(Small *p) {
     return (dot(p->n, slope, x) + weighted_dot(p->m, z, p->slot[RIDGE] + p->n, z)) / 2 + p->loss_value + rest;
 }
 
-/* Pivots until the violations have fallen to the rounding of their start, or of numbers of this size. */
-WIDE static void pivot(Small *p, Model *model, double size) {
-    Face face = face_in(p->faces, p->marks, model->n);
+/* Pivots until the violations have fallen to the rounding of their start, or of numbers of this size.
+ * Returns 0 if more entries are free than the factor has room for. */
+WIDE static int pivot(Small *p, Model *model, double size) {
+    Face face = prepare(model, p->faces, p->marks);
+    if (count_free(model) > p->n + SPARE_MEMBERS) return 0;
     const index_t worst = worst_entry(model);
     const double start = worst < 0 ? 0 : violation_size(model, worst);
     model->goal = greater(5 * JITTER * start, 4 * DBL_EPSILON * size), model->jitter = JITTER;
@@ -72,6 +74,7 @@ WIDE static void pivot(Small *p, Model *model, double size) {
     else minimise_on(model, &face);
     p->face = model->factor;
     p->report[PIVOTS] += (double)model->pivots, p->report[FACTORISATIONS] += (double)model->factorisations;
+    return 1;
 }
 
 static void primal_step(Small *p) {
@@ -142,8 +145,7 @@ static void dual_step(Small *p) {
     for (index_t j = 0; j < n; j++) step[j] = p->slope[j] + y[j];
     constrained_step(p, step, p->work[4], 1), image(p, step, gradient), fill(all, change, 0);
     for (index_t i = 0; i < all; i++) gradient[i] = -gradient[i] - p->z[i];
-    if (count_free(&model) > n + SPARE_MEMBERS) return;
-    pivot(p, &model, largest_in_units(p, n, x));
+    if (!pivot(p, &model, largest_in_units(p, n, x))) return;
 
     for (index_t j = 0; j < n; j++) step[j] = p->slope[j] + y[j];
     for (index_t i = 0; i < all; i++) {

@@ -67,16 +67,21 @@ static double greater(double a, double b) { return a > b ? a : b; }
 static double lesser(double a, double b) { return a < b ? a : b; }
 
 /* Without their signs, doubles are ordered as their bits are, and NaN comes last. */
+static int64_t larger_bits(int64_t most, double value) {
+    int64_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    return (bits &= INT64_MAX) > most ? bits : most;
+}
+
+static double from_bits(int64_t bits) {
+    double value;
+    return memcpy(&value, &bits, sizeof value), value;
+}
+
 WIDE static double largest_magnitude(index_t n, const double *a) {
-    int64_t most = 0, bits;
-    double largest;
-    for (index_t i = 0; i < n; i++) {
-        memcpy(&bits, a + i, sizeof bits);
-        bits &= INT64_MAX;
-        most = bits > most ? bits : most;
-    }
-    memcpy(&largest, &most, sizeof largest);
-    return largest;
+    int64_t most = 0;
+    for (index_t i = 0; i < n; i++) most = larger_bits(most, a[i]);
+    return from_bits(most);
 }
 
 static double least_of(index_t n, const double *a) {
