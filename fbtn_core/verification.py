@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array
+from fbtn_core.backends import Array, clip
 from fbtn_core.linalg.real_form import real_parts
 from fbtn_core.prepare import coupling
 from fbtn_core.prepare.flat import FlatProblem
@@ -28,7 +28,7 @@ from fbtn_core.smooth.quadratic import Nothing
 from fbtn_core.solver import Solver
 from fbtn_core.stopping.certificate import Certificate
 from fbtn_core.stopping.check import Check
-from fbtn_core.stopping.misfit import beyond
+from fbtn_core.stopping.misfit import ALLOWANCE, beyond, positive
 
 _ERROR = attrgetter("error")
 
@@ -143,7 +143,17 @@ def _check(problem: FlatProblem, z: Array, duals: Sequence[Array]) -> Check:
 
     def judged(each: FlatProblem, z: Array, multipliers: Sequence[Array]) -> Check:
         spans = each.origin and each.origin.spans(z)
-        return Check(each, each.f.at(z).refined(), each.g.value(z), multipliers, spans=spans)
+
+        def at(x: Array) -> Check:
+            return Check(each, each.f.at(x).refined(), each.g.value(x), multipliers, spans=spans)
+
+        check = at(z)
+        if spans is None:
+            return check
+        # Centring rounds an intercept as a far larger number. It stands for any value that near.
+        rounding = ALLOWANCE * each.eps * (spans - abs(z))
+        step = sum(check.adjoints, check.point.gradient) / positive(check.diagonal)
+        return min(check, at(z - clip(step, -rounding, rounding)), key=_ERROR)
 
     def with_all_rows(check: Check) -> Check:
         # Those rows need no test if x meets them, and their multipliers are the ones that follow.

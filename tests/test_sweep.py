@@ -140,8 +140,13 @@ def test_a_ray_is_found_along_which_a_cubic_cost_is_level():
     assert judge_planted(8042807).outcome == "unbounded"
 
 
-def test_a_distant_bound_that_holds_nothing_does_not_make_x_large():
-    assert judge_planted(32053369).outcome == "converged"
+@pytest.mark.parametrize("seed", [32053369, 34062019])
+def test_a_distant_bound_that_holds_nothing_does_not_make_x_large(seed):
+    assert judge_planted(seed).outcome == "converged"
+
+
+def test_verify_forgives_the_rounding_of_a_far_intercept_where_g_ties_the_columns():
+    assert judge_either(3409318).outcome == "converged"
 
 
 def test_an_unbounded_result_is_no_start():

@@ -17,6 +17,7 @@ from fbtn_core.smooth.base import Point
 _OUTLIER = 1e3  # times the median: a larger datum counts as no more than this
 _FLATTEST = 0.4  # the least power of z in a slope that gives z a size
 _LOST = 0.9  # this power of eps times the median is its rounding, however it was written
+_BIG_M = 1e7  # a bound beyond this, and this many times the others, stands for none
 _SAMPLE = 1000  # data that stand for all in a median
 
 
@@ -66,11 +67,13 @@ class Scaling:
         # Fixed unknowns and constant rows say nothing about the others.
         live = [*map(_depends_on_x, terms[:-1]), terms[-1].free]
         pairs = [(term, u * used) for term, u, used in zip(terms, row_units, live, strict=True)]
-        bounds = _Data([(each, u) for term, u in pairs for each in term.levels], curved)
+        bounds = _Data([(each, u) for term, u in pairs for each in term.levels], curved, _BIG_M)
         every = list(zip(terms, row_units, strict=True))
         kinks = _Data([(each, 1 / u) for term, u in every for each in term.slopes])
         pushed = _balanced_length(every, costs.typical or kinks.typical, curvature)
         forced = _forced_length(pairs, max(_least(pushed, bounds.typical), curved))
+        if not (forced or pushed or curved):  # a curve may stop x long before any bound does
+            pushed = float(any(_steepens(term, u, bounds.typical) for term, u in every))
         length = forced or _least(pushed, pushed and bounds.typical) or curved or bounds.typical
         length = length or 1.0
 
@@ -151,10 +154,15 @@ class _Data:
     """Pairs of data and their units. Its sizes are 0 if all the data is zero or infinite.
 
     A datum is taken for a rounded zero if it is as small as that, both as the user wrote it and
-    beside the others or the size `beside`.
+    beside the others or the size `beside`. Likewise one beyond `huge` is taken for infinite.
     """
 
-    def __init__(self, pairs: Sequence[tuple[Array, Array | float]], beside: float = 0.0) -> None:
+    def __init__(
+        self,
+        pairs: Sequence[tuple[Array, Array | float]],
+        beside: float = 0.0,
+        huge: float = math.inf,
+    ) -> None:
         self.least = self.typical = 0.0
         if not (pairs := [pair for pair in pairs if not all_zero(pair[0])]):
             return
@@ -165,6 +173,8 @@ class _Data:
         rounding = eps**ROUNDED
         if (used & (written < rounding)).any():
             used &= (written > rounding) | (sizes > rounding * max(beside, sizes[used].max()))
+        if (used & (written > huge)).any() and (modest := used & (written <= huge)).any():
+            used &= sizes <= huge * sizes[modest].max()
         sizes = sizes[used].astype(float, copy=False)
         if count := len(sizes):
             sample = np.sort(sizes[:: count // _SAMPLE + 1])
@@ -214,3 +224,11 @@ def _steepness(term: Coupled, unit: Array, length: float) -> float:
 
     slope = abs(value(3 * step / unit) - value(step / unit)) / (2 * term.backend.total(abs(step)))
     return slope if math.isfinite(slope) else 0.0
+
+
+def _steepens(term: Coupled, unit: Array, length: float) -> bool:
+    """Whether the slope of h changes between the lengths 1 and this, as that of no norm does."""
+    if length <= 1 or (term.pieces and all_zero(term.pieces.ridge)):
+        return False
+    near, far = (_steepness(term, unit, each) for each in (1.0, length))
+    return not math.isclose(near, far, rel_tol=term.backend.eps(unit) ** 0.5)

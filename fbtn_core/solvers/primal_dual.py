@@ -181,7 +181,7 @@ class PrimalDual(Candidate):
             point = problem.own.nearest(point).point
         return self._or(PrimalDual.at(problem, point, duals, self._cheap))
 
-    def or_zero(self) -> PrimalDual:
+    def or_zero(self, tol: float) -> PrimalDual:
         """Zero instead, if it is as good.
 
         Only idle bounds then give x a size, and the rounding of a distant one would blur each row.
@@ -190,11 +190,10 @@ class PrimalDual(Candidate):
         if origin is None:
             return self
         parts = problem.backend.dot(abs(self.x - origin.x), abs(self.point.gradient))
-        if not abs(origin.value - self.point.value) < ROUNDINGS * problem.eps * parts:
+        if not abs(origin.value - self.objective) < ROUNDINGS * problem.eps * parts:
             return self
         zero = PrimalDual(problem, origin, problem.g.value(origin.x), self.duals, self._cheap)
-        is_optimal = zero.penalty < math.inf and zero.error <= ROUNDINGS * problem.eps
-        return zero if is_optimal else self
+        return zero if zero.penalty < math.inf and zero.error <= tol else self
 
     def _or(self, other: PrimalDual) -> PrimalDual:
         return other if other.error < self.error and math.isfinite(other.objective) else self

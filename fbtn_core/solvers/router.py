@@ -234,7 +234,7 @@ class Router:
             for found in self._run(name, start):
                 if found.objective == math.inf and found.problem.reference is None:
                     break  # it has left the domain of f, which a line search does not
-                yield (found := found.cleaned(self._tol).or_zero())
+                yield (found := found.cleaned(self._tol).or_zero(self._tol))
                 best = min(best, found, key=lambda each: (each.error > self._tol, each.merit))
             if best is not start and best.error <= self._tol:
                 return

@@ -82,8 +82,9 @@ class Check:
 
     @lazy
     def columns(self) -> Misfit:
-        slope = sum(self.adjoints, self.point.gradient)
-        return of_columns(self.problem, self.point, slope, self.duals, self.diagonal, self.spans)
+        slope, total = sum(self.adjoints, self.point.gradient), sum(self.values)
+        rest = self.duals, self.diagonal, self.spans, total
+        return of_columns(self.problem, self.point, slope, *rest)
 
     @property
     def _misfits(self) -> list[Misfit]:

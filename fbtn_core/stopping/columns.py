@@ -23,8 +23,9 @@ def of_columns(
     duals: Sequence[Array],
     diagonal: Array,
     spans: Array | None,
+    total: float,
 ) -> Misfit:
-    """`slope` is ∇f + Σ C'y, and `diagonal` that of the Hessian."""
+    """`slope` is ∇f + Σ C'y, `diagonal` that of the Hessian, and `total` the objective."""
     backend, xp, f, eps = problem.backend, problem.backend.xp, problem.f, problem.eps
     g, index = problem.own, _moving(problem, point.x, slope)
 
@@ -74,7 +75,8 @@ def of_columns(
     unforgiven, lost = residual, None
     if problem.needs_floors:  # a cost of zero has no digits to lose
         lost = xp.where(at_zero == 0, 0.0, eps * noise / xp.maximum(typical, size))
-        objective = max(abs(point.value - problem.forced_value), scaling.slope * scaling.length)
+        objective = min(abs(each - problem.forced_value) for each in (point.value, total))
+        objective = max(objective, scaling.slope * scaling.length)
         # A quadratic form adds up parts that cancel along a flat direction. A loss does not.
         moved_by = abs(x - g.nearest_to_zero)
         rate = own if f.has_conjugate else own + diagonal * moved_by

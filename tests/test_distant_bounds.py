@@ -1,0 +1,64 @@
+"""A huge bound that holds nothing, as users write for infinity, must not change the answer."""
+
+import numpy as np
+import pytest
+
+import fbtn_core as fbtn
+from fbtn_prox_cones import NegEntropy, Power
+from fbtn_prox_polyhedral import Isotonic, L1Ball
+
+TERMS = {
+    "a nearly flat power": lambda: Power(1.05),
+    "a concave power": lambda: Power(0.8),
+    "an exponential": lambda: fbtn.Conjugate(NegEntropy()),
+    "a ridge on a cone": lambda: fbtn.Regularized(Isotonic(), 1.0),
+    "a ball": lambda: fbtn.L2Ball(1.0),
+    "an l1 ball": lambda: L1Ball(1.0),
+    "an l1 norm": lambda: fbtn.L1(1.0),
+    "a norm": lambda: fbtn.L2Norm(1.0),
+}
+PIECEWISE = {"a box": lambda: fbtn.Box(-1, 1), "an elastic net": lambda: fbtn.ElasticNet(1.0, 1.0)}
+
+
+def error_of(build, bound, seed, method="auto"):
+    """In q'x + h(Cx), whose optimum a prox has planted, beside more idle bounds than h has rows."""
+    rng = np.random.default_rng(seed)
+    rows, size = rng.integers(2, 7, 2)
+    h, v = build().for_shape((rows,), np.zeros(rows)), 1.5 * rng.standard_normal(rows)
+    z, x, C = h.prox(v, 1.0).point, rng.standard_normal(size), rng.standard_normal((rows, size))
+    C += np.outer(z - C @ x, x) / (x @ x)
+    q = (z - v) @ C
+    terms = [(build(), C), (fbtn.Box(-bound, bound), rng.standard_normal((12, size)))]
+    result = fbtn.solve(fbtn.Linear(q), terms=terms, method=method)
+    assert result.converged
+    inside, best = h.prox(C @ result.x, 1e-30).point, q @ x + h.value(z)
+    excess = abs(q @ result.x + h.value(inside) - best) / (1 + abs(best))
+    return max(excess, np.abs(inside - C @ result.x).max())
+
+
+@pytest.mark.parametrize("bound", [1e12, 1e20])
+@pytest.mark.parametrize("name", TERMS)
+def test_it_does_not_set_the_scale(name, bound):
+    assert max(error_of(TERMS[name], bound, seed) for seed in range(4)) < 1e-6
+
+
+@pytest.mark.parametrize("bound", [1e12, 1e20])
+@pytest.mark.parametrize("name", PIECEWISE)
+def test_nor_for_the_interior_point_method(name, bound):
+    errors = [error_of(PIECEWISE[name], bound, seed, "interior_point") for seed in range(4)]
+    assert max(errors) < 1e-6
+
+
+@pytest.mark.parametrize("bound", [1e8, 1e12])
+def test_one_that_holds_x_is_still_met(bound):
+    terms = [(fbtn.Box(-1, 1), np.array([[1.0, 1.0, 0.0]]))]
+    result = fbtn.solve(fbtn.Linear([1.0, 1.0, -2.0]), fbtn.Box(-bound, bound), terms=terms)
+    assert result.converged
+    assert result.x[2] == pytest.approx(bound)
+
+
+def test_a_cost_that_cancels_a_penalty_far_out_is_no_optimum():
+    C, far = np.array([[1.0, 0.3], [0.1, 1.0]]), np.array([-3e10, -7e10])
+    f, terms = fbtn.Linear(C.sum(axis=0)), [(fbtn.Hinge(1.0), C)]
+    assert fbtn.verify(f, None, np.zeros(2), terms=terms, duals=[-np.ones(2)]).error < 1e-12
+    assert fbtn.verify(f, None, far, terms=terms, duals=[-np.ones(2)]).error > 1e-8
