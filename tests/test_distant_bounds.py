@@ -1,5 +1,7 @@
 """A huge bound that holds nothing, as users write for infinity, must not change the answer."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -55,6 +57,13 @@ def test_one_that_holds_x_is_still_met(bound):
     result = fbtn.solve(fbtn.Linear([1.0, 1.0, -2.0]), fbtn.Box(-bound, bound), terms=terms)
     assert result.converged
     assert result.x[2] == pytest.approx(bound)
+
+
+def test_one_that_is_too_far_to_reach_is_no_proof_of_a_ray():
+    terms = [(fbtn.Box(-1, 1), np.array([[1.0, 1.0, 0.0]]))]
+    with warnings.catch_warnings(action="ignore"):
+        result = fbtn.solve(fbtn.Linear([1.0, 1.0, -2.0]), fbtn.Box(-1e30, 1e30), terms=terms)
+    assert result.status != "unbounded"
 
 
 def test_a_cost_that_cancels_a_penalty_far_out_is_no_optimum():

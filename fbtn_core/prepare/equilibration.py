@@ -17,6 +17,14 @@ _UNLIKE = 30.0  # units further apart than this may have misled Ruiz's iteration
 _MOST_COLUMNS, _MOST_ENTRIES = 200, 200_000  # for the least squares, which are dense
 _DATA_WEIGHT = 1e-3  # of a cost or a bound: they decide only what the matrices leave open
 ROUNDED = 0.7  # a datum below this power of eps may be a zero that was rounded
+OUTLIER = 1e3  # times the others: a larger datum says nothing about them
+_BIG_M = 1e7  # a larger bound that is an outlier stands for none
+
+
+def largest_bound(sizes: Array) -> float:
+    """That which still tells the scale, among bounds of these sizes as the user wrote them."""
+    modest = float(sizes.max(where=sizes <= _BIG_M, initial=0.0))
+    return max(_BIG_M, OUTLIER * modest) if modest else float(np.finfo(sizes.dtype).max)
 
 
 def equilibrated(
@@ -47,12 +55,14 @@ def _by_logarithms(diagonal: Array, gradient: Array, terms: Sequence[Coupled]) -
     size, rounding = len(diagonal), backend_of(diagonal).eps(diagonal) ** ROUNDED
     tables = [np.array([np.append(np.sqrt(diagonal), 0), np.append(abs(gradient), 0)])]
     shares = [np.array([1.0, _DATA_WEIGHT])]
+    levels = abs(np.concatenate([[], *(each for term in terms for each in term.levels)]))
+    most = largest_bound(levels[levels > rounding])
     for term in terms:
         table, (row, column, value) = np.zeros((len(term.zeros), size + 1)), entries_of(term)
         labels = term.labels
         np.maximum.at(table, (labels[row], column), abs(value))
         for level in term.levels:
-            np.maximum.at(table[:, size], labels, np.where(np.isfinite(level), abs(level), 0.0))
+            np.maximum.at(table[:, size], labels, np.where(abs(level) <= most, abs(level), 0.0))
         tables.append(table)
         shares.append(np.ones(len(table)))
     table = np.concatenate(tables, dtype=float)

@@ -11,13 +11,11 @@ import numpy as np
 from fbtn_core.backends import Array, all_zero, backend_of
 from fbtn_core.linalg.curvature import random_like
 from fbtn_core.prepare.coupled import Coupled
-from fbtn_core.prepare.equilibration import ROUNDED, equilibrated
+from fbtn_core.prepare.equilibration import OUTLIER, ROUNDED, equilibrated, largest_bound
 from fbtn_core.smooth.base import Point
 
-_OUTLIER = 1e3  # times the median: a larger datum counts as no more than this
 _FLATTEST = 0.4  # the least power of z in a slope that gives z a size
 _LOST = 0.9  # this power of eps times the median is its rounding, however it was written
-_BIG_M = 1e7  # a bound beyond this, and this many times the others, stands for none
 _SAMPLE = 1000  # data that stand for all in a median
 
 
@@ -39,6 +37,8 @@ class Scaling:
         The smallest datum of either kind that is not zero.
     usual_length : float
         `length`, or the typical bound if that is larger.
+    farthest : float
+        The largest finite bound.
     penalty : float
         The natural ratio of a slope to a length: the first σ.
     """
@@ -51,6 +51,7 @@ class Scaling:
     least_length: float
     least_slope: float
     usual_length: float
+    farthest: float
     penalty: float
 
     @classmethod
@@ -67,7 +68,8 @@ class Scaling:
         # Fixed unknowns and constant rows say nothing about the others.
         live = [*map(_depends_on_x, terms[:-1]), terms[-1].free]
         pairs = [(term, u * used) for term, u, used in zip(terms, row_units, live, strict=True)]
-        bounds = _Data([(each, u) for term, u in pairs for each in term.levels], curved, _BIG_M)
+        levels = [(each, u) for term, u in pairs for each in term.levels]
+        bounds = _Data(levels, curved, are_bounds=True)
         every = list(zip(terms, row_units, strict=True))
         kinks = _Data([(each, 1 / u) for term, u in every for each in term.slopes])
         pushed = _balanced_length(every, costs.typical or kinks.typical, curvature)
@@ -98,6 +100,7 @@ class Scaling:
             least_length or length,
             least_slope or slope,
             max(length, bounds.typical),
+            bounds.largest,
             max(slope / length, curvature),
         )
 
@@ -122,7 +125,7 @@ def _forced_length(pairs: Sequence[tuple[Coupled, Array]], usual: float) -> floa
     """
     *others, (own, unit) = pairs
     far = own.backend.xp.where(
-        abs(own.resting_point * unit) > _OUTLIER * usual, own.resting_point, 0.0
+        abs(own.resting_point * unit) > OUTLIER * usual, own.resting_point, 0.0
     )
     rests = [*((term.resting_point, u) for term, u in others), (own.resting_point - far, unit)]
     for term, u in () if all_zero(far) else others:
@@ -154,32 +157,32 @@ class _Data:
     """Pairs of data and their units. Its sizes are 0 if all the data is zero or infinite.
 
     A datum is taken for a rounded zero if it is as small as that, both as the user wrote it and
-    beside the others or the size `beside`. Likewise one beyond `huge` is taken for infinite.
+    beside the others or the size `beside`.
     """
 
     def __init__(
         self,
         pairs: Sequence[tuple[Array, Array | float]],
         beside: float = 0.0,
-        huge: float = math.inf,
+        are_bounds: bool = False,
     ) -> None:
-        self.least = self.typical = 0.0
+        self.least = self.typical = self.largest = 0.0
         if not (pairs := [pair for pair in pairs if not all_zero(pair[0])]):
             return
         backend = backend_of(pairs[0][0])
         written = abs(np.concatenate([backend.to_host(each) for each, _ in pairs]))
         sizes = abs(np.concatenate([backend.to_host(each * unit) for each, unit in pairs]))
         used, eps = (sizes > 0) & (sizes < math.inf), backend.eps(pairs[0][0])
-        rounding = eps**ROUNDED
+        rounding, self.largest = eps**ROUNDED, float(sizes.max(where=used, initial=0.0))
         if (used & (written < rounding)).any():
-            used &= (written > rounding) | (sizes > rounding * max(beside, sizes[used].max()))
-        if (used & (written > huge)).any() and (modest := used & (written <= huge)).any():
-            used &= sizes <= huge * sizes[modest].max()
+            used &= (written > rounding) | (sizes > rounding * max(beside, self.largest))
+        if are_bounds:
+            used &= written <= largest_bound(written[used])
         sizes = sizes[used].astype(float, copy=False)
         if count := len(sizes):
             sample = np.sort(sizes[:: count // _SAMPLE + 1])
             median = float(sample[(len(sample) - 1) // 2])
-            shares = np.where(sizes > _OUTLIER * median, 1.0, sizes / median)
+            shares = np.where(sizes > OUTLIER * median, 1.0, sizes / median)
             self.least = float(sizes[sizes > eps**_LOST * median].min())
             self.typical = median * math.sqrt(shares @ shares / count)
 

@@ -148,7 +148,7 @@ def _descends(here: Candidate, step: Array) -> bool:
         if drop == -math.inf:
             continue
         # So far out, no bound or kink is seen any more.
-        far = reach / problem.eps * max(scaling.length / moved, 1.0)
+        far = reach * max(max(scaling.length, moved) / problem.eps, scaling.farthest) / moved
         parts, within, strayed = backend.dot(abs(base.gradient), abs(direction)), True, 0.0
         for term, unit in zip(problem.parts, scaling.row_units, strict=True):
             image = term.image(far * direction)
