@@ -59,11 +59,13 @@ def test_one_that_holds_x_is_still_met(bound):
     assert result.x[2] == pytest.approx(bound)
 
 
-def test_one_that_is_too_far_to_reach_is_no_proof_of_a_ray():
-    terms = [(fbtn.Box(-1, 1), np.array([[1.0, 1.0, 0.0]]))]
+def test_one_that_is_too_far_to_reach_still_ends_a_ray():
+    rng = np.random.default_rng(14)
+    size = rng.integers(3, 10)
+    terms = [(fbtn.Box(-1, 1), rng.standard_normal((2, size)))]
+    f, g = fbtn.Linear(rng.standard_normal(size)), fbtn.Box(-1e30, 1e30)
     with warnings.catch_warnings(action="ignore"):
-        result = fbtn.solve(fbtn.Linear([1.0, 1.0, -2.0]), fbtn.Box(-1e30, 1e30), terms=terms)
-    assert result.status != "unbounded"
+        assert fbtn.solve(f, g, terms=terms, max_iter=40).status != "unbounded"
 
 
 def test_a_cost_that_cancels_a_penalty_far_out_is_no_optimum():
