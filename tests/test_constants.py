@@ -107,7 +107,7 @@ def test_a_constant_under_terms(loss):
 @pytest.mark.filterwarnings("ignore::fbtn_core.ConvergenceWarning")
 def test_a_huge_force_on_a_bound(force, method):
     X, y = filled(0, count=0)
-    f = fbtn.LeastSquares(scipy.sparse.block_diag([X, [[1]]]), np.r_[y, force])
+    f = fbtn.LeastSquares(scipy.sparse.block_diag([X, scipy.sparse.eye_array(1)]), np.r_[y, force])
     expected = np.r_[np.linalg.lstsq(X, y)[0], 5]
     kept = fbtn.solve(f, fbtn.Box(-5, 5), method=method, max_iter=300)
     assert kept.converged or method != "auto"

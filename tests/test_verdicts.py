@@ -176,8 +176,13 @@ def test_an_exact_penalty_that_is_far_steeper_than_its_multipliers(steep, size, 
 
 
 def test_a_stiff_ridge_takes_no_multiplier_from_a_bound():
-    rng = np.random.default_rng(60)
+    rng = np.random.default_rng(56)
     _, q, C = (rng.standard_normal(shape) for shape in ((120, 60), 120, (15, 60)))
     C = scipy.sparse.csr_array(C * (rng.random(C.shape) < 5 / 60) + np.eye(15, 60))
-    ridge = fbtn.SquaredL2(1e14 * (np.arange(60) >= 45))
-    optimum(Linear(q[:60]), ridge, (fbtn.L2Ball(0.2), C), (Box(-3, 3), None))
+    ridge, terms = 1e14 * (np.arange(60) >= 45), [(fbtn.L2Ball(0.2), C), (Box(-3, 3), None)]
+    f, g = Linear(q[:60]), fbtn.SquaredL2(ridge)
+    result = fbtn.solve(f, g, terms=terms)
+    assert result.converged
+    assert fbtn.verify(f, g, result, terms=terms).error <= 1e-8
+    of_ball, of_box = result.duals
+    assert q[:60] + ridge * result.x + of_ball @ C + of_box == pytest.approx(0, abs=1e-8)
