@@ -32,7 +32,7 @@ class Status(enum.StrEnum):
 
 # Such a result is no point to go on from: its x or its multipliers lie far along a ray.
 WITHOUT_SOLUTION = (Status.INFEASIBLE, Status.UNBOUNDED, Status.NOT_FINITE)
-_EXPECTED = (Status.CONVERGED, Status.INTERRUPTED)  # these give no warning
+WITHOUT_WARNING = (Status.CONVERGED, Status.INTERRUPTED)
 
 
 class Stop(Exception):
@@ -265,7 +265,7 @@ IS_QUIET = ContextVar("fbtn_is_quiet", default=False)
 
 def warn_if_unfinished(result: Result, category: type[Warning] = ConvergenceWarning) -> Result:
     """Warn, at the caller's caller, unless the solve converged or was interrupted."""
-    if result.status not in _EXPECTED and not IS_QUIET.get():
+    if result.status not in WITHOUT_WARNING and not IS_QUIET.get():
         warnings.warn(f"{result.status}: {result.message}", category, stacklevel=3)
     return result
 

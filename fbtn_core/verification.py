@@ -152,7 +152,7 @@ def _check(problem: FlatProblem, z: Array, duals: Sequence[Array]) -> Check:
             return check
         # Centring rounds an intercept as a far larger number. It stands for any value that near.
         rounding = ALLOWANCE * each.eps * (spans - abs(z))
-        step = sum(check.adjoints, check.point.gradient) / positive(check.diagonal)
+        step = check.slope / positive(check.diagonal)
         return min(check, at(z - clip(step, -rounding, rounding)), key=_ERROR)
 
     def with_all_rows(check: Check) -> Check:

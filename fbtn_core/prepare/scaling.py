@@ -157,7 +157,7 @@ class _Data:
     """Pairs of data and their units. Its sizes are 0 if all the data is zero or infinite.
 
     A datum is taken for a rounded zero if it is as small as that, both as the user wrote it and
-    beside the others or the size `beside`.
+    beside the others or the size `beside`. If they `are_bounds`, a big M counts only in `largest`.
     """
 
     def __init__(

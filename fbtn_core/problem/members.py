@@ -22,7 +22,7 @@ from fbtn_core.problem.model import Template
 from fbtn_core.problem.request import Start
 from fbtn_core.problem.series import Series
 from fbtn_core.prox.base import Shape
-from fbtn_core.result import IS_QUIET, BatchResult, Result, Status
+from fbtn_core.result import IS_QUIET, WITHOUT_WARNING, BatchResult, Result, Status
 from fbtn_core.support.display import Bar
 
 # A chunk is one call of the kernel: nanoseconds, and its fewest and most members.
@@ -159,8 +159,7 @@ class Members:
             bar.show(self._solved, self.converged)
 
     def warn_if_unfinished(self) -> None:
-        ended = (Status.CONVERGED, Status.INTERRUPTED)
-        unfinished = [k for k in sorted(self.notes) if self.status[k] not in ended]
+        unfinished = [k for k in sorted(self.notes) if self.status[k] not in WITHOUT_WARNING]
         if unfinished and not IS_QUIET.get():
             counts = Counter(str(self.status[k]) for k in unfinished)
             warnings.warn(

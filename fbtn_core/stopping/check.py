@@ -80,11 +80,17 @@ class Check:
         pairs = enumerate(zip(self.images, self.duals, strict=True))
         return [of_rows(self.problem, k, *pair, self.point.x, self.spans) for k, pair in pairs]
 
+    @property
+    def slope(self) -> Array:
+        """∇f + Σ C'y."""
+        return sum(self.adjoints, self.point.gradient)
+
     @lazy
     def columns(self) -> Misfit:
-        slope, total = sum(self.adjoints, self.point.gradient), sum(self.values)
-        rest = self.duals, self.diagonal, self.spans, total
-        return of_columns(self.problem, self.point, slope, *rest)
+        problem, total = self.problem, sum(self.values)
+        return of_columns(
+            problem, self.point, self.slope, self.duals, self.diagonal, self.spans, total
+        )
 
     @property
     def _misfits(self) -> list[Misfit]:
