@@ -20,6 +20,7 @@ _CLEARLY = 1e-3  # a share of the objective that rounding does not explain
 _NEGLIGIBLE = 1e-12  # an error that no row can lag behind
 _FAR_OFF = 0.1  # an error that no column's could exceed by much
 _NOISE = 100.0  # times the pooled residual: a smaller entry may stand for zero
+_MARGIN = 10.0  # since the size of a row may be many times its bound
 _POLISHED = 1e-4  # cheap iterations go on until this share of tol, while they still gain
 
 
@@ -134,13 +135,18 @@ class PrimalDual(Candidate):
             return fall > 0
         return self.merit < other.merit
 
+    def suffices(self, tol: float) -> bool:
+        """Whether the solvers have reached their aim, which with constraints lies beyond tol."""
+        return self.error <= (tol if self.problem.finite else tol / _MARGIN)
+
     def final(self, previous: Iterate | None, tol: float) -> bool:
         if previous is None or not self._cheap:
-            return True
+            return previous is None or self.suffices(tol)
         error, rows, largest = self.residual, self.check.rows, self.problem.backend.largest
         if not self.problem.finite:  # constraints are what users check, in absolute terms
             error = max(min(each.error, _POLISHED * largest(each.residual)) for each in rows)
-        return error <= _POLISHED * tol or self.residual > previous.residual / 2
+        is_polished = error <= _POLISHED * tol or self.residual > previous.residual / 2
+        return is_polished and self.suffices(tol)
 
     def or_cold(self) -> PrimalDual:
         """Zero instead, if this point is both far out and far from optimal."""

@@ -12,8 +12,8 @@ from typing import Any, cast
 from fbtn_core.backends import Array
 from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.methods.options import Options
-from fbtn_core.prepare.costs import with_costs_clipped
 from fbtn_core.prepare.flat import FlatProblem
+from fbtn_core.prepare.huge_data import without_huge_data
 from fbtn_core.prepare.lagrangian import LagrangianPoint
 from fbtn_core.prepare.metric import Metric
 from fbtn_core.registry import installed, near_matches, spelt_as
@@ -217,17 +217,20 @@ class Router:
                     start, ["interior_point_qr"] * by_qr + ["augmented_lagrangian"]
                 )
                 return
-            yield from self._with_clipped_costs(start)
-            iterates = itertools.chain(self._lifted(first := start.or_cold()), self._in_turn(first))
-            yield from iterates if start.problem.finite else self._watching_feasibility(iterates)
+            yield from self._without_huge_data(start)
+            yield from self._from(start)
         except DescendingRay:
             if self._finds_feasible_point(start.problem):
                 raise unbounded() from None
             cause = "the objective falls along a ray, but no x was found that meets the constraints"
             raise Stop(Status.STALLED, f"{cause}. The problem is unbounded or infeasible") from None
 
+    def _from(self, start: PrimalDual) -> Iterator[PrimalDual]:
+        iterates = itertools.chain(self._lifted(first := start.or_cold()), self._in_turn(first))
+        return iterates if start.problem.finite else self._watching_feasibility(iterates)
+
     def _in_turn(self, best: PrimalDual, only: Sequence[str] = ()) -> Iterator[PrimalDual]:
-        """Each solver from the best point so far, until one of them reaches tol."""
+        """Each solver from the best point so far, until that suffices."""
         names = (name for name in only if self._suits(name, best.problem))
         for name in names if only else self._chosen(best.problem):
             start = best
@@ -236,7 +239,7 @@ class Router:
                     break  # it has left the domain of f, which a line search does not
                 yield (found := found.cleaned(self._tol).or_zero(self._tol))
                 best = min(best, found, key=lambda each: (each.error > self._tol, each.merit))
-            if best is not start and best.error <= self._tol:
+            if best is not start and best.suffices(self._tol):
                 return
 
     def _lifted(self, start: PrimalDual) -> Iterator[PrimalDual]:
@@ -259,16 +262,17 @@ class Router:
         except Infeasible as proof:
             raise Infeasible(lifting.restored(proof.ray)) from None
 
-    def _with_clipped_costs(self, start: PrimalDual) -> Iterator[PrimalDual]:
+    def _without_huge_data(self, start: PrimalDual) -> Iterator[PrimalDual]:
         """Points of an easier problem, as long as they may solve this one too."""
-        problem, easier = start.problem, with_costs_clipped(start.problem)
+        problem, easier = start.problem, without_huge_data(start.problem)
         if easier is None:
             return
-        first = PrimalDual.at(easier, start.x, start.duals).or_cold()
+        astray = 0
         with contextlib.suppress(DescendingRay):
-            for each in itertools.islice(self._in_turn(first), _SIDE_ITERATIONS):
-                yield PrimalDual.at(problem, each.x, each.duals)
-                if each.error <= self._tol / 100:
+            for each in self._from(PrimalDual.at(easier, start.x, start.duals)):
+                yield (real := PrimalDual.at(problem, problem.feasible(each.x)[0], each.duals))
+                astray += not real.merit < 2 * each.merit
+                if each.error <= self._tol / 100 or astray >= _SIDE_ITERATIONS:
                     return
 
     def _watching_feasibility(self, iterates: Iterator[PrimalDual]) -> Iterator[PrimalDual]:

@@ -9,8 +9,6 @@ import numpy as np
 from fbtn_core.backends import Array
 from fbtn_core.prox.piecewise import Piecewise
 
-_FAR = 1e15  # a bound so many typical lengths away stands for none
-
 
 class Links:
     """A link adds max(low r, high r) to the objective, where r is its row's value less `level`.
@@ -52,9 +50,9 @@ class Links:
         bends = (left < right) & (lower < kink) & (kink < upper)
         self.straight = np.where(bends, 0.0, np.where(kink <= lower, right, left))
         kinds = [
-            (~fixed & (lower > -_FAR), lower, below, zeros, zeros),
+            (~fixed & (lower > -np.inf), lower, below, zeros, zeros),
             (bends, kink, left, right, zeros),
-            (~fixed & (upper < _FAR), upper, zeros, above, zeros),
+            (~fixed & (upper < np.inf), upper, zeros, above, zeros),
             (fixed, lower, below, above, zeros),
             (ridge > 0, zeros, below, above, 1 / ridge),
         ]
