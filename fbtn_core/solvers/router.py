@@ -267,12 +267,11 @@ class Router:
         problem, easier = start.problem, without_huge_data(start.problem)
         if easier is None:
             return
-        astray = 0
+        iterates = self._from(PrimalDual.at(easier, start.x, start.duals))
         with contextlib.suppress(DescendingRay):
-            for each in self._from(PrimalDual.at(easier, start.x, start.duals)):
-                yield (real := PrimalDual.at(problem, problem.feasible(each.x)[0], each.duals))
-                astray += not real.merit < 2 * each.merit
-                if each.error <= self._tol / 100 or astray >= _SIDE_ITERATIONS:
+            for each in itertools.islice(iterates, _SIDE_ITERATIONS):
+                yield PrimalDual.at(problem, problem.feasible(each.x)[0], each.duals)
+                if each.error <= self._tol / 100:
                     return
 
     def _watching_feasibility(self, iterates: Iterator[PrimalDual]) -> Iterator[PrimalDual]:
