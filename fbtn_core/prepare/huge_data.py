@@ -12,19 +12,19 @@ import math
 
 from fbtn_core.backends import Array
 from fbtn_core.prepare.coupled import Coupled
+from fbtn_core.prepare.equilibration import BIG_M, OUTLIER
 from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prox.piecewise import Piecewise
 from fbtn_core.smooth.base import SmoothTerm
 from fbtn_core.smooth.quadratic import Linear
 
 _HUGE, _CLIPPED = 1e4, 1e2  # times the typical slope
-_DISTANT = 1e6  # times the typical length
 
 
 def without_huge_data(problem: FlatProblem) -> FlatProblem | None:
     """None if it has none."""
     f, scaling, parts = _with_costs_clipped(problem), problem.scaling, problem.parts
-    if scaling.farthest > (reach := _DISTANT * scaling.length):
+    if scaling.farthest > (reach := OUTLIER * scaling.length):
         parts = [_opened(term, reach / u) for term, u in zip(parts, scaling.row_units, strict=True)]
     if f is problem.f and parts == problem.parts:
         return None
@@ -32,10 +32,11 @@ def without_huge_data(problem: FlatProblem) -> FlatProblem | None:
 
 
 def _opened(term: Coupled, reach: Array) -> Coupled:
-    """Without the bounds that leave zero more room than this."""
+    """Without the bounds that leave zero more room than this, and than a big M."""
     if (p := term.pieces) is None:
         return term
     xp, lower, upper = term.backend.xp, term.zeros + p.lower, term.zeros + p.upper
+    reach = xp.maximum(reach, BIG_M)
     opened = p._replace(
         lower=xp.where(lower < -reach, -math.inf, lower),
         upper=xp.where(upper > reach, math.inf, upper),
