@@ -109,6 +109,11 @@ class Scaling:
         """Halfway in digits between the least datum and the usual one."""
         return math.sqrt(self.least_length * self.usual_length)
 
+    @property
+    def usual_slopes(self) -> Array:
+        """For each entry of x in its own units, with what the curvature adds."""
+        return self.penalty * self.length / self.unit
+
     def slope_floor(self, diagonal: Array) -> float:
         """`least_slope`, and less where f has flattened out to this diagonal of its Hessian."""
         if diagonal is self.diagonal:

@@ -13,9 +13,10 @@ from collections.abc import Sequence
 from fbtn_core.backends import Array, clip
 from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.smooth.base import Point
-from fbtn_core.stopping.columns import of_columns
+from fbtn_core.stopping.columns import Columns
 from fbtn_core.stopping.gap import duality_gap
-from fbtn_core.stopping.misfit import CEILING, Misfit, of_rows
+from fbtn_core.stopping.misfit import CEILING, Misfit
+from fbtn_core.stopping.rows import of_rows
 from fbtn_core.support.lazy import lazy
 
 ROUNDINGS = 200  # a residual within so many is as small as the precision allows
@@ -87,10 +88,8 @@ class Check:
 
     @lazy
     def columns(self) -> Misfit:
-        problem, total = self.problem, sum(self.values)
-        return of_columns(
-            problem, self.point, self.slope, self.duals, self.diagonal, self.spans, total
-        )
+        columns = Columns(self.problem, self.point, self.slope, self.diagonal)
+        return columns.misfit(self.duals, self.spans, sum(self.values))
 
     @property
     def _misfits(self) -> list[Misfit]:
@@ -121,31 +120,25 @@ class Check:
         value = term.h.value(mended if term.h.finite else term.nearest(mended).point)
         return max(rows.effect, self.values[2 + k] - value)
 
+    def _size_of_objective(self) -> float:
+        """Neither what the bounds force on it, nor a far x, excuses anything."""
+        problem, point, x = self.problem, self.point, self.point.x
+        objective, reach = abs(sum(self.values)), self.reach
+        if problem.needs_floors:
+            ceiling = CEILING * problem.scaling.usual_length * problem.scaling.unit
+            x = clip(x - problem.own.nearest_to_zero, -ceiling, ceiling)
+            objective = min(objective, abs(sum(self.values) - problem.forced_value))
+            reach = min(reach, abs(sum(map(abs, self.values)) - abs(problem.forced_value)))
+        slopes = abs(point.gradient) + abs((problem.reference or point).gradient)
+        share = _CANCELLATION[self._backend.precision(x) or "float64"]
+        parts = reach + self._backend.dot(abs(x), slopes)
+        return max(min(objective, reach), share * parts, self.least_objective)
+
     @lazy
     def effect(self) -> float:
         """What the residuals are worth, as a share of the objective."""
         effect = self.columns.effect + sum(map(self._row_effect, range(len(self.rows))))
-        if not effect:
-            return 0.0
-        problem, point, dot = self.problem, self.point, self._backend.dot
-        at_zero = (problem.reference or point).gradient
-        objective, reach, x = abs(sum(self.values)), self.reach, point.x
-        if problem.needs_floors:  # neither what the bounds force, nor a far x, excuses anything
-            scaling, forced, constant = (
-                problem.scaling,
-                problem.own.nearest_to_zero,
-                problem.forced_value,
-            )
-            ceiling, least = (
-                CEILING * scaling.usual_length * scaling.unit,
-                scaling.least_length * scaling.unit,
-            )
-            x = abs(clip(x - forced, -ceiling, ceiling)) + abs(clip(forced, -least, least))
-            objective = min(objective, abs(sum(self.values) - constant))
-            reach = min(reach, abs(sum(map(abs, self.values)) - abs(constant)))
-        parts = reach + dot(abs(x), abs(point.gradient) + abs(at_zero))
-        share = _CANCELLATION[self._backend.precision(point.x) or "float64"]
-        return effect / (max(min(objective, reach), share * parts, self.least_objective) + effect)
+        return effect and effect / (self._size_of_objective() + effect)
 
     @lazy
     def rounding(self) -> float:

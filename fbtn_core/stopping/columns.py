@@ -16,95 +16,104 @@ _FLATTENED = 2.0**-52  # of its gradient at zero: the slope of a loss that count
 _LONG, _SPARSE = 2000, 4  # entries; beyond, those that rest at zero are left out if they are most
 
 
-def of_columns(
-    problem: FlatProblem,
-    point: Point,
-    slope: Array,
-    duals: Sequence[Array],
-    diagonal: Array,
-    spans: Array | None,
-    total: float,
-) -> Misfit:
-    """`slope` is ∇f + Σ C'y, `diagonal` that of the Hessian, and `total` the objective."""
-    backend, xp, f, eps = problem.backend, problem.backend.xp, problem.f, problem.eps
-    g, index = problem.own, _moving(problem, point.x, slope)
+class Columns:
+    """`slope` is ∇f + Σ C'y, and `diagonal` that of the Hessian."""
 
-    def take(vector: Array) -> Array:
-        return vector if index is None else backend.take(vector, index)
+    def __init__(self, problem: FlatProblem, point: Point, slope: Array, diagonal: Array) -> None:
+        self._problem, self._point, self._backend = problem, point, problem.backend
+        self._g, self._index = problem.own, _moving(problem, point.x, slope)
+        if self._index is not None:
+            zeros = self._take(problem.zeros)
+            self._g = Coupled(problem.g.restrict(self._index), None, tuple(zeros.shape), zeros)
+        self._x, self._slope, self._diagonal = map(self._take, (point.x, slope, diagonal))
+        self._gradient, self._xp = abs(self._take(point.gradient)), problem.backend.xp
+        self._floor = problem.scaling.slope_floor(diagonal) if problem.needs_floors else 0.0
+        self._root = self._xp.sqrt(self._diagonal)
+        self._level = self._backend.largest(self._root * self._x)
 
-    if index is not None:
-        g = Coupled(g.h.restrict(index), None, tuple(index.shape), take(g.zeros))
-    x, slope, diagonal, own = take(point.x), take(slope), take(diagonal), abs(take(point.gradient))
-    at_zero = take(problem.costs) if problem.reference else None
+    def _take(self, vector: Array) -> Array:
+        return vector if self._index is None else self._backend.take(vector, self._index)
 
-    # The parts of ∇f. Entry j of Hx is at most root_j ‖root * x‖, which needs no product.
-    length, root = abs(x), xp.sqrt(diagonal)
-    give, scaled, noise = xp.where(root > 0, 1 / root, 0.0), root * length, own + diagonal * length
-    level = moved = backend.largest(scaled)
-    data = 0.0 if at_zero is None else backend.largest(give * at_zero)
-    if data and not 0 < moved <= data:  # a far x must not make the gradient look small
-        forced = take(problem.own.nearest_to_zero)
-        data = max(data, *backend.largest_of(give * own, root * forced))
-        level = min(moved or data, data)
-    parts = root * level
-    if at_zero is not None:  # that bound is far too large for a column that others hardly touch
-        parts = xp.minimum(parts, CEILING * g.tied(at_zero + noise))
-    length = xp.maximum(length, parts * give * give)
+    def misfit(self, duals: Sequence[Array], spans: Array | None, objective: float) -> Misfit:
+        problem, xp, g, f = self._problem, self._xp, self._g, self._problem.f
+        parts, summands, length, data = self._sizes(duals)
+        size = xp.maximum(self._gradient, parts)
+        if not self._floor:  # as where a loss is zero all around x
+            size, length = positive(size), positive(length)
+        force = summands = size + summands
+        if f.has_conjugate and not f.quadratic:  # a loss may flatten out for ever. Here that ends
+            force = force + self._root * data
+            summands = summands + self._root * (data * _FLATTENED / problem.eps)
+        if not g.by_entry:  # a huge force that holds its entry at zero must not blunt the others
+            moving = g.tied(xp.where(self._x != 0, force, 0.0))
+            force = xp.where(moving > 0, moving, g.tied(force))
+            size = xp.where(parts > 0, size, force)
+        whole, _, penalty = natural_residual(g, self._x, self._slope, force / length)
 
-    for term, y in zip(problem.terms, duals, strict=True):
-        forces = term.column_sizes(term.tied(abs(y)))
-        parts, noise = parts + forces, noise + forces
-    floor = 0.0
-    if problem.needs_floors:
-        scaling, unit = problem.scaling, problem.scaling.unit
-        floor, typical = scaling.slope_floor(diagonal), scaling.penalty * scaling.length / unit
-        parts = clip(parts, floor / unit, CEILING * typical)
-        length = xp.maximum(length, scaling.least_length * unit)
-    size, length = xp.maximum(own, parts), g.tied(length)
-    if not floor:  # as where a loss is zero all around x
-        size, length = positive(size), positive(length)
-    force = noise = size + noise
-    if f.has_conjugate and not f.quadratic:  # a loss may flatten out for ever. Here that ends
-        force, noise = noise + root * data, noise + root * (data * _FLATTENED / eps)
-    if not g.by_entry:  # a huge force that holds its entry at zero must not blunt the others' step
-        moving = g.tied(xp.where(x != 0, force, 0.0))
-        force = xp.where(moving > 0, moving, g.tied(force))
-        size = xp.where(parts > 0, size, force)
+        lost = self._lost(size, summands, data, objective)
+        if not g.pieces:  # the rounding of its prox
+            summands = summands + xp.where(whole != self._slope, force + penalty * g.offsets, 0.0)
+            if not all_zero(g.offsets):
+                lost = xp.maximum(problem.eps * g.offsets / length, 0.0 if lost is None else lost)
+        summands = summands + self._inside_gradient(whole, size, spans)
+        residual = beyond(whole, ALLOWANCE * problem.eps * summands)
+        misfit = Misfit(residual, size, length, lost, index=self._index)
+        misfit.effect = misfit.misses and self._effect(residual, whole, length, penalty)
+        return misfit
 
-    residual, _, penalty = natural_residual(g, x, slope, force / length)
-    unforgiven, lost = residual, None
-    if problem.needs_floors:  # a cost of zero has no digits to lose
-        lost = xp.where(at_zero == 0, 0.0, eps * noise / xp.maximum(typical, size))
-        objective = min(abs(each - problem.forced_value) for each in (point.value, total))
-        objective = max(objective, scaling.slope * scaling.length)
+    def _sizes(self, duals: Sequence[Array]) -> tuple[Array, Array, Array, float]:
+        """The parts of each slope, within the data's limits and without; x; the data's level."""
+        problem, xp, largest, root = self._problem, self._xp, self._backend.largest, self._root
+        length, give = abs(self._x), xp.where(root > 0, 1 / root, 0.0)
+        costs = self._take(problem.costs) if problem.reference else None
+        # Entry j of Hx is at most root_j ‖root * x‖, which needs no product.
+        level, data = self._level, 0.0 if costs is None else largest(give * costs)
+        if data and not 0 < level <= data:  # a far x must not make the gradient look small
+            data = max(data, largest(give * self._gradient))
+            level = min(level or data, data)
+        parts, summands = root * level, self._gradient + self._diagonal * length
+        if costs is not None:  # that bound is far too large for a column that others hardly touch
+            parts = xp.minimum(parts, CEILING * self._g.tied(costs + summands))
+        length = xp.maximum(length, parts * give * give)
+        for term, y in zip(problem.terms, duals, strict=True):
+            forces = term.column_sizes(term.tied(abs(y)))
+            parts, summands = parts + forces, summands + forces
+        if problem.needs_floors:
+            scaling = problem.scaling
+            parts = clip(parts, self._floor / scaling.unit, CEILING * scaling.usual_slopes)
+            length = xp.maximum(length, scaling.least_length * scaling.unit)
+        return parts, summands, self._g.tied(length), data
+
+    def _lost(self, size: Array, summands: Array, data: float, objective: float) -> Array | None:
+        """The share of a cost, or of the objective, that rounding takes."""
+        problem, xp, eps = self._problem, self._xp, self._problem.eps
+        if not problem.needs_floors:
+            return self._root * abs(self._x) * (eps / data) if self._level > data > 0 else None
+        scaling, moved = problem.scaling, abs(self._x - self._g.nearest_to_zero)
+        of_costs = eps * summands / xp.maximum(scaling.usual_slopes, size)
+        objective = min(abs(each - problem.forced_value) for each in (self._point.value, objective))
         # A quadratic form adds up parts that cancel along a flat direction. A loss does not.
-        moved_by = abs(x - g.nearest_to_zero)
-        rate = own if f.has_conjugate else own + diagonal * moved_by
-        lost = xp.maximum(lost, rate * moved_by * (eps / objective))
-    elif moved > data > 0:
-        lost = scaled * (eps / data)
-    if not g.pieces:  # the rounding of its prox
-        noise = noise + xp.where(residual != slope, force + penalty * g.offsets, 0.0)
-        if not all_zero(g.offsets):
-            lost = xp.maximum(eps * g.offsets / length, 0.0 if lost is None else lost)
-    # Where a guess at the rounding in the gradient would excuse too much, f is asked for it.
-    guess = root * (backend.norm(scaled) + math.sqrt(abs(point.value)) * f.has_conjugate)
-    if backend.largest(xp.minimum(abs(residual), eps * guess) / size) > eps**0.75:
-        known = point.gradient_magnitudes()
-        guess = guess if known is None else xp.minimum(guess, take(known))
-    if spans is not None:
-        noise = noise + root * backend.largest(root * take(spans))
-    residual = beyond(residual, ALLOWANCE * eps * (noise + guess))
+        rate = self._gradient + (0.0 if problem.f.has_conjugate else self._diagonal * moved)
+        of_objective = rate * moved * (eps / max(objective, scaling.slope * scaling.length))
+        return xp.maximum(xp.where(problem.costs == 0, 0.0, of_costs), of_objective)
 
-    misfit = Misfit(residual, size, length, lost, index=index)
-    if misfit.misses:  # a slope acts over the size of x, or until the curvature has used it up
-        distance = abs(residual)
-        bend = positive(xp.maximum(diagonal, distance / length))
-        misfit.effect = backend.dot(distance, distance / bend)
+    def _inside_gradient(self, residual: Array, size: Array, spans: Array | None) -> Array:
+        """A guess at the numbers that f has added up. If that excuses too much, f is asked."""
+        backend, xp, eps, root = self._backend, self._xp, self._problem.eps, self._root
+        misfits = math.sqrt(abs(self._point.value)) * self._problem.f.has_conjugate
+        guess = root * (backend.norm(root * self._x) + misfits)
+        if backend.largest(xp.minimum(abs(residual), eps * guess) / size) > eps**0.75:
+            known = self._point.gradient_magnitudes()
+            guess = guess if known is None else xp.minimum(guess, self._take(known))
+        return guess if spans is None else guess + root * backend.largest(root * self._take(spans))
+
+    def _effect(self, residual: Array, whole: Array, length: Array, penalty: Array) -> float:
+        """A slope acts over the size of x, or until the curvature has used it up."""
+        dot, slope = self._backend.dot, abs(residual)
+        bend = positive(self._xp.maximum(self._diagonal, slope / length))
         # Entries offset each other along a constraint. Forgiving them one by one can spoil that.
-        worth = (backend.dot(unforgiven - slope, each / penalty) for each in (residual, unforgiven))
-        misfit.effect += min(map(abs, worth))
-    return misfit
+        of_g = min(abs(dot(whole - self._slope, each / penalty)) for each in (residual, whole))
+        return dot(slope, slope / bend) + of_g
 
 
 def _moving(problem: FlatProblem, x: Array, slope: Array) -> Array | None:

@@ -12,7 +12,6 @@ from typing import NamedTuple
 from fbtn_core import cost
 from fbtn_core.prepare.lagrangian import Lagrangian
 from fbtn_core.prepare.metric import Metric
-from fbtn_core.prox.base import prox_of
 from fbtn_core.smooth.base import Point
 from fbtn_core.stopping.check import CONSTANT_SHARE, ROUNDINGS, Check
 from fbtn_core.stopping.iterate import MISLEADING
@@ -42,8 +41,6 @@ def needed_search(here: Check, metric: Metric, tol: float) -> Search | None:
     reach = min(here.reach, abs(sum(map(abs, here.values)) - problem.remnant))
     matters = MISLEADING * tol * (reach + least)
     if problem.terms:
-        if _is_least_everywhere(here, matters):
-            return None
         # Only a loss that is nearly zero can fall far along a slope at the level of rounding.
         if here.residual <= problem.eps**0.75 and not f.has_conjugate:
             return None
@@ -61,18 +58,6 @@ def needed_search(here: Check, metric: Metric, tol: float) -> Search | None:
     elif _too_curved_to_hide(here, metric, tol):
         return None
     return Search(point.refined(), metric, matters, math.sqrt(tol) * (here.reach + least), order)
-
-
-def _is_least_everywhere(here: Check, matters: float) -> bool:
-    """Whether f, g and each h are all that near their own least values."""
-    problem, zero = here.problem, here.problem.reference
-    if zero is None or problem.backend.largest(zero.gradient):
-        return False
-    if here.values[0] - zero.value > matters:  # which spares the proxes
-        return False
-    pairs = zip(problem.parts, [*here.images, here.point.x], strict=True)
-    least = sum(prox_of(term.h, v, problem.eps**-2).value for term, v in pairs)
-    return sum(here.values) - zero.value - least <= matters
 
 
 def _too_curved_to_hide(here: Check, metric: Metric, tol: float) -> bool:

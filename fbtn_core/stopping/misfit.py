@@ -8,13 +8,11 @@ from __future__ import annotations
 
 from fbtn_core.backends import Array, all_zero, backend_of, clip
 from fbtn_core.prepare.coupled import Coupled
-from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.prepare.lagrangian import Penalised
 
 CEILING = 100.0  # times the typical datum
 ALLOWANCE = 4.0  # rounding errors that a residual is forgiven
 _SWAMPING = 4 / 3  # where rounding takes a share of a datum, this power of it counts as an error
-_BROKEN = 10.0  # times a share that it is seen to have taken
 
 
 class Misfit:
@@ -97,48 +95,3 @@ def positive(sizes: Array) -> Array:
     """With something negligible in place of each zero."""
     backend = backend_of(sizes)
     return backend.xp.maximum(sizes, backend.eps(sizes) ** 3 * (backend.largest(sizes) or 1.0))
-
-
-def of_rows(
-    problem: FlatProblem, k: int, image: Array, y: Array, x: Array, spans: Array | None
-) -> Misfit:
-    """Of term k. Each entry of x has been rounded as a number of the size of its span."""
-    term, scaling, xp = problem.terms[k], problem.scaling, problem.backend.xp
-    unit, own, is_penalty = scaling.row_units[k], abs(image), term.h.finite
-    # The offset of a constraint is its bound. That of a penalty may be an outlier.
-    untied = xp.maximum(term.row_sizes(x), own if is_penalty else own + term.offsets)
-    parts = term.tied(untied)
-    if problem.reference:
-        typical, small = scaling.usual_length / unit, scaling.small_length / unit
-        # A penalty cannot be broken, and what it is off by shows in the objective.
-        floor = (scaling.length if is_penalty else scaling.least_length) / unit
-        size = xp.maximum(own, clip(parts, floor, CEILING * typical))
-        force = term.tied(xp.maximum(abs(y), scaling.least_slope * unit))
-    else:
-        typical = small = size = positive(parts)
-        force = term.tied(positive(abs(y)))
-    residual, z, penalty = natural_residual(term, image, -y, force / term.tied(size))
-    residual, noise = residual / penalty, problem.eps * (parts + term.offsets)
-    lost = noise / xp.maximum(own, xp.minimum(size, typical))
-    if not is_penalty:  # a constraint that rounding has really broken counts for more
-        broken = xp.minimum(abs(residual), ALLOWANCE * noise) / xp.maximum(
-            own, xp.minimum(size, small)
-        )
-        lost = xp.maximum(lost, _BROKEN * broken)
-    if term.pieces and problem.backend.largest(lost) > problem.eps**0.75:
-        # Only a datum that is not zero has digits to lose.
-        near = [(each != 0) & (abs(image - each) <= ALLOWANCE * noise) for each in term.pieces[:2]]
-        lost = xp.where((term.resting_point != 0) | near[0] | near[1], lost, 0.0)
-    if spans is not None:
-        moved = term.row_sizes(spans)
-        noise, untied = noise + problem.eps * term.tied(moved), untied + moved
-    misfit = Misfit(beyond(residual, ALLOWANCE * noise), size, force, lost, z)
-    # Errors in straight rows may offset each other. In curved ones, each does its own harm.
-    shares = y * misfit.residual
-    curved = term.by_entry and not term.pieces
-    misfit.effect = abs(problem.backend.total(abs(shares) if curved else shares))
-    if term.is_cone and term.conic:  # its small entries hide beside the large, but not in y'v
-        work = problem.backend.dot(y, image - term.conic.pieces.lower)
-        rounding = ALLOWANCE * problem.eps * problem.backend.dot(abs(y), untied)
-        misfit.effect = max(misfit.effect, abs(work) - rounding)
-    return misfit

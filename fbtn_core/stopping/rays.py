@@ -112,26 +112,23 @@ def _separating(here: Candidate, ray: Sequence[Array]) -> list[Array]:
         normals = list(map(_normal, terms, places, steps, map(abs, here.check.images)))
         slope = sum(term.adjoint(u) for term, (u, _) in zip(terms, normals, strict=True))
         parts = (t.column_sizes(t.tied(abs(u))) for t, (u, _) in zip(terms, normals, strict=True))
-        sizes, promising = problem.own.tied(sum(parts)), False
+        sizes = problem.own.tied(sum(parts))
         # The normal of g has to balance the others. A bounded domain shows it only from far away.
-        for distance in (abs(here.x) + typical, reach * typical):
-            own = _normal(problem.own, here.x, -slope, distance)
-            left = xp.maximum(abs(slope + own[0]) - _ROUNDINGS * eps * sizes, 0.0)
-            margin = size = 0.0
-            for (u, foot), term, unit in zip(
-                [*normals, own], problem.parts, scaling.row_units, strict=True
-            ):
-                margin -= backend.dot(u, foot)
-                size += backend.dot(abs(u), abs(foot) + term.offsets + scaling.least_length / unit)
-            if not margin > size * eps**NEARLY:
-                continue
-            # What is left must not let a far x through. A thin margin cannot reach as far.
-            near = reach**0.4 * (abs(here.x) + typical)
-            radius = near + min(10 * margin / size, 1.0) * reach * typical
-            if backend.largest(radius * left) < margin and xp.all(left <= sizes * eps**_STRAY):
-                return [u for u, _ in normals]
-            promising |= backend.dot(left, abs(here.x)) < margin
-        if not promising:
+        own = _normal(problem.own, here.x, -slope, reach * typical)
+        left = xp.maximum(abs(slope + own[0]) - _ROUNDINGS * eps * sizes, 0.0)
+        margin = size = 0.0
+        triples = zip([*normals, own], problem.parts, scaling.row_units, strict=True)
+        for (u, foot), term, unit in triples:
+            margin -= backend.dot(u, foot)
+            size += backend.dot(abs(u), abs(foot) + term.offsets + scaling.least_length / unit)
+        if not margin > size * eps**NEARLY:
+            break
+        # What is left must not let a far x through. A thin margin cannot reach as far.
+        near = reach**0.4 * (abs(here.x) + typical)
+        radius = near + min(10 * margin / size, 1.0) * reach * typical
+        if backend.largest(radius * left) < margin and xp.all(left <= sizes * eps**_STRAY):
+            return [u for u, _ in normals]
+        if not backend.dot(left, abs(here.x)) < margin:
             break
     return []
 
