@@ -6,7 +6,7 @@ problem in other units, with one of the `TRAPS` added.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse
@@ -366,3 +366,29 @@ def planted_problem(seed):
     ]
     label = f"planted seed {seed}: {', '.join(words)}"
     return PlantedProblem(label, p, (smooth(p.q), g), {"terms": terms}, unit, wrong)
+
+
+def with_finite_bounds(seed):
+    """The same problem, with a huge number in place of each infinite bound, as users write it."""
+    problem = planted_problem(seed)
+    if problem.planted.status == "unbounded":
+        return problem
+    (f, g), terms = problem.arguments, problem.keywords["terms"]
+    x = abs(problem.planted.x * problem.unit)
+    reached = max(x.max(), *((abs(C) @ x).max() for _, C in terms))
+    huge = max(np.random.default_rng([seed, 3]).choice([1e9, 1e12, 1e20, 1e30]), 1e3 * reached)
+
+    def closed(h):
+        if not isinstance(h, fbtn.Box):
+            return h
+        return fbtn.Box(
+            *(np.nan_to_num(each, neginf=-huge, posinf=huge) for each in (h.lower, h.upper))
+        )
+
+    return replace(
+        problem,
+        label=f"{problem.label}, {huge:.0e} for infinity",
+        arguments=(f, closed(g)),
+        keywords={"terms": [(closed(h), C) for h, C in terms]},
+        wrong=problem.wrong and (problem.wrong[0], closed(g)),
+    )

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import fbtn_core as fbtn
 from tests.awkward_problems import awkward_problem
-from tests.planted_problems import planted_problem
+from tests.planted_problems import planted_problem, with_finite_bounds
 from tests.random_problems import random_problem
 
 # A converged objective may exceed CVXPY's by this share, and a constraint be off by this much.
@@ -103,8 +103,8 @@ def unverified(problem, result):
     return None
 
 
-def judge_planted(seed, seconds=TIME_LIMIT):
-    problem = planted_problem(seed)
+def judge_planted(seed, seconds=TIME_LIMIT, generate=planted_problem):
+    problem = generate(seed)
     expected, keywords = problem.planted.status, problem.keywords | {"time_limit": seconds}
     with warnings.catch_warnings(action="ignore"):
         try:
@@ -167,8 +167,10 @@ def judge_either(seed, seconds=TIME_LIMIT):
 
 
 def judge_any(seed, seconds):
-    """Nine of ten problems are planted, and CVXPY judges the others."""
-    return judge_planted(seed, seconds) if seed % 10 else judge_either(seed // 10, seconds)
+    """Nine of ten problems are planted, one of them with finite bounds. CVXPY judges the tenth."""
+    if seed % 10 == 0:
+        return judge_either(seed // 10, seconds)
+    return judge_planted(seed, seconds, with_finite_bounds if seed % 10 == 5 else planted_problem)
 
 
 def is_finished(verdict):
