@@ -186,7 +186,7 @@ def _follow_from(check: Check, duals: Sequence[Array]) -> bool:
 def _up_to_rounding(problem: FlatProblem, z: Array) -> list[Array]:
     """The points that z may stand for.
 
-    A solver that saw rows in place of some bounds meets those only up to rounding, on either side.
+    A solver that saw the whole rows meets the bounds and zeros that follow only up to rounding.
     """
     xp, pieces, inside = problem.backend.xp, problem.own.pieces, problem.feasible(z)[0]
     if inside is z and not pieces:
@@ -194,6 +194,6 @@ def _up_to_rounding(problem: FlatProblem, z: Array) -> list[Array]:
     scalings = problem.scaling, problem.whole.scaling
     rounding = problem.eps**0.75 * (abs(z) + sum(e.least_length * e.unit for e in scalings))
     held = inside = inside if xp.all(abs(inside - z) <= rounding) else z
-    for bound in pieces[:2] if pieces else ():
+    for bound in (0.0, *pieces[:2]) if pieces else ():
         held = xp.where(abs(z - bound) <= rounding, bound + problem.zeros, held)
     return [inside, held] if xp.any(held != inside) else [inside]

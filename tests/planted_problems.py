@@ -376,7 +376,7 @@ def with_finite_bounds(seed):
     (f, g), terms = problem.arguments, problem.keywords["terms"]
     x = abs(problem.planted.x * problem.unit)
     reached = max(x.max(), *((abs(C) @ x).max() for _, C in terms))
-    huge = max(np.random.default_rng([seed, 3]).choice([1e9, 1e12, 1e20, 1e30]), 1e3 * reached)
+    huge = max(np.random.default_rng([seed, 3]).choice([1e6, 1e9, 1e12, 1e20, 1e30]), 1e3 * reached)
 
     def closed(h):
         if not isinstance(h, fbtn.Box):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fbtn_core as fbtn
+from fbtn_core.backends import compiled
 from fbtn_prox_cones import NegEntropy, Power
 from fbtn_prox_polyhedral import Isotonic, L1Ball
 
@@ -57,6 +58,36 @@ def test_one_that_holds_x_is_still_met(bound):
     result = fbtn.solve(fbtn.Linear([1.0, 1.0, -2.0]), fbtn.Box(-bound, bound), terms=terms)
     assert result.converged
     assert result.x[2] == pytest.approx(bound)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_start_that_rests_on_it_does_not_leave_x_there(seed):
+    rng = np.random.default_rng(seed)
+    C, y = rng.standard_normal((3, 7)), rng.uniform(0.5, 1, 3)
+    C[:, 0], q = 0, np.r_[1e6, y @ C[:, 1:]]  # the first cost dwarfs the rounding of the others
+    g = fbtn.Box(np.r_[1e6, np.full(6, -1e13)], 1e13)
+    start = 1e13 * np.r_[1e-7, np.sign(rng.standard_normal(6))]
+    result = fbtn.solve(fbtn.Linear(q), g, start, terms=[(fbtn.Box(1, 2), C)])
+    assert result.converged
+    np.testing.assert_allclose(C @ result.x, 1, atol=1e-7)
+
+
+@pytest.mark.skipif(not compiled.AVAILABLE, reason="the C kernels are not built")
+def test_the_kernel_still_takes_a_huge_budget_that_is_spent(rng):
+    gains, costs = rng.uniform(1, 2, (2, 8))
+    g, terms = fbtn.Box(0, [5, *[1e12] * 7]), [(fbtn.Box(None, 1e10), costs)]
+    result = fbtn.solve(fbtn.Linear(-gains), g, terms=terms)
+    assert result.solvers == ("active_set",) and result.iterations == 1
+    assert result.objective == pytest.approx(-1e10 * max(gains[1:] / costs[1:]))
+
+
+@pytest.mark.parametrize("bound", [1e9, 1e20, 1e30])
+def test_it_does_not_hide_that_rows_contradict_each_other(bound, rng):
+    C = rng.standard_normal((3, 6))
+    rows = fbtn.Box(-bound, [1, 1, 1, -3.001]), np.r_[C, [-C.sum(axis=0)]]
+    with warnings.catch_warnings(action="ignore"):
+        result = fbtn.solve(fbtn.Linear(-C[0]), fbtn.Box(-bound, bound), terms=[rows])
+    assert result.status == "infeasible"
 
 
 def test_one_that_is_too_far_to_reach_still_ends_a_ray():

@@ -8,6 +8,7 @@ import pytest
 
 import fbtn_core as fbtn
 from tests.awkward_problems import awkward_problem
+from tests.planted_problems import with_finite_bounds
 from tests.random_problems import random_problem
 from tests.sweep import is_fault, is_finished, judge, judge_either, judge_planted
 
@@ -64,6 +65,17 @@ def test_threads_and_pickled_terms_repeat_a_solve(seed):
 def test_a_planted_problem_gets_its_verdict(seed):
     verdict = judge_planted(seed)
     assert is_finished(verdict), verdict
+
+
+@pytest.mark.parametrize("seed", [*range(52000100, 52000170), 52005573])
+def test_a_huge_number_for_infinity_does_not_cost_the_verdict(seed):
+    verdict = judge_planted(seed, generate=with_finite_bounds)
+    assert is_finished(verdict), verdict
+
+
+@pytest.mark.parametrize("seed", [35033962, 35040342])
+def test_a_constrained_solve_does_not_end_just_within_tol(seed):
+    assert judge_planted(seed).outcome == "converged"
 
 
 @pytest.mark.parametrize("seed", [24000513, 24006654, 24016468, 24019655])
@@ -186,3 +198,22 @@ def test_verify_forgives_the_rounding_of_a_huge_intercept_beside_an_equality():
 )
 def test_rounding_is_told_from_data(seed):
     assert is_finished(judge_planted(seed))
+
+
+def test_verify_forgives_the_rounding_in_unknowns_that_the_presolve_leaves_at_zero():
+    assert judge_planted(52009329).outcome == "converged"
+
+
+@pytest.mark.parametrize("seed", [4001139, 4002772])
+def test_verify_forgives_the_rounding_of_a_far_intercept_in_the_other_columns(seed):
+    assert judge_either(seed).outcome == "converged"
+
+
+@pytest.mark.parametrize("seed", [4000690, 4001726])
+def test_an_empty_column_takes_the_size_of_those_that_g_ties_it_to(seed):
+    assert judge_either(seed).outcome == "converged"
+
+
+@pytest.mark.parametrize("seed", [4001443, 4001993])
+def test_a_solver_that_crawls_gets_a_search_of_flat_directions(seed):
+    assert judge_either(seed).outcome == "converged"

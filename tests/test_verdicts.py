@@ -186,3 +186,14 @@ def test_a_stiff_ridge_takes_no_multiplier_from_a_bound():
     assert fbtn.verify(f, g, result, terms=terms).error <= 1e-8
     of_ball, of_box = result.duals
     assert q[:60] + ridge * result.x + of_ball @ C + of_box == pytest.approx(0, abs=1e-8)
+
+
+@pytest.mark.parametrize("method", ["auto", "interior_point"])
+def test_a_bound_of_zero_has_no_digits_to_lose_along_a_chain(method):
+    size = 40
+    q, upper, identity = np.zeros(size), np.full(size, np.inf), np.eye(size)
+    q[-1], upper[0], chain = -1, 1, identity[1:] - 2.1 * identity[:-1]
+    terms = [(fbtn.Box(None, 0), chain)]
+    result = fbtn.solve(fbtn.Linear(q), fbtn.Box(0, upper), terms=terms, method=method)
+    assert result.converged
+    assert result.x[-1] == pytest.approx(2.1 ** (size - 1))

@@ -18,13 +18,12 @@ _MOST_COLUMNS, _MOST_ENTRIES = 200, 200_000  # for the least squares, which are 
 _DATA_WEIGHT = 1e-3  # of a cost or a bound: they decide only what the matrices leave open
 ROUNDED = 0.7  # a datum below this power of eps may be a zero that was rounded
 OUTLIER = 1e3  # times the others: a larger datum says nothing about them
-BIG_M = 1e7  # a larger bound that is an outlier stands for none
+BIG_M = 1e7  # beside any smaller bound, a larger one is taken to hold nothing
 
 
 def largest_bound(sizes: Array) -> float:
     """That which still tells the scale, among bounds of these sizes as the user wrote them."""
-    modest = float(sizes.max(where=sizes <= BIG_M, initial=0.0))
-    return max(BIG_M, OUTLIER * modest) if modest else float(np.finfo(sizes.dtype).max)
+    return BIG_M if (sizes <= BIG_M).any() else float(np.finfo(sizes.dtype).max)
 
 
 def equilibrated(

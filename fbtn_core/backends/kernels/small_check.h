@@ -12,6 +12,8 @@
 
 #define CEILING 100.0 /* these two as in stopping/misfit.py */
 #define ALLOWANCE 4.0
+#define BIG_M 1e7 /* these two as in prepare/equilibration.py */
+#define OUTLIER 1e3
 #define EXACT (50 * DBL_EPSILON) /* a residual that needs no gap beside it */
 #define FLOOR 1e-4 /* of the least datum: the size of a row or column that vanishes, whatever its units */
 #define FIRM 1e-9 /* a multiplier with this share of its column's size holds its entry for certain */
@@ -146,6 +148,17 @@ static double largest_force(const Small *p) {
     int64_t most = 0;
     for (index_t i = p->n; i < p->n + p->m; i++) most = larger_bits(most, p->slot[Y][i] / p->units[i]);
     return from_bits(most);
+}
+
+/* The pivots may have taken x to distant bounds. Those give it a size only as far as some of them hold it. */
+static void measure_without_idle_bounds(Small *p) {
+    if (!(p->m && largest_magnitude(p->n + p->m, p->z) > BIG_M)) return;
+    double held = 0;
+    for (index_t i = 0; i < p->n + p->m; i++) {
+        const double force = (i < p->n ? -p->slope[i] : p->slot[Y][i]) / p->units[i];
+        if (force * p->z[i] > 0 && fabs(force) > FIRM * p->slope_typical) held = greater(held, fabs(p->z[i]));
+    }
+    measure(p, greater(BIG_M, OUTLIER * held));
 }
 
 static int is_far_out(const Small *p, double far) {

@@ -13,8 +13,7 @@
 #define JITTER 1e-14    /* of a diagonal: what keeps the factor of dependent rows finite */
 #define PROXIMAL 1e-4   /* times a typical slope over a typical length: what a singular Hessian gets */
 #define ZERO 1e-11      /* a datum this small, also beside the others, may be a zero that was rounded */
-#define BIG_M 1e7       /* these two as in prepare/equilibration.py */
-#define OUTLIER 1e3
+#define NO_BOUND 1e15   /* a larger bound says nothing about the scale */
 enum { RUIZ_PASSES = 6, SPARSE_SHARE = 4 };
 
 static int changed(const Small *p, unsigned slots) { return (p->changed & slots) != 0; }
@@ -267,15 +266,7 @@ WIDE static void summarise(index_t number, double *sizes, double *least, double 
 }
 
 /* It is negative for a datum that is tiny as the user wrote it. */
-static double size_of(double datum, double unit) { return fabs(datum) < INFINITY ? fabs(datum) * (fabs(datum) > ZERO ? unit : -unit) : 0; }
-
-/* That which still tells the scale. */
-static double largest_bound(const Pieces *g, index_t count) {
-    int64_t most = 0;
-    for (index_t i = 0; i < count; i++) most = larger_bits(most, fabs(g->lower[i]) <= BIG_M ? g->lower[i] : 0);
-    for (index_t i = 0; i < count; i++) most = larger_bits(most, fabs(g->upper[i]) <= BIG_M ? g->upper[i] : 0);
-    return greater(BIG_M, OUTLIER * from_bits(most));
-}
+static double size_of(double datum, double unit) { return fabs(datum) < NO_BOUND ? fabs(datum) * (fabs(datum) > ZERO ? unit : -unit) : 0; }
 
 /* The column of a row's only entry; -1 if it has none, or several. */
 static index_t lone_column(Row row) {
@@ -285,8 +276,9 @@ static index_t lone_column(Row row) {
     return entries == 1 ? column_at(row, last) : -1;
 }
 
-/* The sizes of the data, as prepare/scaling.py has them. A fixed unknown says nothing about the others. */
-static void measure(Small *p) {
+/* The sizes of the data, as prepare/scaling.py has them. A fixed unknown says nothing about the others,
+ * and nor does a bound that leaves zero more `room` than this. */
+static void measure(Small *p, double room) {
     const Pieces g = primal_pieces(p);
     const index_t n = p->n - p->intercept, all = p->n + p->m;
     const double *units = p->units;
@@ -295,8 +287,7 @@ static void measure(Small *p) {
     for (index_t i = 0; p->has_slopes && i < all; i++) first[i] = size_of(g.left[i], 1 / units[i]), second[i] = size_of(g.right[i], 1 / units[i]);
     summarise(n + p->has_slopes * 2 * all, p->data, &p->slope_least, &p->slope_typical);
     for (index_t j = 0; j < n; j++) of_f[j] = size_of(p->at_zero[j], p->curvature > 0 ? 1 / (units[j] * p->curvature) : 0);
-    const double most = largest_bound(&g, all);
-    for (index_t i = 0; i < all; i++) first[i] = size_of(g.lower[i], units[i] * (g.lower[i] >= -most)), second[i] = size_of(g.upper[i], units[i] * (g.upper[i] <= most));
+    for (index_t i = 0; i < all; i++) first[i] = size_of(g.lower[i], units[i] * (g.lower[i] >= -room)), second[i] = size_of(g.upper[i], units[i] * (g.upper[i] <= room));
     for (index_t i = 0; p->has_slopes && i < all; i++) third[i] = g.left[i] < g.right[i] ? size_of(g.kink[i], units[i]) : 0;
     for (index_t k = 0; k < p->equalities.size; k++) {
         const index_t i = p->equality[k];
@@ -345,7 +336,7 @@ WIDE static int set_up_model(Small *p, int new_hessian, int new_equalities) {
         p->definite = p->m ? factorise_hessian(p, 0) : -1;
         set_units(p), forget_dual(p);
     }
-    measure(p);
+    measure(p, NO_BOUND);
     if (!p->m) return 1;
     if (!p->definite) {
         const double ratio = p->slope_typical / p->length_typical;
