@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import fbtn_core as fbtn
 from fbtn_core.backends import compiled
@@ -88,6 +89,21 @@ def test_it_does_not_hide_that_rows_contradict_each_other(bound, rng):
     with warnings.catch_warnings(action="ignore"):
         result = fbtn.solve(fbtn.Linear(-C[0]), fbtn.Box(-bound, bound), terms=[rows])
     assert result.status == "infeasible"
+
+
+def test_a_warm_start_saves_as_much_as_without_it(rng):
+    size, counts = 300, []
+    C = scipy.sparse.diags_array(
+        rng.standard_normal((3, size - 5)), offsets=[0, 1, 5], shape=(size - 5, size)
+    )
+    targets, change = rng.standard_normal((2, size))
+    for bound in (np.inf, 1e20):
+        f = fbtn.LeastSquares(None, fbtn.Parameter("b", 10 * targets))
+        terms = [(fbtn.Box(-bound, 0.5), C)]
+        problem = fbtn.Problem(f, fbtn.Box(-1, bound), terms=terms, method="interior_point")
+        problem.solve()
+        counts.append(problem.solve(b=10 * targets + change / 10).counts["factorizations"])
+    assert counts[1] <= counts[0] + 1
 
 
 def test_one_that_is_too_far_to_reach_still_ends_a_ray():

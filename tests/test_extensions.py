@@ -122,6 +122,17 @@ def test_auto_asks_a_plugin_first_and_does_not_believe_it(install_plugin, wide):
     assert fbtn.verify(f, None, result, terms=terms).error <= 1e-8
 
 
+def test_a_solver_that_needs_finite_bounds_is_not_refused_for_distant_ones(install_plugin, rng):
+    refusal = "return None if abs(problem.terms[0].h.lower).max() < 1e300 else 'open'"
+    install_plugin("guessing", (GUESSING % "").replace("return None", refusal))
+    f, terms = (
+        fbtn.LeastSquares(None, np.ones(4)),
+        [(fbtn.Box([-1e20] * 2, 99), rng.random((2, 4)))],
+    )
+    result = fbtn.solve(f, terms=terms, method="guess")
+    assert result.converged and result.solvers == ("guess",)
+
+
 def test_a_solver_that_yields_the_wrong_shape_is_named(install_plugin, wide):
     install_plugin("guessing", GUESSING % "[:1]")
     with pytest.raises(ValueError, match="the solver 'guess' must yield x, and a multiplier"):

@@ -14,6 +14,7 @@ from fbtn_core.backends import Array
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.equilibration import BIG_M, OUTLIER
 from fbtn_core.prepare.flat import FlatProblem
+from fbtn_core.prox.box import Box
 from fbtn_core.prox.piecewise import Piecewise
 from fbtn_core.smooth.base import SmoothTerm
 from fbtn_core.smooth.quadratic import Linear
@@ -43,7 +44,10 @@ def _opened(term: Coupled, reach: Array) -> Coupled:
     )
     if xp.all((opened.lower == lower) & (opened.upper == upper)):
         return term
-    return Coupled(Piecewise.of(term.h, term.zeros, opened), term.matrix, term.shape, term.zeros)
+    # A plugin's solver may know a box by its class.
+    is_box = isinstance(term.h, Box)
+    h = Box(*opened[:2]) if is_box else Piecewise.of(term.h, term.zeros, opened)
+    return Coupled(h, term.matrix, term.shape, term.zeros)
 
 
 def _with_costs_clipped(problem: FlatProblem) -> SmoothTerm:

@@ -265,11 +265,12 @@ class Router:
     def _without_huge_data(self, start: PrimalDual) -> Iterator[PrimalDual]:
         """Points of an easier problem, as long as they may solve this one too."""
         problem, easier = start.problem, without_huge_data(start.problem)
-        if easier is None:
+        if easier is None or ((named := self._named_for(problem)) and named.refusal(easier)):
             return
-        iterates = self._from(PrimalDual.at(easier, start.x, start.duals))
+        first = PrimalDual.at(easier, start.x, start.duals)
+        first.is_start = start.is_start
         with contextlib.suppress(DescendingRay):
-            for each in itertools.islice(iterates, _SIDE_ITERATIONS):
+            for each in itertools.islice(self._from(first), _SIDE_ITERATIONS):
                 yield PrimalDual.at(problem, problem.feasible(each.x)[0], each.duals)
                 if each.error <= self._tol / 100:
                     return

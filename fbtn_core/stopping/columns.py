@@ -17,7 +17,12 @@ _LONG, _SPARSE = 2000, 4  # entries; beyond, those that rest at zero are left ou
 
 
 class Columns:
-    """`slope` is ∇f + Σ C'y, and `diagonal` that of the Hessian."""
+    """`slope` is ∇f + Σ C'y, and `diagonal` that of the Hessian.
+
+    The `summands` of a column set its rounding. Held within the limits of the data they are its
+    `parts`, which set its size. Its `length` is the size of its entry of x. A `level` is the
+    largest entry in units where the diagonal is 1: of x, or for `data` of a step from zero.
+    """
 
     def __init__(self, problem: FlatProblem, point: Point, slope: Array, diagonal: Array) -> None:
         self._problem, self._point, self._backend = problem, point, problem.backend
