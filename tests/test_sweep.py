@@ -217,3 +217,7 @@ def test_an_empty_column_takes_the_size_of_those_that_g_ties_it_to(seed):
 @pytest.mark.parametrize("seed", [4001443, 4001993])
 def test_a_solver_that_crawls_gets_a_search_of_flat_directions(seed):
     assert judge_either(seed).outcome == "converged"
+
+
+def test_a_cost_that_fixed_unknowns_cancel_sets_no_scale_in_any_units():
+    assert judge_planted(38090572).outcome == "converged"

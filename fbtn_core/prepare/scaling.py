@@ -15,7 +15,7 @@ from fbtn_core.prepare.equilibration import OUTLIER, ROUNDED, equilibrated, larg
 from fbtn_core.smooth.base import Point
 
 _FLATTEST = 0.4  # the least power of z in a slope that gives z a size
-_LOST = 0.9  # this power of eps times the median is its rounding, however it was written
+_LOST = 0.9  # this power of eps times a number is its rounding, however it was written
 _SAMPLE = 1000  # data that stand for all in a median
 
 
@@ -58,11 +58,10 @@ class Scaling:
     def of(cls, point: Point, terms: Sequence[Coupled]) -> Scaling:
         """From f at one point, and the terms with g last."""
         backend, diagonal = backend_of(point.x), point.curvature_scales()
-        unit, row_units = equilibrated(diagonal, point.gradient, terms)
+        gradient = _without_noise(point)
+        unit, row_units = equilibrated(diagonal, gradient, terms)
         curvature = backend.dot(diagonal, unit * unit) / unit.shape[0]
-        # A cost may be what rounding has left of the pull of a fixed unknown.
-        pulled = curvature * backend.largest(point.x / unit)
-        costs = _Data([(point.gradient, terms[-1].free * unit)], pulled)
+        costs = _Data([(gradient, terms[-1].free * unit)])
         curved = costs.typical / curvature if curvature else 0.0
 
         # Fixed unknowns and constant rows say nothing about the others.
@@ -121,6 +120,15 @@ class Scaling:
         squares = self.unit * self.unit
         now, at_first = backend_of(squares).largest_of(diagonal * squares, self.diagonal * squares)
         return self.least_slope * (min(now / at_first, 1.0) if at_first else 1.0)
+
+
+def _without_noise(point: Point) -> Array:
+    """The gradient. A cost may be only what rounding has left of the pull of fixed unknowns."""
+    backend, gradient = backend_of(point.x), point.gradient
+    if all_zero(point.x) or (summands := point.gradient_magnitudes()) is None:
+        return gradient
+    rounding = backend.eps(gradient) ** _LOST * summands
+    return backend.xp.where(abs(gradient) > rounding, gradient, 0.0)
 
 
 def _forced_length(pairs: Sequence[tuple[Coupled, Array]], usual: float) -> float:
