@@ -221,3 +221,7 @@ def test_a_solver_that_crawls_gets_a_search_of_flat_directions(seed):
 
 def test_a_cost_that_fixed_unknowns_cancel_sets_no_scale_in_any_units():
     assert judge_planted(38090572).outcome == "converged"
+
+
+def test_a_clipped_outlier_does_not_dilute_the_gap():
+    assert judge_either(3907739).outcome == "converged"

@@ -106,6 +106,11 @@ class Check:
         return min(sum(map(abs, self.values)), CONSTANT_SHARE * changeable)
 
     @property
+    def net_reach(self) -> float:
+        """Without what clipped outliers still add, too."""
+        return min(self.reach, abs(sum(map(abs, self.values)) - self.problem.remnant))
+
+    @property
     def least_objective(self) -> float:
         """What stands in for an objective that vanishes."""
         scaling = self.problem.scaling if self.problem.needs_floors else None
@@ -165,10 +170,10 @@ class Check:
         """The gap, as a share of that part of the objective which x can change."""
         if self.gap is None or math.isnan(self.gap):
             return math.inf
-        size = abs(sum(self.values))
-        if self.gap == 0 or size <= self.reach:
+        size, reach = abs(sum(self.values)), self.net_reach
+        if self.gap == 0 or size <= reach:
             return self.gap
-        return self.gap * size / self.reach if self.reach else math.inf
+        return self.gap * size / reach if reach else math.inf
 
     @lazy
     def error(self) -> float:

@@ -38,8 +38,7 @@ def needed_search(here: Check, metric: Metric, tol: float) -> Search | None:
     share = tol if f.quadratic else math.sqrt(tol)
     fall = CONSTANT_SHARE * problem.backend.largest(reference.gradient**2 / positive(here.diagonal))
     least = share * min(abs(reference.value), fall) or here.least_objective
-    reach = min(here.reach, abs(sum(map(abs, here.values)) - problem.remnant))
-    matters = MISLEADING * tol * (reach + least)
+    matters = MISLEADING * tol * (here.net_reach + least)
     if problem.terms:
         # Only a loss that is nearly zero can fall far along a slope at the level of rounding.
         if here.residual <= problem.eps**0.75 and not f.has_conjugate:
