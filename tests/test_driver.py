@@ -49,17 +49,3 @@ def test_a_gap_that_the_whole_test_takes_back_is_no_progress():
         driver = Driver(Limits(tol=1e-10, max_iter=99, patience=5, seconds=60), meter, ())
         _, ending = driver.run(Given(1, 1, 1), lambda _: (Refuted(1, 0, 1) for _ in range(200)))
     assert ending.status is Status.STALLED and len(driver.history) < 10
-
-
-def test_a_search_that_ends_higher_than_it_began_confirms_nothing():
-    class Unproven(Given):
-        def proven(self, tol):
-            return False
-
-    first, higher = Unproven(1, 1e-12, 1e-12), Unproven(2, 1e-12, 1e-12)
-    with Meter() as meter:
-        driver = Driver(Limits(tol=1e-10, max_iter=9, patience=9, seconds=60), meter, ())
-        best, ending = driver.run(
-            first, lambda _: iter([]), lambda best: (higher if best is first else None, True)
-        )
-    assert ending.status is Status.STALLED and best is first

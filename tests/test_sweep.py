@@ -225,3 +225,8 @@ def test_a_cost_that_fixed_unknowns_cancel_sets_no_scale_in_any_units():
 
 def test_a_clipped_outlier_does_not_dilute_the_gap():
     assert judge_either(3907739).outcome == "converged"
+
+
+@pytest.mark.parametrize("seed", [3907265, 4008555])
+def test_a_penalty_that_is_all_rounding_beside_separable_classes_is_no_optimum(seed):
+    assert not is_fault(judge_either(seed))

@@ -108,8 +108,7 @@ class Driver:
         self, start: Iterate, iterates: Callable[[Any], Iterator[Iterate]], search: Search
     ) -> Stop:
         """Iterate. Unless a gap proves the answer, search the flat directions before ending."""
-        points = itertools.chain([start], iterates(start))
-        searched: Iterate | None = None
+        searched, points = None, itertools.chain([start], iterates(start))
         while True:
             status = self._follow(points)
             best, tol = self._best, self._limits.tol
@@ -119,9 +118,6 @@ class Driver:
                 return messages.converged(best)
             if status is Status.MAX_ITER and not self._certified:
                 return messages.out_of_iterations(best, tol, self._limits.max_iter)
-            if self._certified and searched and self._was_better(searched):
-                self._best = searched  # rounding has misled the search
-                return messages.unconfirmed(searched)
             is_new = self._certified or best is not searched
             (lower, conclusive), searched = search(best) if is_new else (None, True), best
             if lower is not None:
@@ -133,10 +129,6 @@ class Driver:
                 if not self._certified:
                     return messages.stalled(best, tol)
                 return messages.converged(best) if conclusive else messages.unconfirmed(best)
-
-    def _was_better(self, earlier: Iterate) -> bool:
-        tol = self._limits.tol
-        return earlier.error <= tol and earlier.is_below(self._best.objective, MISLEADING * tol)
 
     def _begin(self, start: Iterate) -> None:
         """A search descends on a smoothed objective, so its point may be the worse of the two."""

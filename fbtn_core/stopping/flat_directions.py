@@ -29,6 +29,7 @@ class Search(NamedTuple):
     matters: float  # the least descent that refutes the point
     blinding: float  # rounding beyond this hides so much of the objective that it excuses nothing
     order: int  # up to which Newton systems are solved accurately
+    is_blurred: bool  # the rounding of the rows has added a penalty that matters
 
 
 def needed_search(here: Check, metric: Metric, tol: float) -> Search | None:
@@ -39,6 +40,7 @@ def needed_search(here: Check, metric: Metric, tol: float) -> Search | None:
     fall = CONSTANT_SHARE * problem.backend.largest(reference.gradient**2 / positive(here.diagonal))
     least = share * min(abs(reference.value), fall) or here.least_objective
     matters = MISLEADING * tol * (here.net_reach + least)
+    is_blurred = False
     if problem.terms:
         # Only a loss that is nearly zero can fall far along a slope at the level of rounding.
         if here.residual <= problem.eps**0.75 and not f.has_conjugate:
@@ -51,12 +53,15 @@ def needed_search(here: Check, metric: Metric, tol: float) -> Search | None:
         # With no curvature but that of a bare Jacobian, flat cannot be told from curved.
         if f.lipschitz == 0 and any(split.prox.eigenform is None for split in point.splits):
             return None
+        if problem.finite and not f.quadratic:  # such a loss draws x ever further out
+            is_blurred = sum(here.values[2:]) - sum(s.prox.value for s in point.splits) > matters
         if point.hessian.sparse_work() < point.hessian.size**2 + 250 * cost.CALL:
             order = _SPARSE_ORDER
         metric = Metric(point.curvature_scales(), problem.g)
     elif _too_curved_to_hide(here, metric, tol):
         return None
-    return Search(point.refined(), metric, matters, math.sqrt(tol) * (here.reach + least), order)
+    blinding = math.sqrt(tol) * (here.reach + least)
+    return Search(point.refined(), metric, matters, blinding, order, is_blurred)
 
 
 def _too_curved_to_hide(here: Check, metric: Metric, tol: float) -> bool:
