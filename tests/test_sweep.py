@@ -230,3 +230,7 @@ def test_a_clipped_outlier_does_not_dilute_the_gap():
 @pytest.mark.parametrize("seed", [3907265, 4008555])
 def test_a_penalty_that_is_all_rounding_beside_separable_classes_is_no_optimum(seed):
     assert not is_fault(judge_either(seed))
+
+
+def test_a_loss_of_ones_own_that_levels_off_is_not_unbounded():
+    assert not is_fault(judge_either(4100761))

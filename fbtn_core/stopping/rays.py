@@ -174,6 +174,7 @@ def _final_slope(problem: FlatProblem, base: Point, direction: Array, typical: f
         slope = slope if flat else math.inf
     else:  # further out, the rounding of its curvature would hide any slope
         step = typical * problem.eps**-0.75
-        rise = (f.at(base.x + step * direction).value - base.value) / step
+        near, far = (f.at(base.x + share * step * direction).value for share in (0.5, 1.0))
+        rise = (far - near) / (step / 2)  # a descent that has levelled off by then is no ray
         slope = max(slope, rise) if math.isfinite(rise) else math.inf
     return max(slope, 0.0) if f.has_conjugate else slope  # such an f is bounded below
