@@ -140,13 +140,15 @@ class PrimalDual(Candidate):
         return self.error <= (tol if self.problem.finite else tol / _MARGIN)
 
     def final(self, previous: Iterate | None, tol: float) -> bool:
-        if previous is None or not self._cheap:
-            return previous is None or self.suffices(tol)
+        if previous is None:
+            return True
+        return self.suffices(tol) and (not self._cheap or self._is_polished(previous, tol))
+
+    def _is_polished(self, previous: Iterate, tol: float) -> bool:
         error, rows, largest = self.residual, self.check.rows, self.problem.backend.largest
         if not self.problem.finite:  # constraints are what users check, in absolute terms
             error = max(min(each.error, _POLISHED * largest(each.residual)) for each in rows)
-        is_polished = error <= _POLISHED * tol or self.residual > previous.residual / 2
-        return is_polished and self.suffices(tol)
+        return error <= _POLISHED * tol or self.residual > previous.residual / 2
 
     def or_cold(self) -> PrimalDual:
         """Zero instead, if this point is both far out and far from optimal."""
