@@ -14,8 +14,7 @@ from fbtn_core.backends import Array
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.equilibration import BIG_M, OUTLIER
 from fbtn_core.prepare.flat import FlatProblem
-from fbtn_core.prox.box import Box
-from fbtn_core.prox.piecewise import Piecewise
+from fbtn_core.prox.piecewise import with_bounds
 from fbtn_core.smooth.base import SmoothTerm
 from fbtn_core.smooth.quadratic import Linear
 
@@ -38,15 +37,10 @@ def _opened(term: Coupled, reach: Array) -> Coupled:
         return term
     xp, lower, upper = term.backend.xp, term.zeros + p.lower, term.zeros + p.upper
     reach = xp.maximum(reach, BIG_M)
-    opened = p._replace(
-        lower=xp.where(lower < -reach, -math.inf, lower),
-        upper=xp.where(upper > reach, math.inf, upper),
-    )
-    if xp.all((opened.lower == lower) & (opened.upper == upper)):
+    is_low, is_high = lower < -reach, upper > reach
+    if not xp.any((is_low & (lower > -math.inf)) | (is_high & (upper < math.inf))):
         return term
-    # A plugin's solver may know a box by its class.
-    is_box = isinstance(term.h, Box)
-    h = Box(*opened[:2]) if is_box else Piecewise.of(term.h, term.zeros, opened)
+    h = with_bounds(term.h, xp.where(is_low, -math.inf, lower), xp.where(is_high, math.inf, upper))
     return Coupled(h, term.matrix, term.shape, term.zeros)
 
 

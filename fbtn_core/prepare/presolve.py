@@ -18,16 +18,14 @@ from fbtn_core.prepare.bounded_rows import BoundedRows, may_simplify
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.entries import is_editable, stored, trimmed
 from fbtn_core.prepare.flat import FlatProblem
-from fbtn_core.prox.base import Growth, StructuredTerm
-from fbtn_core.prox.box import Box
+from fbtn_core.prox.base import StructuredTerm
+from fbtn_core.prox.box import unchecked_box
 from fbtn_core.prox.calculus import Shifted
-from fbtn_core.prox.piecewise import Piecewise
+from fbtn_core.prox.piecewise import Piecewise, with_bounds
 from fbtn_core.prox.separable_sum import Partition
 from fbtn_core.smooth.base import Point
 from fbtn_core.smooth.squares import with_memory
 from fbtn_core.support.keeper import keep
-
-_ANY_BOX = Box()
 
 
 def presolved(whole: FlatProblem) -> FlatProblem:
@@ -46,13 +44,6 @@ def presolved(whole: FlatProblem) -> FlatProblem:
     return _Reduction(whole, g, boxes).problem()
 
 
-def _box(lower: Array, upper: Array) -> Box:
-    """Without the checks of its arguments."""
-    bounded = np.isfinite(upper - lower).all()
-    growth = Growth.SUPERLINEAR if bounded else Growth.UNKNOWN
-    return _ANY_BOX.replaced(lower=lower, upper=upper, shape=lower.shape, growth=growth)
-
-
 class _OwnBounds:
     """The entries on which g is piecewise, so that it can take further bounds."""
 
@@ -69,15 +60,11 @@ class _OwnBounds:
             self.lower[self._index], self.upper[self._index] = pieces.lower, pieces.upper
 
     def within(self, lower: Array, upper: Array) -> Coupled:
-        own, zeros = self._own, self._own.zeros[self._index]
+        own = self._own
         if self._term is None or ((lower == self.lower) & (upper == self.upper)).all():
             return own
-        lower, upper = (each[self._index].astype(zeros.dtype) for each in (lower, upper))
-        if own.is_box and not self._term.value(np.clip(zeros, lower, upper)):
-            return Coupled(_box(lower, upper), None, own.shape, own.zeros)
-        h: StructuredTerm = Piecewise.of(
-            self._term, zeros, self._pieces._replace(lower=lower, upper=upper)
-        )
+        bounds = (each[self._index].astype(own.zeros.dtype) for each in (lower, upper))
+        h = with_bounds(self._term, *bounds)
         if own.h is not self._term and isinstance(own.h, Partition):
             h = own.h.with_piecewise_part(h, self._index)
         return Coupled(h, None, own.shape, own.zeros)
@@ -127,7 +114,7 @@ class _Reduction:
         lower, upper = (each[span][kept].astype(dtype) for each in (rows.lower, rows.upper))
         same = kept.all() and self._free.all()
         matrix = term.matrix if same else trimmed(term, kept, self._free)
-        return Coupled(_box(lower, upper), matrix, lower.shape, term.zeros[kept])
+        return Coupled(unchecked_box(lower, upper), matrix, lower.shape, term.zeros[kept])
 
     def _substituted(self, k: int) -> Coupled:
         term = self.whole.terms[k]

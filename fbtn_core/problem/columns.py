@@ -20,12 +20,11 @@ from fbtn_core.problem.members import KernelBatch, Members
 from fbtn_core.problem.model import Model
 from fbtn_core.problem.request import Start
 from fbtn_core.prox.base import Proximable, StructuredTerm
-from fbtn_core.prox.piecewise import Piecewise
+from fbtn_core.prox.piecewise import Piecewise, constant_of
 from fbtn_core.prox.sums import TermSum
 from fbtn_core.result import Record, Result, Status
 from fbtn_core.smooth.composition import Composition
 from fbtn_core.smooth.linear_model import as_design
-from fbtn_core.solvers.small_form import constant_of
 from fbtn_core.stopping import messages
 from fbtn_core.support.meter import now
 
@@ -165,7 +164,8 @@ class Columns:
         """Its history has numbers in the last record only."""
         place, gaps = self._place, members.gap
         x, *duals = (np.nan_to_num(each, copy=False).T for each in (members.x, *members.duals))
-        constant = sum(constant_of(term) for parts in self._parts for term in parts if term.pieces)
+        pieces = (term for parts in self._parts for term in parts if term.pieces)
+        constant = sum(constant_of(term.h, term.zeros) for term in pieces)
         objective = NUMPY.total(members.objective) + constant
         residual = NUMPY.largest(members.residual)
         gap = None if np.isnan(gaps).any() else NUMPY.largest(gaps)

@@ -71,3 +71,13 @@ class NonNegative(Box):
 
     def __init__(self) -> None:
         self.lower, self.upper = 0.0, math.inf
+
+
+_ANY_BOX = Box()
+
+
+def unchecked_box(lower: Array, upper: Array) -> Box:
+    """For bounds that a solve has worked out itself."""
+    bounded = backend_of(lower).largest(upper - lower) < math.inf
+    growth = Growth.SUPERLINEAR if bounded else Growth.UNKNOWN
+    return _ANY_BOX.replaced(lower=lower, upper=upper, shape=tuple(lower.shape), growth=growth)

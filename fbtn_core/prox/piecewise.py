@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fbtn_core import inputs
-from fbtn_core.backends import Array, Pieces, backend_of, clip
+from fbtn_core.backends import Array, Pieces, all_zero, backend_of, clip
 from fbtn_core.linalg.eigenform import Eigenform
 from fbtn_core.prox.base import Growth, Prox, Shape, StructuredTerm, flat
-from fbtn_core.prox.box import Box
+from fbtn_core.prox.box import Box, unchecked_box
 from fbtn_core.prox.entrywise import Entrywise
 from fbtn_core.support.lazy import lazy
 from fbtn_core.term import Verbatim
@@ -64,15 +64,11 @@ class Piecewise(Entrywise):
         return Growth.UNKNOWN if level else Growth.LINEAR
 
     @classmethod
-    def of(cls, term: StructuredTerm, like: Array, pieces: Pieces | None = None) -> Piecewise:
+    def of(cls, term: StructuredTerm, like: Array) -> Piecewise:
         """The same function as a term that has pieces, constant included."""
-        if isinstance(term, Piecewise) and pieces is None:
+        if isinstance(term, Piecewise):
             return term
-        plain = cls(pieces or term.pieces() or Pieces(), like)
-        if term._is_its_pieces:
-            return plain
-        corner = clip(plain.kink, plain.lower, plain.upper)
-        return plain.replaced(floor=term.value(corner) - plain.value(corner))
+        return cls(term.pieces() or Pieces(), like, constant_of(term, like))
 
     @classmethod
     def shifted(cls, term: StructuredTerm, offset: Array) -> Piecewise | None:
@@ -129,6 +125,25 @@ class Piecewise(Entrywise):
 
     def pieces(self) -> Pieces:
         return Pieces(self.lower, self.upper, self.kink, self.left, self.right, self.ridge)
+
+
+def constant_of(term: StructuredTerm, like: Array) -> float:
+    """What the value of a term has beyond its pieces."""
+    if term._is_its_pieces:
+        return 0.0
+    if isinstance(term, Piecewise):
+        return term.floor
+    plain = Piecewise(term.pieces() or Pieces(), like)
+    corner = clip(plain.kink, plain.lower, plain.upper)
+    return term.value(corner) - plain.value(corner)
+
+
+def with_bounds(term: StructuredTerm, lower: Array, upper: Array) -> StructuredTerm:
+    """A term that has pieces, within these bounds and not its own. A box stays a `Box`."""
+    pieces, floor = term.pieces() or Pieces(), constant_of(term, lower)
+    if all_zero(pieces.left, pieces.right, pieces.ridge, floor):
+        return unchecked_box(lower, upper)
+    return Piecewise(pieces._replace(lower=lower, upper=upper), lower, floor)
 
 
 class PiecewiseQuadratic(StructuredTerm):

@@ -13,7 +13,7 @@ from fbtn_core.linalg.maps import sole_diagonal
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.lifting import Lifting
 from fbtn_core.prepare.noise import largest_noise
-from fbtn_core.prox.piecewise import Piecewise
+from fbtn_core.prox.piecewise import constant_of
 from fbtn_core.smooth.base import SmoothTerm, Stored
 
 MOST_UNKNOWNS, _MOST_ENTRIES = 1000, 2_000_000  # of x, and of all the matrices as dense ones
@@ -116,7 +116,7 @@ class SmallForm:
             pieces = term.pieces
             if not term.h._is_its_pieces:  # a third party's may hold whole numbers
                 pieces = Pieces(*(np.asarray(each, float) for each in pieces))
-                constant += constant_of(term)
+                constant += constant_of(term.h, term.zeros)
             sources += [(k, each, first, count, 1.0) for k, each in enumerate(pieces, small.LOWER)]
             if first:
                 matrix = np.eye(count) if term.matrix is None else term.matrix.dense()
@@ -191,8 +191,3 @@ def _are_on_host(loss: Any) -> bool:
 def _has_full_diagonal(matrix: LinearMap) -> bool:
     entries = matrix.sparse()
     return bool((matrix.dense() if entries is None else entries).diagonal().all())
-
-
-def constant_of(term: Coupled) -> float:
-    """What the value of a term has beyond its pieces."""
-    return 0.0 if term.h._is_its_pieces else Piecewise.of(term.h, term.zeros).floor

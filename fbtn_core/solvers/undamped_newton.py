@@ -50,7 +50,7 @@ class UndampedNewton:
     """If an `earlier` search has found a descent, conclusive or not, CG gets all its steps."""
 
     def __init__(self, search: Search, here: Check, earlier: bool | None) -> None:
-        point, metric, matters, blinding, order, is_blurred = search
+        point, metric, matters, blinding, order, self._is_blurred = search
         self._start, self._penalty, self._metric = point, here.penalty, metric
         self._backend, self._order, self._wary = backend_of(point.x), order, earlier is not None
         self._eps, self._reach = self._backend.eps(point.x), min(abs(point.value), here.reach)
@@ -65,7 +65,7 @@ class UndampedNewton:
         # Of our own terms the model still tells. A user's may be a loss that has flattened out.
         # Nor does a blind search finish what an earlier one has left open.
         is_trusted = here.problem.f.trusted and earlier is not False
-        self.conclusive = (is_trusted or not self._is_blind) and not is_blurred
+        self.conclusive = is_trusted or not self._is_blind
 
     def run(self) -> Found:
         metric, dot = self._metric, self._backend.dot
@@ -87,7 +87,7 @@ class UndampedNewton:
                 if not gain:
                     break
         found = descent > self._threshold(metric.inward(point.x)) and penalty < math.inf
-        return Found(point if found else None, penalty, self.conclusive)
+        return Found(point if found else None, penalty, self.conclusive and not self._is_blurred)
 
     def _share_above_rounding(self, z: Array, target: Array, slope: float) -> float:
         """Of the way to the target, over which the descent is clear; 0 if there is none.

@@ -33,53 +33,50 @@ class Columns:
         self._x, self._slope, self._diagonal = map(self._take, (point.x, slope, diagonal))
         self._gradient, self._xp = abs(self._take(point.gradient)), problem.backend.xp
         self._floor = problem.scaling.slope_floor(diagonal) if problem.needs_floors else 0.0
-        self._root = self._xp.sqrt(self._diagonal)
-        self._level = self._backend.largest(self._root * self._x)
+        self._costs = self._take(problem.costs) if problem.reference else None
+        self._root, largest = self._xp.sqrt(self._diagonal), self._backend.largest
+        self._give = self._xp.where(self._root > 0, 1 / self._root, 0.0)
+        self._level = largest(self._root * self._x)
+        self._data = 0.0 if self._costs is None else largest(self._give * self._costs)
+        if self._data and not 0 < self._level <= self._data:  # then the gradient is a datum too
+            self._data = max(self._data, largest(self._give * self._gradient))
 
     def _take(self, vector: Array) -> Array:
         return vector if self._index is None else self._backend.take(vector, self._index)
 
     def misfit(self, duals: Sequence[Array], spans: Array | None, objective: float) -> Misfit:
-        problem, xp, g, f = self._problem, self._xp, self._g, self._problem.f
-        parts, summands, length, data = self._sizes(duals)
+        problem, xp, f = self._problem, self._xp, self._problem.f
+        parts, summands, length = self._sizes(duals)
         size = xp.maximum(self._gradient, parts)
         if not self._floor:  # as where a loss is zero all around x
             size, length = positive(size), positive(length)
         force = summands = size + summands
         if f.has_conjugate and not f.quadratic:  # a loss may flatten out for ever. Here that ends
-            force = force + self._root * data
-            summands = summands + self._root * (data * _FLATTENED / problem.eps)
-        if not g.by_entry:  # a huge force that holds its entry at zero must not blunt the others
-            moving = g.tied(xp.where(self._x != 0, force, 0.0))
-            force = xp.where(moving > 0, moving, g.tied(force))
+            force = force + self._root * self._data
+            summands = summands + self._root * (self._data * _FLATTENED / problem.eps)
+        if not self._g.by_entry:
+            force = self._shared(force)
             size = xp.where(parts > 0, size, force)
-        whole, _, penalty = natural_residual(g, self._x, self._slope, force / length)
+        lost = self._lost(size, summands, length, objective)
 
-        lost = self._lost(size, summands, data, objective)
-        if not g.pieces:  # the rounding of its prox
-            summands = summands + xp.where(whole != self._slope, force + penalty * g.offsets, 0.0)
-            if not all_zero(g.offsets):
-                lost = xp.maximum(problem.eps * g.offsets / length, 0.0 if lost is None else lost)
+        whole, _, penalty = natural_residual(self._g, self._x, self._slope, force / length)
+        summands = summands + self._inside_prox(whole, force, penalty)
         summands = summands + self._inside_gradient(whole, size, spans)
         residual = beyond(whole, ALLOWANCE * problem.eps * summands)
         misfit = Misfit(residual, size, length, lost, index=self._index)
         misfit.effect = misfit.misses and self._effect(residual, whole, length, penalty)
         return misfit
 
-    def _sizes(self, duals: Sequence[Array]) -> tuple[Array, Array, Array, float]:
-        """The parts of each slope, within the data's limits and without; x; the data's level."""
-        problem, xp, largest, root = self._problem, self._xp, self._backend.largest, self._root
-        length, give = abs(self._x), xp.where(root > 0, 1 / root, 0.0)
-        costs = self._take(problem.costs) if problem.reference else None
-        # Entry j of Hx is at most root_j ‖root * x‖, which needs no product.
-        level, data = self._level, 0.0 if costs is None else largest(give * costs)
-        if data and not 0 < level <= data:  # a far x must not make the gradient look small
-            data = max(data, largest(give * self._gradient))
-            level = min(level or data, data)
-        parts, summands = root * level, self._gradient + self._diagonal * length
-        if costs is not None:  # that bound is far too large for a column that others hardly touch
-            parts = xp.minimum(parts, CEILING * self._g.tied(costs + summands))
-        length = xp.maximum(length, parts * give * give)
+    def _sizes(self, duals: Sequence[Array]) -> tuple[Array, Array, Array]:
+        """The parts of each slope, its summands, and the length of its entry of x."""
+        problem, xp, data = self._problem, self._xp, self._data
+        # Entry j of Hx is at most root_j ‖root * x‖. A far x must not make the gradient look small.
+        parts = self._root * (min(self._level or data, data) if data else self._level)
+        length = abs(self._x)
+        summands = self._gradient + self._diagonal * length
+        if self._costs is not None:  # that bound is far too large if other columns hardly touch j
+            parts = xp.minimum(parts, CEILING * self._g.tied(self._costs + summands))
+        length = xp.maximum(length, parts * self._give * self._give)
         for term, y in zip(problem.terms, duals, strict=True):
             forces = term.column_sizes(term.tied(abs(y)))
             parts, summands = parts + forces, summands + forces
@@ -87,20 +84,35 @@ class Columns:
             scaling = problem.scaling
             parts = clip(parts, self._floor / scaling.unit, CEILING * scaling.usual_slopes)
             length = xp.maximum(length, scaling.least_length * scaling.unit)
-        return parts, summands, self._g.tied(length), data
+        return parts, summands, self._g.tied(length)
 
-    def _lost(self, size: Array, summands: Array, data: float, objective: float) -> Array | None:
-        """The share of a cost, or of the objective, that rounding takes."""
-        problem, xp, eps = self._problem, self._xp, self._problem.eps
-        if not problem.needs_floors:
-            return self._root * abs(self._x) * (eps / data) if self._level > data > 0 else None
-        scaling, moved = problem.scaling, abs(self._x - self._g.nearest_to_zero)
-        of_costs = eps * summands / xp.maximum(scaling.usual_slopes, size)
-        objective = min(abs(each - problem.forced_value) for each in (self._point.value, objective))
-        # A quadratic form adds up parts that cancel along a flat direction. A loss does not.
-        rate = self._gradient + (0.0 if problem.f.has_conjugate else self._diagonal * moved)
-        of_objective = rate * moved * (eps / max(objective, scaling.slope * scaling.length))
-        return xp.maximum(xp.where(problem.costs == 0, 0.0, of_costs), of_objective)
+    def _shared(self, force: Array) -> Array:
+        """Among tied entries. A huge force that holds its entry at zero must not blunt the rest."""
+        moving = self._g.tied(self._xp.where(self._x != 0, force, 0.0))
+        return self._xp.where(moving > 0, moving, self._g.tied(force))
+
+    def _lost(self, size: Array, summands: Array, length: Array, objective: float) -> Array | None:
+        """The share of a cost, of the objective or of x that rounding takes."""
+        problem, xp, eps, lost = self._problem, self._xp, self._problem.eps, None
+        if problem.needs_floors:
+            scaling, moved = problem.scaling, abs(self._x - self._g.nearest_to_zero)
+            of_costs = eps * summands / xp.maximum(scaling.usual_slopes, size)
+            values = (abs(each - problem.forced_value) for each in (self._point.value, objective))
+            # A quadratic form adds up parts that cancel along a flat direction. A loss does not.
+            rate = self._gradient + (0.0 if problem.f.has_conjugate else self._diagonal * moved)
+            of_objective = rate * moved * (eps / max(min(values), scaling.slope * scaling.length))
+            lost = xp.maximum(xp.where(problem.costs == 0, 0.0, of_costs), of_objective)
+        elif self._level > self._data > 0:
+            lost = self._root * abs(self._x) * (eps / self._data)
+        if all_zero(self._g.offsets):
+            return lost
+        return xp.maximum(eps * self._g.offsets / length, 0.0 if lost is None else lost)
+
+    def _inside_prox(self, residual: Array, force: Array, penalty: Array) -> Array | float:
+        """The numbers that the prox of g has added up. Pieces need none."""
+        if self._g.pieces:
+            return 0.0
+        return self._xp.where(residual != self._slope, force + penalty * self._g.offsets, 0.0)
 
     def _inside_gradient(self, residual: Array, size: Array, spans: Array | None) -> Array:
         """A guess at the numbers that f has added up. If that excuses too much, f is asked."""
