@@ -63,6 +63,13 @@ def test_a_row_of_rounding_noise_holds_already():
     np.testing.assert_allclose(result.x, 1 / 30)
 
 
+def test_noise_from_float64_is_still_noise_in_float32():
+    row = np.array([0.1 + 0.2 - 0.3, 0.7 + 0.1 - 0.8], np.float32)
+    assert row.all()
+    f = fbtn.LeastSquares(None, np.array([1, 3], np.float32))
+    np.testing.assert_allclose(fbtn.solve(f, terms=[(fbtn.Box(0, 0), row)]).x, [1, 3], rtol=1e-5)
+
+
 def test_a_real_row_in_tiny_units_counts():
     terms = [(fbtn.Box(0, 0), 1e-12 * np.array([1, -1.0]))]
     result = fbtn.solve(fbtn.LeastSquares(None, [1.0, 3.0]), terms=terms)

@@ -139,7 +139,7 @@ def test_the_kernel_weighs_its_errors_against_an_objective_whose_parts_cancel(se
     assert judge_planted(seed).outcome == "converged"
 
 
-@pytest.mark.parametrize("seed", [1700753, 2608292])
+@pytest.mark.parametrize("seed", [1700753, 2608292, 4209658, 5038882, 5039784])
 def test_an_outlier_hides_no_descent_along_a_flat_direction(seed):
     assert not judge_either(seed).outcome.startswith("false")
 
@@ -227,10 +227,14 @@ def test_a_clipped_outlier_does_not_dilute_the_gap():
     assert judge_either(3907739).outcome == "converged"
 
 
-@pytest.mark.parametrize("seed", [3907265, 4008555])
-def test_a_penalty_that_is_all_rounding_beside_separable_classes_is_no_optimum(seed):
+@pytest.mark.parametrize("seed", [3907265, 4008555, 5060071])
+def test_a_penalty_that_is_all_rounding_is_no_optimum(seed):
     assert not is_fault(judge_either(seed))
 
 
 def test_a_loss_of_ones_own_that_levels_off_is_not_unbounded():
     assert not is_fault(judge_either(4100761))
+
+
+def test_an_infinite_bound_in_float32_sets_no_unit():
+    assert judge_either(4212045).outcome == "converged"

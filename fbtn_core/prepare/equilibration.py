@@ -60,8 +60,8 @@ def _by_logarithms(diagonal: Array, gradient: Array, terms: Sequence[Coupled]) -
         table, (row, column, value) = np.zeros((len(term.zeros), size + 1)), entries_of(term)
         labels = term.labels
         np.maximum.at(table, (labels[row], column), abs(value))
-        for level in term.levels:
-            np.maximum.at(table[:, size], labels, np.where(abs(level) <= most, abs(level), 0.0))
+        for level in (np.abs(each, dtype=float) for each in term.levels):
+            np.maximum.at(table[:, size], labels, np.where(level <= most, level, 0.0))
         tables.append(table)
         shares.append(np.ones(len(table)))
     table = np.concatenate(tables, dtype=float)

@@ -91,7 +91,9 @@ def _noise(term: Coupled, suspects: Array, roundings: Array, name: str) -> Array
     own, others = (np.bincount(row, each, len(size)) for each in (abs(value), roundings[column]))
     np.divide(own, others, out=size, where=cancelled & suspects)
     tiny = suspects & (size < np.where(cancelled, 2**_FEW_BITS, _TINY))
-    noise = tiny & (size > _LIKELY[0]) & (cancelled | (size < _LIKELY[1]))
+    # A difference may have cancelled in float64, whatever the precision that it is stored in.
+    least = _LIKELY[0] * np.where(cancelled, NUMPY.eps(size) / NUMPY.eps(roundings), 1.0)
+    noise = tiny & (size > least) & (cancelled | (size < _LIKELY[1]))
     if (doubtful := np.flatnonzero(tiny & ~(noise & cancelled))).size:
         verdict = "rounding noise, and left out" if noise[doubtful[0]] else "a real constraint"
         warnings.warn(

@@ -101,14 +101,10 @@ class Check:
 
     @lazy
     def reach(self) -> float:
-        """The size of the objective, without a constant that dwarfs all that x can change."""
+        """The size of the objective, without clipped outliers or a constant that dwarfs it."""
         changeable = sum(self._backend.dot(each.size, each.partner) for each in self._misfits)
-        return min(sum(map(abs, self.values)), CONSTANT_SHARE * changeable)
-
-    @property
-    def net_reach(self) -> float:
-        """Without what clipped outliers still add, too."""
-        return min(self.reach, abs(sum(map(abs, self.values)) - self.problem.remnant))
+        size = abs(sum(map(abs, self.values)) - self.problem.remnant)
+        return min(size, CONSTANT_SHARE * changeable)
 
     @property
     def least_objective(self) -> float:
@@ -136,7 +132,7 @@ class Check:
             reach = min(reach, abs(sum(map(abs, self.values)) - abs(problem.forced_value)))
         slopes = abs(point.gradient) + abs((problem.reference or point).gradient)
         share = _CANCELLATION[self._backend.precision(x) or "float64"]
-        parts = reach + self._backend.dot(abs(x), slopes)
+        parts = reach + problem.remnant + self._backend.dot(abs(x), slopes)
         return max(min(objective, reach), share * parts, self.least_objective)
 
     @lazy
@@ -170,7 +166,7 @@ class Check:
         """The gap, as a share of that part of the objective which x can change."""
         if self.gap is None or math.isnan(self.gap):
             return math.inf
-        size, reach = abs(sum(self.values)), self.net_reach
+        size, reach = abs(sum(self.values)), self.reach
         if self.gap == 0 or size <= reach:
             return self.gap
         return self.gap * size / reach if reach else math.inf

@@ -35,11 +35,11 @@ class Search(NamedTuple):
 def needed_search(here: Check, metric: Metric, tol: float) -> Search | None:
     problem, point, order = here.problem, here.point, THOROUGH_ORDER
     f, reference = problem.f, problem.reference or point
-    # An exact fit has a floor to reach; a loss that only tends to zero has none.
-    share = tol if f.quadratic else math.sqrt(tol)
     fall = CONSTANT_SHARE * problem.backend.largest(reference.gradient**2 / positive(here.diagonal))
-    least = share * min(abs(reference.value), fall) or here.least_objective
-    matters = MISLEADING * tol * (here.net_reach + least)
+    fall = min(abs(reference.value), fall)
+    # An exact fit has a floor to reach; a loss that only tends to zero has none.
+    rough = here.reach + (math.sqrt(tol) * fall or here.least_objective)
+    size = here.reach + (tol * fall or here.least_objective) if f.quadratic else rough
     is_blurred = False
     if problem.terms:
         # Only a loss that is nearly zero can fall far along a slope at the level of rounding.
@@ -53,14 +53,14 @@ def needed_search(here: Check, metric: Metric, tol: float) -> Search | None:
         # With no curvature but that of a bare Jacobian, flat cannot be told from curved.
         if f.lipschitz == 0 and any(split.prox.eigenform is None for split in point.splits):
             return None
-        if problem.finite and not f.quadratic:  # such a loss draws x ever further out
-            is_blurred = sum(here.values[2:]) - sum(s.prox.value for s in point.splits) > matters
+        blur = sum(here.values[2:]) - sum(split.prox.value for split in point.splits)
+        is_blurred = problem.finite and blur > MISLEADING * tol * rough + problem.eps * fall
         if point.hessian.sparse_work() < point.hessian.size**2 + 250 * cost.CALL:
             order = _SPARSE_ORDER
         metric = Metric(point.curvature_scales(), problem.g)
     elif _too_curved_to_hide(here, metric, tol):
         return None
-    blinding = math.sqrt(tol) * (here.reach + least)
+    matters, blinding = MISLEADING * tol * size, math.sqrt(tol) * size
     return Search(point.refined(), metric, matters, blinding, order, is_blurred)
 
 
