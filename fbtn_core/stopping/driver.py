@@ -17,8 +17,7 @@ from fbtn_core.stopping.audit import audit_gradient
 from fbtn_core.stopping.iterate import MISLEADING, Iterate
 from fbtn_core.support.meter import Meter, OutOfTime
 
-# Progress means the error falls below this share of its best, or the objective falls at all.
-_IMPROVEMENT = 0.99
+_IMPROVEMENT = 0.99  # of the lowest merit: a smaller fall is no progress
 _POLISHING = 4  # iterations beyond tol, or half as many again as it took, that may improve x
 _NEARLY = 100  # times tol: a residual that is small, though not yet small enough
 _GRACE = 0.3  # seconds beyond the time limit, for judging the start and the result
@@ -47,6 +46,26 @@ Observer = Callable[[Record, Iterate], None]
 
 # Searches the flat directions. Returns any clearly lower point, and whether it ran to its end.
 Search = Callable[[Any], tuple[Iterate | None, bool]]
+
+
+class _Headway:
+    """Counts the iterates since the merit or the objective fell, and since the merit halved."""
+
+    def __init__(self, objective: float) -> None:
+        self._deepest, self._lowest, self._halved = objective, math.inf, math.inf
+        self.idle = self.crawling = 0
+
+    def is_made_by(self, iterate: Iterate) -> bool:
+        return iterate.merit < _IMPROVEMENT * self._lowest or iterate.is_below(self._deepest)
+
+    def note(self, iterate: Iterate, promised: bool) -> None:
+        """The whole test may have taken back what its cheap part `promised`."""
+        self.idle = 0 if promised and self.is_made_by(iterate) else self.idle + 1
+        self._lowest = min(self._lowest, iterate.merit)
+        self._deepest = min(self._deepest, iterate.objective)
+        self.crawling += 1
+        if iterate.merit < self._halved / 2:
+            self._halved, self.crawling = iterate.merit, 0
 
 
 class Driver:
@@ -138,13 +157,12 @@ class Driver:
         self._forget_progress()
 
     def _forget_progress(self) -> None:
-        self._deepest, self._certified = self._best.objective, False
-        self._lowest = self._halved = math.inf
-        self._idle = self._polished = 0
+        self._headway, self._certified, self._polished = _Headway(self._best.objective), False, 0
 
     def _follow(self, iterates: Iterator[Iterate]) -> Status | None:
         """Take iterates until there is a reason to end; None if they only crawl."""
-        limits, previous, self._crawling = self._limits, None, 0
+        limits, previous, headway = self._limits, None, self._headway
+        headway.crawling = 0
         for iterate in iterates:
             iteration = len(self.history)
             within_tol = self._consider(iterate, iteration)
@@ -157,12 +175,12 @@ class Driver:
             if previous and limits.gradient_tol and iterate.is_level(limits.gradient_tol):
                 self._best = iterate
                 raise Stop(Status.CONVERGED, "no entry of the gradient exceeds gradient_tol")
-            if self._idle >= limits.patience:
+            if headway.idle >= limits.patience:
                 break
             if iteration >= limits.max_iter:
                 return Status.MAX_ITER
             # A small residual that is slow to halve is the mark of a flat direction.
-            if self._crawling >= limits.patience and iterate.residual <= _NEARLY * limits.tol:
+            if headway.crawling >= limits.patience and iterate.residual <= _NEARLY * limits.tol:
                 return None
             self.meter.check_time()
             previous = iterate
@@ -177,18 +195,11 @@ class Driver:
         tol, best = self._limits.tol, self._best
         if not math.isfinite(iterate.objective):
             raise messages.not_finite(iterate, iteration)
-        progressed = self._gains(iterate)
+        progressed = self._headway.is_made_by(iterate)
         if not progressed or iterate.error == math.inf or iteration >= self._limits.max_iter:
             iterate.reconsider(tol)
         within_tol = iterate.certified(tol)
-        # The whole test may have taken back what its cheap part promised.
-        self._idle = 0 if progressed and self._gains(iterate) else self._idle + 1
-        merit = iterate.merit
-        self._lowest = min(self._lowest, merit)
-        self._deepest = min(self._deepest, iterate.objective)
-        self._crawling += 1
-        if merit < self._halved / 2:
-            self._halved, self._crawling = merit, 0
+        self._headway.note(iterate, progressed)
         if self._certified and iterate.is_below(best.objective, MISLEADING * tol):
             self._certified, self._polished = False, 0
         if within_tol > self._certified or (
@@ -201,9 +212,6 @@ class Driver:
         for observe in self._observers:
             observe(record, iterate)
         return within_tol
-
-    def _gains(self, iterate: Iterate) -> bool:
-        return iterate.merit < _IMPROVEMENT * self._lowest or iterate.is_below(self._deepest)
 
     def _record(self, iterate: Iterate, error: float) -> Record:
         objective, seconds = iterate.objective + self._constant, self.meter.seconds
