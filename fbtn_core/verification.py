@@ -28,6 +28,7 @@ from fbtn_core.smooth.quadratic import Nothing
 from fbtn_core.solver import Solver
 from fbtn_core.stopping.certificate import Certificate
 from fbtn_core.stopping.check import Check
+from fbtn_core.stopping.driver import DEFAULT_TOL
 from fbtn_core.stopping.misfit import ALLOWANCE, beyond, positive
 
 _ERROR = attrgetter("error")
@@ -92,32 +93,46 @@ def verify(
     if not f._takes(tuple(x.shape)):
         raise ValueError(f"x has shape {tuple(x.shape)}, but f needs x of shape {f.shape}")
     g, pairs = coupling.checked_g(g), coupling.checked_pairs(terms)
-    own_duals = result is not None and duals is None
-    duals = result.duals if result and own_duals else duals
+    duals = result.duals if result and duals is None else duals
     if duals is not None and (not isinstance(duals, list | tuple) or len(duals) != len(pairs)):
         raise ValueError(f"duals must be a list with one array for each of the {len(pairs)} terms")
-    place = Placement(f, g, x, pairs)
+    model, place = Model(f, g, pairs), Placement(f, g, x, pairs)
     with place.active():
-        if (by_columns := _by_columns(Model(f, g, pairs), place, x, duals)) is not None:
+        if (by_columns := _by_columns(model, place, x, duals)) is not None:
             return by_columns
-        preparation = Preparation(place, f, pairs, place.bring(x))
-        problem, z = preparation.problem_at(g, place.bring(x))
-        given = coupling.placed_duals("duals", duals or (), preparation.dual_shapes, place)
-        of_parts = problem.shared_out(given)
-        if not problem.are_whole(given):  # they are missing, or a sum has been taken apart
-            if not (result and own_duals and problem.fits(result._of_parts)):
-                result = Solver(f, g, x, terms=pairs).run(g)
-            found = list(map(place.bring, result._of_parts or result.duals))
-            of_parts = problem.shared_out(given, found)
-        check = _check(problem, z, of_parts)
-        gap, error = check.gap, check.error
-        if check.problem is problem and problem.terms and problem.saddle.has_gap:
-            slopes = result and result._of_loss
-            slopes = place.bring(slopes) if problem.saddle.fits(slopes) else None
-            proof = Certificate(problem, check.point, check.penalty, check.duals, slopes)
-            if proof.bound < error:
-                gap, error = proof.gap, proof.bound
-        return Verification(check.primal, check.dual, gap, error, check.worst[0])
+        found, is_swamped = _verified(model, place, x, duals, result)
+    if is_swamped and place.precision != place.guest.widest():  # more digits may tell
+        place = Placement(f, g, x, pairs)
+        place.precision = place.guest.widest()
+        with place.active():
+            found = min(found, _verified(model, place, x, duals, result)[0], key=_ERROR)
+    return found
+
+
+def _verified(
+    model: Model, place: Placement, x: Array, duals: Sequence[Any] | None, result: Result | None
+) -> tuple[Verification, bool]:
+    """And whether the rounding of the test is what fails x."""
+    f, g, pairs = model
+    preparation = Preparation(place, f, pairs, place.bring(x))
+    problem, z = preparation.problem_at(g, place.bring(x))
+    given = coupling.placed_duals("duals", duals or (), preparation.dual_shapes, place)
+    of_parts = problem.shared_out(given)
+    if not problem.are_whole(given):  # they are missing, or a sum has been taken apart
+        if not (result and duals is result.duals and problem.fits(result._of_parts)):
+            result = Solver(f, g, x, terms=pairs).run(g)
+        found = list(map(place.bring, result._of_parts or result.duals))
+        of_parts = problem.shared_out(given, found)
+    check = _check(problem, z, of_parts)
+    gap, error, (worst, is_swamped) = check.gap, check.error, check.worst
+    if check.problem is problem and problem.terms and problem.saddle.has_gap:
+        slopes = result and result._of_loss
+        slopes = place.bring(slopes) if problem.saddle.fits(slopes) else None
+        proof = Certificate(problem, check.point, check.penalty, check.duals, slopes)
+        if proof.bound < error:
+            gap, error = proof.gap, proof.bound
+    is_swamped &= error > DEFAULT_TOL[place.precision]
+    return Verification(check.primal, check.dual, gap, error, worst), is_swamped
 
 
 def _by_columns(

@@ -121,8 +121,13 @@ def test_separable_classes_in_float32_are_not_called_solved(seed):
     assert not is_fault(judge_either(seed))
 
 
-def test_a_descent_along_a_cone_that_float32_hides_is_not_called_solved():
-    assert not is_fault(judge_either(2402605))
+@pytest.mark.parametrize("seed", [2402605, 5259466])
+def test_a_descent_along_a_cone_that_float32_hides_is_not_called_solved(seed):
+    assert not is_fault(judge_either(seed))
+
+
+def test_verify_takes_more_digits_where_float32_blurs_a_bound():
+    assert judge_either(5268884).outcome == "converged"
 
 
 def test_the_intercept_of_confident_classes_is_found_from_any_guess():

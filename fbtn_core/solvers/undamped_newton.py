@@ -61,11 +61,12 @@ class UndampedNewton:
         share = flattest(self._eps, self._rooted)
         self._flattest, self._matters = share * metric.curvature, matters
         self._steps_left = _STEPS_PER_ENTRY * min(point.x.shape[0], order) + _SPARE_STEPS
-        self._thorough, self._is_blind = True, self._threshold(metric.inward(point.x)) > blinding
+        # What an earlier search has left open, only one that sees all that matters can finish.
+        rounding = self._threshold(metric.inward(point.x)) - matters
+        self._thorough = True
+        self._is_blind = rounding > (matters if earlier is False else blinding)
         # Of our own terms the model still tells. A user's may be a loss that has flattened out.
-        # Nor does a blind search finish what an earlier one has left open.
-        is_trusted = here.problem.f.trusted and earlier is not False
-        self.conclusive = is_trusted or not self._is_blind
+        self.conclusive = not self._is_blind or (here.problem.f.trusted and earlier is not False)
 
     def run(self) -> Found:
         metric, dot = self._metric, self._backend.dot
