@@ -121,8 +121,8 @@ def test_separable_classes_in_float32_are_not_called_solved(seed):
     assert not is_fault(judge_either(seed))
 
 
-@pytest.mark.parametrize("seed", [2402605, 5259466])
-def test_a_descent_along_a_cone_that_float32_hides_is_not_called_solved(seed):
+@pytest.mark.parametrize("seed", [2402605, 5259466, 5450172])
+def test_a_descent_along_a_constraint_that_float32_hides_is_not_called_solved(seed):
     assert not is_fault(judge_either(seed))
 
 

@@ -20,6 +20,7 @@ from fbtn_core.smooth.base import Point
 from fbtn_core.solvers.model_envelope import LINE_ACCURACY, ModelEnvelope
 from fbtn_core.stopping.check import Check
 from fbtn_core.stopping.flat_directions import Search
+from fbtn_core.stopping.iterate import MISLEADING
 from fbtn_core.support.meter import counted_apart
 
 # The flattest curvature, as a power of eps: at 2 the rounding of A would pass for a flat direction.
@@ -63,10 +64,11 @@ class UndampedNewton:
         self._steps_left = _STEPS_PER_ENTRY * min(point.x.shape[0], order) + _SPARE_STEPS
         # What an earlier search has left open, only one that sees all that matters can finish.
         rounding = self._threshold(metric.inward(point.x)) - matters
-        self._thorough = True
-        self._is_blind = rounding > (matters if earlier is False else blinding)
+        is_blind = rounding > (matters if earlier is False else blinding)
         # Of our own terms the model still tells. A user's may be a loss that has flattened out.
-        self.conclusive = not self._is_blind or (here.problem.f.trusted and earlier is not False)
+        self.conclusive = not is_blind or (here.problem.f.trusted and earlier is not False)
+        # The model may promise this much by rounding alone, and still confirm the point.
+        self._excused, self._thorough = matters if is_blind else MISLEADING * matters, True
 
     def run(self) -> Found:
         metric, dot = self._metric, self._backend.dot
@@ -78,8 +80,7 @@ class UndampedNewton:
                 z = metric.inward(point.x)
                 if not (share := self._share_above_rounding(z, target.point, slope)):
                     is_uphill = slope > self._threshold(z) and self._thorough
-                    is_hidden = -slope > self._matters and self._is_blind
-                    self.conclusive &= not (is_uphill or is_hidden)
+                    self.conclusive &= not (is_uphill or -slope > self._excused)
                     break
                 end = metric.outward(target.point) if share == 1 else point.x + share * move
                 point, t, gain = self._along(point, end, share * slope, share * rise)
