@@ -153,7 +153,7 @@ class Coupled(Design):
 
     def _settled(self, first: Array, second: Array) -> Array:
         """Zero where two probes disagree, as they do beside a logarithm's pole."""
-        agree = self.tied(abs(first - second)) <= _AGREEMENT * self.tied(abs(first))
+        agree = abs(first - second) <= _AGREEMENT * abs(first)
         return self.backend.xp.where(agree, first, 0.0)
 
     @lazy

@@ -60,6 +60,12 @@ class _Point(Point):
         slopes = self._weighted(self._shares + self.term.chosen)
         return self.term.A.squared_column_norms(slopes * slopes) ** 0.5
 
+    def curvature_scales(self) -> Array:
+        """A column that shifts whole rows has no curvature. Its rounding must not set a unit."""
+        scales, eps = super().curvature_scales(), backend_of(self.x).eps(self.x)
+        parts = self.term.A.squared_column_norms(self._weighted(self._shares))
+        return self._xp.where(scales > eps**0.75 * parts, scales, 0.0)
+
     @lazy
     def hessian(self) -> Curvature:
         def product(d: Array) -> Array:

@@ -163,6 +163,13 @@ def test_random_model(seed):
 
 
 @pytest.mark.parametrize(
+    "seed", [191588, 193773], ids=["a bounded power beside log_det", "a shift of log_sum_exp"]
+)
+def test_rounding_in_a_term_does_not_set_the_scale(seed):
+    assert not disagreement(Maker(seed).problem())
+
+
+@pytest.mark.parametrize(
     "seed", [11084, 11351, 11463, 20200, 20455, 20732, 20873, 21139, 60976, 104145, 107550]
 )
 def test_random_model_whose_solution_or_objective_or_multipliers_vanish(seed):
