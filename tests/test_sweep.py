@@ -121,7 +121,7 @@ def test_separable_classes_in_float32_are_not_called_solved(seed):
     assert not is_fault(judge_either(seed))
 
 
-@pytest.mark.parametrize("seed", [2402605, 5259466, 5450172])
+@pytest.mark.parametrize("seed", [2402605, 5259466, 5422339, 5450172])
 def test_a_descent_along_a_constraint_that_float32_hides_is_not_called_solved(seed):
     assert not is_fault(judge_either(seed))
 

@@ -62,13 +62,12 @@ class UndampedNewton:
         share = flattest(self._eps, self._rooted)
         self._flattest, self._matters = share * metric.curvature, matters
         self._steps_left = _STEPS_PER_ENTRY * min(point.x.shape[0], order) + _SPARE_STEPS
+        self._thorough = True
         # What an earlier search has left open, only one that sees all that matters can finish.
         rounding = self._threshold(metric.inward(point.x)) - matters
         is_blind = rounding > (matters if earlier is False else blinding)
         # Of our own terms the model still tells. A user's may be a loss that has flattened out.
         self.conclusive = not is_blind or (here.problem.f.trusted and earlier is not False)
-        # The model may promise this much by rounding alone, and still confirm the point.
-        self._excused, self._thorough = matters if is_blind else MISLEADING * matters, True
 
     def run(self) -> Found:
         metric, dot = self._metric, self._backend.dot
@@ -80,7 +79,7 @@ class UndampedNewton:
                 z = metric.inward(point.x)
                 if not (share := self._share_above_rounding(z, target.point, slope)):
                     is_uphill = slope > self._threshold(z) and self._thorough
-                    self.conclusive &= not (is_uphill or -slope > self._excused)
+                    self.conclusive &= not (is_uphill or self._may_hide(target.point, slope))
                     break
                 end = metric.outward(target.point) if share == 1 else point.x + share * move
                 point, t, gain = self._along(point, end, share * slope, share * rise)
@@ -90,6 +89,11 @@ class UndampedNewton:
                     break
         found = descent > self._threshold(metric.inward(point.x)) and penalty < math.inf
         return Found(point if found else None, penalty, self.conclusive and not self._is_blurred)
+
+    def _may_hide(self, target: Array, slope: float) -> bool:
+        """Whether the model descends to where rounding could hide far more than matters."""
+        descends = -slope > _NEGLIGIBLE * self._matters
+        return descends and self._threshold(target) > MISLEADING * self._matters
 
     def _share_above_rounding(self, z: Array, target: Array, slope: float) -> float:
         """Of the way to the target, over which the descent is clear; 0 if there is none.
