@@ -67,7 +67,7 @@ def test_a_planted_problem_gets_its_verdict(seed):
     assert is_finished(verdict), verdict
 
 
-@pytest.mark.parametrize("seed", [*range(52000100, 52000170), 52005573])
+@pytest.mark.parametrize("seed", [*range(52000100, 52000170), 52005573, 44051605])
 def test_a_huge_number_for_infinity_does_not_cost_the_verdict(seed):
     verdict = judge_planted(seed, generate=with_finite_bounds)
     assert is_finished(verdict), verdict

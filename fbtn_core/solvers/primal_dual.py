@@ -198,7 +198,7 @@ class PrimalDual(Candidate):
         if origin is None:
             return self
         parts = problem.backend.dot(abs(self.x - origin.x), abs(self.point.gradient))
-        if not abs(origin.value - self.objective) < ROUNDINGS * problem.eps * parts:
+        if not abs(origin.value - self.objective) <= ROUNDINGS * problem.eps * parts:
             return self
         zero = PrimalDual(problem, origin, problem.g.value(origin.x), self.duals, self._cheap)
         return zero if zero.penalty < math.inf and zero.error <= tol else self
