@@ -60,7 +60,8 @@ class Columns:
         lost = self._lost(size, summands, length, objective)
 
         whole, _, penalty = natural_residual(self._g, self._x, self._slope, force / length)
-        summands = summands + self._inside_prox(whole, force, penalty)
+        if not self._g.pieces:  # which need no prox
+            summands = summands + self._inside_prox(whole, force, penalty)
         summands = summands + self._inside_gradient(whole, size, spans)
         residual = beyond(whole, ALLOWANCE * problem.eps * summands)
         misfit = Misfit(residual, size, length, lost, index=self._index)
@@ -108,10 +109,8 @@ class Columns:
             return lost
         return xp.maximum(eps * self._g.offsets / length, 0.0 if lost is None else lost)
 
-    def _inside_prox(self, residual: Array, force: Array, penalty: Array) -> Array | float:
-        """The numbers that the prox of g has added up. Pieces need none."""
-        if self._g.pieces:
-            return 0.0
+    def _inside_prox(self, residual: Array, force: Array, penalty: Array) -> Array:
+        """The numbers that the prox of g has added up."""
         return self._xp.where(residual != self._slope, force + penalty * self._g.offsets, 0.0)
 
     def _inside_gradient(self, residual: Array, size: Array, spans: Array | None) -> Array:
