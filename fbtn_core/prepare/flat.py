@@ -9,6 +9,7 @@ from typing import Protocol
 
 from fbtn_core.backends import NUMPY, Array, LinearMap
 from fbtn_core.linalg.gram import exact_diagonal
+from fbtn_core.prepare.blocks import block_labels
 from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.lagrangian import Penalised
 from fbtn_core.prepare.lifting import Lifting
@@ -121,6 +122,10 @@ class FlatProblem:
     @lazy
     def lifting(self) -> Lifting | None:
         return Lifting.of(self.own, self.terms, or_conic=True) if self.backend is NUMPY else None
+
+    @lazy
+    def blocks(self) -> list[Array] | None:
+        return block_labels(self.parts)
 
     @lazy
     def needs_floors(self) -> bool:

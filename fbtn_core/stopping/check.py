@@ -121,25 +121,43 @@ class Check:
         value = term.h.value(mended if term.h.finite else term.nearest(mended).point)
         return max(rows.effect, self.values[2 + k] - value)
 
+    @lazy
+    def _rates(self) -> Array:
+        """At which f changes with each entry, on the way to x."""
+        return abs(self.point.gradient) + abs((self.problem.reference or self.point).gradient)
+
     def _size_of_objective(self) -> float:
         """Neither what the bounds force on it, nor a far x, excuses anything."""
-        problem, point, x = self.problem, self.point, self.point.x
+        problem, x = self.problem, self.point.x
         objective, reach = abs(sum(self.values)), self.reach
         if problem.needs_floors:
             ceiling = CEILING * problem.scaling.usual_length * problem.scaling.unit
             x = clip(x - problem.own.nearest_to_zero, -ceiling, ceiling)
             objective = min(objective, abs(sum(self.values) - problem.forced_value))
             reach = min(reach, abs(sum(map(abs, self.values)) - abs(problem.forced_value)))
-        slopes = abs(point.gradient) + abs((problem.reference or point).gradient)
         share = _CANCELLATION[self._backend.precision(x) or "float64"]
-        parts = reach + problem.remnant + self._backend.dot(abs(x), slopes)
+        parts = reach + problem.remnant + self._backend.dot(abs(x), self._rates)
         return max(min(objective, reach), share * parts, self.least_objective)
 
     @lazy
     def effect(self) -> float:
         """What the residuals are worth, as a share of the objective."""
         effect = self.columns.effect + sum(map(self._row_effect, range(len(self.rows))))
-        return effect and effect / (self._size_of_objective() + effect)
+        return effect and max(effect / (self._size_of_objective() + effect), self._effect_apart())
+
+    def _effect_apart(self) -> float:
+        """An outlier in the objective excuses nothing in the blocks that are independent of it."""
+        problem, xp, dot = self.problem, self._backend.xp, self._backend.dot
+        if not (problem.terms and problem.reference):
+            return 0.0
+        worth = abs(self.point.x) * self._rates
+        usual = problem.scaling.slope * problem.scaling.usual_length
+        if not xp.any(outliers := worth > CEILING * usual) or not (blocks := problem.blocks):
+            return 0.0
+        apart = [~xp.isin(labels, blocks[-1][outliers]) for labels in blocks]
+        rows = zip(apart, self.duals, self.rows, strict=False)
+        effect = sum(abs(dot(mask * y, each.residual)) for mask, y, each in rows)
+        return effect / (usual + dot(worth, apart[-1]) + sum(map(abs, self.values[1:])) + effect)
 
     @lazy
     def rounding(self) -> float:
