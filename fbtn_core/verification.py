@@ -123,16 +123,18 @@ def _verified(
             result = Solver(f, g, x, terms=pairs).run(g)
         found = list(map(place.bring, result._of_parts or result.duals))
         of_parts = problem.shared_out(given, found)
-    check = _check(problem, z, of_parts)
-    gap, error, (worst, is_swamped) = check.gap, check.error, check.worst
+    tol = DEFAULT_TOL[place.precision]
+    checks = [(_check(problem, z, near, of_parts), far) for near, far in _snapped(problem, z, tol)]
+    check, distance = min(checks, key=lambda each: max(each[0].error, each[1]))
+    gap, error, (worst, is_swamped) = check.gap, max(check.error, distance), check.worst
     if check.problem is problem and problem.terms and problem.saddle.has_gap:
         slopes = result and result._of_loss
         slopes = place.bring(slopes) if problem.saddle.fits(slopes) else None
         proof = Certificate(problem, check.point, check.penalty, check.duals, slopes)
         if proof.bound < error:
             gap, error = proof.gap, proof.bound
-    is_swamped &= error > DEFAULT_TOL[place.precision]
-    return Verification(check.primal, check.dual, gap, error, worst), is_swamped
+    found = Verification(max(check.primal, distance), check.dual, gap, error, worst)
+    return found, is_swamped and error > tol
 
 
 def _by_columns(
@@ -153,8 +155,8 @@ def _by_columns(
     return max(found, key=lambda check: check.error)
 
 
-def _check(problem: FlatProblem, z: Array, duals: Sequence[Array]) -> Check:
-    """Of the presolved problem, and of the rows that the presolve took out."""
+def _check(problem: FlatProblem, z: Array, near: Array, duals: Sequence[Array]) -> Check:
+    """Of the presolved problem at a point `near` z, and of the rows that the presolve took out."""
 
     def judged(each: FlatProblem, z: Array, multipliers: Sequence[Array]) -> Check:
         spans = each.origin and each.origin.spans(z)
@@ -170,19 +172,13 @@ def _check(problem: FlatProblem, z: Array, duals: Sequence[Array]) -> Check:
         step = check.slope / positive(check.diagonal)
         return min(check, at(z - clip(step, -rounding, rounding)), key=_ERROR)
 
-    def with_all_rows(check: Check) -> Check:
-        # Those rows need no test if x meets them, and their multipliers are the ones that follow.
-        if check.penalty < math.inf and _follow_from(check, duals):
-            return check
-        points = [z] if check.point.x is z else [z, check.point.x]
-        whole = min((judged(problem.whole, each, duals) for each in points), key=_ERROR)
-        return whole if whole.error >= check.error / 2 else check
-
-    if problem.reduction is None:
-        return judged(problem, z, duals)
-    reduced = problem.reduced(duals)
-    checks = (judged(problem, each, reduced) for each in _up_to_rounding(problem, z))
-    return min(map(with_all_rows, checks), key=_ERROR)
+    check = judged(problem, near, problem.reduced(duals))
+    # Those rows need no test if x meets them, and their multipliers are the ones that follow.
+    if problem.reduction is None or (check.penalty < math.inf and _follow_from(check, duals)):
+        return check
+    points = [z] if check.point.x is z else [z, check.point.x]
+    whole = min((judged(problem.whole, each, duals) for each in points), key=_ERROR)
+    return whole if whole.error >= check.error / 2 else check
 
 
 def _follow_from(check: Check, duals: Sequence[Array]) -> bool:
@@ -198,17 +194,19 @@ def _follow_from(check: Check, duals: Sequence[Array]) -> bool:
     return backend.largest(drift / columns.size) <= problem.eps**0.75
 
 
-def _up_to_rounding(problem: FlatProblem, z: Array) -> list[Array]:
-    """The points that z may stand for.
+def _snapped(problem: FlatProblem, z: Array, tol: float) -> list[tuple[Array, float]]:
+    """The points that z may stand for, and how far each is from it as a share of its size.
 
-    A solver that saw the whole rows meets the bounds and zeros that follow only up to rounding.
+    A solver that saw the whole rows meets the bounds and zeros that follow only as well as those.
     """
-    xp, pieces, inside = problem.backend.xp, problem.own.pieces, problem.feasible(z)[0]
+    if problem.reduction is None:
+        return [(z, 0.0)]
+    backend, pieces, inside = problem.backend, problem.own.pieces, problem.feasible(z)[0]
     if inside is z and not pieces:
-        return [z]
-    scalings = problem.scaling, problem.whole.scaling
-    rounding = problem.eps**0.75 * (abs(z) + sum(e.least_length * e.unit for e in scalings))
-    held = inside = inside if xp.all(abs(inside - z) <= rounding) else z
+        return [(z, 0.0)]
+    size = abs(z) + sum(e.least_length * e.unit for e in (problem.scaling, problem.whole.scaling))
+    held = inside = inside if backend.xp.all(abs(inside - z) <= tol * size) else z
     for bound in (0.0, *pieces[:2]) if pieces else ():
-        held = xp.where(abs(z - bound) <= rounding, bound + problem.zeros, held)
-    return [inside, held] if xp.any(held != inside) else [inside]
+        held = backend.xp.where(abs(z - bound) <= tol * size, bound + problem.zeros, held)
+    points = [inside, held] if backend.xp.any(held != inside) else [inside]
+    return [(each, backend.largest((each - z) / size)) for each in points]

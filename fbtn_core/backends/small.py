@@ -45,6 +45,7 @@ class Demands(NamedTuple):
     tol: float
     far: float
     noise: float
+    eps: float
     most_work: float
     max_iter: int
     gap: int

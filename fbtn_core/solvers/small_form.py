@@ -103,9 +103,8 @@ class SmallForm:
         goal = min(_GOAL, tol / _MARGIN) if attainable else -1.0
         work = min(self._patience, 1e9 * seconds)
         most = small.MOST_ITERATIONS if max_iter is None else min(max_iter, small.MOST_ITERATIONS)
-        return Demands(
-            goal, tol, _FAR[zeros.itemsize], largest_noise(zeros), work / _FLOP, most, gap
-        )
+        far, noise, eps = _FAR[zeros.itemsize], largest_noise(zeros), NUMPY.eps(zeros)
+        return Demands(goal, tol, far, noise, eps, work / _FLOP, most, gap)
 
     def sources(self) -> list[Source]:
         """Those that load all of it."""

@@ -25,6 +25,7 @@ typedef struct {
     double tol;       /* for the gap */
     double far;       /* times the typical datum: the largest x and y */
     double noise;     /* the size of a row that may be rounding errors */
+    double eps;       /* of the precision that x is returned in */
     double most_work; /* for one problem */
     int max_iter, gap;
 } Demands;
@@ -40,8 +41,9 @@ static double largest_in_units(const Small *p, index_t count, const double *v) {
     return from_bits(most);
 }
 
-/* The largest error of a row. Adds what the residuals are worth, and the squares of each column's forces. */
-static double row_error(const Small *p, double *effect, double *forces) {
+/* The largest error of a row. Adds what the residuals are worth, and the squares of each column's forces.
+ * `leverage` gains what a relative change in x costs, in the rows that sit on a bound or kink. */
+static double row_error(const Small *p, double *effect, double *leverage, double *forces) {
     const Pieces g = primal_pieces(p);
     const double *x = p->slot[X], *y = p->slot[Y];
     const double rounding = DBL_EPSILON * (double)p->n * largest_in_units(p, p->n, x);
@@ -65,6 +67,7 @@ static double row_error(const Small *p, double *effect, double *forces) {
         /* Beside a kink, the penalty may be far steeper than its multiplier. */
         const double steepness = fabs(p->z[i] > high ? g.right[i] : g.left[i]);
         *effect += steepness * greater(excess - ALLOWANCE * DBL_EPSILON * sqrt(squares), 0);
+        if (low == high) *leverage += greater(fabs(y[i]), g.right[i] - g.left[i]) * sqrt(squares);
     }
     return error;
 }
@@ -195,18 +198,18 @@ static double worth_of_kinks(Small *p) {
 }
 
 typedef struct {
-    double error, row_effect, *residuals, *sizes;
+    double error, row_effect, leverage, *residuals, *sizes;
 } Misfit;
 
 /* Of the point that has been evaluated. */
 WIDE static Misfit misfit_of(Small *p) {
-    Misfit found = {0, 0, p->work[1], p->work[2]};
+    Misfit found = {0, 0, 0, p->work[1], p->work[2]};
     /* A cost that only holds its entry at a bound may be the least one, and still be huge. */
     const double acting = greater(largest_force(p), p->curvature * largest_in_units(p, p->n, p->slot[X]));
     const double floor = p->m ? FLOOR * lesser(p->slope_least, acting) : 0;
     double *forces = p->work[3];
     fill(p->n, forces, 0);
-    found.error = row_error(p, &found.row_effect, forces);
+    found.error = row_error(p, &found.row_effect, &found.leverage, forces);
     found.error = worse(found.error, column_error(p, forces, floor, found.residuals, found.sizes));
     if (!p->m) return found;
     double effect = found.row_effect, worth = p->has_slopes ? worth_of_kinks(p) : 0;
@@ -217,6 +220,7 @@ WIDE static Misfit misfit_of(Small *p) {
         effect += (found.residuals[i] + DBL_EPSILON * sqrt(forces[i])) * length;
     }
     found.error = worse(found.error, share_of(effect, 5 * worth));
+    found.leverage = worth > 0 ? found.leverage / worth : 0;
     return found;
 }
 

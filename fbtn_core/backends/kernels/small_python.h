@@ -75,8 +75,8 @@ static PyObject *py_small_solve(PyObject *self, PyObject *args) {
     PyObject *capsule, *shared, *stacked, *sinks, *check;
     Py_buffer output, history;
     Demands d;
-    if (!PyArg_ParseTuple(args, "OO!O!Ow*w*(dddddii)O", &capsule, &PyList_Type, &shared, &PyList_Type, &stacked, &sinks, &output,
-                          &history, &d.goal, &d.tol, &d.far, &d.noise, &d.most_work, &d.max_iter, &d.gap, &check))
+    if (!PyArg_ParseTuple(args, "OO!O!Ow*w*(ddddddii)O", &capsule, &PyList_Type, &shared, &PyList_Type, &stacked, &sinks, &output,
+                          &history, &d.goal, &d.tol, &d.far, &d.noise, &d.eps, &d.most_work, &d.max_iter, &d.gap, &check))
         return NULL;
     Small *p = PyCapsule_GetPointer(capsule, CAPSULE);
     const index_t once = PyList_Size(shared), loads = once + PyList_Size(stacked);
