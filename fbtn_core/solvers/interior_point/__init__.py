@@ -25,6 +25,7 @@ from fbtn_core.solvers.interior_point.turning import TooFull
 from fbtn_core.solvers.primal_dual import PrimalDual
 from fbtn_core.solvers.undamped_newton import flattest
 from fbtn_core.stopping.flat_directions import THOROUGH_ORDER
+from fbtn_core.stopping.iterate import MISLEADING
 from fbtn_core.stopping.rays import check_rays
 from fbtn_core.support.keeper import keep
 
@@ -40,6 +41,7 @@ _BRISK = 0.8  # a pace at which each step gains about a digit
 _TINY, _SMALL = 30, 200  # unknowns with which no working set pays; beside curves, the second
 # A step beside semidefinite cones may take so many multiplications. Turning an entry is so many.
 _SEMIDEFINITE, _TURNING = 2e9, 250
+_MET = 1e-12  # a row that is off by no more is met exactly
 _NEAR = 1e-3  # a start with a smaller residual may need the semismooth steps alone
 
 
@@ -76,10 +78,32 @@ class InteriorPoint(PrimalDualAlgorithm):
         return cheaper_system(problem.sample.hessian, program.turned_rows, program.scale, *choice)
 
     def iterate(self, start: PrimalDual) -> Iterator[PrimalDual]:
+        is_coarse = damping.SAFE < start.problem.eps < self._first_damping
+        return self._in_coarse_precision(start) if is_coarse else self._path(start)
+
+    def _in_coarse_precision(self, start: PrimalDual) -> Iterator[PrimalDual]:
+        """The test forgives each row its rounding, which nearly dependent rows magnify.
+
+        So a first path meets them exactly. But rows that repeat each other may differ by that
+        rounding, and drive the multipliers far out. So a second path is damped by as much. It
+        relaxes the rows, and may not undercut a first path that has met them.
+        """
+        best, floor = None, -math.inf
+        for each in self._path(start, slack=_MET):
+            yield each
+            best = best if best and best.merit <= each.merit else each
+        if best and best.check.primal <= self.tol:
+            size = best.check.reach + best.check.least_objective
+            floor = best.objective - MISLEADING * self.tol * size
+        yield from (each for each in self._path(start, start.problem.eps) if each.objective >= floor)
+
+    def _path(
+        self, start: PrimalDual, least_damping: float = 0.0, slack: float = math.inf
+    ) -> Iterator[PrimalDual]:
         if self._system is not None:
-            self._program.system = self._system
+            self._program.system, self._program.least_damping = self._system, least_damping
             with contextlib.suppress(FactorizationError, NoProgress):  # the next solver takes over
-                yield from _follow(self._program, start, self.tol, self._first_damping)
+                yield from _follow(self._program, start, self.tol, self._first_damping, slack)
 
 
 class InteriorPointQR(InteriorPoint):
@@ -168,16 +192,21 @@ def _is_ending(path: CentralPath) -> bool:
 
 def _ending(program: Program, path: CentralPath, cheap: bool, tol: float) -> PrimalDual:
     if program.is_piecewise:
-        return program.estimate(polished(program, path.here, path.holding()), cheap)
+        return program.estimate(polished(program, path.here, path.holding())[0], cheap)
     if (end := path.semismooth_end()).error <= tol:
         return end
     return min(end, program.estimate(path.here, cheap=False), key=lambda each: each.error)
 
 
-def _follow(program: Program, start: PrimalDual, tol: float, of_x: float) -> Iterator[PrimalDual]:
+def _follow(
+    program: Program, start: PrimalDual, tol: float, of_x: float, slack: float
+) -> Iterator[PrimalDual]:
+    """Semismooth steps alone may do, if they leave no row off by more than `slack`."""
     is_linear_system = program.quadratic and not program.links.has_slopes
     if program.is_piecewise and (is_linear_system or start.pooled < _NEAR):
-        yield program.estimate(polished(program, program.inward(start)), cheap=False)
+        attempt, violation = polished(program, program.inward(start))
+        if violation <= slack:
+            yield program.estimate(attempt, cheap=False)
     elif start.pooled < _NEAR and not (start.cold or program.tangents):
         yield CentralPath(program, program.inward(start), of_x, warm=True).semismooth_end()
     warm = start.is_start and not start.cold and program.is_piecewise

@@ -57,7 +57,7 @@ class CentralPath:
             SlopePairs(program.links, program.tangents and program.tangents.bounds),
         )
         self._kinds: list[Pairs] = [self._slopes, *program.curved]
-        self._damping, self.dy = damping.Damping(of_x), 0 * start.y
+        self._damping, self.dy = damping.Damping(of_x, program.least_damping), 0 * start.y
         self.pace = 1.0
         self.is_warm = warm and self._resume(start)
         if not self.is_warm:
@@ -190,7 +190,8 @@ class CentralPath:
                     best, lowest = (self.here, program.by_term_at(self.here)), error
                 if has_settled or not _EXACT < error < _ASTRAY * lowest:
                     break
-                dx, dy, _ = self._direction(self._factorise(_FIRM, _FIRM), refine=True)
+                targets = self._factorise(_FIRM, max(_FIRM, program.least_damping))
+                dx, dy, _ = self._direction(targets, refine=True)
                 here = program.at(here.x + dx, y + dy)
         state, duals = best or (self.here, None)
         return program.estimate(state, cheap=False, duals=duals)

@@ -5,21 +5,21 @@ Too much of either holds its unknown back. Too little of both lets rounding spoi
 
 Pair = tuple[float, float]  # for x, and for the multipliers
 
-FIRST, _AMPLE, _SAFE, _MOST = 1e-6, 1e-9, 1e-10, 1e-2
+FIRST, _AMPLE, SAFE, _MOST = 1e-6, 1e-9, 1e-10, 1e-2
 _RISE, _RELEASE = 30.0, 10.0
 
 
 class Damping:
-    """`weights` has that of x, then that of the multipliers."""
+    """`weights` has that of x, then that of the multipliers. Neither falls below `least`."""
 
-    def __init__(self, of_x: float = FIRST) -> None:
+    def __init__(self, of_x: float, least: float) -> None:
         self.weights, self._harm = [of_x, FIRST], [0.0, 0.0]
-        self._floors = [min(of_x, _SAFE), _SAFE]
+        self._floors, self._least = [min(of_x, SAFE), SAFE], least
 
     @property
     def is_ample(self) -> bool:
         """Whether it keeps rounding harmless, as it does until it first has to rise."""
-        return min(self.weights) > _AMPLE and max(self._floors) <= _SAFE
+        return min(self.weights) > _AMPLE and max(self._floors) <= SAFE
 
     def rise(self) -> bool:
         """After a failed factorisation, raise the one that does less harm. False at the limit."""
@@ -36,4 +36,4 @@ class Damping:
             holds_back = 2 * left > residuals[k] and self._harm[k] > 1e-14
             self._floors[k] /= _RELEASE if holds_back else 1.0
             kept = max(min(share, 1 / _RELEASE if holds_back else 0.5), 0.01)
-            self.weights[k] = max(self.weights[k] * kept, self._floors[k])
+            self.weights[k] = max(self.weights[k] * kept, self._floors[k], self._least)

@@ -53,6 +53,7 @@ class Program:
     """
 
     system: NewtonSystem
+    least_damping = 0.0
     tangents: Tangents | None = None
     _cones: ConePairs | None = None
     _long_cones: LongConePairs | None = None

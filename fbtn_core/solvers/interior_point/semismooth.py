@@ -16,8 +16,11 @@ _MOST_FACTORS, _MOST_STEPS = 3, 12
 _ROUNDING = 1e-15
 
 
-def polished(program: Program, start: State, holding: Array | None = None) -> State:
-    """The best point of a few steps. At first the links `holding` sit at their level, if given."""
+def polished(program: Program, start: State, holding: Array | None = None) -> tuple[State, float]:
+    """The best point of a few steps, and its primal residual.
+
+    At first the links `holding` sit at their level, if given.
+    """
     links, factors, factored, damping = program.links, 0, None, _DAMPING
     here, holds, best, lowest = start, holding, start, _residuals(program, start)
     for _ in range(_MOST_STEPS):
@@ -28,7 +31,8 @@ def polished(program: Program, start: State, holding: Array | None = None) -> St
                 break
             factors, factored, previous = factors + 1, holds, np.full(2, math.inf)
             try:
-                program.factorise(here, damping, holds / (links.compliance + damping))
+                compliance = links.compliance + max(damping, program.least_damping)
+                program.factorise(here, damping, holds / compliance)
             except FactorizationError:  # rounding has cancelled a pivot
                 here, holds, factored, damping = start, holding, None, _FIRMER * damping
                 continue
@@ -48,7 +52,7 @@ def polished(program: Program, start: State, holding: Array | None = None) -> St
         if not np.any((residuals < previous / 4) & (residuals > _ROUNDING)):
             break
         previous = residuals
-    return best
+    return best, lowest[0]
 
 
 def _residuals(program: Program, here: State) -> Array:

@@ -28,6 +28,7 @@ from fbtn_core.linalg.quasidefinite import SuperLUFactor
 from fbtn_core.solvers.interior_point.bordered import BorderedFactor, border_work, long_columns
 from fbtn_core.solvers.interior_point.fill import elimination
 from fbtn_core.solvers.interior_point.rows import Rows
+from fbtn_core.stopping.misfit import ALLOWANCE
 from fbtn_core.support.meter import count
 
 _SPARSE_FLOP = 0.6  # a sparse factorisation works entry by entry, far below the speed of BLAS
@@ -88,14 +89,16 @@ class NewtonSystem(ABC):
         (dx, dy), previous = self._solve(a, b), math.inf
         size = max(largest(a), largest(b * give))
         for _ in range(_MOST_REFINEMENTS):
-            across = a - self.curvature(dx) - self._shift * dx - rows.general_adjoint(dy)
+            curved = self.curvature(dx)
+            across = a - curved - self._shift * dx - rows.general_adjoint(dy)
             along = rows.general_image(dx) + (b - dy) * give
             error = max(largest(across), largest(along))
             if not _ACCURATE * size < error < previous / 5:
                 break
             more = self._solve(across, along * self._weights)
             dx, dy, previous = dx + more[0], dy + more[1], error
-        if not error <= _USABLE * size:
+        # H d has the precision of the data, and its rounding is no fault of the factor.
+        if not error <= _USABLE * size + ALLOWANCE * NUMPY.eps(self._hessian.like) * largest(curved):
             raise FactorizationError("rounding has spoilt the factor")
         return dx, dy
 
