@@ -133,8 +133,8 @@ def _verified(
         proof = Certificate(problem, check.point, check.penalty, check.duals, slopes)
         if proof.bound < error:
             gap, error = proof.gap, proof.bound
-    found = Verification(max(check.primal, distance), check.dual, gap, error, worst)
-    return found, is_swamped and error > tol
+    primal = max(check.primal, distance)
+    return Verification(primal, check.dual, gap, error, worst), is_swamped and error > tol
 
 
 def _by_columns(

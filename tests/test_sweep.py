@@ -130,6 +130,18 @@ def test_verify_takes_more_digits_where_float32_blurs_a_bound():
     assert judge_either(5268884).outcome == "converged"
 
 
+def test_the_kernel_certifies_no_answer_that_rounding_to_float32_spoils():
+    assert not is_fault(judge_either(5232813))
+
+
+def test_a_bound_from_the_presolve_need_only_hold_as_well_as_a_row():
+    assert judge_planted(61010542).outcome == "converged"
+
+
+def test_a_huge_objective_excuses_nothing_in_an_independent_block():
+    assert not is_fault(judge_planted(43076482))
+
+
 def test_the_intercept_of_confident_classes_is_found_from_any_guess():
     assert not is_fault(judge_either(2202621))
 

@@ -1,4 +1,4 @@
-"""The independent blocks of a problem: rows and entries of x that no chain of rows joins to others."""
+"""The blocks of a problem: rows and entries of x that no chain of rows joins to the others."""
 
 from __future__ import annotations
 

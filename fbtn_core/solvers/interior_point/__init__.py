@@ -95,7 +95,8 @@ class InteriorPoint(PrimalDualAlgorithm):
         if best and best.check.primal <= self.tol:
             size = best.check.reach + best.check.least_objective
             floor = best.objective - MISLEADING * self.tol * size
-        yield from (each for each in self._path(start, start.problem.eps) if each.objective >= floor)
+        damped = self._path(start, least_damping=start.problem.eps)
+        yield from (each for each in damped if each.objective >= floor)
 
     def _path(
         self, start: PrimalDual, least_damping: float = 0.0, slack: float = math.inf

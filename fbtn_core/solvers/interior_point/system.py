@@ -70,7 +70,7 @@ class NewtonSystem(ABC):
         count("factorizations")
         self._rows = rows
         if hessian is not self._hessian:
-            self._hessian = hessian
+            self._hessian, self._eps = hessian, NUMPY.eps(hessian.like)
             self._take(hessian)
         self._single = weights[self._rows.count :]
         self._weights = np.maximum(weights[: self._rows.count], _TINY)
@@ -98,7 +98,7 @@ class NewtonSystem(ABC):
             more = self._solve(across, along * self._weights)
             dx, dy, previous = dx + more[0], dy + more[1], error
         # H d has the precision of the data, and its rounding is no fault of the factor.
-        if not error <= _USABLE * size + ALLOWANCE * NUMPY.eps(self._hessian.like) * largest(curved):
+        if not error <= _USABLE * size + ALLOWANCE * self._eps * largest(curved):
             raise FactorizationError("rounding has spoilt the factor")
         return dx, dy
 
