@@ -368,6 +368,16 @@ def planted_problem(seed):
     return PlantedProblem(label, p, (smooth(p.q), g), {"terms": terms}, unit, wrong)
 
 
+def in_float32(seed):
+    """The same problem with its f and its matrices rounded, for a seed whose f is a `Quadratic`."""
+    problem = planted_problem(seed)
+    (f, g), terms = problem.arguments, problem.keywords["terms"]
+    H = np.array([f.gradient(each) for each in np.eye(len(problem.unit))]) - f.q
+    f = fbtn.Quadratic(H.astype(np.float32), f.q.astype(np.float32))
+    terms = [(h, C.astype(np.float32)) for h, C in terms]
+    return replace(problem, arguments=(f, g), keywords={"terms": terms})
+
+
 def with_finite_bounds(seed):
     """The same problem, with a huge number in place of each infinite bound, as users write it."""
     problem = planted_problem(seed)

@@ -8,7 +8,7 @@ import pytest
 
 import fbtn_core as fbtn
 from tests.awkward_problems import awkward_problem
-from tests.planted_problems import with_finite_bounds
+from tests.planted_problems import in_float32, with_finite_bounds
 from tests.random_problems import random_problem
 from tests.sweep import is_fault, is_finished, judge, judge_either, judge_planted
 
@@ -255,3 +255,10 @@ def test_a_loss_of_ones_own_that_levels_off_is_not_unbounded():
 
 def test_an_infinite_bound_in_float32_sets_no_unit():
     assert judge_either(4212045).outcome == "converged"
+
+
+@pytest.mark.filterwarnings("ignore::fbtn_core.ConvergenceWarning")
+@pytest.mark.parametrize("seed", [104387, 114335])
+def test_a_valley_that_is_flat_to_float32_but_has_a_bottom_is_no_ray(seed):
+    problem = in_float32(seed)
+    assert fbtn.solve(*problem.arguments, **problem.keywords, max_iter=20).status != "unbounded"

@@ -141,7 +141,7 @@ def _descends(here: Candidate, step: Array) -> bool:
         moved = backend.largest(direction / scaling.unit)
         if not (scaling.length if problem.terms else 0.0) < moved < math.inf:
             return False
-        drop = -_final_slope(problem, base, direction, scaling.length / moved)
+        drop = -_final_slope(here, base, direction, scaling.length / moved)
         if drop == -math.inf:
             continue
         # So far out, no bound or kink is seen any more.
@@ -164,10 +164,11 @@ def _descends(here: Candidate, step: Array) -> bool:
     return False
 
 
-def _final_slope(problem: FlatProblem, base: Point, direction: Array, typical: float) -> float:
+def _final_slope(here: Candidate, base: Point, direction: Array, typical: float) -> float:
     """That of f far along the ray, where a `typical` step is that long."""
-    f, dot = problem.f, problem.backend.dot
-    slope = dot(base.gradient, direction)
+    problem, f, dot = here.problem, here.problem.f, here.problem.backend.dot
+    # A curvature that passes for rounding may still have used up the slope on the way here.
+    slope = max(dot(each.gradient, direction) for each in (base, here.point))
     if f.quadratic:
         bend, own = dot(direction, base.hessian.apply(direction)), problem.scaling.diagonal
         flat = bend <= _ROUNDINGS * problem.eps * dot(own, direction * direction)
