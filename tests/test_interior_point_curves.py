@@ -61,3 +61,16 @@ def test_a_piecewise_quadratic_from_its_numbers():
     term = PiecewiseQuadratic(-2.0, np.arange(1.0, 7.0), kink=0.5, left=-1.0, right=0.3, ridge=0.2)
     check_prox(term, shape=6)
     assert term(np.full(6, 1.0)) == pytest.approx(6 * (0.3 * 0.5 + 0.2 / 2))
+
+
+@pytest.mark.parametrize("size", [300, 5000])
+@pytest.mark.parametrize("seed", range(3))
+def test_maximum_entropy_under_nearly_dependent_moments(size, seed):
+    moments = np.vander(np.linspace(0, 1, size), 7).T
+    exponents = np.random.default_rng(seed).standard_normal(7)
+    density = np.exp(exponents @ moments)  # the solution is of this form
+    levels = moments @ density
+    result = fbtn.solve(None, NegEntropy(), terms=[(fbtn.Box(levels, levels), moments)])
+    assert result.converged
+    assert result.solvers == ("interior_point",)
+    assert result.x == pytest.approx(density, rel=1e-6)

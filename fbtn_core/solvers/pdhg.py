@@ -18,7 +18,7 @@ from fbtn_core.prepare.coupled import Coupled
 from fbtn_core.prepare.flat import FlatProblem
 from fbtn_core.solvers.base import PrimalDualAlgorithm
 from fbtn_core.solvers.first_order_point import FirstOrderPoint
-from fbtn_core.solvers.interior_point import beats_working_sets, can_link
+from fbtn_core.solvers.interior_point.suitability import beats_working_sets, can_link
 from fbtn_core.solvers.pdhg_steps import FusedSteps, Steps
 from fbtn_core.solvers.primal_dual import PrimalDual
 from fbtn_core.solvers.progress import Progress
