@@ -309,3 +309,14 @@ def test_first_order_steps_are_few_or_none_if_x_is_sparse(rng, rows, first, prod
     direction = residual / np.linalg.norm(residual)
     assert abs(A.T @ direction).max() == pytest.approx(g.weight, rel=1e-6)
     assert direction @ b == pytest.approx(result.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_interior_point_takes_over_where_the_multipliers_lose_their_way(seed):
+    rng, size = np.random.default_rng(seed), 2000
+    moments = np.vander(np.linspace(0, 1, size), 8).T
+    levels = moments @ rng.standard_normal(size)
+    result = fbtn.solve(None, fbtn.L2Norm(), terms=[(fbtn.Box(levels, levels), moments)])
+    assert result.converged
+    assert result.solvers[:2] == ("augmented_lagrangian", "interior_point")
+    assert result.x == pytest.approx(np.linalg.lstsq(moments, levels)[0], abs=1e-6)

@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, cast
 
 from fbtn_core.backends import Array
@@ -21,6 +21,7 @@ from fbtn_core.result import Status, Stop
 from fbtn_core.smooth.base import Point
 from fbtn_core.solvers.base import Algorithm, PrimalDualAlgorithm
 from fbtn_core.solvers.first_order_point import FirstOrderPoint
+from fbtn_core.solvers.interior_point.suitability import is_affordable
 from fbtn_core.solvers.pdhg import Pdhg
 from fbtn_core.solvers.primal import Primal
 from fbtn_core.solvers.primal_dual import PrimalDual
@@ -86,11 +87,11 @@ class Router:
             )
         return None
 
-    def _chosen(self, problem: FlatProblem) -> Iterator[str]:
-        if self._named_for(problem):
+    def _chosen(self, problem: FlatProblem, among: Sequence[str] = ()) -> Iterator[str]:
+        if not among and self._named_for(problem):
             return iter([self._method])
-        unspent = (name for name in self._algorithms if not self._is_spent(name))
-        return (name for name in unspent if self._suits(name, problem))
+        names = among or (name for name in self._algorithms if not self._is_spent(name))
+        return (name for name in names if self._suits(name, problem))
 
     def _suits(self, name: str, problem: FlatProblem) -> bool:
         """Each solver is asked once, since it may have to foresee the fill of a factor."""
@@ -213,9 +214,8 @@ class Router:
         try:
             if start.from_search:  # the damping of other solvers would take x back
                 by_qr = self._method == "auto" and "interior_point_qr" not in self.solvers
-                yield from self._in_turn(
-                    start, ["interior_point_qr"] * by_qr + ["augmented_lagrangian"]
-                )
+                names = ["interior_point_qr"] * by_qr + ["augmented_lagrangian"]
+                yield from self._in_turn(start, self._chosen(start.problem, names))
                 return
             yield from self._without_huge_data(start)
             yield from self._from(start)
@@ -227,12 +227,14 @@ class Router:
 
     def _from(self, start: PrimalDual) -> Iterator[PrimalDual]:
         iterates = itertools.chain(self._lifted(first := start.or_cold()), self._in_turn(first))
-        return iterates if start.problem.finite else self._watching_feasibility(iterates)
+        watched = iterates if start.problem.finite else self._watching_feasibility(iterates)
+        return self._with_reserve(watched, first)
 
-    def _in_turn(self, best: PrimalDual, only: Sequence[str] = ()) -> Iterator[PrimalDual]:
+    def _in_turn(
+        self, best: PrimalDual, names: Iterable[str] | None = None
+    ) -> Iterator[PrimalDual]:
         """Each solver from the best point so far, until that suffices."""
-        names = (name for name in only if self._suits(name, best.problem))
-        for name in names if only else self._chosen(best.problem):
+        for name in names or self._chosen(best.problem):
             start = best
             for found in self._run(name, start):
                 if found.objective == math.inf and found.problem.reference is None:
@@ -253,7 +255,9 @@ class Router:
             return
         first = PrimalDual.at(lifted, lifted.feasible(start.x)[0], lifting.lifted(start.duals))
         # With curves or cones, the other solvers do better on the terms as they were.
-        iterates = self._in_turn(first, () if is_piecewise else ["interior_point"])
+        iterates = self._in_turn(
+            first, self._chosen(lifted, () if is_piecewise else ["interior_point"])
+        )
         try:
             for each in itertools.islice(iterates, _SIDE_ITERATIONS):
                 yield PrimalDual.at(
@@ -277,13 +281,29 @@ class Router:
 
     def _watching_feasibility(self, iterates: Iterator[PrimalDual]) -> Iterator[PrimalDual]:
         """If the solvers lose their way before any point is feasible, ask whether one exists."""
-        lowest, idle = math.inf, 0
-        for each in iterates:
+        for each, is_lost in _with_losses(iterates):
             yield each
-            lowest, idle = (each.merit, 0) if each.merit < lowest / 2 else (lowest, idle + 1)
-            if idle >= _LOST or each.check.rounding > self._tol:
+            if is_lost or each.check.rounding > self._tol:
                 if not self._is_feasible(each):
                     self._finds_feasible_point(each.problem)
+                break
+        yield from iterates
+
+    def _with_reserve(
+        self, iterates: Iterator[PrimalDual], start: PrimalDual
+    ) -> Iterator[PrimalDual]:
+        """If they lose their way, try the interior point, which may only have seemed slower."""
+        problem, name = start.problem, "interior_point"
+        for each, is_lost in _with_losses(iterates):
+            yield each
+            if is_lost:
+                is_left = self._method == "auto" and not self._suits(name, problem)
+                if (
+                    is_left
+                    and not self._algorithms[name].refusal(problem)
+                    and is_affordable(problem)
+                ):
+                    yield from self._in_turn(start, [name])
                 break
         yield from iterates
 
@@ -320,6 +340,14 @@ class Router:
         found = PrimalDual.of_splits(here.problem, lower.inner, penalty, lower.splits, False)
         found.from_search = True
         return found, True
+
+
+def _with_losses(iterates: Iterator[PrimalDual]) -> Iterator[tuple[PrimalDual, bool]]:
+    """Each iterate, and whether the solvers have lost their way by then."""
+    lowest, idle = math.inf, 0
+    for each in iterates:
+        lowest, idle = (each.merit, 0) if each.merit < lowest / 2 else (lowest, idle + 1)
+        yield each, idle >= _LOST
 
 
 def _taken(name: str, found: Any, latest: Candidate) -> Candidate:

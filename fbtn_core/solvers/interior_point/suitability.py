@@ -17,6 +17,7 @@ from fbtn_core.prox.conic import Role
 _TINY, _SMALL = 30, 200  # unknowns with which no working set pays; beside curves, the second
 # A step beside semidefinite cones may take so many multiplications. Turning an entry is so many.
 _SEMIDEFINITE, _TURNING = 2e9, 250
+_AFFORDABLE = 2000  # the order of a system whose factorisation takes a fraction of a second
 _PRODUCTS = 300  # a factorisation that costs no more beats CG beside a curve
 
 
@@ -26,6 +27,14 @@ def can_link(problem: FlatProblem) -> bool:
 
 def _can_link(term: Coupled) -> bool:
     return term.conic is not None and (term.matrix is None or term.matrix.stored)
+
+
+def is_affordable(problem: FlatProblem) -> bool:
+    """Whether its steps are sure to be cheap, even where they are not the fastest way."""
+    size, rows = len(problem.zeros), sum(len(term.zeros) for term in problem.terms)
+    order = size if problem.diagonal is None else min(size, rows)
+    copies = all(cheap_to_copy(term.matrix) for term in problem.terms if term.matrix)
+    return order <= _AFFORDABLE and copies and not _has(problem.parts, Role.SEMIDEFINITE)
 
 
 def beats_working_sets(problem: FlatProblem) -> bool:
