@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import fbtn_core as fbtn
 from fbtn_core import Box, Linear
-from fbtn_core.solvers import router
+from fbtn_core.solvers import with_terms
 from fbtn_prox_cones import NegLog, Power
 from fbtn_prox_matrix import NuclearBall, NuclearNorm, SpectralBall
 from fbtn_prox_polyhedral import Polyhedron, Simplex
@@ -145,7 +145,7 @@ def test_a_minimum_that_is_not_attained_is_not_unbounded():
     ids=repr,
 )
 def test_the_question_of_feasibility_keeps_the_shape_of_a_matrix(g, rng, monkeypatch):
-    monkeypatch.setattr(router, "_LOST", 0)  # it is asked at the first point that is not feasible
+    monkeypatch.setattr(with_terms, "_LOST", 0)  # so it is asked at the first infeasible point
     f = fbtn.LeastSquares(rng.standard_normal((9, 4)), rng.standard_normal((9, 3)))
     inside, C = g.prox(rng.random((4, 3)), 0.1).point, rng.standard_normal((3, 12))
     level = C @ inside.ravel()

@@ -11,7 +11,8 @@ from fbtn_core.linalg.system import LinearSolver
 from fbtn_core.methods.options import Options
 from fbtn_core.result import WITHOUT_SOLUTION, Record, Result
 from fbtn_core.smooth.base import SmoothTerm
-from fbtn_core.solvers.router import Router, checked_method
+from fbtn_core.solvers.roster import checked_method
+from fbtn_core.solvers.router import Router
 from fbtn_core.stopping.driver import checked_limits
 
 
