@@ -1,4 +1,4 @@
-"""Runs the solver that was named, or those that suit a problem in turn."""
+"""What the driver needs of the solvers: a start, their points in turn, and the last search."""
 
 from __future__ import annotations
 
@@ -24,8 +24,6 @@ from fbtn_core.stopping.rays import watch_divergence
 
 
 class Router(Roster):
-    """Gives the driver its start, its iterates and its search."""
-
     _measured: tuple[object, object, Metric] | None = None  # f, its Hessian, its metric
     _descent: bool | None = None  # if a search has found one, whether that was conclusive
 

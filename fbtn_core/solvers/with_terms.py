@@ -1,4 +1,4 @@
-"""The course of a solve with terms: easier forms first, then each solver, then the reserves."""
+"""The course of a solve with terms: easier forms first, then each solver, then the reserve."""
 
 from __future__ import annotations
 
