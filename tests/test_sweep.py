@@ -165,6 +165,10 @@ def test_a_gap_at_an_objective_below_rounding_is_found_afresh():
     assert judge_either(2702892).outcome == "converged"
 
 
+def test_the_pole_of_a_negative_power_is_no_tiny_bound():
+    assert judge_planted(208899).outcome == "converged"
+
+
 def test_a_ray_is_found_along_which_a_cubic_cost_is_level():
     assert judge_planted(8042807).outcome == "unbounded"
 

@@ -212,10 +212,11 @@ class Coupled(Design):
             return self.zeros
         backend = self.backend
         far = random_like(self.zeros, tuple(self.zeros.shape)) / backend.eps(self.zeros)
-        corner = self.nearest(far).point
-        sizes = self.tied(abs(corner))
-        # At a pole the prox only stops short of zero, by about its step.
-        ends = (sizes < 1e-6 * self.tied(abs(far))) & (sizes > backend.eps(far) ** 2)
+        nearest = self.nearest(far)
+        corner = nearest.point
+        if nearest.value:  # at a pole the prox only stops short, by more for a longer step
+            corner = self._settled(corner, prox_of(self.h, far, 100 * backend.eps(far) ** 4).point)
+        ends = self.tied(abs(corner)) < 1e-6 * self.tied(abs(far))
         return backend.xp.where(ends, corner, 0.0)
 
     @property
