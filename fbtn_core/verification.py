@@ -124,7 +124,8 @@ def _verified(
         found = list(map(place.bring, result._of_parts or result.duals))
         of_parts = problem.shared_out(given, found)
     tol = DEFAULT_TOL[place.precision]
-    checks = [(_check(problem, z, near, of_parts), far) for near, far in _snapped(problem, z, tol)]
+    points = _snapped(problem, z, tol)
+    checks = [(_check(problem, z, near, of_parts), distance) for near, distance in points]
     check, distance = min(checks, key=lambda each: max(each[0].error, each[1]))
     gap, error, (worst, is_swamped) = check.gap, max(check.error, distance), check.worst
     if check.problem is problem and problem.terms and problem.saddle.has_gap:

@@ -198,7 +198,7 @@ static int verdict(Small *p, const Demands *demands, const Misfit *misfit) {
     const double value = p->report[OBJECTIVE];
     measure_without_idle_bounds(p);
     if (!isfinite(value) || is_far_out(p, demands->far) || is_swamped(p, value, misfit->row_effect, demands->tol / 10)) return NO_POINT;
-    if (demands->eps * misfit->leverage > demands->tol) return NO_POINT;
+    if (demands->eps * misfit->leverage > demands->tol) return NO_POINT; /* x would not survive its rounding */
     const double *modulus = demands->gap == GAP_FROM_F ? p->diagonal : p->shift;
     const double gap = demands->gap ? duality_gap(p, modulus, misfit->residuals, misfit->sizes) + misfit->row_effect : INFINITY;
     if (gap <= demands->tol / 10 * fabs(value)) return p->report[GAP] = gap ? gap / fabs(value) : 0, CERTIFIED;

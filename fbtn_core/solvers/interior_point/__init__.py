@@ -71,7 +71,7 @@ class InteriorPoint(PrimalDualAlgorithm):
         return cheaper_system(problem.sample.hessian, program.turned_rows, program.scale, *choice)
 
     def iterate(self, start: PrimalDual) -> Iterator[PrimalDual]:
-        is_coarse = damping.SAFE < start.problem.eps < self._first_damping
+        is_coarse = start.problem.eps > damping.SAFE
         return self._in_coarse_precision(start) if is_coarse else self._path(start)
 
     def _in_coarse_precision(self, start: PrimalDual) -> Iterator[PrimalDual]:
@@ -112,6 +112,9 @@ class InteriorPointQR(InteriorPoint):
 
     def suits(self, problem: FlatProblem) -> bool:
         return self.linear_solver.automatic and super().suits(problem)
+
+    def iterate(self, start: PrimalDual) -> Iterator[PrimalDual]:
+        return self._path(start)  # no damped path follows, in any precision
 
     def _system_for(self, program: Program, problem: FlatProblem) -> NewtonSystem | None:
         system = NormalEquations(program.rows, program.scale)
