@@ -128,6 +128,8 @@ def _verified(
     checks = [(_check(problem, z, near, of_parts), distance) for near, distance in points]
     check, distance = min(checks, key=lambda each: max(each[0].error, each[1]))
     gap, error, (worst, is_swamped) = check.gap, max(check.error, distance), check.worst
+    if check.problem.has_gap and not problem.whole.has_gap:  # the presolve's gap refutes nothing
+        error = min(error, max(check.residual, distance))
     if check.problem is problem and problem.terms and problem.saddle.has_gap:
         slopes = result and result._of_loss
         slopes = place.bring(slopes) if problem.saddle.fits(slopes) else None

@@ -169,6 +169,15 @@ def test_the_pole_of_a_negative_power_is_no_tiny_bound():
     assert judge_planted(208899).outcome == "converged"
 
 
+@pytest.mark.parametrize("seed", [47048425, 47084875])
+def test_idle_bounds_give_no_gap_that_refutes_and_no_size_that_excuses(seed):
+    assert judge_planted(seed, generate=with_finite_bounds).outcome == "converged"
+
+
+def test_a_solver_that_has_gone_far_along_many_optima_does_not_mislead_the_others():
+    assert judge_planted(47031014).outcome == "converged"
+
+
 def test_a_ray_is_found_along_which_a_cubic_cost_is_level():
     assert judge_planted(8042807).outcome == "unbounded"
 

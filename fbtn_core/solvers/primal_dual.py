@@ -190,7 +190,7 @@ class PrimalDual(Candidate):
         return self._or(PrimalDual.at(problem, point, duals, self._cheap))
 
     def or_zero(self, tol: float) -> PrimalDual:
-        """Zero instead, if it is as good.
+        """Zero instead, if it is as good, or too near for the test to tell them apart.
 
         Only idle bounds then give x a size, and the rounding of a distant one would blur each row.
         """
@@ -198,7 +198,8 @@ class PrimalDual(Candidate):
         if origin is None:
             return self
         parts = problem.backend.dot(abs(self.x - origin.x), abs(self.point.gradient))
-        if not abs(origin.value - self.objective) <= ROUNDINGS * problem.eps * parts:
+        is_near = self._size * problem.scaling.length <= tol * problem.scaling.least_length
+        if not (is_near or abs(origin.value - self.objective) <= ROUNDINGS * problem.eps * parts):
             return self
         zero = PrimalDual(problem, origin, problem.g.value(origin.x), self.duals, self._cheap)
         return zero if zero.penalty < math.inf and zero.error <= tol else self

@@ -106,12 +106,12 @@ class WithTerms:
     def _with_reserve(
         self, iterates: Iterator[PrimalDual], start: PrimalDual
     ) -> Iterator[PrimalDual]:
-        """If they lose their way, try the interior point, which may only have seemed slower."""
+        """If they lose their way, try the interior point from the start, unless it went first."""
         roster, problem, name = self._roster, start.problem, "interior_point"
         for each, is_lost in _with_losses(iterates):
             yield each
             if is_lost:
-                is_left = roster.method == "auto" and not roster.suits(name, problem)
+                is_left = roster.method == "auto" and next(roster.chosen(problem), None) != name
                 if is_left and not roster.refuses(name, problem) and is_affordable(problem):
                     yield from self._in_turn(start, [name])
                 break
