@@ -78,12 +78,12 @@ class Roster:
         if not among and self.named_for(problem):
             return iter([self.method])
         names = among or (name for name in self._algorithms if not self._is_spent(name))
-        return (name for name in names if self.suits(name, problem))
+        return (name for name in names if self._suits(name, problem))
 
     def refuses(self, name: str, problem: FlatProblem) -> bool:
         return self._algorithms[name].refusal(problem) is not None
 
-    def suits(self, name: str, problem: FlatProblem) -> bool:
+    def _suits(self, name: str, problem: FlatProblem) -> bool:
         """Each solver is asked once, since it may have to foresee the fill of a factor."""
         if self.refuses(name, problem):
             return False
@@ -102,7 +102,7 @@ class Roster:
     def claimant(self, problem: FlatProblem) -> Algorithm | None:
         """A plugin's solver that ``"auto"`` runs before ours."""
         early = (name for name, each in self._algorithms.items() if each.rank < _FIRST_RANK)
-        return next((self._algorithms[name] for name in early if self.suits(name, problem)), None)
+        return next((self._algorithms[name] for name in early if self._suits(name, problem)), None)
 
     def by_gap(self, problem: FlatProblem) -> Algorithm | None:
         """The solver that runs first, if its points need no other test than a gap."""
